@@ -1,0 +1,1 @@
+"""The long-run covariance S of a series of moments."""

@@ -1,0 +1,51 @@
+"""HAC kernels, with the constants of Andrews (1991) and Newey and West (1994)."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class Kernel(NamedTuple):
+    weight: Callable[[Array], Array]  # of lag / bandwidth
+    order: int
+    constant: float
+    pilot_rate: float | None  # how the Newey-West rule's number of lags grows with n
+    is_compact: bool = True
+
+
+def _bartlett(x: Array) -> Array:
+    return jnp.maximum(1 - x, 0)
+
+
+def _parzen(x: Array) -> Array:
+    return jnp.where(x <= 0.5, 1 - 6 * x**2 + 6 * x**3, 2 * jnp.maximum(1 - x, 0) ** 3)
+
+
+def _quadratic_spectral(x: Array) -> Array:
+    angle = 6 * jnp.pi * x / 5
+    near = angle < 0.5  # where the closed form cancels
+    far, square = jnp.where(near, 1, angle), jnp.where(near, angle, 0) ** 2
+    series = jnp.ones_like(square)
+    for divisor in (238, 180, 130, 88, 54, 28, 10):
+        series = 1 - square / divisor * series
+    return jnp.where(near, series, 3 * (jnp.sin(far) / far - jnp.cos(far)) / far**2)
+
+
+def _tukey_hanning(x: Array) -> Array:
+    return jnp.where(x <= 1, (1 + jnp.cos(jnp.pi * x)) / 2, 0)
+
+
+def _truncated(x: Array) -> Array:
+    # XLA may divide by multiplying, so lag / bandwidth can exceed 1 by rounding.
+    return jnp.where(x <= 1 + 4 * jnp.finfo(x.dtype).eps, jnp.ones_like(x), 0)
+
+
+KERNELS = {
+    "bartlett": Kernel(_bartlett, 1, 1.1447, 2 / 9),
+    "parzen": Kernel(_parzen, 2, 2.6614, 4 / 25),
+    "qs": Kernel(_quadratic_spectral, 2, 1.3221, 2 / 25, is_compact=False),
+    "tukey-hanning": Kernel(_tukey_hanning, 2, 1.7462, None),
+    "truncated": Kernel(_truncated, 2, 0.6611, None),
+}

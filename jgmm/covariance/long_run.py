@@ -1,0 +1,84 @@
+"""S from a series with one row for each moment and one column for each observation."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jgmm.covariance.bandwidth import automatic_bandwidth, fixed_bandwidth
+from jgmm.covariance.kernel_sum import kernel_sum
+from jgmm.covariance.kernels import KERNELS
+from jgmm.covariance.sample import Sample
+from jgmm.covariance.specs import HAC, Cluster
+from jgmm.numerics.linalg import whiten
+
+
+class LongRun(NamedTuple):
+    matrix: Array
+    bandwidth: Array  # NaN unless the covariance is a HAC
+
+    @classmethod
+    def of(cls, matrix: Array, bandwidth: Any = math.nan) -> "LongRun":
+        return cls(matrix, jnp.asarray(bandwidth, matrix.dtype))
+
+
+def long_run(
+    series: Array,
+    spec: Any,
+    sample: Sample,
+    *,
+    bandwidth: Array | None = None,
+    unmix: Array | None = None,
+) -> LongRun:
+    """`bandwidth` overrides an automatic one, and `unmix` gives that rule the user's own moments."""
+    multipliers, amplitudes = sample.multipliers, sample.amplitudes
+    total = series.sum(axis=1) if multipliers is None else series @ multipliers
+    plain, centred = series, series - total[:, None] / sample.n
+    if amplitudes is not None:
+        plain, centred = plain * amplitudes, centred * amplitudes
+    terms = centred if spec.center else plain
+    if isinstance(spec, Cluster):
+        return LongRun.of(clustered(terms, sample.clusters) / sample.n)
+    if not isinstance(spec, HAC):
+        return LongRun.of(terms @ terms.T / sample.n)
+    if spec.is_automatic and bandwidth is None:
+        pilot = _prewhitened(centred)[0] if spec.prewhiten else centred
+        bandwidth = automatic_bandwidth(spec, pilot if unmix is None else unmix @ pilot, sample.n)
+    return _hac(terms, spec, sample.n, bandwidth)
+
+
+def clustered(terms: Array, clusters: tuple[Array, ...]) -> Array:
+    sums = [jax.ops.segment_sum(terms.T, codes, len(codes)) for codes in clusters]
+    first, *others = [each.T @ each for each in sums]
+    return first + others[0] - others[1] if others else first
+
+
+def _hac(terms: Array, spec: HAC, n: int, chosen: Array | None) -> LongRun:
+    kernel = KERNELS[spec.kernel]
+    if spec.prewhiten:
+        terms, recolor = _prewhitened(terms)
+    lags = max(terms.shape[1] - 1, 0)
+    bandwidth: Any = chosen if spec.is_automatic else fixed_bandwidth(spec, n)
+    if kernel.is_compact and not spec.is_automatic:
+        last = math.floor(bandwidth) if spec.kernel == "truncated" else math.ceil(bandwidth) - 1
+        lags = min(lags, last)
+    weights = kernel.weight(jnp.arange(lags + 1, dtype=terms.dtype) / bandwidth)
+    matrix = kernel_sum(terms, weights) / n
+    if spec.prewhiten:
+        matrix = recolor @ matrix @ recolor.T
+        matrix = (matrix + matrix.T) / 2
+    return LongRun.of(matrix, bandwidth)
+
+
+def _prewhitened(terms: Array) -> tuple[Array, Array]:
+    """The residuals of a VAR(1), and the matrix (I - A)^-1 that undoes it."""
+    past, present = terms[:, :-1], terms[:, 1:]
+    gram = past @ past.T
+    whitener = whiten(gram).matrix
+    white = whitener @ past
+    transition = (present @ white.T) @ whitener
+    scale = jnp.sqrt(jnp.diagonal(gram))  # so that pivoting does not depend on units
+    inverse = jnp.linalg.inv(jnp.eye(len(terms)) - transition * scale / scale[:, None])
+    return present - transition @ past, inverse * scale[:, None] / scale

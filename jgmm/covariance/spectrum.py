@@ -1,0 +1,64 @@
+"""The kernel sum over all lags in n log n time, by Parseval's identity.
+
+The Fourier transform is a chain of small matrix products. XLA's own FFT is avoided because it is
+reported to deadlock the CPU thread pool when several run at once, as they do in a study.
+"""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+_LARGEST_RADIX = 48
+
+
+def spectral_sum(series: Array, weights: Array) -> Array:
+    n, lags = series.shape[1], len(weights) - 1
+    radices = _radices(n + lags)
+    one_sided = jnp.pad(weights.at[0].multiply(0.5), (0, n - lags - 1))
+    cosines, sines, multiplicity = _transform(jnp.concatenate([series, one_sided[None]]), radices)
+    gain = 2 * cosines[-1] * multiplicity / math.prod(radices)
+    total = sum((part[:-1] * gain) @ part[:-1].T for part in (cosines, sines))
+    return (total + total.T) / 2  # type: ignore[union-attr]
+
+
+def _radices(least: int) -> list[int]:
+    """Nearly equal factors whose product is at least `least`."""
+    radices = []
+    for stages in range(math.ceil(math.log(least, _LARGEST_RADIX)), 0, -1):
+        radices.append(math.ceil(least ** (1 / stages)))
+        least = -(-least // radices[-1])
+    return radices
+
+
+def _rotation(rows: int, columns: int, period: int, dtype: np.dtype) -> tuple[Array, Array]:
+    turns = np.outer(np.arange(rows), np.arange(columns)) % period / period
+    return jnp.asarray(np.cos(2 * np.pi * turns), dtype), jnp.asarray(
+        np.sin(2 * np.pi * turns), dtype
+    )
+
+
+def _transform(series: Array, radices: list[int]) -> tuple[Array, Array, Array]:
+    """Both parts of half the spectrum, in scrambled order, and how often each frequency counts."""
+    count, n = series.shape
+    first, rest = radices[0], math.prod(radices[1:])
+    # The series is real and mostly padding, so the first stage needs a quarter of its matrix.
+    filled, kept = -(-n // rest), first // 2 + 1
+    pieces = jnp.pad(series, ((0, 0), (0, filled * rest - n))).reshape(count, filled, rest)
+    real, imaginary = (
+        jnp.einsum("ft,ctr->cfr", part, pieces)
+        for part in _rotation(kept, filled, first, series.dtype)
+    )
+    previous, period = kept, first * rest
+    for radix in radices[1:]:
+        cosine, sine = _rotation(previous, rest, period, series.dtype)
+        period, rest = rest, rest // radix
+        turned = [real * cosine - imaginary * sine, real * sine + imaginary * cosine]
+        stacked = jnp.concatenate([each.reshape(-1, radix, rest) for each in turned], axis=1)
+        cosine, sine = _rotation(radix, radix, radix, series.dtype)
+        both = jnp.einsum("ft,ctr->cfr", jnp.block([[cosine, -sine], [sine, cosine]]), stacked)
+        real, imaginary, previous = both[:, :radix], both[:, radix:], radix
+    twice = np.where(2 * np.arange(kept) % first == 0, 1, 2)
+    multiplicity = jnp.repeat(jnp.asarray(twice, series.dtype), math.prod(radices[1:]))
+    return real.reshape(count, -1), imaginary.reshape(count, -1), multiplicity

@@ -1,0 +1,71 @@
+"""S for the user's own array."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jgmm.configuration import require_precision
+from jgmm.covariance.long_run import long_run
+from jgmm.covariance.sample import Sample
+from jgmm.covariance.specs import HAC, Cluster, Robust, check_spec, groupings, without_labels
+from jgmm.errors import InputError, warn
+from jgmm.inputs.columns import as_array, kind_of, not_numbers
+from jgmm.inputs.rows import check_weights, cluster_codes
+from jgmm.inputs.table import count_rows, find_gaps
+from jgmm.numerics.compilation import compiled
+from jgmm.numerics.floats import epsilon, real
+from jgmm.numerics.pytrees import is_traced
+
+
+def long_run_covariance(x: Any, spec: Any, *, weights: Any = None) -> Any:
+    """S for any n x m array, so that the variance of its column means is S / n.
+
+    It works under `jax.jit` and `jax.vmap`. Give `Cluster` the labels themselves.
+    Example: `jgmm.long_run_covariance(x, jgmm.HAC(lags=4, center=True))`.
+    """
+    require_precision()
+    check_spec("spec", spec, (Robust, HAC, Cluster))
+    x = as_array(x)
+    if kind_of(x) == "text":
+        raise not_numbers("x", x)
+    if x.ndim not in (1, 2):
+        raise InputError(f"x has shape {x.shape}. Give it one row for each observation.")
+    if any(isinstance(each, str) for each in groupings(spec)):
+        raise InputError('x has no named columns. Pass the labels, as in Cluster(data["firm"]).')
+    labels = {f"cluster {i + 1}": as_array(each) for i, each in enumerate(groupings(spec))}
+    extra = {} if weights is None else {"weights": check_weights(as_array(weights))}
+    n = count_rows({"x": x, **labels, **extra})
+    remedy = "Remove or fill those rows."
+    find_gaps({**labels, **extra}, remedy)
+    codes = cluster_codes(labels.values())
+    sample = Sample(rows=n, n=n, weights=extra.get("weights"), clusters=codes)
+    matrix = _compute(x.astype(real(), copy=False), without_labels(spec), sample)
+    if is_traced(matrix):
+        return matrix
+    matrix = np.array(matrix)
+    if not np.isfinite(matrix).all():
+        find_gaps({"x": x}, remedy)
+        raise InputError(
+            "S is not finite. Rescale x if it is huge; to prewhiten, remove collinear columns."
+        )
+    _warn_if_indefinite(matrix)
+    return matrix
+
+
+def _matrix(x: Array, spec: Any, sample: Sample) -> Array:
+    return long_run(jnp.atleast_2d(x.T), spec, sample.normalized()).matrix
+
+
+_compute = compiled(_matrix, static=("spec",))
+
+
+def _warn_if_indefinite(matrix: np.ndarray) -> None:
+    scale = np.sqrt(np.abs(np.diagonal(matrix)))
+    scale[scale == 0] = 1
+    if np.linalg.eigvalsh(matrix / scale / scale[:, None])[0] < -epsilon(0.5):
+        warn(
+            "S has a negative eigenvalue, as the truncated and Tukey-Hanning kernels and two-way "
+            "clusters allow. Use the Bartlett, Parzen or QS kernel, or one-way clusters."
+        )

@@ -1,0 +1,133 @@
+"""The errors and warnings that jgmm raises."""
+
+import difflib
+import functools
+import importlib
+import inspect
+import os
+import sys
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from numbers import Integral
+from typing import Any, TypeVar, cast
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+class JgmmError(Exception):
+    """Base of every error from jgmm. Each also derives from the built-in that fits it.
+
+    Example: `except jgmm.JgmmError as error: print(error)` prints the cause and the remedy.
+    """
+
+
+class JgmmWarning(UserWarning):
+    """A fit ran, but part of its result cannot be trusted.
+
+    Example: `warnings.simplefilter("error", jgmm.JgmmWarning)` stops a script at such a fit.
+    """
+
+
+class InputError(JgmmError, ValueError):
+    """Data, options or start values that cannot be fitted."""
+
+
+class UnknownNameError(InputError, KeyError):
+    """A column or parameter that does not exist."""
+
+    def __str__(self) -> str:  # KeyError would print the message in quotes
+        return str(self.args[0])
+
+
+class UsageError(InputError, TypeError):
+    """A function or an argument of the wrong form."""
+
+
+class NotApplicableError(JgmmError, ValueError):
+    """A request that the theory does not cover for this fit."""
+
+
+class TooLargeError(JgmmError, MemoryError):
+    """A request that cannot fit in memory."""
+
+
+class FileError(JgmmError, ValueError):
+    """A saved file or checkpoint that is damaged, too new, or from another study."""
+
+
+class StorageError(JgmmError, OSError):
+    """A file that could not be read or written."""
+
+
+class MissingExtraError(JgmmError, ImportError):
+    """An optional dependency that is not installed."""
+
+
+class ProcessError(JgmmError, RuntimeError):
+    """Another process of a distributed study has failed."""
+
+
+def warn(message: str) -> None:
+    """Issue a `JgmmWarning` that points at the user's line."""
+    package, frame, level = os.path.dirname(__file__), sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package + os.sep):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, JgmmWarning, stacklevel=level)
+
+
+def quoted(names: Iterable[Any], most: int = 12) -> str:
+    shown = [repr(str(name)) for name in names]
+    rest = f" and {len(shown) - most} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + rest
+
+
+def suggestion(name: Any, known: Iterable[Any]) -> str:
+    """The nearest of the known names, then all of them."""
+    names = [str(each) for each in known]
+    by_lowercase = {each.lower(): each for each in names}
+    nearest = difflib.get_close_matches(str(name).lower(), by_lowercase, n=1, cutoff=0.5)
+    guess = f"Did you mean {by_lowercase[nearest[0]]!r}? " if nearest else ""
+    return f"{guess}Choose from {quoted(names, most=20)}."
+
+
+def check_choice(option: str, value: Any, choices: Sequence[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{option}={value!r} is not known. {suggestion(value, choices)}")
+
+
+def check_count(option: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{option} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def check_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+
+
+def suggests_options(function: F) -> F:
+    """Answer a misspelt keyword with the nearest real one. Takes a function or a class."""
+    if isinstance(function, type):
+        function.__init__ = suggests_options(function.__init__)  # type: ignore[misc]
+        return cast(F, function)
+    known = [name for name in inspect.signature(function).parameters if name != "self"]
+
+    @functools.wraps(function)
+    def checked(*args: Any, **options: Any) -> Any:
+        for name in options:
+            if name not in known:
+                raise UsageError(f"There is no option {name!r}. {suggestion(name, known)}")
+        return function(*args, **options)
+
+    return cast(F, checked)
+
+
+def import_extra(module: str, extra: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise MissingExtraError(
+            f"This needs {package}, from jgmm's {extra!r} extra. Run: pip install {package}"
+        ) from error

@@ -1,0 +1,1 @@
+"""Weighting steps, variance formulas and the derivative of a solution."""

@@ -1,0 +1,128 @@
+"""The derivative of an estimate, by the implicit function theorem on its first-order conditions."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jgmm.errors import NotApplicableError
+from jgmm.estimation import criteria, tilting
+from jgmm.estimation.criteria import Stage
+from jgmm.estimation.problem import Problem
+from jgmm.estimation.steps import Search, reweighted, stated_whitener, weight_from
+from jgmm.numerics.derivatives import sparse_jvp, value_and_slopes
+from jgmm.numerics.floats import epsilon
+from jgmm.numerics.linalg import orthogonalize
+from jgmm.solvers.criterion import sum_of_squares
+
+# The problem, one more array, and theta, to a vector that is zero at the estimate.
+Conditions = Callable[[Any, Array, Array], Array]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _root(
+    conditions: Conditions, problem: Problem, given: Array, theta: Array, axes: Array
+) -> Array:
+    return theta
+
+
+def _root_jvp(conditions: Conditions, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    problem, given, _, axes = primals
+    theta = _root(conditions, *primals)
+
+    def projected(problem: Problem, given: Array, theta: Array) -> Array:
+        return axes @ conditions(problem, given, theta)
+
+    def along(axis: Array) -> Array:
+        return jax.jvp(functools.partial(projected, problem, given), (theta,), (axis,))[1]
+
+    idle = jnp.diag(jnp.all(axes == 0, axis=1).astype(theta.dtype))
+    response = -jnp.linalg.inv(lax.map(along, axes) + idle) @ axes
+    change = sparse_jvp(lambda *both: projected(*both, theta), primals[:2], tangents[:2])[1]  # type: ignore[call-arg]
+    return theta, change @ response
+
+
+_root.defjvp(_root_jvp, symbolic_zeros=True)
+
+
+def _solution(conditions: Conditions, problem: Problem, given: Array, stage: Stage) -> Array:
+    """`stage.theta` as a function of `problem` and `given`. A parameter on a bound stays there."""
+    local, box = sum_of_squares(stage.moments, stage.slopes, stage.whitener), problem.box
+    slopes = local.slopes
+    if box is not None:
+        slopes = jnp.where(
+            ((stage.theta <= box.lower) | (stage.theta >= box.upper))[:, None], 0, slopes
+        )
+    # Along these axes the Hessian is near the identity, however the parameters are scaled.
+    axes = orthogonalize(slopes, local.residual, local.sizes, epsilon(0.75)).combinations
+    return _root(conditions, problem, given, stage.theta, axes)
+
+
+def _zero_moments(problem: Problem, mapping: Array, theta: Array) -> Array:
+    return mapping @ problem.moments(theta)
+
+
+def _fixed_weight(problem: Problem, whitener: Array, theta: Array) -> Array:
+    return sum_of_squares(*value_and_slopes(problem.moments, theta), whitener).gradient
+
+
+def _iterated(problem: Problem, _: Array, theta: Array) -> Array:
+    matrix = problem.covariance(theta, problem.moments(theta)).matrix
+    return _fixed_weight(problem, weight_from(problem.settings, matrix).matrix, theta)
+
+
+def _continuously_updated(problem: Problem, _: Array, theta: Array) -> Array:
+    return jax.jacfwd(criteria.continuously_updated(problem).value)(theta)
+
+
+def _tilted(problem: Any, multipliers: Array, theta: Array) -> Array:
+    def value(theta: Array) -> Array:
+        return tilting.dual_near(
+            problem, tilting.weighted_series(problem, theta), multipliers
+        ).value
+
+    return jax.jacfwd(value)(theta)
+
+
+def _stage_at(problem: Problem, theta: Array, whitener: Array) -> Stage:
+    moments, slopes = value_and_slopes(problem.moments, theta)
+    return Stage(theta, moments, slopes, whitener, problem.covariance(theta, moments))
+
+
+def differentiable(problem: Any, found: Search) -> Search:
+    """The search of a prepared problem, with the same values and the right derivatives."""
+    settings, last = problem.settings, found.last
+    if settings.is_derivative_free:
+        raise NotApplicableError(
+            "A DerivativeFree fit cannot be differentiated. Smooth the moments and use GaussNewton."
+        )
+    if settings.is_tilted:
+        theta = _solution(_tilted, problem, found.multipliers, last)
+        series = tilting.weighted_series(problem, theta)
+        dual = tilting.dual_near(problem, series, found.multipliers)
+        slopes = value_and_slopes(tilting.under_probabilities(problem, dual).moments, theta)[1]
+        stage = tilting.tilted_stage(problem, theta, series, dual, slopes)
+        return found._replace(last=stage, value=dual.value, multipliers=dual.multipliers)
+    if problem.is_likelihood or (problem.is_just_identified and not problem.space.bounded):
+        mapping = last.slopes @ last.whitener.T @ last.whitener
+        if problem.is_likelihood:
+            mapping = jnp.eye(len(mapping))
+        stage = _stage_at(problem, _solution(_zero_moments, problem, mapping, last), last.whitener)
+        if problem.is_likelihood or settings.method != "one-step":
+            stage = reweighted(settings, stage)
+        return found._replace(first=stage, last=stage)
+    if settings.method in ("iterated", "cue"):
+        conditions = _iterated if settings.method == "iterated" else _continuously_updated
+        theta = _solution(conditions, problem, last.whitener, last)
+        return found._replace(last=reweighted(settings, _stage_at(problem, theta, last.whitener)))
+    whitener = stated_whitener(problem)
+    first = last = _stage_at(
+        problem, _solution(_fixed_weight, problem, whitener, found.first), whitener
+    )
+    if settings.method == "two-step":
+        whitener = reweighted(settings, first).whitener
+        last = _stage_at(problem, _solution(_fixed_weight, problem, whitener, found.last), whitener)
+    return found._replace(first=first, last=last)

@@ -1,0 +1,192 @@
+"""From the end of the search to the numbers that a user sees, and the final status."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jgmm.estimation import variance
+from jgmm.estimation.problem import Problem
+from jgmm.estimation.settings import Settings
+from jgmm.estimation.steps import Search
+from jgmm.estimation.verdict import is_one_of, is_perfect
+from jgmm.numerics.compilation import single_kernel
+from jgmm.numerics.floats import epsilon
+from jgmm.numerics.linalg import SMALL, is_indefinite, lengths, nonzero, whiten
+from jgmm.status import Status, is_converged
+
+_LARGEST_ROUNDING = 0.01  # as a share of a standard error, or of a weight
+
+
+class Outcome(NamedTuple):
+    """Arrays cover the free parameters, except `values`. These names are stored in files."""
+
+    values: Any
+    first_values: Any
+    cov: Any
+    moments: Any
+    slopes: Any
+    whitener: Any
+    moment_cov: Any
+    errors_cov: Any  # S as the standard errors use it
+    j_statistic: Any
+    criterion: Any  # n g'Wg, or the likelihood ratio
+    multipliers: Any
+    bandwidths: Any  # of the weight, and of S at the estimate
+    conditioning: Any
+    status: Any
+    iterations: Any
+    steps: Any
+    on_bound: Any
+    unidentified: Any
+    target: Any = None  # the data's own statistics, where g is those less the model's
+    minima: Any = None  # the values of all parameters, then the criterion, for each refined start
+
+
+def conclude(problem: Problem, found: Search, fuse: bool) -> Outcome:
+    settings, n, last = problem.settings, problem.n, found.last
+    special = None
+    if settings.se == "windmeijer" and not problem.is_just_identified:
+        special = variance.windmeijer(problem, found)
+    elif settings.se == "misspecified":
+        special = variance.misspecified(problem, found)
+    errors_cov = variance.errors_covariance(problem, last)
+    factor = (problem if settings.se_covariance is None else problem.for_errors()).variance_factor()
+    is_likelihood = problem.is_likelihood
+
+    def assess(*args: Any) -> Outcome:
+        return _assess(settings, n, is_likelihood, *args)
+
+    fused = single_kernel(assess, fuse and len(problem.names) <= SMALL)
+    outcome = fused(found._replace(minima=None), errors_cov, special, factor)
+    space = problem.space
+    outcome = outcome._replace(
+        values=space.full(last.theta),
+        first_values=space.full(found.first.theta),
+        target=problem.target,
+    )
+    if found.minima is not None:
+        thetas, values = found.minima
+        minima = jnp.column_stack([jax.vmap(space.full)(thetas), 2 * n * values])
+        outcome = outcome._replace(minima=minima)
+    return outcome if problem.basis is None else _in_own_moments(outcome, problem.basis)
+
+
+def _assess(
+    settings: Settings,
+    n: int,
+    is_likelihood: bool,
+    found: Search,
+    errors_cov: Array,
+    special: Array | None,
+    factor: Any,
+) -> Outcome:
+    last = found.last
+    count, width = last.slopes.shape
+    matrix, whitening = last.long_run.matrix, whiten(last.long_run.matrix)
+    spread = jnp.sqrt(jnp.abs(jnp.diagonal(matrix)))
+    is_regular, perfect = whitening.is_regular, is_perfect(last)
+
+    # Rank is judged after scaling, by S where it can be and else by the size of the slopes.
+    by_size = jnp.diag(
+        1 / nonzero(jnp.abs(last.slopes / nonzero(lengths(last.slopes))[:, None]).max(axis=0))
+    )
+    scaler = jnp.where(is_regular & ~perfect, whitening.matrix, by_size)
+    both = jax.vmap(variance.decompose, in_axes=(None, 0, 0))(
+        last, jnp.stack([last.whitener, scaler]), jnp.array([epsilon(0.75), epsilon(2 / 3)])
+    )
+    weighted, scaled = (jax.tree.map(lambda each, i=i: each[i], both) for i in range(2))
+    parts = jnp.abs(scaled.relations) * nonzero(lengths(last.slopes @ scaler.T))
+    unidentified = jnp.any(parts > epsilon(0.3) * parts.max(axis=1, keepdims=True), axis=0)
+
+    bread = variance.bread(weighted, last.whitener)
+    cov = sandwich = bread @ errors_cov @ bread.T / n
+    if special is not None:
+        cov = special
+    elif settings.se in ("efficient", "weight") and count < width:
+        combinations = (scaled if settings.se == "efficient" else weighted).combinations
+        cov = jnp.where(
+            is_regular | (settings.se == "weight"), combinations.T @ combinations / n, jnp.nan
+        )
+
+    residual = last.whitener @ last.moments
+    j_statistic = n * residual @ residual
+    if not settings.is_efficient:  # what no change in the parameters could explain
+        unexplained = scaler @ last.moments - scaled.coordinates @ scaled.basis
+        j_statistic = jnp.where(is_regular, n * unexplained @ unexplained, jnp.nan)
+
+    status = found.status
+    ended = is_one_of(
+        status, Status.CONVERGED, Status.STALLED, Status.MAX_ITERATIONS, Status.WEIGHTS_CYCLE
+    )
+    is_deficient = scaled.dependent.any() | weighted.dependent.any()
+    if settings.method == "two-step" and count < width:
+        is_deficient |= found.first_is_deficient
+    is_singular, is_sound = status == Status.SINGULAR_COVARIANCE, status == Status.CONVERGED
+    is_negative = jax.vmap(is_indefinite)(jnp.stack([matrix, errors_cov])).any()
+    is_negative &= jnp.isfinite(matrix.sum()) & ~perfect
+    imprecise = _is_imprecise(found, bread, spread, sandwich, n) & jnp.isfinite(jnp.asarray(factor))
+    if settings.is_efficient and count < width:
+        imprecise |= epsilon() > _LARGEST_ROUNDING * whitening.conditioning
+    rules = [
+        (is_sound & found.held.any(), Status.ON_BOUND),
+        (is_sound & imprecise, Status.IMPRECISE),
+        (is_sound & perfect, Status.PERFECT_FIT),
+        (ended & is_deficient, Status.NOT_IDENTIFIED),
+        ((is_sound | is_singular) & is_negative, Status.INDEFINITE_COVARIANCE),
+    ]
+    if is_likelihood:
+        inside = ~(found.held | found.held[:, None])
+        curvature = jnp.where(inside, -last.slopes, jnp.eye(count))
+        rules.insert(3, (is_sound & ~whiten(curvature).is_regular, Status.NOT_A_MAXIMUM))
+    for applies, ruled in rules:  # later rules take precedence
+        status = jnp.where(applies, ruled, status)
+
+    usable = is_converged(status) & ~perfect
+    valid = usable & ~(found.held | found.held[:, None])
+    return Outcome(
+        values=None,
+        first_values=None,
+        cov=jnp.where(valid, factor * (cov + cov.T) / 2, jnp.nan),
+        moments=last.moments,
+        slopes=last.slopes,
+        whitener=last.whitener,
+        moment_cov=matrix,
+        errors_cov=errors_cov,
+        j_statistic=jnp.where(usable & (count < width), j_statistic, jnp.nan),
+        criterion=2 * n * found.value,
+        multipliers=found.multipliers,
+        bandwidths=jnp.stack([found.weight_bandwidth, last.long_run.bandwidth]),
+        conditioning=whitening.conditioning,
+        status=status.astype(jnp.int32),
+        iterations=found.iterations,
+        steps=found.steps,
+        on_bound=found.held,
+        unidentified=unidentified,
+    )
+
+
+def _is_imprecise(found: Search, bread: Array, spread: Array, cov: Array, n: int) -> Array:
+    """Whether rounding reaches a hundredth of a standard error, in the estimate or in the error."""
+    last, variances = found.last, jnp.abs(jnp.diagonal(cov))
+    rounding = epsilon() * jnp.abs(bread) @ (jnp.abs(last.theta) @ jnp.abs(last.slopes))
+    cancellation = epsilon() * (jnp.abs(bread) @ spread) ** 2 / n
+    is_lost = (rounding**2 > _LARGEST_ROUNDING**2 * variances) | (
+        cancellation > 2 * _LARGEST_ROUNDING * variances
+    )
+    if jax.enable_x64.value:  # a parameter that an identity pins down has no error to compare with
+        is_lost &= n * variances > (16 * rounding) ** 2
+    return jnp.any(is_lost & ~found.held)
+
+
+def _in_own_moments(outcome: Outcome, basis: Any) -> Outcome:
+    mix, unmix = basis.mix, basis.unmix
+    return outcome._replace(
+        moments=unmix @ outcome.moments,
+        slopes=outcome.slopes @ unmix.T,
+        whitener=outcome.whitener @ mix,
+        moment_cov=unmix @ outcome.moment_cov @ unmix.T,
+        errors_cov=unmix @ outcome.errors_cov @ unmix.T,
+        multipliers=outcome.multipliers @ mix,
+    )

@@ -1,0 +1,39 @@
+"""The whole fit as one compiled, differentiable function of the problem."""
+
+from typing import Any
+
+import jax
+from jax import lax
+
+from jgmm.estimation.implicit import differentiable
+from jgmm.estimation.outcome import Outcome, conclude
+from jgmm.estimation.problem import Problem
+from jgmm.estimation.steps import search
+from jgmm.numerics.compilation import compiled, full_precision
+from jgmm.numerics.derivatives import sparse_jvp
+
+
+@jax.custom_jvp
+def _fit(problem: Problem) -> Outcome:
+    prepared = problem.prepared()
+    return conclude(prepared, search(prepared), fuse=True)
+
+
+@full_precision
+def _fit_jvp(primals: Any, tangents: Any) -> Any:
+    # The solver's loop is never differentiated: only the conditions that hold at its end.
+    found = search(lax.stop_gradient(primals[0]).prepared())
+
+    def concluded(problem: Problem) -> Outcome:
+        prepared = problem.prepared()
+        return conclude(prepared, differentiable(prepared, found), fuse=False)
+
+    return sparse_jvp(concluded, primals, tangents)
+
+
+_fit.defjvp(_fit_jvp, symbolic_zeros=True)
+
+
+@compiled
+def fit(problem: Problem) -> Outcome:
+    return _fit(problem)

@@ -1,0 +1,122 @@
+"""Empirical likelihood and exponential tilting (Newey and Smith 2004).
+
+The criterion is the largest mean of rho(l'g_i) over the multipliers l, with rho(v) = log(1 - v) or
+1 - exp(v). With sampling weights, g_i is the weighted moment.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jgmm.covariance.long_run import LongRun
+from jgmm.estimation.criteria import Reading, Stage, of_readings
+from jgmm.estimation.differences import linearize
+from jgmm.estimation.problem import RowProblem
+from jgmm.numerics.floats import epsilon
+from jgmm.numerics.linalg import whiten
+from jgmm.numerics.pytrees import select
+from jgmm.solvers.criterion import Criterion, sum_of_squares
+
+_MOST_NEWTON_STEPS = 100
+
+
+class Dual(NamedTuple):
+    multipliers: Array
+    value: Array
+    tilts: Array  # each row's share times -rho'
+    whitener: Array  # of the negative Hessian in the multipliers
+    pull: Array  # the gradient in the multipliers, whitened
+
+    @property
+    def probabilities(self) -> Array:
+        return self.tilts / self.tilts.sum()
+
+
+def weighted_series(problem: RowProblem, theta: Array) -> Array:
+    weights = problem.sample.weights
+    return problem.series(theta) * (1 if weights is None else weights)
+
+
+def _rho(method: str, index: Array, n: int) -> tuple[Array, Array, Array]:
+    """rho and minus its first two derivatives."""
+    if method == "et":
+        return -jnp.expm1(index), jnp.exp(index), jnp.exp(index)
+    # Below 1 / n, which no solution reaches, the logarithm goes on as a parabola (Owen 2001).
+    is_low = 1 - index < 1 / n
+    inner = jnp.where(is_low, 1 - 1 / n, index)
+    slope, beyond = 1 / (1 - inner), index - inner
+    value = jnp.log1p(-inner) - slope * beyond - (slope * beyond) ** 2 / 2
+    return value, slope + slope**2 * beyond, slope**2
+
+
+def dual_at(problem: RowProblem, series: Array, multipliers: Array) -> Dual:
+    frequency = problem.sample.frequency
+    shares = (1 if frequency is None else frequency) / problem.n
+    value, first, second = _rho(problem.settings.method, multipliers @ series, problem.n)
+    whitener = whiten((series * (shares * second)) @ series.T).matrix
+    tilts = shares * first
+    return Dual(multipliers, jnp.sum(shares * value), tilts, whitener, -whitener @ (series @ tilts))
+
+
+def _solve_dual(problem: RowProblem, series: Array) -> Dual:
+    """Newton's method. The value is NaN if zero lies outside the moments' convex hull."""
+
+    def decrement(dual: Dual) -> Array:
+        return dual.pull @ dual.pull / dual.tilts.sum()
+
+    def iterate(carry: Any) -> Any:
+        _, count, length, dual = carry
+        trial = dual_at(problem, series, dual.multipliers + length * dual.pull @ dual.whitener)
+        is_close = decrement(dual) < epsilon(0.6)
+        gains = ((trial.value > dual.value) | is_close) & jnp.isfinite(trial.pull.sum())
+        return is_close, count + 1, jnp.where(gains, 1, length / 2), select(gains, trial, dual)
+
+    origin = dual_at(problem, series, jnp.zeros(len(series), series.dtype))
+    found, _, _, dual = lax.while_loop(
+        lambda carry: (
+            ~carry[0] & (carry[1] < _MOST_NEWTON_STEPS) & jnp.isfinite(carry[3].pull.sum())
+        ),
+        iterate,
+        (False, 0, jnp.ones((), series.dtype), origin),
+    )
+    return dual._replace(value=jnp.where(found, dual.value, jnp.nan))
+
+
+def under_probabilities(problem: RowProblem, dual: Dual) -> RowProblem:
+    weights = problem.sample.weights
+    return problem.with_multipliers(
+        problem.n * dual.probabilities * (1 if weights is None else weights)
+    )
+
+
+def tilted_stage(
+    problem: RowProblem, theta: Array, series: Array, dual: Dual, slopes: Array
+) -> Stage:
+    """G and S are averaged under the implied probabilities, and g is not."""
+    matrix = (series * dual.probabilities) @ series.T
+    return Stage(theta, problem.moments(theta), slopes, whiten(matrix).matrix, LongRun.of(matrix))
+
+
+def tilted(problem: RowProblem) -> Criterion:
+    def measure(theta: Array) -> Reading:
+        series = weighted_series(problem, theta)
+        dual = _solve_dual(problem, series)
+        slopes = linearize(under_probabilities(problem, dual), theta)[1]
+        second = _rho(problem.settings.method, dual.multipliers @ series, problem.n)[2]
+        frequency = problem.sample.frequency
+        bent = second * (dual.multipliers @ series) * (1 if frequency is None else frequency)
+        # With these in place of g and G, the solver's gradient is that of the criterion.
+        local = sum_of_squares(-series @ bent / problem.n, slopes * dual.tilts.sum(), dual.whitener)
+        stage = tilted_stage(problem, theta, series, dual, slopes)
+        return Reading(stage, local._replace(value=dual.value), dual.multipliers)
+
+    return of_readings(
+        lambda theta: _solve_dual(problem, weighted_series(problem, theta)).value, measure
+    )
+
+
+def dual_near(problem: RowProblem, series: Array, multipliers: Array) -> Dual:
+    """One Newton step from the solution, which changes no value but gives the derivatives."""
+    dual = dual_at(problem, series, multipliers)
+    return dual_at(problem, series, multipliers + dual.pull @ dual.whitener)

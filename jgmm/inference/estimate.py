@@ -1,0 +1,29 @@
+"""The result of `model.estimate`: a pytree of JAX arrays."""
+
+from typing import Any
+
+import jax
+
+from jgmm.inference.testing import Testable
+
+
+@jax.tree_util.register_pytree_node_class
+class Estimate(Testable):
+    """A fit as a pytree, for use under `jax.jit`, `jax.vmap` and `jax.grad`.
+
+    It has the numbers and the tests of a `Result`, and reports failure only through `status`.
+    Example: `jax.vmap(model.estimate)(stacked_data).params`.
+    """
+
+    def tree_flatten(self) -> Any:
+        # The data stay behind, or vmap would copy them once for each member of the batch.
+        return (self._outcome,), self._description
+
+    @classmethod
+    def tree_unflatten(cls, description: Any, children: Any) -> "Estimate":
+        return cls(description, children[0], None)
+
+    def __repr__(self) -> str:
+        if not hasattr(self._values, "ndim"):
+            return f"Estimate({self._outcome})"
+        return f"Estimate(params={self.params}, status={self.status})"

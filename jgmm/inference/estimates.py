@@ -1,0 +1,55 @@
+"""Labelled values with a covariance."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jgmm.inference.hypothesis import critical_value
+from jgmm.inputs.parameters import Layout
+
+
+def library_of(array: Any) -> Any:
+    return np if isinstance(array, np.ndarray | np.generic) else jnp
+
+
+class Estimates:
+    """Subclasses give `_layout`, `_values` and `cov`."""
+
+    @property
+    def _layout(self) -> Layout:
+        raise NotImplementedError
+
+    @property
+    def _values(self) -> Any:
+        raise NotImplementedError
+
+    @property
+    def cov(self) -> Any:
+        raise NotImplementedError
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """One name for each number, in the order of `cov` and of every table."""
+        return self._layout.names
+
+    @property
+    def _errors(self) -> Any:
+        xp = library_of(self.cov)
+        variances = xp.abs(xp.diagonal(self.cov, axis1=-2, axis2=-1))
+        return xp.where(variances == 0, 0, xp.sqrt(xp.where(variances == 0, 1, variances)))
+
+    @property
+    def params(self) -> Any:
+        """The estimates, shaped like `start`."""
+        return self._layout.unflatten(self._values.copy())
+
+    @property
+    def std_errors(self) -> Any:
+        """sqrt(diag(cov)), shaped like `start`: zero if fixed, NaN where none is valid."""
+        return self._layout.unflatten(self._errors)
+
+    def conf_int(self, level: float = 0.95) -> Any:
+        """Estimate -+ z * standard error, shaped like `start` with a last axis of (lower, upper)."""
+        margin = critical_value(level) * self._errors
+        return self._layout.pairs(self._values - margin, self._values + margin)

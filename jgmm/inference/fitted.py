@@ -1,0 +1,134 @@
+"""The numbers of a fit, alike on the host (`Result`) and on the device (`Estimate`)."""
+
+from typing import Any
+
+import numpy as np
+
+from jgmm.errors import NotApplicableError
+from jgmm.estimation.outcome import Outcome
+from jgmm.estimation.problem import Problem
+from jgmm.inference.description import Description
+from jgmm.inference.estimates import Estimates, library_of
+from jgmm.inference.hypothesis import chi_squared_tail
+from jgmm.inputs.parameters import Layout
+from jgmm.status import is_converged
+
+
+class Fitted(Estimates):
+    def __init__(self, description: Description, outcome: Outcome, problem: Problem | None) -> None:
+        self._description, self._outcome, self._problem = description, outcome, problem
+
+    @property
+    def _layout(self) -> Layout:
+        return self._description.layout
+
+    @property
+    def _values(self) -> Any:
+        return self._outcome.values
+
+    @property
+    def cov(self) -> Any:
+        """The covariance of the estimates, in the order of `names`. A fixed parameter has zeros."""
+        cov, free, count = self._outcome.cov, self._layout.free, len(self._layout.names)
+        if len(free) == count:
+            return cov
+        source = np.array([free.index(index) if index in free else -1 for index in range(count)])
+        is_free = source >= 0
+        return library_of(cov).where(
+            is_free & is_free[:, None], cov[..., source[:, None], source], 0
+        )
+
+    @property
+    def free_names(self) -> tuple[str, ...]:
+        """The names of the parameters that are not fixed."""
+        return self._layout.free_names
+
+    @property
+    def moment_names(self) -> tuple[str, ...]:
+        """One name for each entry of `moments`."""
+        return self._description.moment_names
+
+    @property
+    def first_step_params(self) -> Any:
+        """The estimate at the initial weight, shaped like `start`."""
+        return self._layout.unflatten(self._outcome.first_values)
+
+    @property
+    def moments(self) -> Any:
+        """g at the estimate: the mean over rows, or the data's statistics less the model's."""
+        return self._outcome.moments
+
+    @property
+    def jacobian(self) -> Any:
+        """G = dg / dtheta', with a row for each moment and a column for each of `free_names`."""
+        return self._outcome.slopes.swapaxes(-1, -2)
+
+    @property
+    def weight(self) -> Any:
+        """W, the weight matrix of the last step."""
+        return self._outcome.whitener.swapaxes(-1, -2) @ self._outcome.whitener
+
+    @property
+    def moment_cov(self) -> Any:
+        """S at the estimate. Var(g) is S / n_obs, except in SMM and minimum distance, where it is S."""
+        return self._outcome.moment_cov
+
+    @property
+    def bandwidth(self) -> Any:
+        """The HAC bandwidth of S at the estimate; NaN for other covariances."""
+        return self._outcome.bandwidths[..., 1]
+
+    @property
+    def weight_bandwidth(self) -> Any:
+        """The HAC bandwidth of the S that gave `weight`; NaN if none did."""
+        return self._outcome.bandwidths[..., 0]
+
+    @property
+    def n_obs(self) -> int | None:
+        """The number of rows used; None if only moments were given."""
+        return self._description.n_obs
+
+    @property
+    def status(self) -> Any:
+        """How the fit ended, as a `Status`."""
+        return self._outcome.status
+
+    @property
+    def converged(self) -> Any:
+        """Whether the first-order conditions hold and nothing speaks against the estimate."""
+        return is_converged(self.status)
+
+    @property
+    def iterations(self) -> Any:
+        """The solver's trial points, over all weighting steps."""
+        return self._outcome.iterations
+
+    @property
+    def j_statistic(self) -> Any:
+        """The statistic of `j_test()`."""
+        return self._outcome.j_statistic
+
+    @property
+    def j_p_value(self) -> Any:
+        """The p-value of `j_test()`."""
+        return chi_squared_tail(self.j_statistic, self._description.j_df)
+
+    @property
+    def multipliers(self) -> Any:
+        """For EL and ET, the l that makes probabilities go as 1 / (1 - l'g_i) or exp(l'g_i)."""
+        self._require_tilted("multipliers")
+        return self._outcome.multipliers
+
+    def _require_tilted(self, what: str) -> None:
+        if self._description.method not in ("el", "et"):
+            raise NotApplicableError(
+                f'Only method="el" and "et" have {what}. Fit with one of them.'
+            )
+
+    def _with_data(self, what: str) -> Any:
+        if self._problem is None:
+            raise NotApplicableError(
+                f"{what} needs the model and its data, which a loaded result lacks, as does an "
+                "estimate that has left jit or vmap. Fit again, or call it inside the traced function."
+            )
+        return self._problem

@@ -1,0 +1,50 @@
+"""The result of a test, and the two distributions that all inference here uses."""
+
+from statistics import NormalDist
+from typing import Any
+
+import jax
+import numpy as np
+
+from jgmm.errors import check_level
+from jgmm.numerics.pytrees import is_traced, pytree, static
+
+
+def chi_squared_tail(statistic: Any, df: int) -> Any:
+    if is_traced(statistic) or isinstance(statistic, jax.Array):
+        return jax.scipy.special.gammaincc(df / 2, statistic / 2) if df else statistic * np.nan
+    from scipy.special import chdtrc
+
+    return chdtrc(df, statistic) if df else statistic * np.nan
+
+
+def critical_value(level: float) -> float:
+    check_level(level)
+    return NormalDist().inv_cdf((1 + level) / 2)
+
+
+@pytree
+class HypothesisTest:
+    """A `statistic` that is chi-squared with `df` degrees of freedom under the null.
+
+    Where the test does not apply, the statistic is NaN and `reason` says why. `params` is the
+    estimate under the null, for tests that refit. Example: `result.j_test().p_value`.
+    """
+
+    name: str = static()
+    statistic: Any
+    df: int = static()
+    reason: str | None = static(None)
+    params: Any = None
+
+    @property
+    def p_value(self) -> Any:
+        """The chi-squared probability above the statistic."""
+        return chi_squared_tail(self.statistic, self.df)
+
+    def __repr__(self) -> str:
+        if self.reason:
+            return f"{self.name} does not apply: {self.reason}"
+        if is_traced(self.statistic) or np.ndim(self.statistic):
+            return f"{self.name}: chi2({self.df}) = {self.statistic}"
+        return f"{self.name}: chi2({self.df}) = {self.statistic:.4f}, p = {self.p_value:.4f}"

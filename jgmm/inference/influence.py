@@ -1,0 +1,71 @@
+"""How the estimates depend on each moment, from G, W and S alone."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jgmm.estimation.outcome import Outcome
+
+_RANK_TOLERANCE = 1e-10
+
+
+class Identification(NamedTuple):
+    singular_values: np.ndarray
+    weakest_direction: np.ndarray
+
+
+def bread(jacobian: np.ndarray, whitener: np.ndarray) -> np.ndarray:
+    """(G'WG)^-1 G'W, or infinities if G'WG is singular."""
+    whitened = whitener @ jacobian
+    order = np.argsort(-np.abs(whitened).max(axis=1))  # Householder QR wants large rows first
+    rows = np.abs(whitener) @ np.abs(jacobian / _lengths(jacobian)).max(axis=1)
+    balanced = whitened / np.where(rows > 0, rows, 1)[:, None]
+    values = np.linalg.svd(balanced / _lengths(balanced), compute_uv=False)
+    if len(values) < jacobian.shape[1] or values[-1] <= _RANK_TOLERANCE:
+        return np.full(jacobian.shape[::-1], np.inf)
+    basis, triangle = np.linalg.qr(whitened[order])
+    return np.linalg.solve(triangle, basis.T @ whitener[order])
+
+
+def _lengths(matrix: np.ndarray) -> np.ndarray:
+    lengths = np.linalg.norm(matrix, axis=0)
+    return np.where(lengths > 0, lengths, 1)
+
+
+def _whitener_of(covariance: np.ndarray) -> np.ndarray:
+    return np.linalg.inv(np.linalg.cholesky(covariance))
+
+
+def error_ratios(outcome: Outcome, is_efficient: bool) -> np.ndarray:
+    """Each standard error without each moment, over that with all (Honore, Jorgensen and de Paula 2020).
+
+    An optimal weight is made optimal again; any other loses that moment's row and column.
+    """
+    jacobian, count = outcome.slopes.T, len(outcome.moments)
+
+    def errors(kept: np.ndarray) -> np.ndarray:
+        block = np.ix_(kept, kept)
+        whitener = (
+            _whitener_of(outcome.moment_cov[block]) if is_efficient else outcome.whitener[:, kept]
+        )
+        mapping = bread(jacobian[kept], whitener) if len(kept) >= jacobian.shape[1] else np.inf
+        if not np.isfinite(mapping).all():
+            return np.full(jacobian.shape[1], np.inf)
+        return np.sqrt(np.sum(mapping @ outcome.errors_cov[block] * mapping, axis=1))
+
+    everything = np.arange(count)
+    without = np.column_stack([errors(np.delete(everything, index)) for index in everything])
+    with np.errstate(all="ignore"):
+        return without / errors(everything)[:, None]
+
+
+def identification(outcome: Outcome) -> Identification:
+    """From G with its rows whitened by S (or scaled, if S is singular) and its columns of length one."""
+    jacobian = outcome.slopes.T
+    if outcome.conditioning > 1e-14:
+        scaled = _whitener_of(outcome.moment_cov) @ jacobian
+    else:
+        scaled = jacobian / _lengths((jacobian / _lengths(jacobian)).T)[:, None]
+    _, values, directions = np.linalg.svd(scaled / _lengths(scaled), full_matrices=False)
+    weakest = directions[-1]
+    return Identification(values, weakest * np.sign(weakest[np.abs(weakest).argmax()]))

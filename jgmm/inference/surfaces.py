@@ -1,0 +1,37 @@
+"""More evaluations of a fitted problem: its criterion at other points, and implied probabilities."""
+
+from typing import Any
+
+from jax import Array, lax
+
+from jgmm.estimation import criteria, tilting
+from jgmm.estimation.outcome import Outcome
+from jgmm.estimation.steps import stated_whitener
+from jgmm.numerics.compilation import compiled
+
+
+@compiled
+def criterion_at(problem: Any, outcome: Outcome, thetas: Array) -> Array:
+    """What the last step minimised, on the scale of J."""
+    problem = problem.prepared()
+    if problem.is_likelihood:
+        criterion = criteria.likelihood(problem)
+    elif problem.settings.is_tilted:
+        criterion = tilting.tilted(problem)
+    elif problem.settings.method == "cue":
+        criterion = criteria.continuously_updated(problem)
+    else:
+        criterion = criteria.fixed_weight(
+            problem, stated_whitener(problem.replace(root=outcome.whitener))
+        )
+    return 2 * problem.n * lax.map(criterion.value, thetas)
+
+
+@compiled
+def implied_probabilities(problem: Any, outcome: Outcome) -> Array:
+    problem = problem.prepared()
+    series = tilting.weighted_series(problem, problem.space.with_values(outcome.values).start)
+    multipliers = outcome.multipliers
+    if problem.basis is not None:
+        multipliers = multipliers @ problem.basis.unmix
+    return tilting.dual_at(problem, series, multipliers).probabilities

@@ -1,0 +1,214 @@
+"""The tests that a fit offers. All of them can be traced, so a study can collect them."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jgmm.errors import (
+    InputError,
+    NotApplicableError,
+    UnknownNameError,
+    UsageError,
+    quoted,
+    suggestion,
+)
+from jgmm.inference import delta, refits, weak
+from jgmm.inference.estimates import library_of
+from jgmm.inference.fitted import Fitted
+from jgmm.inference.hypothesis import HypothesisTest
+from jgmm.inputs.parameters import ParameterSpace
+from jgmm.status import Status
+
+Restriction = Callable[[Any], Any]
+_ROUNDING = 1e-4  # a difference of criteria this far below zero is taken as zero
+
+
+class Testable(Fitted):
+    def _report(
+        self, name: str, statistic: Any, df: int, values: Any = None, status: Any = None
+    ) -> HypothesisTest:
+        """`values` and `status` are those of the fit under the null, if there is one."""
+        params = None if values is None else self._layout.unflatten(values)
+        return HypothesisTest(name=name, statistic=statistic, df=df, params=params)
+
+    def j_test(self) -> HypothesisTest:
+        """Hansen's test of the over-identifying restrictions, with m - k degrees of freedom.
+
+        At the optimal weight J = n g'Wg. At any other, J = n g'(MSM')^+ g with
+        M = I - G(G'WG)^-1 G'W, which is chi-squared too. Under `Homoskedastic` it is Sargan's test.
+        """
+        name = "Sargan test" if self._description.covariance == "homoskedastic" else "J test"
+        if not self._description.j_df:
+            reason = "the model is just identified, with as many moments as parameters."
+            return HypothesisTest(name=name, statistic=self.j_statistic, df=0, reason=reason)
+        return self._report(name, self.j_statistic, self._description.j_df)
+
+    def lr_test(self) -> HypothesisTest:
+        """For EL and ET: 2 sum log(1 - l'g_i) or 2 sum (1 - exp(l'g_i)), in place of J."""
+        self._require_tilted("a likelihood-ratio test")
+        if not self._description.j_df:
+            return HypothesisTest(
+                name="LR test", statistic=self.j_statistic, df=0, reason=self.j_test().reason
+            )
+        return self._report(
+            "LR test", self._outcome.criterion + 0 * self.j_statistic, self._description.j_df
+        )
+
+    def wald_test(self, restriction: Restriction) -> HypothesisTest:
+        """R'(D V D')^-1 R, for a function R of the parameters that is zero under the null.
+
+        Example: `result.wald_test(lambda p: p["a"] * p["b"] - 1)`.
+        """
+        function = delta.stage_on_parameters(restriction, self._layout, "The restriction")
+        statistic, is_singular = delta.wald(function.staged, self._values, self.cov)
+        status = is_singular * int(Status.SINGULAR_COVARIANCE)
+        return self._report("Wald test", statistic, len(function.layout.names), status=status)
+
+    def d_test(
+        self, restriction: Restriction | None = None, *, fixed: Mapping[str, Any] | None = None
+    ) -> HypothesisTest:
+        """The rise in n g'Wg under the null, at this fit's optimal W (Newey and West 1987).
+
+        Give a `restriction` as for `wald_test`, or values, as in `d_test(fixed={"gamma": 2})`.
+        The test's `params` is the estimate under those constraints.
+        """
+        found, df = self._restricted("The D test", restriction, fixed)
+        return self._report_refit("D test", _at_least_zero(found.distance), df, found)
+
+    def lm_test(
+        self, restriction: Restriction | None = None, *, fixed: Mapping[str, Any] | None = None
+    ) -> HypothesisTest:
+        """n g'WG (G'WG)^-1 G'Wg at the estimate under the null. Arguments are those of `d_test`."""
+        found, df = self._restricted("The LM test", restriction, fixed)
+        return self._report_refit("LM test", found.score, df, found)
+
+    def c_test(self, suspect: Sequence[str | int] | str | int) -> HypothesisTest:
+        """J less the J of a fit without the `suspect` moments, given by name or position.
+
+        That fit is weighted by the inverse of its block of W^-1, so C is never negative.
+        """
+        problem = self._with_efficient_weights("The C test")
+        places = self._moment_places(suspect)
+        if len(places) > self._description.j_df:
+            raise NotApplicableError(
+                f"Without {len(places)} moment(s), {len(self.moment_names) - len(places)} are left "
+                f"for {len(self.free_names)} parameters. Suspect at most {self._description.j_df}."
+            )
+        found = refits.without_moments(problem, self._outcome, places)
+        return self._report_refit("C test", _at_least_zero(found.distance), len(places), found)
+
+    def s_test(self, *, fixed: Mapping[str, Any]) -> HypothesisTest:
+        """Stock and Wright's test of the values in `fixed`, valid under weak identification.
+
+        S = min n g'S^-1 g over the other parameters, with m less their number as degrees of freedom.
+        """
+        return self._robust_test("s", fixed)
+
+    def k_test(self, *, fixed: Mapping[str, Any]) -> HypothesisTest:
+        """Kleibergen's test of the values in `fixed`, valid under weak identification.
+
+        K = n g'S^-1 D (D'S^-1 D)^-1 D'S^-1 g, where D is G less its projection on g.
+        """
+        return self._robust_test("k", fixed)
+
+    def _robust_test(self, test: str, fixed: Any) -> HypothesisTest:
+        problem, null, df = self._robust_null(test, fixed)
+        statistic, values, status = (
+            each[0] for each in weak.at_points(problem, null, null.values[None], test)
+        )
+        return self._report(f"{test.upper()} test", statistic, df, values, status)
+
+    def _robust_null(self, test: str, fixed: Any) -> tuple[Any, ParameterSpace, int]:
+        problem = self._with_data(f"The {test.upper()} test")
+        obstacle = (
+            "a DerivativeFree fit"
+            if problem.settings.is_derivative_free
+            else problem.k_test_obstacle()
+        )
+        if test == "k" and obstacle:
+            raise NotApplicableError(
+                f"The K test needs the covariance of G with g, which {obstacle} does not give. Use "
+                "the S test."
+            )
+        null = self._holding(problem.space, fixed)
+        return (
+            problem,
+            null,
+            (len(self.moment_names) if test == "s" else problem.space.count) - null.count,
+        )
+
+    def _holding(self, space: ParameterSpace, fixed: Any) -> ParameterSpace:
+        held = self._layout.assigned(fixed, "fixed")
+        if not held:
+            raise InputError('fixed is empty. Give the values to test, as in {"gamma": 2.0}.')
+        if already := [self.names[index] for index in held if index not in self._layout.free]:
+            raise InputError(
+                f"The model already fixes {quoted(already)}. Test free parameters only."
+            )
+        return space.holding(held)
+
+    def _with_efficient_weights(self, what: str) -> Any:
+        if not self._description.is_efficient:
+            raise NotApplicableError(
+                f"{what} is chi-squared only at the optimal weight, which this fit did not use. Fit "
+                'with method="two-step" and weighting="optimal", or use wald_test.'
+            )
+        problem = self._with_data(what)
+        if problem.settings.se_covariance is not None:
+            raise NotApplicableError(
+                f"{what} is chi-squared only at the optimal weight, and se_covariance says that this "
+                "one is not. Use that covariance for the weights too, or use wald_test."
+            )
+        return problem
+
+    def _restricted(self, what: str, restriction: Any, fixed: Any) -> tuple[refits.Restricted, int]:
+        if (restriction is None) == (fixed is None) or isinstance(restriction, Mapping):
+            raise UsageError(
+                f'{what} takes either a function of the parameters or fixed={{"name": value}}.'
+            )
+        problem = self._with_efficient_weights(what)
+        if restriction is None:
+            null = self._holding(problem.space.with_values(self._start_under_null(problem)), fixed)
+            return refits.restricted_fit(
+                problem, self._outcome, null
+            ), problem.space.count - null.count
+        function = delta.stage_on_parameters(restriction, self._layout, "The restriction")
+        return refits.restricted_fit(problem, self._outcome, function.staged), len(
+            function.layout.names
+        )
+
+    def _start_under_null(self, problem: Any) -> Any:
+        values = self._values
+        return library_of(values).where(self.converged, values, problem.space.values)
+
+    def _report_refit(
+        self, name: str, statistic: Any, df: int, found: refits.Restricted
+    ) -> HypothesisTest:
+        is_valid = (found.status == Status.CONVERGED) & (self._outcome.status < Status.PERFECT_FIT)
+        is_valid &= self._outcome.conditioning > 0
+        statistic = library_of(statistic).where(is_valid, statistic, math.nan)
+        return self._report(name, statistic, df, found.values, found.status)
+
+    def _moment_places(self, given: Any) -> tuple[int, ...]:
+        names, places = self.moment_names, set()
+        for each in [given] if isinstance(given, str | int | np.integer) else given:
+            if isinstance(each, int | np.integer) and not isinstance(each, bool):
+                found = [int(each) % len(names)] if -len(names) <= each < len(names) else []
+            else:
+                found = [
+                    i for i, name in enumerate(names) if name == each or name.startswith(f"{each}[")
+                ]
+            if not found:
+                raise UnknownNameError(f"There is no moment {each!r}. {suggestion(each, names)}")
+            places.update(found)
+        if not places:
+            raise InputError("No moment is named. Give the names or positions of those to test.")
+        return tuple(sorted(places))
+
+
+def _at_least_zero(difference: Any) -> Any:
+    """A clearly negative difference shows that the fit is not the global minimum."""
+    xp = library_of(difference)
+    return xp.where(difference > -_ROUNDING, xp.maximum(difference, 0), math.nan)

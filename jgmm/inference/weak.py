@@ -1,0 +1,67 @@
+"""Tests that keep their size when the tested parameters are weakly identified.
+
+S is the continuously updated criterion under the null (Stock and Wright 2000). K is the part of it
+that lies along the slopes, once those are made independent of g (Kleibergen 2005). The other
+parameters are concentrated out, and must themselves be well identified.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jgmm.estimation.problem import Problem
+from jgmm.estimation.steps import search
+from jgmm.inputs.parameters import ParameterSpace
+from jgmm.numerics.compilation import compiled, on_cpu
+from jgmm.numerics.floats import epsilon
+from jgmm.numerics.linalg import orthogonalize, whiten
+from jgmm.solvers.criterion import sum_of_squares
+from jgmm.status import Status
+
+_ACCELERATOR_BATCH = 1024
+
+
+class UnderNull(NamedTuple):
+    statistic: Array
+    values: Array
+    status: Array
+
+
+def _under_null(problem: Problem, null: ParameterSpace, test: str) -> UnderNull:
+    values, status = null.values, jnp.int32(Status.CONVERGED)
+    if null.count:
+        updating = problem.with_settings(method="cue", weighting="optimal", se="sandwich")
+        found = search(updating.replace(space=null, is_likelihood=False))
+        values, status = null.full(found.last.theta), found.status
+    theta = problem.space.with_values(values).start
+    moments, slopes = problem.linearize(theta) if test == "k" else (problem.moments(theta), None)
+    long_run = problem.covariance(theta, moments)
+    whitening = whiten(long_run.matrix)
+    residual = whitening.matrix @ moments
+    if slopes is not None:
+        shared = problem.shared_slopes(theta, residual @ whitening.matrix, long_run.bandwidth)
+        local = sum_of_squares(moments, slopes - shared, whitening.matrix)
+        residual = orthogonalize(local.slopes, residual, local.sizes, epsilon(0.75)).coordinates
+    status = jnp.where(whitening.is_regular, status, Status.SINGULAR_COVARIANCE)
+    status = jnp.where(jnp.isfinite(moments.sum()), status, Status.NON_FINITE)
+    statistic = jnp.where(status == Status.CONVERGED, problem.n * residual @ residual, jnp.nan)
+    return UnderNull(statistic, values, status)
+
+
+def _at_points(problem: Problem, null: ParameterSpace, points: Array, test: str) -> UnderNull:
+    """`points` has one row of all parameters' values for each null hypothesis."""
+    prepared = problem.prepared()
+
+    def one(values: Array) -> UnderNull:
+        return _under_null(prepared, null.with_values(values), test)
+
+    if len(points) == 1:
+        return jax.tree.map(lambda each: each[None], one(points[0]))
+    return lax.map(
+        one, points, batch_size=None if on_cpu() else min(len(points), _ACCELERATOR_BATCH)
+    )
+
+
+at_points = compiled(_at_points, static=("test",))

@@ -1,0 +1,99 @@
+"""One column of the user's data, whatever holds it, as numbers or as group labels."""
+
+import numbers
+from decimal import Decimal
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jgmm.errors import InputError
+from jgmm.numerics.floats import integer, real
+from jgmm.numerics.pytrees import is_traced
+
+_KINDS = {"f": "float", "i": "int", "u": "int", "b": "bool"}
+
+
+def _is_gap(value: Any) -> bool:
+    return value is None or type(value).__name__ in ("NAType", "NaTType") or value != value
+
+
+def as_array(column: Any) -> Any:
+    """A NumPy or JAX array. Gaps among numbers become NaN; anything else keeps its type."""
+    if isinstance(column, jax.Array):
+        return column
+    if isinstance(column, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(column), np.nan, column.data)
+    if isinstance(column, list) and is_traced(column[:1]):
+        return jnp.asarray(column)
+    try:
+        array = np.asarray(column.to_numpy() if hasattr(column, "to_numpy") else column)
+    except ValueError:  # a ragged list
+        return np.fromiter(column, dtype=object)
+    if array.dtype != object:
+        return array
+    number = numbers.Real | Decimal | np.bool_
+    if not all(
+        isinstance(each, number) or (np.ndim(each) == 0 and _is_gap(each)) for each in array.flat
+    ):
+        return array
+    cleaned = [np.nan if _is_gap(each) else each for each in array.flat]
+    exact = np.array(cleaned)
+    return (exact.astype(float) if exact.dtype == object else exact).reshape(array.shape)
+
+
+def kind_of(array: Any) -> str:
+    """ "float", "int", "bool", or "text" for whatever is not a number."""
+    return _KINDS.get(getattr(array.dtype, "kind", ""), "text")
+
+
+def dtype_for(kind: str) -> Any:
+    return {"float": real(), "int": integer(), "bool": np.bool_}[kind]
+
+
+def not_numbers(name: str, array: Any) -> InputError:
+    example = next((each for each in np.ravel(array) if np.ndim(each) or not _is_gap(each)), None)
+    example = example.item() if isinstance(example, np.str_) else example
+    return InputError(
+        f"Column {name!r} holds {type(example).__name__} values such as {example!r}, not numbers. "
+        "Convert it: numbers stored as text with .astype(float), categories to dummies or integer "
+        "codes, dates to a count of periods."
+    )
+
+
+def gaps_in(array: Any) -> np.ndarray | None:
+    """Which rows hold NaN, infinity or a missing label; None if there are none."""
+    array = np.asarray(array)
+    if array.dtype.kind == "f":
+        with np.errstate(all="ignore"):
+            if np.isfinite(array.sum()):
+                return None
+        bad = ~np.isfinite(array)
+    elif array.dtype.kind in "mM":
+        bad = np.isnat(array)
+    elif array.dtype == object:
+        bad = np.frompyfunc(_is_gap, 1, 1)(array).astype(bool)
+    else:
+        return None
+    return bad.reshape(len(array), -1).any(axis=1) if bad.any() else None
+
+
+def group_codes(labels: Any) -> Any:
+    """Number the distinct labels from zero."""
+    if is_traced(labels):
+        return jnp.unique(labels, size=len(labels), return_inverse=True)[1].astype(integer())
+    labels = np.asarray(labels)
+    if labels.dtype != object:
+        return np.unique(labels, return_inverse=True)[1].astype(integer())
+    codes: dict[Any, int] = {}
+    return np.array([codes.setdefault(label, len(codes)) for label in labels], dtype=integer())
+
+
+def crossed_codes(first: Any, second: Any) -> Any:
+    """Number the distinct pairs of codes."""
+    if is_traced((first, second)):
+        pairs = jnp.stack([first, second], axis=1)
+        codes = jnp.unique(pairs, axis=0, size=len(pairs), return_inverse=True)[1]
+        return codes.ravel().astype(integer())
+    return group_codes(first.astype(np.int64) * len(first) + second)

@@ -1,0 +1,146 @@
+"""Questions about a traced program: what it contains, and whether two are the same."""
+
+import os
+from collections.abc import Hashable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from jgmm.inputs.snapshot import array_digest
+
+_LIBRARY_FOLDERS = (
+    os.path.dirname(jax.__file__) + os.sep,
+    os.path.dirname(os.path.dirname(__file__)) + os.sep,
+)
+_JUMPS = frozenset("lt le gt ge eq ne sign floor ceil round rem argmax argmin sort top_k".split())
+# What XLA's single-kernel emitter is known to handle; anything else keeps the usual path.
+_FUSABLE = frozenset(
+    """abs add add_any and argmax argmin atan2 broadcast_in_dim ceil clamp concatenate cond
+    convert_element_type copy cos custom_jvp_call div dot_general dynamic_slice dynamic_update_slice
+    eq erf exp exp2 expm1 floor ge gt integer_pow iota is_finite jit le log log1p logistic lt max
+    min mul ne neg not or pad pow reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape
+    rev rsqrt scan select_n sign sin slice split sqrt square squeeze stack stop_gradient sub tanh
+    transpose unstack while""".split()
+)
+
+
+def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
+    """Every equation, those in loops and calls too."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+def primitives(jaxpr: core.Jaxpr) -> set[str]:
+    return {equation.primitive.name for equation in equations(jaxpr)}
+
+
+def is_fusable(jaxpr: core.Jaxpr) -> bool:
+    return primitives(jaxpr) <= _FUSABLE
+
+
+def largest_array(jaxpr: core.Jaxpr) -> int:
+    """The number of entries in the largest intermediate value."""
+    outputs = (output for equation in equations(jaxpr) for output in equation.outvars)
+    return max((getattr(output.aval, "size", 0) for output in outputs), default=1)
+
+
+def _is_real(variable: Any) -> bool:
+    return jnp.issubdtype(getattr(variable.aval, "dtype", bool), jnp.floating)
+
+
+def dependents(jaxpr: core.Jaxpr, sources: list[Any]) -> set[Any]:
+    """The top-level variables that may depend on `sources`."""
+    reached = set(sources)
+    for equation in jaxpr.eqns:
+        if any(isinstance(each, core.Var) and each in reached for each in equation.invars):
+            reached.update(equation.outvars)
+    return reached
+
+
+def may_jump(jaxpr: core.Jaxpr, sources: list[Any]) -> bool:
+    """Whether the output may be discontinuous in `sources`, as after a comparison or rounding."""
+    reached = dependents(jaxpr, sources)
+
+    def jumps(equation: core.JaxprEqn) -> bool:
+        name = equation.primitive.name
+        truncates = name == "convert_element_type" and not _is_real(equation.outvars[0])
+        return (name in _JUMPS or truncates) and any(map(_is_real, equation.invars))
+
+    for equation in jaxpr.eqns:
+        if reached.intersection(equation.outvars):
+            inner = [equations(each) for each in core.jaxprs_in_params(equation.params)]
+            if jumps(equation) or any(jumps(each) for some in inner for each in some):
+                return True
+    return False
+
+
+def uses_float32(jaxpr: core.Jaxpr) -> bool:
+    """Whether single-precision values enter the program, other than booleans cast to them."""
+    exact: set[Any] = set()
+    for equation in equations(jaxpr):
+        if equation.primitive.name == "convert_element_type" and not _is_real(equation.invars[0]):
+            exact.update(equation.outvars)
+        for each in equation.invars:
+            narrow = _is_real(each) and each.aval.dtype.itemsize < 8  # type: ignore[attr-defined]
+            if narrow and not (isinstance(each, core.Var) and each in exact):
+                return True
+    return False
+
+
+def hides_python(jaxpr: core.Jaxpr) -> bool:
+    """Whether the program calls the user's Python later, as a custom derivative does."""
+    for equation in equations(jaxpr):
+        name = equation.primitive.name
+        if "callback" in name or name.startswith("custom_vmap"):
+            return True
+        if name.startswith(("custom_jvp", "custom_vjp")):
+            inner = next(iter(core.jaxprs_in_params(equation.params)))
+            if not any(folder in inner.debug_info.func_src_info for folder in _LIBRARY_FOLDERS):
+                return True
+    return False
+
+
+def signature(jaxpr: core.Jaxpr) -> Hashable:
+    """Equal for two programs that compute the same thing in the same way."""
+    numbers: dict[Any, int] = {}
+
+    def describe(variable: Any) -> Hashable:
+        if isinstance(variable, core.Literal):
+            return _parameter(np.asarray(variable.val)), variable.aval
+        return numbers.setdefault(variable, len(numbers))
+
+    inputs = tuple((describe(each), each.aval) for each in (*jaxpr.constvars, *jaxpr.invars))
+    steps = tuple(
+        (
+            equation.primitive.name,
+            tuple(map(describe, (*equation.invars, *equation.outvars))),
+            tuple((name, _parameter(value)) for name, value in equation.params.items()),
+        )
+        for equation in jaxpr.eqns
+    )
+    return inputs, steps, tuple(map(describe, jaxpr.outvars))
+
+
+def _parameter(value: Any) -> Hashable:
+    if isinstance(value, core.ClosedJaxpr):
+        return signature(value.jaxpr), tuple(map(_constant, value.consts))
+    if isinstance(value, core.Jaxpr):
+        return signature(value)
+    if isinstance(value, np.ndarray):
+        return array_digest(value)
+    if isinstance(value, tuple | list):
+        return tuple(map(_parameter, value))
+    if callable(value) or type(value).__name__ == "WrappedFun":
+        return None  # see hides_python
+    return value if isinstance(value, Hashable) else repr(value)
+
+
+def _constant(value: Any) -> Hashable:
+    if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    return array_digest(np.asarray(value))

@@ -1,0 +1,40 @@
+"""Random keys. They travel as two raw integers, so that making one compiles nothing."""
+
+from numbers import Integral
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jgmm.errors import UsageError
+
+# Far from the small numbers that users fold into the same seed for their own data.
+_STREAMS = {
+    "draws": 0x6A676D01,
+    "covariance": 0x6A676D02,
+    "resamples": 0x6A676D03,
+    "data": 0x6A676D04,
+    "shocks": 0x6A676D05,
+}
+
+
+def raw_key(key: Any) -> Any:
+    if isinstance(key, Integral) and not isinstance(key, bool) and 0 <= int(key) < 2**64:
+        return np.array(divmod(int(key), 2**32), np.uint32)
+    if isinstance(key, jax.Array):
+        if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+            key = jax.random.key_data(key)
+        elif key.shape == () and np.issubdtype(key.dtype, np.integer):
+            key = jax.random.key_data(jax.random.key(key, impl="threefry2x32"))
+    if getattr(key, "shape", None) == (2,) and key.dtype == np.uint32:
+        return key
+    raise UsageError(
+        f"key must be a whole number of at least 0 or jax.random.key(seed), not {key!r}."
+    )
+
+
+def stream(raw: Any, name: str, index: Any) -> Array:
+    """The key of item `index` of a named stream. It depends on nothing else."""
+    key = jax.random.wrap_key_data(raw, impl="threefry2x32")
+    return jax.random.fold_in(jax.random.fold_in(key, _STREAMS[name]), index)

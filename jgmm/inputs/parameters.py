@@ -1,0 +1,272 @@
+"""The user's parameters as one flat vector, with bounds and fixed values."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jgmm.errors import InputError, UnknownNameError, UsageError, quoted, suggestion
+from jgmm.inputs.snapshot import ByValue
+from jgmm.inputs.structure import Structure, element_names, flatten, register_mapping
+from jgmm.numerics.floats import real
+from jgmm.numerics.pytrees import is_traced, pytree, static
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Layout(ByValue):
+    """Where each parameter sits in the flat vector, and which of them are free."""
+
+    structure: Structure
+    shapes: tuple[tuple[int, ...], ...]
+    names: tuple[str, ...]
+    free: tuple[int, ...]
+
+    @classmethod
+    def of(cls, example: Any, stem: str = "theta") -> "Layout":
+        leaves, structure = flatten(_without_series(example))
+        shapes = tuple(
+            jnp.asarray(leaf).shape if is_traced(leaf) else np.shape(leaf) for leaf in leaves
+        )
+        names = element_names(structure.paths(), shapes, stem)
+        return cls(structure, shapes, names, tuple(range(len(names))))
+
+    @functools.cached_property
+    def free_names(self) -> tuple[str, ...]:
+        return tuple(self.names[index] for index in self.free)
+
+    def unflatten(self, values: Any, mapping: Any = dict) -> Any:
+        """The user's structure from the last axis of `values`; other axes stay in front."""
+        return self.structure.build(self._leaves(values), mapping)
+
+    def pairs(self, lower: Any, upper: Any) -> Any:
+        """The user's structure, with a last axis that holds both ends of each interval."""
+        xp = np if isinstance(lower, np.ndarray) else jnp
+        ends = zip(self._leaves(lower), self._leaves(upper), strict=True)
+        return self.structure.build(xp.stack(pair, axis=-1) for pair in ends)
+
+    def _leaves(self, values: Any) -> list[Any]:
+        leaves, start = [], 0
+        for shape in self.shapes:
+            stop = start + math.prod(shape)
+            if shape:
+                leaves.append(values[..., start:stop].reshape(values.shape[:-1] + shape))
+            else:
+                leaves.append(values[start] if values.ndim == 1 else values[..., start])
+            start = stop
+        return leaves
+
+    def params(self, values: Any) -> Any:
+        """What the user's function receives."""
+        return self.unflatten(values, _Parameters)
+
+    def spread_out(self, values: Any, base: Any) -> Any:
+        """`base`, with `values` in the free places."""
+        if len(self.free) == len(self.names):
+            return values
+        source = np.arange(len(self.names)) + len(self.free)
+        source[list(self.free)] = np.arange(len(self.free))
+        xp = np if isinstance(values, np.ndarray) and isinstance(base, np.ndarray) else jnp
+        return xp.concatenate([values, base])[source]
+
+    def indices(self, name: Any, option: str) -> list[int]:
+        """The flat places that a name covers: one number, a whole array or a whole group."""
+        if isinstance(name, int | np.integer) and str(name) not in self.names:
+            if 0 <= name < len(self.names):
+                return [int(name)]
+            raise UnknownNameError(
+                f"{option} has position {name}, of {len(self.names)} parameters."
+            )
+        name = str(name)
+        if name in self.names:
+            return [self.names.index(name)]
+        found = [
+            i for i, each in enumerate(self.names) if each.startswith((name + "[", name + "."))
+        ]
+        if not found:
+            raise UnknownNameError(
+                f"{option} names {name!r}, which is no parameter. {suggestion(name, self.names)}"
+            )
+        return found
+
+    def entries(self, given: Any, option: str, prefix: str = "") -> list[tuple[list[int], Any]]:
+        """The flat places and the value of each entry of a dict such as `bounds` or `fixed`."""
+        if not isinstance(given, Mapping):
+            raise UsageError(f"{option} must be a dict by parameter name, not {given!r}.")
+        found = []
+        for key, value in given.items():
+            name = f"{prefix}{key}" if prefix else key
+            if isinstance(value, Mapping):
+                found += self.entries(value, option, f"{name}.")
+            else:
+                found.append((self.indices(name, option), value))
+        return found
+
+    def assigned(self, given: Any, option: str) -> dict[int, Any]:
+        """The number that a dict by parameter name gives to each flat place."""
+        return {
+            index: number
+            for places, value in self.entries(given, option)
+            for index, number in zip(places, _numbers(value, len(places), option), strict=True)
+        }
+
+    def vector(self, given: Any, option: str, base: Any = None) -> Any:
+        """Flatten values shaped like the parameters. `base` fills in what a dict leaves out."""
+        given = _without_series(given)
+        if isinstance(given, Mapping):
+            values = self.assigned(given, option)
+            absent = [name for index, name in enumerate(self.names) if index not in values]
+            if absent and base is None:
+                raise InputError(f"{option} has no value for {quoted(absent)}. Give one for each.")
+            parts = [values[i] if i in values else base[i] for i in range(len(self.names))]
+        else:
+            parts = flatten(given)[0]
+        xp = jnp if is_traced(parts) else np
+        flat = xp.concatenate([_numbers(part, None, option) for part in parts])
+        if flat.size != len(self.names):
+            raise InputError(
+                f"{option} has {flat.size} values for {len(self.names)} parameters. Give it the "
+                "shape of the model's start."
+            )
+        if xp is np and not np.isfinite(flat).all():
+            bad = np.array(self.names)[~np.isfinite(flat)]
+            raise InputError(f"{option} is not finite for {quoted(bad)}. Give finite numbers.")
+        return flat
+
+
+@register_mapping
+class _Parameters(dict[Any, Any]):
+    """A dict that suggests the nearest name."""
+
+    def __missing__(self, name: Any) -> Any:
+        raise UnknownNameError(
+            f"The function reads the parameter {name!r}, which start lacks. {suggestion(name, self)}"
+        )
+
+
+def _without_series(values: Any) -> Any:
+    return values.to_dict() if type(values).__name__ == "Series" else values
+
+
+def _numbers(value: Any, count: int | None, option: str) -> Any:
+    xp = jnp if is_traced(value) else np
+    try:
+        if isinstance(value, str) or value is None:
+            raise TypeError
+        flat = xp.asarray(value, dtype=float).ravel()
+        return flat if count is None else xp.broadcast_to(flat, (count,))
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{option} holds {value!r} where {count or 'some'} number(s) belong."
+        ) from None
+
+
+@pytree
+class ParameterSpace:
+    layout: Layout = static()
+    bounded: bool = static()
+    values: Any  # of all parameters: the start where free
+    lower: Any  # of the free parameters
+    upper: Any
+
+    @classmethod
+    def of(cls, start: Any, bounds: Any, fixed: Any) -> "ParameterSpace":
+        layout = Layout.of(start)
+        if not layout.names:
+            raise InputError('start is empty. Give a start for each parameter, as in {"b": 1.0}.')
+        values = layout.vector(start, "start")
+        held = layout.assigned({} if fixed is None else fixed, "fixed")
+        free = [index for index in layout.free if index not in held]
+        if not free:
+            raise InputError("Every parameter is fixed. Leave at least one free to estimate.")
+        if held:
+            values = layout.vector({layout.names[i]: v for i, v in held.items()}, "fixed", values)
+        lower, upper = _bounds(layout, {} if bounds is None else bounds)
+        _check_inside(layout.names, values, lower, upper)
+        return cls(
+            layout=dataclasses.replace(layout, free=tuple(free)),
+            bounded=bool(np.isfinite([lower[free], upper[free]]).any()),
+            values=values,
+            lower=lower[free],
+            upper=upper[free],
+        )
+
+    @property
+    def count(self) -> int:
+        return len(self.layout.free)
+
+    @property
+    def start(self) -> Array:
+        if self.count == len(self.layout.names):
+            return self.values
+        return self.values[np.array(self.layout.free, int)]
+
+    def full(self, theta: Any) -> Any:
+        return self.layout.spread_out(theta, self.values)
+
+    def with_values(self, values: Any) -> "ParameterSpace":
+        return dataclasses.replace(self, values=values)
+
+    def holding(self, held: dict[int, Any]) -> "ParameterSpace":
+        """The space with these free parameters fixed as well."""
+        layout = self.layout
+        places = np.array([at for at, index in enumerate(layout.free) if index not in held], int)
+        free = tuple(index for index in layout.free if index not in held)
+        values = layout.vector({layout.names[i]: v for i, v in held.items()}, "fixed", self.values)
+        values = values.astype(real())
+        _check_inside(layout.free_names, values[np.array(layout.free)], self.lower, self.upper)
+        return dataclasses.replace(
+            self,
+            layout=dataclasses.replace(layout, free=free),
+            values=values,
+            lower=self.lower[places],
+            upper=self.upper[places],
+        )
+
+    def starting_at(self, start: Any) -> "ParameterSpace":
+        """A copy in the working precision, from other start values if any are given."""
+        values = self.values
+        if start is not None:
+            theta = self.layout.vector(start, "start", values)[np.array(self.layout.free)]
+            _check_inside(self.layout.free_names, theta, self.lower, self.upper)
+            values = self.full(theta)
+        cast = (each.astype(real()) for each in (values, self.lower, self.upper))
+        return dataclasses.replace(
+            self, **dict(zip(("values", "lower", "upper"), cast, strict=True))
+        )
+
+
+def _bounds(layout: Layout, bounds: Any) -> tuple[np.ndarray, np.ndarray]:
+    lower, upper = np.full(len(layout.names), -np.inf), np.full(len(layout.names), np.inf)
+    for places, pair in layout.entries(bounds, "bounds"):
+        name = layout.names[places[0]]
+        if not hasattr(pair, "__len__") or len(pair) != 2:
+            raise InputError(
+                f"The bounds of {name!r} must be a pair, as in (0, None), not {pair!r}."
+            )
+        for side, limit in zip((lower, upper), pair, strict=True):
+            if limit is not None:
+                side[places] = _numbers(limit, len(places), "bounds")
+        if not (lower[places] < upper[places]).all():
+            raise InputError(
+                f"The bounds of {name!r} are {pair!r}. Put the lower below the upper; to hold a "
+                "parameter at one value, use fixed."
+            )
+    return lower, upper
+
+
+def _check_inside(names: tuple[str, ...], values: Any, lower: Any, upper: Any) -> None:
+    if is_traced((values, lower, upper)):
+        return
+    for name, value, low, high in zip(names, values, lower, upper, strict=True):
+        if not low <= value <= high:
+            raise InputError(
+                f"{name!r} is set to {value:g}, outside its bounds ({low:g}, {high:g}). Choose a "
+                "value within them."
+            )

@@ -1,0 +1,115 @@
+"""The rows that a fit uses: their columns, sampling weights and cluster labels."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jgmm.errors import InputError
+from jgmm.inputs.columns import as_array, crossed_codes, group_codes, kind_of, not_numbers
+from jgmm.inputs.table import Table, count_rows, find_gaps, own_copy, require_same_order
+from jgmm.numerics.floats import real
+from jgmm.numerics.pytrees import is_traced
+
+_REMEDY = 'Fill them, or pass missing="drop" to leave those rows out.'
+
+
+class Rows(NamedTuple):
+    columns: dict[str, Any]
+    weights: Any
+    clusters: list[tuple[Any, ...]]
+    count: int
+    gaps: Any  # among the user's rows; None if there are none
+    positions: Any  # of these rows among the user's; None if they are the same
+
+    @property
+    def dropped(self) -> int:
+        return 0 if self.gaps is None else int(self.gaps.sum())
+
+
+def gather_rows(
+    table: Table,
+    read: Iterable[tuple[str, Any]],
+    *,
+    groupings: Sequence[Sequence[Any]],
+    weights: Any,
+    missing: str | None,
+    keep_places: bool,
+) -> Rows:
+    """Copy the columns in `read`, each a name and a dtype. With `missing` None, check no value.
+
+    With `keep_places`, a dropped row stays as a copy of a good one, with weight zero.
+    """
+    dtypes: dict[str, Any] = {}
+    for name, dtype in read:  # the narrower type can be cast to the wider
+        dtypes[name] = dtype if dtypes.get(name, real()) == real() else dtypes[name]
+    if not dtypes:
+        raise InputError(
+            "The function reads no column of the data. Compute it from its data argument."
+        )
+    columns = {name: table.column(name) for name in dtypes}
+    watched = dict(columns)
+
+    def beside(given: Any, name: str) -> Any:
+        require_same_order([table.indexed, given])
+        name, array = (
+            (given, table.column(given)) if isinstance(given, str) else (name, as_array(given))
+        )
+        if not array.ndim:
+            raise InputError(
+                f"{name} must be a column's name or one value for each row, not {given!r}."
+            )
+        watched[name] = array
+        return array
+
+    labels = [
+        [beside(given, f"cluster labels {i + 1}.{j + 1}") for j, given in enumerate(grouping)]
+        for i, grouping in enumerate(groupings)
+    ]
+    if weights is not None:
+        weights = check_weights(beside(weights, "weights"), strict=missing is not None)
+    count = count_rows(watched)
+    gaps = None if missing is None else find_gaps(watched, _REMEDY if missing == "raise" else None)
+    positions = None
+    if gaps is not None:
+        if gaps.all():
+            find_gaps(watched, "No row is complete, so none is left to fit.")
+        positions = np.flatnonzero(~gaps)
+        if keep_places:
+            positions = np.where(gaps, positions[0], np.arange(count))
+        columns = {name: array[positions] for name, array in columns.items()}
+        labels = [[array[positions] for array in some] for some in labels]
+        weights = None if weights is None else weights[positions]
+        if keep_places:
+            weights = np.where(gaps, 0, 1 if weights is None else weights).astype(real())
+        count = len(positions)
+    copies = {name: own_copy(array, dtypes[name]) for name, array in columns.items()}
+    return Rows(copies, weights, [cluster_codes(some) for some in labels], count, gaps, positions)
+
+
+def check_weights(weights: Any, strict: bool = True) -> Any:
+    if kind_of(weights) == "text":
+        raise not_numbers("weights", weights)
+    if weights.ndim != 1:
+        raise InputError(f"weights has shape {weights.shape}. Give one number for each row.")
+    if is_traced(weights) or not strict:
+        return jnp.where(weights < 0, jnp.nan, weights).astype(real())
+    negative = np.asarray(weights) < 0
+    if negative.any():
+        raise InputError(
+            f"weights is negative in {negative.sum()} row(s), first at row {negative.argmax()}. "
+            "Sampling weights must be zero or more."
+        )
+    if not np.any(weights):
+        raise InputError("Every weight is zero. Give some rows a positive weight.")
+    return weights.astype(real())
+
+
+def cluster_codes(labels: Iterable[Any]) -> tuple[Any, ...]:
+    """Codes for each set of labels and, if there are two, for their crossing."""
+    labels = list(labels)
+    if any(each.ndim != 1 for each in labels):
+        raise InputError("Cluster labels must be one column, with one label for each row.")
+    codes = tuple(map(group_codes, labels))
+    return (*codes, crossed_codes(*codes)) if len(codes) == 2 else codes

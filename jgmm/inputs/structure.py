@@ -1,0 +1,135 @@
+"""Flatten pytrees in the order the user wrote them; JAX would sort the keys of a dict."""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jgmm.errors import UsageError
+from jgmm.inputs.snapshot import ByValue
+from jgmm.numerics.floats import real
+from jgmm.numerics.memory import device_memory, require_memory
+from jgmm.numerics.pytrees import pytree, static
+
+_SQUARE_COPIES = 24  # m x m matrices that a fit holds at once, at most
+
+
+@dataclasses.dataclass(frozen=True)
+class Structure(ByValue):
+    node: Any = None  # None for a leaf, "dict", or the definition of another pytree's top level
+    keys: tuple[Any, ...] = ()
+    children: tuple["Structure", ...] = ()
+
+    def build(self, leaves: Iterable[Any], mapping: Callable[..., Any] = dict) -> Any:
+        return self._build(iter(leaves), mapping)
+
+    def _build(self, leaves: Iterator[Any], mapping: Callable[..., Any]) -> Any:
+        if self.node is None:
+            return next(leaves)
+        children = [child._build(leaves, mapping) for child in self.children]
+        if isinstance(self.node, str):
+            return mapping(zip(self.keys, children, strict=True))
+        return self.node.unflatten(children)
+
+    def paths(self, prefix: str = "") -> list[str]:
+        """One name for each leaf, such as "costs.fixed" or "[0]"."""
+        if self.node is None:
+            return [prefix]
+        names = []
+        for key, child in zip(self.keys, self.children, strict=True):
+            if isinstance(key, int) and not isinstance(self.node, str):
+                names += child.paths(f"{prefix}[{key}]")
+            else:
+                names += child.paths(f"{prefix}.{key}" if prefix else str(key))
+        return names
+
+
+_LEAF = Structure()
+
+
+def _is_list_of_values(tree: Any) -> bool:
+    if not isinstance(tree, list):
+        return False
+    first = tree[0] if tree else None
+    if isinstance(first, list):
+        return _is_list_of_values(first)
+    return not (isinstance(first, Mapping | tuple) or np.ndim(first))
+
+
+def flatten(tree: Any) -> tuple[list[Any], Structure]:
+    """The leaves and the structure of a pytree. A list of plain values is one leaf, an array."""
+    if isinstance(tree, Mapping):
+        node, keys, children = "dict", tuple(tree), list(tree.values())
+    elif isinstance(tree, np.ndarray | Array | float | int) or _is_list_of_values(tree):
+        return [tree], _LEAF
+    else:
+        keyed, node = jax.tree.flatten_with_path(tree, is_leaf=lambda each: each is not tree)
+        if len(keyed) == 1 and keyed[0][1] is tree:
+            return [tree], _LEAF
+        keys = tuple(_plain_key(path[0]) for path, _ in keyed)
+        children = [child for _, child in keyed]
+    parts = [flatten(child) for child in children]
+    leaves = [leaf for some, _ in parts for leaf in some]
+    return leaves, Structure(node, keys, tuple(structure for _, structure in parts))
+
+
+def _plain_key(key: Any) -> Any:
+    return next(getattr(key, name) for name in ("name", "idx", "key") if hasattr(key, name))
+
+
+def register_mapping(cls: Any) -> Any:
+    """Make a subclass of dict a pytree that keeps its order."""
+    jax.tree_util.register_pytree_with_keys(
+        cls,
+        lambda self: ([(jax.tree_util.DictKey(k), v) for k, v in self.items()], tuple(self)),
+        lambda keys, values: cls(zip(keys, values, strict=True)),
+    )
+    return cls
+
+
+def element_names(paths: Iterable[str], shapes: Iterable[Any], stem: str) -> tuple[str, ...]:
+    """One name for each number. `stem` names what the user left unnamed."""
+    names = []
+    for path, shape in zip(paths, shapes, strict=True):
+        base = stem + path if not path or path.startswith("[") else path
+        for index in np.ndindex(*shape):
+            names.append(f"{base}[{','.join(map(str, index))}]" if index else base)
+    return tuple(names)
+
+
+@pytree
+class Named:
+    """What a user's function returned, as one vector with a name for each entry."""
+
+    values: Array
+    names: tuple[str, ...] = static()
+
+
+def named_vector(output: Any, stem: str) -> Named:
+    leaves, structure = flatten(output)
+    try:
+        arrays = [jnp.asarray(leaf) for leaf in leaves]
+    except TypeError as error:
+        raise UsageError(
+            f"The function returned {type(output).__name__}. Return an array or a dict of numbers."
+        ) from error
+    if not sum(array.size for array in arrays):
+        raise UsageError("The function returned nothing. Return an array or a dict of numbers.")
+    if any(jnp.iscomplexobj(array) for array in arrays):
+        raise UsageError(
+            "The function returned complex numbers. Return their real and imaginary parts."
+        )
+    count = sum(array.size for array in arrays)
+    require_memory(
+        _SQUARE_COPIES * 8 * count**2,
+        device_memory(),
+        f"The covariance matrices of {count:,} values",
+        "Return fewer values, and none that grows with the number of rows.",
+    )
+    names = element_names(structure.paths(), [array.shape for array in arrays], stem)
+    flat = [array.astype(real()).ravel() for array in arrays]
+    return Named(values=flat[0] if len(flat) == 1 else jnp.concatenate(flat), names=names)

@@ -1,0 +1,180 @@
+"""The user's data as named columns. Only the columns that a model reads are ever converted."""
+
+import dataclasses
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jgmm.errors import InputError, UnknownNameError, UsageError, quoted, suggestion
+from jgmm.inputs import columns
+from jgmm.inputs.snapshot import ByValue
+from jgmm.inputs.structure import Structure, flatten, register_mapping
+from jgmm.numerics.pytrees import is_traced
+
+_LARGE_COLUMN = 2**16
+
+
+@dataclasses.dataclass(frozen=True)
+class Schema(ByValue):
+    structure: Structure
+    names: tuple[str, ...]
+    kinds: tuple[str, ...]
+
+    def build(self, values: Mapping[str, Any]) -> Any:
+        """The user's structure around the numeric columns in `values`."""
+        leaves = [values[name] if name in values else _Text(name) for name in self.names]
+        if self.structure.node is None and isinstance(leaves[0], _Text):
+            raise TextColumnError(self.names[0])
+        return self.structure.build(leaves, _Row)
+
+
+class TextColumnError(Exception):
+    """Raised while tracing, and reworded by the caller, who has the column's values."""
+
+
+@dataclasses.dataclass(frozen=True)
+class _Text:
+    name: str
+
+
+jax.tree_util.register_static(_Text)
+
+
+@register_mapping
+class _Row(dict[Any, Any]):
+    """A dict that explains a column which is absent or holds no numbers."""
+
+    def __getitem__(self, name: Any) -> Any:
+        if isinstance(name, list | slice) or (isinstance(name, tuple) and name not in self):
+            raise UsageError(
+                f"The function indexes its data with {name!r}, but they are a dict by column name. "
+                'Read one column at a time, as in jnp.array([row["a"], row["b"]]).'
+            )
+        if name not in self:
+            raise unknown_column(name, self)
+        value = super().__getitem__(name)
+        if isinstance(value, _Text):
+            raise TextColumnError(value.name)
+        return value
+
+
+def unknown_column(name: Any, known: Iterable[Any]) -> UnknownNameError:
+    return UnknownNameError(f"The data have no column {name!r}. {suggestion(name, known)}")
+
+
+class Table:
+    """A DataFrame, a structured array or any pytree of columns."""
+
+    def __init__(self, data: Any) -> None:
+        if data is None or isinstance(data, str):
+            raise UsageError(
+                f"The data are {data!r}. Pass a DataFrame, a dict of arrays or an array."
+            )
+        leaves, structure = flatten(_by_column(data))
+        require_same_order(leaves)
+        self.indexed = next((leaf for leaf in leaves if _has_index(leaf)), None)
+        names = tuple(path or "data" for path in structure.paths())
+        self.arrays = {
+            name: columns.as_array(leaf) for name, leaf in zip(names, leaves, strict=True)
+        }
+        if len(self.arrays) < len(names) or not names:
+            raise InputError("The data need columns with distinct names.")
+        kinds = (columns.kind_of(each) if each.ndim else "text" for each in self.arrays.values())
+        self.schema = Schema(structure, names, tuple(kinds))
+
+    @property
+    def numeric(self) -> list[str]:
+        pairs = zip(self.schema.names, self.schema.kinds, strict=True)
+        return [name for name, kind in pairs if kind != "text"]
+
+    def column(self, name: Any) -> Any:
+        if str(name) not in self.arrays:
+            raise unknown_column(name, self.arrays)
+        return self.arrays[str(name)]
+
+    def not_numbers(self, name: str) -> InputError:
+        if not self.arrays[name].ndim:
+            return InputError(
+                f"{name!r} in the data is one value, not a column. Pass constants through args."
+            )
+        return columns.not_numbers(name, self.arrays[name])
+
+
+def _has_index(column: Any) -> bool:
+    return hasattr(getattr(column, "index", None), "equals")
+
+
+def require_same_order(series: Iterable[Any]) -> None:
+    """Rows are matched by position, which must not silently undo a pandas alignment."""
+    first, *others = [each.index for each in series if _has_index(each)] or [None]
+    for index in others:
+        if index is first or len(index) != len(first) or index.equals(first):
+            continue
+        if index.isin(first).all() and first.isin(index).all():
+            raise InputError(
+                "Two pandas Series have the same index in different orders, and jgmm matches rows by "
+                "position. Put them in one DataFrame, which aligns them."
+            )
+
+
+def _by_column(data: Any) -> Any:
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        return {name: data[name] for name in data.dtype.names}
+    if isinstance(data, Mapping | np.ndarray | jax.Array | tuple | list):
+        return data
+    import narwhals
+
+    try:
+        frame = narwhals.from_native(data, eager_only=True, pass_through=True)
+    except narwhals.exceptions.DuplicateError as error:
+        raise InputError(f"The data need columns with distinct names. {error}") from error
+    if isinstance(frame, narwhals.DataFrame):
+        return {series.name: series.to_native() for series in frame.iter_columns()}
+    if hasattr(data, "collect"):
+        raise UsageError("The data are a lazy frame. Call .collect() on it first.")
+    return data
+
+
+def count_rows(arrays: Mapping[str, Any]) -> int:
+    by_length: dict[int, list[str]] = {}
+    for name, array in arrays.items():
+        by_length.setdefault(len(array), []).append(name)
+    if len(by_length) > 1:
+        found = "; ".join(f"{quoted(names)}: {count}" for count, names in by_length.items())
+        raise InputError(f"The columns differ in length ({found}). Give each one entry per row.")
+    (count,) = by_length
+    if not count:
+        raise InputError("The data have no rows. Check the filter or the file that made them.")
+    return count
+
+
+def find_gaps(arrays: Mapping[str, Any], remedy: str | None) -> np.ndarray | None:
+    """The rows with a gap in any column. With a `remedy`, a gap is an error."""
+    found = {name: columns.gaps_in(array) for name, array in arrays.items() if not is_traced(array)}
+    gaps = {name: rows for name, rows in found.items() if rows is not None}
+    if gaps and remedy:
+        places = "; ".join(
+            f"column {name!r} in {rows.sum()} row(s), first at row {rows.argmax()}"
+            for name, rows in gaps.items()
+        )
+        raise InputError(
+            f"The data have missing values, NaN or infinity: {places} (counting from 0). {remedy}"
+        )
+    return np.any(list(gaps.values()), axis=0) if gaps else None
+
+
+def own_copy(array: Any, dtype: Any) -> Any:
+    """A copy that later changes to the user's data cannot reach."""
+    if isinstance(array, jax.Array):
+        return array if array.dtype == dtype else array.astype(dtype)
+    if array.size < _LARGE_COLUMN:
+        return np.array(array, dtype=dtype)
+    # JAX uses an aligned buffer in place, which saves it a second copy.
+    size = array.size * np.dtype(dtype).itemsize
+    buffer = np.empty(size + 64, np.uint8)
+    offset = -buffer.ctypes.data % 64
+    copy = buffer[offset : offset + size].view(dtype).reshape(array.shape)
+    copy[...] = array
+    return copy

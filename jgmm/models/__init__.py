@@ -1,0 +1,1 @@
+"""Turn the user's functions and data into g and S."""

@@ -1,0 +1,1 @@
+"""Blocked sums and small linear algebra."""

@@ -1,0 +1,63 @@
+"""Sums over rows or draws, in blocks that fit the cache and optionally over several devices."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
+
+from jgmm.numerics.pytrees import zeros_like
+
+AXIS = "blocks"
+
+# A block of every array, and which of its entries count (None when all do), to a pytree of sums.
+Summand = Callable[[Any, Array | None], Any]
+
+
+def blocked_sum(summand: Summand, arrays: Any, block: int, mesh: Mesh | None = None) -> Any:
+    """Add up `summand` over blocks of the first axis of `arrays`."""
+    count = len(jax.tree.leaves(arrays)[0])
+    if mesh is None:
+        return _local_sum(summand, arrays, block, None)
+    share = -(-count // mesh.size)
+
+    def pad(array: Array) -> Array:  # with a real entry, so that the summand stays finite
+        widths = [(0, share * mesh.size - count)] + [(0, 0)] * (array.ndim - 1)
+        return jnp.pad(array, widths, mode="edge")
+
+    def on_device(mine: Any) -> Any:
+        valid = count - lax.axis_index(AXIS) * share
+        return lax.psum(_local_sum(summand, mine, block, valid), AXIS)
+
+    sharded = jax.shard_map(
+        on_device,
+        mesh=mesh,
+        in_specs=PartitionSpec(AXIS),
+        out_specs=PartitionSpec(),
+        check_vma=False,
+    )
+    return sharded(jax.tree.map(pad, arrays))
+
+
+def _local_sum(summand: Summand, arrays: Any, block: int, valid: Array | None) -> Any:
+    count = len(jax.tree.leaves(arrays)[0])
+    if count <= block:
+        return summand(arrays, None if valid is None else jnp.arange(count) < valid)
+
+    @jax.jit  # traced once, for its shape and for the loop
+    def part(first: Array) -> Any:
+        # The last block overlaps the one before it, so that one loop body serves all.
+        start = jnp.minimum(first, count - block)
+        pieces = jax.tree.map(lambda array: lax.dynamic_slice_in_dim(array, start, block), arrays)
+        position = start + jnp.arange(block)
+        if valid is not None:
+            return summand(pieces, (position >= first) & (position < valid))
+        return summand(pieces, position >= first if count % block else None)
+
+    def add(total: Any, first: Array) -> tuple[Any, None]:
+        return jax.tree.map(jnp.add, total, part(first)), None
+
+    firsts = jnp.arange(0, count, block)
+    return lax.scan(add, zeros_like(jax.eval_shape(part, firsts[0])), firsts)[0]

@@ -1,0 +1,1 @@
+"""Labelled results, diagnoses, tables, plots and files."""

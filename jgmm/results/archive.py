@@ -1,0 +1,89 @@
+"""The container of every stored file: a NumPy .npz with a JSON header, and no pickle."""
+
+import contextlib
+import json
+import os
+import uuid
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jgmm.errors import FileError, JgmmError, StorageError
+
+VERSIONS = {"result": 1, "study": 1, "studies": 1, "checkpoint": 1, "checkpoint-chunk": 1}
+PathLike = str | os.PathLike[str]
+
+
+class NewerFileError(FileError):
+    """A file from a later release, which must not be mistaken for a damaged one."""
+
+
+def write(path: PathLike, kind: str, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
+    """Either the whole new file appears, or the old one stays as it was."""
+    path = Path(path).expanduser()
+    text = json.dumps({"format": f"jgmm-{kind}", "version": VERSIONS[kind], **header})
+    partial = path.parent / f".{path.name}.{uuid.uuid4().hex[:8]}.partial"
+    try:
+        with open(partial, "wb") as file:
+            np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(partial, path)
+    except OSError as error:
+        raise StorageError(
+            f"Could not write {path}: {error.strerror or error}. Nothing was overwritten. Check that "
+            "the folder exists and has room, then run the same call again."
+        ) from error
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def read(path: PathLike) -> tuple[str, dict[str, Any], dict[str, np.ndarray]]:
+    """The kind of file, its header and its arrays."""
+    try:
+        file = open(Path(path).expanduser(), "rb")  # noqa: SIM115
+    except OSError as error:
+        raise StorageError(f"Could not read {path}: {error.strerror}. Check the path.") from error
+    with file, as_damage(path):
+        with np.load(file, allow_pickle=False) as stored:
+            if stored.zip.testzip():
+                raise ValueError("a checksum fails")
+            arrays = {name: stored[name] for name in stored.files}
+        header = json.loads(arrays.pop("header").tobytes())
+        prefix, _, kind = header["format"].partition("-")
+        if prefix != "jgmm":
+            raise ValueError("another program's format")
+        if header["version"] > VERSIONS.get(kind, 0):
+            raise NewerFileError(
+                f"{path} has version {header['version']} of the {kind} format, which is newer than "
+                "this release reads. Upgrade jgmm to open it."
+            )
+    return kind, header, arrays
+
+
+@contextlib.contextmanager
+def as_damage(path: PathLike) -> Iterator[None]:
+    try:
+        yield
+    except JgmmError:
+        raise
+    except (
+        ValueError,
+        LookupError,
+        TypeError,
+        AttributeError,
+        EOFError,
+        OSError,
+        RuntimeError,
+        zipfile.BadZipFile,
+        zlib.error,
+    ) as error:
+        raise FileError(
+            f"{path} is damaged, or was not written by jgmm. Restore it from a copy, or compute and "
+            "save it again."
+        ) from error

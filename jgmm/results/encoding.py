@@ -1,0 +1,72 @@
+"""Descriptions as JSON. A class of the user's own comes back as a named tuple with its fields."""
+
+import collections
+import dataclasses
+import keyword
+from typing import Any
+
+import jax
+
+from jgmm.inference.description import Description
+from jgmm.inputs.parameters import Layout
+from jgmm.inputs.structure import Structure
+
+
+def _encode_structure(structure: Structure) -> Any:
+    if structure.node is None:
+        return None
+    keys = [key if isinstance(key, str | int) else str(key) for key in structure.keys]
+    if isinstance(structure.node, str):
+        kind = "dict"
+    elif all(isinstance(key, int) for key in keys):
+        kind = "list" if structure.node == jax.tree.structure([0] * len(keys)) else "tuple"
+    else:
+        names = [str(key) for key in keys]
+        is_record = all(
+            n.isidentifier() and n[0] != "_" and not keyword.iskeyword(n) for n in names
+        )
+        kind = "record" if is_record else "dict"
+    return {
+        "kind": kind,
+        "keys": keys,
+        "children": list(map(_encode_structure, structure.children)),
+    }
+
+
+def _decode_structure(encoded: Any) -> Structure:
+    if encoded is None:
+        return Structure()
+    kind, keys = encoded["kind"], tuple(encoded["keys"])
+    children = tuple(map(_decode_structure, encoded["children"]))
+    if kind == "dict":
+        return Structure("dict", keys, children)
+    make: Any = {"list": list, "tuple": tuple}.get(kind)
+    make = make or collections.namedtuple("Parameters", keys)._make  # type: ignore[attr-defined]
+    return Structure(jax.tree.structure(make([0] * len(keys))), keys, children)
+
+
+def encode_layout(layout: Layout) -> Any:
+    return {**_fields(layout), "structure": _encode_structure(layout.structure)}
+
+
+def decode_layout(encoded: Any) -> Layout:
+    shapes = tuple(map(tuple, encoded["shapes"]))
+    structure = _decode_structure(encoded["structure"])
+    return Layout(structure, shapes, tuple(encoded["names"]), tuple(encoded["free"]))
+
+
+def _fields(record: Any) -> dict[str, Any]:
+    return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
+
+
+def encode_description(description: Description) -> Any:
+    return {**_fields(description), "layout": encode_layout(description.layout)}
+
+
+def decode_description(encoded: Any) -> Description:
+    parts = {
+        "layout": decode_layout(encoded["layout"]),
+        "moment_names": tuple(encoded["moment_names"]),
+        "details": tuple(map(tuple, encoded["details"])),
+    }
+    return Description(**{**encoded, **parts})

@@ -1,0 +1,140 @@
+"""Drawing with matplotlib. Each function takes numbers and axes, and returns the axes."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jgmm.errors import InputError, NotApplicableError, import_extra
+from jgmm.results.numbers import percent
+
+MAIN, ACCENT, QUIET = "#1f5fa8", "#c0392b", "#707070"
+
+
+def plain(text: str) -> str:
+    """Keep matplotlib from reading a name as maths."""
+    return text.replace("$", r"\$")
+
+
+def panels(count: int, axes: Any, size: tuple[float, float] = (4.0, 3.0)) -> np.ndarray:
+    if axes is not None:
+        given = np.ravel(np.array(axes, dtype=object))
+        if len(given) < count:
+            raise InputError(f"This plot has {count} panels and {len(given)} axes. Pass {count}.")
+        return given[:count]
+    pyplot = import_extra("matplotlib.pyplot", "plots")
+    columns = count if count < 4 else int(np.ceil(count**0.5))
+    rows = -(-count // columns)
+    figure = pyplot.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    return np.array([figure.add_subplot(rows, columns, index + 1) for index in range(count)])
+
+
+def one_panel(ax: Any, size: tuple[float, float] = (5.6, 3.8)) -> Any:
+    return panels(1, ax, size)[0]
+
+
+def criterion_along(
+    name: str, points: np.ndarray, values: np.ndarray, estimate: float, ax: Any
+) -> None:
+    ax.plot(points, values, color=MAIN)
+    ax.axvline(estimate, color=ACCENT, linestyle="--", linewidth=1)
+    ax.set(xlabel=plain(name), ylabel="criterion")
+    ax.locator_params(axis="x", nbins=5)
+
+
+def criterion_over(
+    grid: Mapping[str, np.ndarray], values: np.ndarray, estimate: Any, ax: Any
+) -> Any:
+    ax = one_panel(ax)
+    colors = import_extra("matplotlib.colors", "plots")
+    rise = np.ma.masked_invalid(values.T - np.nanmin(values))
+    levels = np.concatenate(
+        [[0], np.unique([float(f"{x:.1g}") for x in rise.max() * 2.0 ** np.arange(-9, 1)])]
+    )
+    filled = ax.contourf(
+        *grid.values(),
+        rise,
+        levels,
+        cmap="Blues_r",
+        norm=colors.BoundaryNorm(levels, 256, extend="max"),
+        extend="max",
+    )
+    ax.figure.colorbar(filled, ax=ax, label="criterion above its lowest", ticks=levels, format="%g")
+    ax.plot(*estimate, "+", color=ACCENT, markersize=12, markeredgewidth=2)
+    ax.set(**dict(zip(("xlabel", "ylabel"), map(plain, grid), strict=True)))
+    ax.locator_params(nbins=5)
+    return ax
+
+
+def moment_fit(
+    names: Sequence[str], gaps: np.ndarray, target: Any, margins: np.ndarray, level: float, ax: Any
+) -> Any:
+    ax = one_panel(ax, (6.0, 1.6 + 0.35 * len(names)))
+    places = np.arange(len(names))
+    center, label = (gaps, "mean of the moment") if target is None else (target, "data")
+    ax.errorbar(
+        center,
+        places,
+        xerr=margins,
+        fmt="o",
+        color=MAIN,
+        capsize=3,
+        label=f"{label}, {percent(level)} band",
+    )
+    ax.plot(
+        center - gaps,
+        places,
+        "x",
+        color=ACCENT,
+        markersize=8,
+        markeredgewidth=2,
+        label="model",
+        zorder=3,
+    )
+    ax.set_yticks(places, map(plain, names))
+    ax.set_ylim(len(names) - 0.5, -0.5)
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
+    return ax
+
+
+def sensitivity(matrix: np.ndarray, names: Sequence[str], moments: Sequence[str], ax: Any) -> Any:
+    if not np.isfinite(matrix).any():
+        raise NotApplicableError(
+            "This fit has no standard errors, so nothing to draw. See its warnings."
+        )
+    ax = one_panel(ax, (3.4 + 0.6 * len(names), 2.2 + 0.35 * len(moments)))
+    limit = np.nanmax(np.abs(matrix))
+    image = ax.imshow(matrix.T, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto")
+    ax.figure.colorbar(image, ax=ax, label="s.e. of estimate per s.e. of moment")
+    ax.set_xticks(range(len(names)), map(plain, names), rotation=0 if len(names) < 5 else 90)
+    ax.set_yticks(range(len(moments)), map(plain, moments))
+    for (x, y), value in np.ndenumerate(matrix):
+        color = "white" if abs(value) > 0.6 * limit else "black"
+        ax.text(x, y, f"{value:.2f}", ha="center", va="center", color=color, fontsize=9)
+    return ax
+
+
+def confidence_set(
+    grid: Mapping[str, np.ndarray], p_values: np.ndarray, level: float, test: str, ax: Any
+) -> Any:
+    if len(grid) > 2:
+        raise NotApplicableError("A set can be drawn for one or two parameters. Use its intervals.")
+    ax, accepted = one_panel(ax), ~(p_values < 1 - level)
+    ax.set_title(f"{percent(level)} confidence set from the {test} test")
+    if len(grid) == 2:
+        ax.pcolormesh(
+            *grid.values(),
+            accepted.T.astype(float),
+            cmap="Blues",
+            vmin=0,
+            vmax=1.6,
+            shading="nearest",
+        )
+        ax.set(**dict(zip(("xlabel", "ylabel"), map(plain, grid), strict=True)))
+        return ax
+    ((name, points),) = grid.items()
+    ax.plot(points, p_values, color=MAIN)
+    ax.axhline(1 - level, color=ACCENT, linestyle="--", linewidth=1)
+    ax.fill_between(points, 0, 1, where=accepted, color=MAIN, alpha=0.15, linewidth=0)
+    ax.set(xlabel=plain(name), ylabel="p-value", ylim=(0, 1), xlim=(points[0], points[-1]))
+    return ax

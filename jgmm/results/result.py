@@ -1,0 +1,293 @@
+"""The result of `model.fit`."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jgmm.errors import (
+    InputError,
+    NotApplicableError,
+    UsageError,
+    check_choice,
+    check_level,
+    suggests_options,
+    warn,
+)
+from jgmm.estimation.outcome import Outcome
+from jgmm.estimation.problem import Problem
+from jgmm.inference import delta, surfaces, weak
+from jgmm.inference.description import Description
+from jgmm.inference.hypothesis import HypothesisTest, chi_squared_tail, critical_value
+from jgmm.inference.testing import Testable
+from jgmm.numerics.floats import real
+from jgmm.results import archive, encoding, plots, summaries
+from jgmm.results.confidence_set import ConfidenceSet
+from jgmm.results.diagnosis import CAUSES
+from jgmm.results.rendering import Content
+from jgmm.results.sensitivity import Sensitivity
+from jgmm.results.summaries import FirstStage
+from jgmm.results.table import Summarized, Table
+from jgmm.results.transformed import Transformed
+from jgmm.status import Status
+
+_PLOT_POINTS = 61
+_MOST_GRID_POINTS = 10**8
+
+
+class Result(Testable, Summarized):
+    """A fitted model, in NumPy values. `warnings` says whatever should not be trusted.
+
+    Example: `print(result.summary())`, `result.params["beta"]`, `result.j_test().p_value`.
+    """
+
+    def __init__(
+        self,
+        description: Description,
+        outcome: Outcome,
+        problem: Problem | None,
+        warnings: Sequence[str],
+        first_stage: Callable[[], FirstStage | None] = lambda: None,
+    ) -> None:
+        super().__init__(description, outcome, problem)
+        self._warnings, self._first_stage = tuple(warnings), functools.cache(first_stage)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The warnings of the fit, which also head every table."""
+        return self._warnings
+
+    @property
+    def status(self) -> Status:
+        """How the fit ended."""
+        return Status(int(self._outcome.status))
+
+    @property
+    def iterations(self) -> int:
+        """The solver's trial points, over all weighting steps."""
+        return int(self._outcome.iterations)
+
+    @property
+    def minima(self) -> list[tuple[Any, float]]:
+        """With `starts`, each distinct minimum of the last step as (params, criterion), lowest first."""
+        found = summaries.distinct_minima(self._outcome, self._layout.free)
+        return [(self._layout.unflatten(row[:-1]), float(row[-1])) for row in found]
+
+    def _report(
+        self, name: str, statistic: Any, df: int, values: Any = None, status: Any = None
+    ) -> HypothesisTest:
+        statistic, values, status = jax.device_get((statistic, values, status or 0))
+        test = super()._report(name, float(statistic), df, values)
+        if status == Status.SINGULAR_COVARIANCE and name in ("Wald test", "D test", "LM test"):
+            raise InputError(
+                "The restrictions are redundant, or one has no slope in the free parameters at the "
+                "estimate. Give each restriction once, in a form whose derivative is not zero."
+            )
+        if not np.isnan(statistic):
+            return test
+        if self.status != Status.CONVERGED and name not in ("S test", "K test"):
+            reason = f"the fit has the status {CAUSES[self.status]!r}."
+        elif status:
+            reason = f"the fit under the null failed ({CAUSES[Status(int(status))]})."
+        elif name in ("D test", "C test") and self._outcome.conditioning > 0:
+            reason = "the fit is not the global minimum, as the refit is lower. Fit with starts=50."
+        else:
+            reason = "a matrix that it needs is singular or not finite."
+        return dataclasses.replace(test, reason=reason)
+
+    def summary(self, level: float = 0.95) -> Table:
+        """Warnings, settings, estimates with intervals at `level`, and the J test."""
+        description, outcome = self._description, self._outcome
+        fixed = set(self.names) - set(self.free_names)
+        grid, frame = summaries.estimates_grid(self.names, self._values, self._errors, level, fixed)
+        grids = [grid]
+        if stage := self._first_stage():
+            grids.append(summaries.first_stage_table(stage)[0])
+        if len(minima := summaries.distinct_minima(outcome, self._layout.free)) > 1:
+            grids.append(summaries.minima_grid(self.names, minima))
+        facts = [
+            *summaries.settings_facts(description, outcome.bandwidths),
+            summaries.status_fact(outcome),
+        ]
+        is_tilted = description.method in ("el", "et") and description.j_df
+        tests = [self.j_test(), self.lr_test()] if is_tilted else [self.j_test()]
+        return Table(
+            Content(description.title, grids, self.warnings, facts, list(map(str, tests))), frame
+        )
+
+    def fit_table(self) -> Table:
+        """Each statistic in the data and in the model, with the t-ratio of the gap.
+
+        The gap's variance is M S M', with M = I - G(G'WG)^-1 G'W. For GMM the gap is g itself.
+        """
+        return summaries.fit_table(self._description, self._outcome, self.warnings)
+
+    def first_stage(self) -> Table:
+        """For `LinearIV`: the F statistic of the excluded instruments for each endogenous regressor.
+
+        Each is a Wald statistic over its degrees of freedom, with the fit's covariance and the
+        small-sample correction. Example: `result.first_stage().to_frame()["f_statistic"]`.
+        """
+        stage = self._first_stage()
+        if stage is None:
+            raise NotApplicableError(
+                "Only a LinearIV fit with an endogenous regressor has a first stage."
+            )
+        grid, frame = summaries.first_stage_table(stage)
+        return Table(Content("Strength of the instruments", [grid]), frame)
+
+    def transform(self, function: Callable[[Any], Any]) -> Transformed:
+        """Any function of the parameters, with delta-method standard errors and intervals."""
+        staged, layout = delta.stage_on_parameters(function, self._layout, "The function")
+        return Transformed(
+            layout, *jax.device_get(delta.delta(staged, self._values, self.cov)), self.warnings
+        )
+
+    def sensitivity(self) -> Sensitivity:
+        """How each estimate and its standard error depend on each moment."""
+        return Sensitivity(self._description, self._outcome, self.warnings)
+
+    def implied_probabilities(self) -> np.ndarray:
+        """For EL and ET, each row's probability; under them the moments average exactly zero."""
+        self._require_tilted("implied probabilities")
+        return np.array(surfaces.implied_probabilities(self._with_data("This"), self._outcome))
+
+    @suggests_options
+    def confidence_set(
+        self, grid: Mapping[str, Any], *, test: str = "s", level: float = 0.95
+    ) -> ConfidenceSet:
+        """The points of `grid` that the S or K test does not reject, valid under weak identification.
+
+        `grid` gives increasing values for each parameter of interest; the others are concentrated
+        out. Example: `result.confidence_set({"gamma": np.linspace(-2, 8, 201)}, test="k")`.
+        """
+        check_choice("test", test, ("s", "k"))
+        check_level(level)
+        axes = self._grid_axes(grid)
+        problem, null, df = self._robust_null(test, {name: each[0] for name, each in axes.items()})
+        self._holding(
+            problem.space, {name: each[-1] for name, each in axes.items()}
+        )  # within bounds
+        points = self._points(null.values, axes)
+        statistics = np.array(weak.at_points(problem, null, points, test).statistic)
+        p_values = chi_squared_tail(statistics, df).reshape([len(each) for each in axes.values()])
+        found = ConfidenceSet(test, level, axes, p_values)
+        if found.warnings:
+            warn(" ".join(found.warnings))
+        return found
+
+    def _place(self, name: Any, option: str) -> int:
+        places = self._layout.indices(name, option)
+        if len(places) > 1 or places[0] not in self._layout.free:
+            raise InputError(
+                f"{option} must name single free parameters, such as {self.free_names[0]!r}, not {name!r}."
+            )
+        return places[0]
+
+    def _grid_axes(self, grid: Any) -> dict[str, np.ndarray]:
+        if not isinstance(grid, Mapping) or not grid:
+            raise UsageError('grid must be a dict such as {"gamma": np.linspace(0, 5, 101)}.')
+        axes = {
+            self.names[self._place(name, "grid")]: np.array(each, dtype=float)
+            for name, each in grid.items()
+        }
+        for name, values in axes.items():
+            if values.ndim != 1 or len(values) < 2 or not (np.diff(values) > 0).all():
+                raise InputError(f"The grid of {name!r} must be two or more increasing numbers.")
+        if (count := np.prod([float(len(each)) for each in axes.values()])) > _MOST_GRID_POINTS:
+            raise InputError(
+                f"The grid has {count:,.0f} points, over the limit of {_MOST_GRID_POINTS:,}. Thin it."
+            )
+        return axes
+
+    def _points(self, base: Any, axes: Mapping[str, np.ndarray]) -> np.ndarray:
+        """One copy of `base` for each point of the grid."""
+        mesh = np.meshgrid(*axes.values(), indexing="ij")
+        points = np.tile(np.asarray(base, real()), (mesh[0].size, 1))
+        points[:, [self.names.index(name) for name in axes]] = np.reshape(mesh, (len(axes), -1)).T
+        return points
+
+    def _criterion_near(
+        self, names: Sequence[str]
+    ) -> tuple[dict[str, np.ndarray], np.ndarray, Any]:
+        problem, axes = self._with_data("A plot of the criterion"), {}
+        places = [self._place(name, "The plot") for name in names]
+        for place in places:
+            value, error, at = (
+                self._values[place],
+                self._errors[place],
+                self._layout.free.index(place),
+            )
+            reach = 4 * error if error > 0 else 0.5 * (abs(value) or 1)
+            ends = np.clip(
+                [value - reach, value + reach], problem.space.lower[at], problem.space.upper[at]
+            )
+            axes[self.names[place]] = np.linspace(*ends, _PLOT_POINTS)
+        thetas = self._points(self._values, axes)[:, list(self._layout.free)]
+        values = np.array(surfaces.criterion_at(problem, self._outcome, thetas))
+        return axes, values.reshape([_PLOT_POINTS] * len(axes)), self._values[places]
+
+    def plot_criterion(self, names: Sequence[str] | None = None, ax: Any = None) -> Any:
+        """Draw the criterion along each parameter, the others held at the estimate.
+
+        `ax` has one axes for each name, and the array of them is returned.
+        """
+        names = self.free_names if names is None else [names] if isinstance(names, str) else names
+        slices = [self._criterion_near([name]) for name in names]
+        panels = plots.panels(len(names), ax)
+        for (axes, values, estimate), panel in zip(slices, panels, strict=True):
+            plots.criterion_along(*axes.popitem(), values, estimate[0], panel)
+        return panels
+
+    def plot_criterion_pair(self, first: str, second: str, ax: Any = None) -> Any:
+        """Draw the criterion's contours over two parameters, and return the axes."""
+        if first == second:
+            raise InputError("Name two different parameters, or use plot_criterion for one.")
+        return plots.criterion_over(*self._criterion_near([first, second]), ax)
+
+    def plot_fit(self, level: float = 0.95, ax: Any = None) -> Any:
+        """Draw the data's moments with bands of z * sqrt(Var(g)) against the model's; return the axes."""
+        outcome = self._outcome
+        margins = critical_value(level) * np.sqrt(
+            np.diagonal(outcome.errors_cov) / self._description.n
+        )
+        return plots.moment_fit(
+            self.moment_names, outcome.moments, outcome.target, margins, level, ax
+        )
+
+    def save(self, path: archive.PathLike) -> None:
+        """Write the result, without its data or functions, for `jgmm.load`."""
+        stage = self._first_stage()
+        header = {
+            "description": encoding.encode_description(self._description),
+            "warnings": self.warnings,
+            "first_stage": stage and stage._asdict(),
+        }
+        arrays = {name: each for name, each in self._outcome._asdict().items() if each is not None}
+        archive.write(path, "result", header, arrays)
+
+
+def restore_result(header: Any, arrays: Any) -> Result:
+    stage = header["first_stage"] and FirstStage(**header["first_stage"])
+    outcome = Outcome(**{name: each[()] for name, each in arrays.items()})
+    description = encoding.decode_description(header["description"])
+    return Result(description, outcome, None, header["warnings"], lambda: stage)
+
+
+def compare(results: Mapping[str, Result] | Sequence[Result]) -> Table:
+    """Several fits side by side, given as a list or as a dict by column heading.
+
+    Example: `print(jgmm.compare({"2SLS": first, "GMM": second}).to_latex())`.
+    """
+    if isinstance(results, Sequence):
+        results = {f"({index + 1})": result for index, result in enumerate(results)}
+    if (
+        not isinstance(results, Mapping)
+        or not results
+        or not all(isinstance(each, Result) for each in results.values())
+    ):
+        raise UsageError("compare takes a list or a dict of results from model.fit.")
+    return summaries.side_by_side({str(label): result for label, result in results.items()})

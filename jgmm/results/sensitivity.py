@@ -1,0 +1,95 @@
+"""Which moments drive each estimate."""
+
+from typing import Any
+
+import numpy as np
+
+from jgmm.errors import NotApplicableError
+from jgmm.estimation.outcome import Outcome
+from jgmm.inference import influence
+from jgmm.inference.description import Description
+from jgmm.results import plots
+from jgmm.results.numbers import decimals, number
+from jgmm.results.rendering import Content, Grid
+from jgmm.results.table import Frame, Summarized, Table
+
+
+class Sensitivity(Summarized):
+    """The sensitivity of Andrews, Gentzkow and Shapiro (2017), and local identification.
+
+    Each matrix has a row for each of `names` and a column for each of `moment_names`.
+
+    - `matrix`: -(G'WG)^-1 G'W, the change in the estimate for a unit rise in a moment. In SMM and
+      minimum distance, that is a rise in the data's statistic.
+    - `standardized`: the same in standard errors of the estimate per standard error of the moment.
+    - `error_ratios`: the standard error without that moment over that with all; infinite if the
+      other moments do not identify the model.
+    - `singular_values` of G, with rows whitened and columns of length one. One near zero means that
+      the combination of parameters in `weakest_direction` is barely identified.
+    """
+
+    def __init__(
+        self, description: Description, outcome: Outcome, warnings: tuple[str, ...]
+    ) -> None:
+        if not np.isfinite(outcome.slopes).all() or not np.isfinite(outcome.whitener).all():
+            raise NotApplicableError("This fit ended without a finite G and W. See its warnings.")
+        self.names, self.moment_names = description.layout.free_names, description.moment_names
+        self._warnings = warnings
+        self.singular_values, self.weakest_direction = influence.identification(outcome)
+        self.matrix = -influence.bread(outcome.slopes.T, outcome.whitener)
+        self.standardized = self.error_ratios = np.full_like(self.matrix, np.nan)
+        if not np.isfinite(self.matrix).all():
+            self.matrix = self.standardized
+        elif np.isfinite(outcome.cov).all():
+            errors = np.sqrt(np.sum(self.matrix @ outcome.errors_cov * self.matrix, axis=1))
+            spread = np.sqrt(np.diagonal(outcome.errors_cov))
+            self.standardized = self.matrix * spread / np.where(errors > 0, errors, np.nan)[:, None]
+            is_efficient = description.is_efficient and outcome.conditioning > 1e-14
+            self.error_ratios = influence.error_ratios(outcome, is_efficient)
+
+    def summary(self) -> Table:
+        """Both tables, with a row for each moment, and the report on identification."""
+
+        def grid(matrix: np.ndarray, caption: str) -> Grid:
+            rows = zip(self.moment_names, matrix.T, strict=True)
+            return Grid(
+                ["", *self.names],
+                [[name, *(decimals(x, 3) for x in row)] for name, row in rows],
+                caption,
+            )
+
+        grids = [
+            grid(
+                self.standardized,
+                "Change in the estimate when a moment rises, each in standard errors",
+            ),
+            grid(
+                self.error_ratios, "Standard error without the moment, over that with all moments"
+            ),
+        ]
+        loadings = zip(self.weakest_direction, self.names, strict=True)
+        direction = ", ".join(
+            f"{name} {share:+.2f}" for share, name in loadings if abs(share) >= 0.1
+        )
+        largest, smallest = self.singular_values[[0, -1]]
+        notes = [
+            f"Identification: the scaled G has singular values from {number(largest)} down to "
+            f"{number(smallest)}. The weakest direction is {direction}."
+        ]
+        index = {
+            "parameter": np.repeat(self.names, len(self.moment_names)).tolist(),
+            "moment": self.moment_names * len(self.names),
+        }
+        matrices = {
+            "sensitivity": self.matrix,
+            "standardized": self.standardized,
+            "error_ratio": self.error_ratios,
+        }
+        frame = Frame(index, {name: matrix.ravel().tolist() for name, matrix in matrices.items()})
+        return Table(
+            Content("Sensitivity to the moments", grids, self._warnings, notes=notes), frame
+        )
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw `standardized` as a heat map, and return the axes."""
+        return plots.sensitivity(self.standardized, self.names, self.moment_names, ax)

@@ -1,0 +1,175 @@
+"""The tables of a fit."""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jgmm.estimation.outcome import Outcome
+from jgmm.inference.description import Description
+from jgmm.inference.hypothesis import chi_squared_tail, critical_value
+from jgmm.inference.influence import bread
+from jgmm.results.diagnosis import CAUSES
+from jgmm.results.numbers import decimals, number, percent
+from jgmm.results.rendering import Content, Grid
+from jgmm.results.table import Frame, Table
+from jgmm.status import Status
+
+
+class FirstStage(NamedTuple):
+    names: Sequence[str]
+    statistics: Sequence[float]
+    df: int
+    residual_df: int
+
+
+def estimates_grid(
+    names: Sequence[str], values: Any, errors: Any, level: float, fixed: Collection[str] = ()
+) -> tuple[Grid, Frame]:
+    margin = critical_value(level) * errors
+    ratios = values / np.where(errors > 0, errors, np.nan)
+    columns = {
+        "estimate": values,
+        "std_error": errors,
+        "z": ratios,
+        "p_value": chi_squared_tail(ratios**2, 1),
+        "lower": values - margin,
+        "upper": values + margin,
+    }
+    rows = []
+    for name, value, error, z, p, *ends in zip(names, *columns.values(), strict=True):
+        rest = [
+            number(error),
+            decimals(z, 2),
+            decimals(p, 4),
+            *(number(end, error) for end in ends),
+        ]
+        rows.append(
+            [name, number(value, error), *(["fixed", *[""] * 4] if name in fixed else rest)]
+        )
+    header = [
+        "",
+        "estimate",
+        "std. error",
+        "z",
+        "p",
+        f"{percent(level)} lower",
+        f"{percent(level)} upper",
+    ]
+    return Grid(header, rows), Frame({"parameter": names}, columns)
+
+
+def settings_facts(
+    description: Description, bandwidths: Any = (np.nan, np.nan)
+) -> list[tuple[str, str]]:
+    facts = []
+    if description.n_obs is not None:
+        dropped = f" ({description.n_dropped:,} with gaps dropped)" if description.n_dropped else ""
+        facts.append(("Observations", f"{description.n_obs:,}{dropped}"))
+    free, count = len(description.layout.free), len(description.moment_names)
+    facts.append(("Moments", f"{count}, for {free} free parameter{'s' * (free != 1)}"))
+    in_weight, last = (f"{each:.4g}" for each in bandwidths)
+    width = "" if last == "nan" else f"; bandwidth {last}"
+    width += "" if in_weight in (last, "nan") else f" ({in_weight} in the weight)"
+    return [*facts, ("Covariance", description.covariance + width), *description.details]
+
+
+def status_fact(outcome: Outcome) -> tuple[str, str]:
+    steps = f" over {outcome.steps} steps" if outcome.steps > 1 else ""
+    return (
+        "Status",
+        f"{CAUSES[Status(int(outcome.status))]}; {outcome.iterations} iterations{steps}",
+    )
+
+
+def distinct_minima(outcome: Outcome, free: Sequence[int]) -> np.ndarray:
+    """The rows of `outcome.minima` that differ, from the lowest criterion up."""
+    if outcome.minima is None:
+        return np.zeros((0, len(outcome.values) + 1))
+    found = outcome.minima[np.isfinite(outcome.minima[:, -1])]
+    near = 1e-4 * np.abs(found[:, list(free)]).max(axis=0, initial=0)
+    near = np.fmax(near, 0.5 * np.sqrt(np.diagonal(outcome.cov)))
+    kept: list[np.ndarray] = []
+    for row in found[np.argsort(found[:, -1], kind="stable")]:
+        if not any((np.abs(row - other)[list(free)] <= near).all() for other in kept):
+            kept.append(row)
+    return np.array(kept).reshape(-1, len(outcome.values) + 1)
+
+
+def minima_grid(names: Sequence[str], minima: np.ndarray) -> Grid:
+    shown = minima[:6].T
+    rows = [
+        [name, *map(number, row)] for name, row in zip([*names, "criterion"], shown, strict=True)
+    ]
+    caption = f"The search found {len(minima)} distinct minima. The lowest come first."
+    return Grid(["", *(str(i + 1) for i in range(shown.shape[1]))], rows, caption, len(names))
+
+
+def first_stage_table(stage: FirstStage) -> tuple[Grid, Frame]:
+    from scipy.special import fdtrc
+
+    p_values = fdtrc(stage.df, stage.residual_df, np.array(stage.statistics))
+    columns = {"f_statistic": stage.statistics, "p_value": p_values}
+    rows = [
+        [name, decimals(f, 2), decimals(p, 4)]
+        for name, f, p in zip(stage.names, *columns.values(), strict=True)
+    ]
+    grid = Grid(["First stage", f"F({stage.df}, {stage.residual_df})", "p"], rows)
+    return grid, Frame({"regressor": stage.names}, columns)
+
+
+def gap_errors(description: Description, outcome: Outcome) -> np.ndarray:
+    """The standard error of each entry of g at the estimate, which has used up k dimensions."""
+    jacobian = outcome.slopes.T
+    if not np.isfinite(outcome.cov).all():
+        return np.full(len(jacobian), np.nan)
+    leftover = np.eye(len(jacobian)) - jacobian @ bread(jacobian, outcome.whitener)
+    variances = np.sum(leftover @ outcome.errors_cov * leftover, axis=1)
+    is_matched = variances <= 1e-12 * np.diagonal(outcome.errors_cov)
+    return np.sqrt(np.where(is_matched | (not description.j_df), np.nan, variances) / description.n)
+
+
+def fit_table(description: Description, outcome: Outcome, warnings: Sequence[str]) -> Table:
+    gaps, errors, target = outcome.moments, gap_errors(description, outcome), outcome.target
+    columns = {} if target is None else {"data": target, "model": target - gaps}
+    columns |= {"gap": gaps, "std_error": errors, "t": gaps / errors}
+    rows = [
+        [name, *map(number, row[:-1]), decimals(row[-1], 2)]
+        for name, *row in zip(description.moment_names, *columns.values(), strict=True)
+    ]
+    header = ["", *(name.replace("_", ". ") for name in columns)]
+    note = (
+        "The gap's error allows for the estimation. A moment that the fit matches exactly has none."
+    )
+    content = Content(f"Fit of {description.title}", [Grid(header, rows)], warnings, notes=[note])
+    return Table(content, Frame({"moment": description.moment_names}, columns))
+
+
+def side_by_side(results: Mapping[str, Any]) -> Table:
+    names = list(dict.fromkeys(name for result in results.values() for name in result.names))
+    columns: dict[str, Any] = {}
+    cells = []
+    for label, result in results.items():
+        found = dict(
+            zip(result.names, zip(result._values, result._errors, strict=True), strict=True)
+        )
+        pairs = [found.get(name, (np.nan, np.nan)) for name in names]
+        columns[label], columns[f"{label} std_error"] = zip(*pairs, strict=True)
+        column = []
+        for name, (value, error) in zip(names, pairs, strict=True):
+            below = f"({number(error) if name in result.free_names else 'fixed'})"
+            column += [number(value, error), below] if name in found else ["", ""]
+        description, test = result._description, result.j_test()
+        j = (
+            [decimals(test.statistic, 3), str(test.df), decimals(test.p_value, 4)]
+            if test.df
+            else [""] * 3
+        )
+        n_obs = "" if result.n_obs is None else f"{result.n_obs:,}"
+        cells.append([*column, description.title, n_obs, str(len(result.moment_names)), *j])
+    labels = [each for name in names for each in (name, "")]
+    labels += ["Estimator", "Observations", "Moments", "J", "J df", "J p-value"]
+    grid = Grid(["", *results], list(zip(labels, *cells, strict=True)), rule_before=2 * len(names))
+    warnings = [f"{label}: {each}" for label, result in results.items() for each in result.warnings]
+    content = Content("Estimates", [grid], warnings, notes=["Standard errors are in parentheses."])
+    return Table(content, Frame({"parameter": names}, columns))

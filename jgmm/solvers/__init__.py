@@ -1,0 +1,1 @@
+"""Minimise a sum of squares within bounds."""

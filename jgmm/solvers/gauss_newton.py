@@ -1,0 +1,265 @@
+"""Damped Gauss-Newton in one capped loop with one evaluation site.
+
+Nothing here depends on the units of the parameters or on a common factor in the moments.
+
+A trust region crawls along the curved valley that very unequal moments make. So now and then the
+solver takes an excursion of full steps, which may go uphill, and keeps it only if it ends lower. An
+excursion also leaves a start at which some derivative happens to be zero.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jgmm.numerics.compilation import single_kernel
+from jgmm.numerics.floats import epsilon
+from jgmm.numerics.linalg import SMALL, lengths, nonzero
+from jgmm.numerics.pytrees import select, zeros_like
+from jgmm.solvers import trust_region
+from jgmm.solvers.criterion import (
+    Box,
+    Criterion,
+    Local,
+    Minimum,
+    Start,
+    clip,
+    first_order,
+    inward_step,
+    non_finite_status,
+    typical_size,
+)
+from jgmm.solvers.specs import GaussNewton
+from jgmm.status import Status
+
+_RUNNING = -1
+_EXCURSION_PERIOD = 16
+_EXCURSION_SETBACKS = 4
+_MOST_REJECTIONS = 30
+_MOST_SCALE_MEMORY = 1e6
+_COLLAPSE = 1e4
+
+
+class _Point(NamedTuple):
+    theta: Array
+    local: Local
+    measured: Any
+
+
+class _State(NamedTuple):
+    best: _Point
+    trial: Array
+    box: Box | None
+    status: Array
+    iteration: Array
+    rejections: Array
+    moved: Array
+    predicted: Array  # the drop in the criterion at the trial point
+    radius: Array
+    scale: Array
+    curvature: Array
+    trusts_curvature: Array
+    blocked: Array
+    setbacks_left: Array  # positive during an excursion
+    last_value: Array
+    has_jumped: Array
+    least_conditioning: Array
+    heads_outward: Array
+    held: Array
+    basis: Array
+    remaining: Array
+    is_deficient: Array
+
+
+def gauss_newton(
+    solver: GaussNewton, criterion: Criterion, start: Start, box: Box | None
+) -> Minimum:
+    def advance(state: _State, measured: Any) -> _State:
+        point = _Point(state.trial, criterion.localize(measured), measured)
+        return _propose(solver, _judge(state, point), point)
+
+    state = _initial(criterion, start, box)
+    fused = single_kernel(advance, max(state.basis.shape) <= SMALL)
+
+    def iterate(state: _State) -> _State:
+        if start.is_known is False:
+            return fused(state, criterion.measure(state.trial))
+        known = start.is_known & (state.iteration == 0)
+        return fused(
+            state, lax.cond(known, lambda _: start.measured, criterion.measure, state.trial)
+        )
+
+    state = lax.while_loop(lambda state: state.status == _RUNNING, iterate, state)
+    return Minimum(
+        theta=state.best.theta,
+        measured=state.best.measured,
+        value=state.best.local.value,
+        status=state.status,
+        iterations=state.iteration - 1,
+        moved=state.moved,
+        held=state.held,
+        basis=state.basis,
+        remaining=state.remaining,
+        is_deficient=state.is_deficient,
+        was_regular=jnp.isfinite(state.least_conditioning),
+    )
+
+
+def _initial(criterion: Criterion, start: Start, box: Box | None) -> _State:
+    theta, local = start.theta, zeros_like(jax.eval_shape(criterion.localize, start.measured))
+    no, count, infinity = jnp.array(False), jnp.int32(0), local.value + jnp.inf
+    none, zeros = jnp.zeros(theta.shape, bool), jnp.zeros_like(theta)
+    return _State(
+        best=_Point(theta, local, start.measured),
+        trial=theta,
+        box=box,
+        status=jnp.int32(_RUNNING),
+        iteration=count,
+        rejections=count,
+        moved=no,
+        predicted=local.value,
+        radius=infinity,
+        scale=zeros,
+        curvature=jnp.zeros(theta.shape * 2, theta.dtype),
+        trusts_curvature=no,
+        blocked=none,
+        setbacks_left=count,
+        last_value=infinity,
+        has_jumped=no,
+        least_conditioning=infinity,
+        heads_outward=no,
+        held=none,
+        basis=local.slopes,
+        remaining=zeros,
+        is_deficient=no,
+    )
+
+
+def _value_noise(point: _Point) -> Array:
+    local = point.local
+    rounding = local.rounding(point.theta)
+    return (jnp.abs(local.residual) + rounding) @ rounding + 8 * epsilon() * jnp.abs(local.value)
+
+
+def _judge(state: _State, point: _Point) -> _State:
+    """Accept or reject the trial point, and learn from it."""
+    old, new, step = state.best.local, point.local, point.theta - state.best.theta
+    is_first, exploring = state.iteration == 0, state.setbacks_left > 0
+    is_trial = ~is_first & ~exploring & jnp.any(step != 0)
+
+    # Near the minimum a difference of values is mostly rounding, but the gradients are still good.
+    drop, noise = old.value - new.value, _value_noise(state.best)
+    blur = 16 * noise + epsilon(0.5) * jnp.abs(old.value)
+    is_blurred = ~exploring & (jnp.maximum(jnp.abs(drop), state.predicted) <= blur)
+    drop = jnp.where(is_blurred, -(old.gradient + new.gradient) @ step / 2, drop)
+    floor = jnp.sum(old.rounding(state.best.theta) ** 2)
+    ratio = jnp.where(new.is_finite, (drop + floor) / (state.predicted + floor), -1)
+    improves = jnp.where(exploring, new.is_finite & (drop > blur), is_trial & (ratio > 1e-4))
+    accepted = is_first | improves
+
+    slope, length = old.gradient @ step, lengths(state.scale * step)
+    shrink = jnp.where(new.is_finite, jnp.clip(slope / nonzero(2 * (slope + drop)), 0.1, 0.5), 0.1)
+    radius = jnp.where(ratio > 0.75, jnp.maximum(state.radius, 2 * length), state.radius)
+    radius = jnp.where(ratio >= 0.25, radius, shrink * length)
+
+    plain_miss = -slope - jnp.sum((step @ old.slopes) ** 2) / 2 - drop
+    curved_miss = plain_miss - step @ state.curvature @ step / 2
+    learned = trust_region.updated_curvature(state.curvature, step, old, new)
+
+    norms = lengths(new.slopes)
+    scale = jnp.where(
+        norms > 0, jnp.clip(state.scale, norms, _MOST_SCALE_MEMORY * norms), state.scale
+    )
+    setback = exploring & ~(new.value < state.last_value)
+    outward = jnp.any(jnp.abs(point.theta) > 1.001 * jnp.abs(state.best.theta))
+    return state._replace(
+        best=select(accepted, point, state.best),
+        box=_shrunk(state.box, state.best.theta, point),
+        rejections=jnp.where(accepted, 0, state.rejections + is_trial),
+        moved=state.moved | improves,
+        radius=jnp.where(is_trial, radius, state.radius),
+        scale=jnp.where(accepted, scale, state.scale),
+        curvature=jnp.where(improves, jnp.where(exploring, 0, learned), state.curvature),
+        trusts_curvature=is_trial & (jnp.abs(curved_miss) < jnp.abs(plain_miss)),
+        blocked=state.blocked & ~accepted,
+        setbacks_left=jnp.where(new.is_finite, state.setbacks_left - setback, 0),
+        last_value=new.value,
+        heads_outward=jnp.where(improves, outward, state.heads_outward),
+    )
+
+
+def _shrunk(box: Box | None, inside: Array, point: _Point) -> Box | None:
+    """Step just short of a bound at which the criterion or its derivative is not finite."""
+    if box is None:
+        return None
+    short = point.theta + epsilon(0.75) * (inside - point.theta)
+    failed = ~point.local.is_finite
+    return Box(*(jnp.where(failed & (point.theta == side), short, side) for side in box))
+
+
+def _propose(solver: GaussNewton, state: _State, point: _Point) -> _State:
+    """Stop, or choose the next trial point."""
+    best, exploring = state.best, state.setbacks_left > 0
+    base = select(exploring, point, best)
+    is_best = jnp.all(base.theta == best.theta)
+    tolerance = solver.tolerance or epsilon(0.58)
+    conditions = first_order(base.theta, base.local, state.box, tolerance, state.blocked)
+    orthogonal, is_deficient = conditions.orthogonal, conditions.is_deficient
+    as_low = base.local.value <= best.local.value + 16 * _value_noise(best)
+    settles = conditions.hold & (is_best | as_low & ~is_deficient)
+
+    conditioning = jnp.where(
+        is_deficient, jnp.inf, lengths(orthogonal.combinations * state.scale).max()
+    )
+    runs_off = state.heads_outward & (conditioning > _COLLAPSE * state.least_conditioning)
+    jumps = settles & is_deficient & ~state.has_jumped & ~runs_off
+    sets_out = (state.iteration % _EXCURSION_PERIOD == _EXCURSION_PERIOD - 1) & ~exploring
+    sets_out &= ~conditions.hold
+
+    is_free = exploring | sets_out
+    curvature = jnp.where(state.trusts_curvature & ~is_free, state.curvature, 0)
+    radius = jnp.where(is_free, jnp.inf, state.radius)
+    step, share = trust_region.damped_step(orthogonal, curvature, state.scale, radius)
+    trial, blocked = base.theta + step, state.blocked
+    if state.box is not None:
+        trial, blocking = trust_region.within(base.theta, step, state.box)
+        blocked = blocked & ~is_free | blocking
+    step = trial - base.theta
+    bend = jnp.sum((step @ base.local.slopes) ** 2) + share * (step @ curvature @ step)
+    jump = inward_step(base.theta, state.box, 0.1 * typical_size(base.theta))
+    jumped = clip(
+        base.theta + jnp.where(orthogonal.dependent & ~conditions.held, jump, 0), state.box
+    )
+
+    is_tiny = jnp.all(jnp.abs(step) <= epsilon(0.9) * jnp.abs(base.theta))
+    is_tiny &= jnp.all(blocked == state.blocked) & ((state.rejections > 0) | jnp.all(step == 0))
+    stalls = ~is_free & (is_tiny | (state.rejections >= _MOST_REJECTIONS) | jnp.isnan(step.sum()))
+    status = jnp.where(stalls, Status.STALLED, _RUNNING)
+    status = jnp.where(state.iteration >= solver.max_iterations, Status.MAX_ITERATIONS, status)
+    status = jnp.where(settles, jnp.where(jumps, _RUNNING, Status.CONVERGED), status)
+    is_regular = settles & ~is_deficient
+    status = jnp.where((status != _RUNNING) & runs_off & ~is_regular, Status.DIVERGED, status)
+    status = jnp.where(best.local.is_finite, status, non_finite_status(best.local))
+
+    setbacks_left = jnp.where(conditions.hold, 0, state.setbacks_left)
+    report = (conditions.held, orthogonal.basis, orthogonal.coordinates, is_deficient)
+    earlier = (state.held, state.basis, state.remaining, state.is_deficient)
+    held, basis, remaining, is_deficient = select(is_best | settles, report, earlier)
+    gives_up = conditions.hold & ~settles  # an excursion that found a worse minimum
+    return state._replace(
+        best=select(settles, base, best),
+        trial=jnp.where(jumps, jumped, jnp.where(gives_up, best.theta, trial)),
+        status=status.astype(jnp.int32),
+        iteration=state.iteration + 1,
+        moved=state.moved | settles & ~is_best,
+        predicted=-base.local.gradient @ step - bend / 2,
+        blocked=blocked,
+        setbacks_left=jnp.where(jumps | sets_out, _EXCURSION_SETBACKS, setbacks_left),
+        has_jumped=state.has_jumped | jumps,
+        least_conditioning=jnp.fmin(state.least_conditioning, conditioning),
+        held=held,
+        basis=basis,
+        remaining=remaining,
+        is_deficient=is_deficient,
+    )

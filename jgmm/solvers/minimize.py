@@ -1,0 +1,74 @@
+"""Run the chosen solver from one start, or from the best of many."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jgmm.solvers.criterion import Box, Criterion, Minimum, Start
+from jgmm.solvers.gauss_newton import gauss_newton
+from jgmm.solvers.nelder_mead import nelder_mead
+from jgmm.solvers.specs import GaussNewton, Optax, Solver
+from jgmm.solvers.with_optax import run_optax
+from jgmm.status import Status
+
+_SCREENING_BATCH = 8
+
+
+class Minima(NamedTuple):
+    """Where each refined start ended."""
+
+    thetas: Array
+    values: Array  # infinite where the solver failed
+
+
+def minimize(solver: Solver, criterion: Criterion, start: Start, box: Box | None) -> Minimum:
+    if isinstance(solver, GaussNewton):
+        return gauss_newton(solver, criterion, start, box)
+    if isinstance(solver, Optax):
+        return run_optax(solver, criterion, start, box)
+    return nelder_mead(solver, criterion, start, box)
+
+
+def refined_count(starts: int) -> int:
+    """The last estimate, the user's start, and the best of the other points."""
+    return 2 + min(starts - 1, max(8, round(starts**0.5)))
+
+
+def minimize_globally(
+    solver: Solver, criterion: Criterion, start: Start, box: Box | None, origin: Array, starts: int
+) -> tuple[Minimum, Minima]:
+    points = _scatter(origin, box, starts - 1)
+    screened = lax.map(criterion.value, points, batch_size=min(_SCREENING_BATCH, len(points)))
+    best = jnp.argsort(jnp.where(jnp.isnan(screened), jnp.inf, screened))
+    thetas = jnp.concatenate([start.theta[None], origin[None], points[best]])
+    ends = lax.map(
+        lambda theta: minimize(solver, criterion, Start(theta, start.measured, False), box),
+        thetas[: refined_count(starts)],
+    )
+    converged = ends.status == Status.CONVERGED
+    values = jnp.where(converged, ends.value, jnp.inf)
+    # Among equal minima the earlier start wins, so rounding cannot switch between them.
+    lowest = values.min()
+    blur = 1e-6 * jnp.abs(lowest) + 1e-20 * jnp.nanmin(jnp.abs(screened))
+    chosen = jnp.argmax(values <= lowest + jnp.nan_to_num(blur))
+    minimum = jax.tree.map(lambda each: each[chosen], ends)
+    minimum = minimum._replace(
+        moved=minimum.moved | (chosen > 0), iterations=ends.iterations.sum(dtype=jnp.int32)
+    )
+    return minimum, Minima(ends.theta, values)
+
+
+def _scatter(origin: Array, box: Box | None, count: int) -> Array:
+    """Halton points within the bounds or, on a side that has none, around the start."""
+    from scipy.stats import qmc
+
+    shares = qmc.Halton(len(origin), seed=np.random.default_rng(0)).random(count)
+    reach = 3 * jnp.maximum(jnp.abs(origin), 1)
+    lower, upper = origin - reach, origin + reach
+    if box is not None:
+        lower = jnp.where(jnp.isfinite(box.lower), box.lower, lower)
+        upper = jnp.where(jnp.isfinite(box.upper), box.upper, upper)
+    return lower + shares.astype(origin.dtype) * (upper - lower)

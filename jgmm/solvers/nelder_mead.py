@@ -1,0 +1,93 @@
+"""Nelder-Mead with restarts, and with the coefficients of Gao and Han (2012)."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jgmm.numerics.floats import epsilon
+from jgmm.numerics.pytrees import select
+from jgmm.solvers.criterion import (
+    Box,
+    Criterion,
+    Minimum,
+    Start,
+    clip,
+    conclude,
+    inward_step,
+    typical_size,
+)
+from jgmm.solvers.specs import DerivativeFree
+from jgmm.status import Status
+
+_MOST_RESTARTS = 6
+
+
+def nelder_mead(
+    solver: DerivativeFree, criterion: Criterion, start: Start, box: Box | None
+) -> Minimum:
+    count = len(start.theta)
+    tolerance = solver.tolerance or max(1e-6, 16 * epsilon())
+    corners = jnp.eye(count + 1, count, k=-1)
+
+    @jax.jit
+    def value(theta: Array) -> Array:
+        found = criterion.value(theta)
+        return jnp.where(jnp.isnan(found), jnp.inf, found)
+
+    def search(carry: Any) -> Any:
+        _, restarts, iterations, theta, _ = carry
+        size = 0.25 * jnp.maximum(jnp.abs(theta), typical_size(start.theta))
+        points = theta + corners * inward_step(theta, box, size)
+        values = lax.map(value, points)
+
+        def is_wide(points: Array) -> Array:
+            return jnp.any(jnp.ptp(points, axis=0) > tolerance * size)
+
+        iterations, points, ends = lax.while_loop(
+            lambda inner: (inner[0] < solver.max_iterations) & is_wide(inner[1]),
+            lambda inner: (inner[0] + 1, *_move(value, inner[1], inner[2], box)),
+            (iterations, points, values),
+        )
+        # A restart that gains nothing confirms the point before it.
+        gains = ends.min() < values[0] - 1e-6 * jnp.abs(values[0])
+        gains |= jnp.isfinite(ends.min()) & jnp.isinf(values[0])
+        theta = jnp.where(gains, points[ends.argmin()], theta)
+        return gains, restarts + 1, iterations, theta, is_wide(points)
+
+    first = (jnp.array(True), 0, 0, start.theta, jnp.array(False))
+    _, restarts, iterations, theta, unfinished = lax.while_loop(
+        lambda carry: carry[0] & (carry[1] < _MOST_RESTARTS), search, first
+    )
+    status = jnp.where(unfinished, Status.MAX_ITERATIONS, Status.CONVERGED)
+    return conclude(criterion, theta, box, status, iterations, restarts > 1)
+
+
+def _move(value: Any, points: Array, values: Array, box: Box | None) -> tuple[Array, Array]:
+    order, size = jnp.argsort(values), max(points.shape[1], 2)
+    points, values = points[order], values[order]
+    center = points[:-1].mean(axis=0)
+
+    def along(distance: Any) -> tuple[Array, Array]:
+        point = clip(center + distance * (center - points[-1]), box)
+        return point, value(point)
+
+    reflected = along(1.0)
+    contracts = reflected[1] >= values[-2]
+    contraction = (0.75 - 0.5 / size) * jnp.where(reflected[1] < values[-1], 1, -1)
+    second = lax.cond(
+        contracts | (reflected[1] < values[0]),
+        lambda: along(jnp.where(contracts, contraction, 1 + 2 / size)),
+        lambda: reflected,
+    )
+    chosen = select(second[1] < reflected[1], second, reflected)
+
+    def shrink() -> tuple[Array, Array]:
+        closer = points[0] + (1 - 1 / size) * (points - points[0])
+        return closer, values.at[1:].set(lax.map(value, closer[1:]))
+
+    fails = contracts & ~(second[1] < jnp.minimum(reflected[1], values[-1]))
+    return lax.cond(
+        fails, shrink, lambda: (points.at[-1].set(chosen[0]), values.at[-1].set(chosen[1]))
+    )

@@ -1,0 +1,63 @@
+"""One damped step (More 1978), with a secant model of what Gauss-Newton leaves out of the Hessian
+(Dennis, Gay and Welsch 1981)."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jgmm.numerics.linalg import Orthogonal, invert_if_positive, nonzero
+from jgmm.solvers.criterion import Box, Local
+
+_MOST_TRIES = 30
+
+
+def damped_step(
+    orthogonal: Orthogonal, curvature: Array, scale: Array, radius: Array
+) -> tuple[Array, Array]:
+    """The best step with |scale * step| about `radius` at most, and the share of `curvature` used."""
+    combinations, target = orthogonal.combinations, orthogonal.coordinates
+    # In the orthonormal basis the Gauss-Newton Hessian is I, so nothing is ever squared.
+    bend = combinations @ curvature @ combinations.T
+    metric = (combinations * scale) @ (combinations * scale).T
+    identity = jnp.eye(len(target), dtype=target.dtype)
+
+    def attempt(carry: Any) -> Any:
+        _, tries, damping, share, _ = carry
+        hessian = identity + jnp.where(share > 0, share * bend, 0) + damping * metric
+        inverse, positive = invert_if_positive(hessian, 0.01)
+        move = inverse @ target
+        pull = metric @ move
+        excess = jnp.sqrt(move @ pull) / radius
+        done = positive & ~(excess > 1.1)
+        more = (excess - 1) * (move @ pull) / (pull @ inverse @ pull)  # Hebden's update
+        share = jnp.where(positive, share, jnp.where(share > 0.1, 0.7 * share, 0))
+        move = jnp.where(excess > 1.1, move / excess, move)
+        return done, tries + 1, jnp.where(positive, damping + more, damping), share, move
+
+    zero = jnp.zeros((), target.dtype)
+    *_, share, move = lax.while_loop(
+        lambda carry: ~carry[0] & (carry[1] < _MOST_TRIES),
+        attempt,
+        (False, 0, zero, zero + 1, target),
+    )
+    return -move @ combinations, share
+
+
+def updated_curvature(curvature: Array, step: Array, before: Local, after: Local) -> Array:
+    wanted = (after.slopes - before.slopes) @ after.residual
+    change = after.gradient - before.gradient
+    shrink = jnp.minimum(1, jnp.abs(step @ wanted) / nonzero(jnp.abs(step @ curvature @ step)))
+    miss, along = wanted - shrink * (curvature @ step), change / (change @ step)
+    lopsided = (miss - (miss @ step) / 2 * along)[:, None] * along
+    updated = shrink * curvature + lopsided + lopsided.T
+    return jnp.where((change @ step > 0) & jnp.isfinite(updated.sum()), updated, shrink * curvature)
+
+
+def within(theta: Array, step: Array, box: Box) -> tuple[Array, Array]:
+    """Follow the step up to the first bound. Also say which parameters allow no movement at all."""
+    edge = jnp.where(step > 0, box.upper, box.lower)
+    room = jnp.where(step == 0, jnp.inf, (edge - theta) / nonzero(step))
+    fraction = jnp.minimum(1, room.min())
+    reached = jnp.where(room <= fraction, edge, theta + fraction * step)
+    return jnp.clip(reached, box.lower, box.upper), room <= 0

@@ -1,0 +1,1 @@
+"""Many fits: chunks, devices, checkpoints and summaries."""
