@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jgmm.numerics.pytrees import pytree, static
+from jgmm.numerics.pytrees import is_traced, pytree, static
 
 
 @pytree
@@ -25,6 +25,31 @@ class Sample:
             return self
         weights = jnp.ones(self.rows) if self.weights is None else self.weights
         return dataclasses.replace(self, weights=weights * (self.n / jnp.sum(self.multipliers)))
+
+    @property
+    def size(self) -> Any:
+        """n, less the rows whose weight is zero."""
+        if self.weights is None:
+            return self.n
+        return jnp.sum((self.weights > 0) * (1.0 if self.frequency is None else self.frequency))
+
+    @property
+    def groups(self) -> Array:
+        """The number of clusters, the smaller if there are two kinds."""
+        return jnp.min(jnp.stack([codes.max() + 1.0 for codes in self.clusters]))
+
+    def independent_terms(self, counts_clusters: bool) -> tuple[int, str]:
+        """On the host: how many terms S adds up, and what they are."""
+        clusters = self.clusters or self.se_clusters
+        if not clusters or not counts_clusters or is_traced(clusters):
+            return self.n, "rows"
+        return min(int(codes.max()) + 1 for codes in clusters), "clusters"
+
+    def correction(self, count: int) -> Any:
+        """The small-sample factor for `count` parameters, as in Stata's regress."""
+        if not self.clusters:
+            return self.size / (self.size - count)
+        return self.groups / (self.groups - 1) * (self.size - 1) / (self.size - count)
 
     @property
     def multipliers(self) -> Array | None:

@@ -10,10 +10,10 @@ from jgmm.covariance.kernels import KERNELS
 from jgmm.errors import (
     InputError,
     UsageError,
-    suggests_options,
     check_choice,
     check_count,
     suggestion,
+    suggests_options,
 )
 from jgmm.inputs.snapshot import ByValue
 

@@ -4,7 +4,6 @@ Slopes are G transposed, with one row for each parameter. The variance of g is S
 """
 
 import dataclasses
-import math
 from typing import Any, Self
 
 import jax
@@ -67,6 +66,10 @@ class Problem:
         """The same problem, with the work done that does not depend on the parameters."""
         return self
 
+    def preliminary(self) -> "Problem | None":
+        """The problem that `prepared` fits first, if there is one."""
+        return None
+
     def moments(self, theta: Array) -> Array:
         raise NotImplementedError
 
@@ -93,7 +96,7 @@ class Problem:
         return None
 
     def variance_factor(self) -> Any:
-        """The small-sample correction if one is asked for; NaN if there are too few rows."""
+        """The small-sample correction if one is asked for; NaN if there is one cluster."""
         return 1.0
 
     def k_test_obstacle(self) -> str | None:
@@ -130,6 +133,10 @@ class RowProblem(Problem):
             sample=dataclasses.replace(self.sample, weights=multipliers, frequency=None)
         )
 
+    def with_rows(self, rows: Array) -> Self:
+        """The problem on these rows of its data, before it is prepared."""
+        raise NotImplementedError
+
     def with_frequency(self, frequency: Array) -> Self:
         return self.replace(sample=dataclasses.replace(self.sample, frequency=frequency))
 
@@ -138,14 +145,9 @@ class RowProblem(Problem):
         return Problem.for_errors(self).replace(sample=sample)  # type: ignore[return-value]
 
     def variance_factor(self) -> Any:
-        n, count = self.n, self.space.count
-        if n <= count:
-            return math.nan
-        if not self.sample.clusters:
-            return n / (n - count) if self.settings.small_sample else 1.0
-        groups = jnp.min(jnp.stack([codes.max() + 1.0 for codes in self.sample.clusters]))
-        factor = groups / (groups - 1) * (n - 1) / (n - count) if self.settings.small_sample else 1
-        return jnp.where(groups > 1, factor, jnp.nan)
+        sample = self.sample
+        factor = sample.correction(self.space.count) if self.settings.small_sample else 1.0
+        return jnp.where(sample.groups > 1, factor, jnp.nan) if sample.clusters else factor
 
     def k_test_obstacle(self) -> str | None:
         return (

@@ -161,6 +161,8 @@ def _fixed_weights(problem: Problem) -> Search:
     def reweigh(found: Search, minimum: Minimum, stage: Stage) -> tuple[Array, Array, Search]:
         local = sum_of_squares(stage.moments, stage.slopes, stage.whitener)
         status, is_first = verdict(settings, n, minimum, local, stage), found.steps == 0
+        lacks_weight = jnp.isnan(stage.whitener.sum()) & jnp.isfinite(stage.moments.sum())
+        status = jnp.where(lacks_weight, Status.SINGULAR_COVARIANCE, status)
         goes_on = status == Status.CONVERGED
         if settings.method != "two-step" or is_root:  # the first estimate is only a start
             goes_on |= is_first & _gives_a_start(status)

@@ -2,10 +2,13 @@
 
 import dataclasses
 
+import jax
+
 from jgmm.inputs.parameters import Layout
 from jgmm.inputs.snapshot import ByValue
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Description(ByValue):
     model: str
@@ -27,5 +30,7 @@ class Description(ByValue):
 
     @property
     def title(self) -> str:
+        if not self.j_df:  # every method gives the same estimate
+            return self.model
         method = self.method.upper() if self.method in ("cue", "el", "et") else self.method
         return f"{self.model}, {method}"

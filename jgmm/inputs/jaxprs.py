@@ -15,16 +15,12 @@ _LIBRARY_FOLDERS = (
     os.path.dirname(jax.__file__) + os.sep,
     os.path.dirname(os.path.dirname(__file__)) + os.sep,
 )
-_JUMPS = frozenset("lt le gt ge eq ne sign floor ceil round rem argmax argmin sort top_k".split())
+_JUMPS = frozenset(["lt", "le", "gt", "ge", "eq", "ne", "sign", "floor", "ceil", "round", "rem", "argmax", "argmin", "sort", "top_k"])
 # What XLA's single-kernel emitter is known to handle; anything else keeps the usual path.
 _FUSABLE = frozenset(
-    """abs add add_any and argmax argmin atan2 broadcast_in_dim ceil clamp concatenate cond
-    convert_element_type copy cos custom_jvp_call div dot_general dynamic_slice dynamic_update_slice
-    eq erf exp exp2 expm1 floor ge gt integer_pow iota is_finite jit le log log1p logistic lt max
-    min mul ne neg not or pad pow reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape
-    rev rsqrt scan select_n sign sin slice split sqrt square squeeze stack stop_gradient sub tanh
-    transpose unstack while""".split()
+    ["abs", "add", "add_any", "and", "argmax", "argmin", "atan2", "broadcast_in_dim", "ceil", "clamp", "concatenate", "cond", "convert_element_type", "copy", "cos", "custom_jvp_call", "div", "dot_general", "dynamic_slice", "dynamic_update_slice", "eq", "erf", "exp", "exp2", "expm1", "floor", "ge", "gt", "integer_pow", "iota", "is_finite", "jit", "le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "pad", "pow", "reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum", "rem", "reshape", "rev", "rsqrt", "scan", "select_n", "sign", "sin", "slice", "split", "sqrt", "square", "squeeze", "stack", "stop_gradient", "sub", "tanh", "transpose", "unstack", "while"]
 )
+_SMALL_PRODUCT = 4096
 
 
 def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
@@ -39,8 +35,12 @@ def primitives(jaxpr: core.Jaxpr) -> set[str]:
     return {equation.primitive.name for equation in equations(jaxpr)}
 
 
-def is_fusable(jaxpr: core.Jaxpr) -> bool:
-    return primitives(jaxpr) <= _FUSABLE
+def gains_from_one_kernel(jaxpr: core.Jaxpr) -> bool:
+    """Whether the program has a loop, and nothing that needs XLA's library calls."""
+    found = primitives(jaxpr)
+    products = [each for each in equations(jaxpr) if each.primitive.name == "dot_general"]
+    sizes = [getattr(side.aval, "size", 0) for each in products for side in each.invars]
+    return "scan" in found and found <= _FUSABLE and max(sizes, default=0) <= _SMALL_PRODUCT
 
 
 def largest_array(jaxpr: core.Jaxpr) -> int:
@@ -77,6 +77,27 @@ def may_jump(jaxpr: core.Jaxpr, sources: list[Any]) -> bool:
             if jumps(equation) or any(jumps(each) for some in inner for each in some):
                 return True
     return False
+
+
+def averages_one_number(jaxpr: core.Jaxpr) -> bool:
+    """Whether the program takes the mean of a scalar, as one written for whole columns does."""
+    sums: set[Any] = set()
+    for equation in equations(jaxpr):
+        first = next(iter(equation.invars), None)
+        if equation.primitive.name == "reduce_sum" and not equation.params["axes"]:
+            sums.update(equation.outvars)
+        elif equation.primitive.name == "div" and isinstance(first, core.Var) and first in sums:
+            divisor = equation.invars[1]
+            if isinstance(divisor, core.Literal) and divisor.val == 1:
+                return True
+    return False
+
+
+def real_literals(jaxpr: core.Jaxpr) -> set[str]:
+    """The real numbers written in the program, to the digits that float32 keeps."""
+    inputs = (each for equation in equations(jaxpr) for each in equation.invars)
+    literals = (each.val for each in inputs if isinstance(each, core.Literal) and _is_real(each))
+    return {str(float(f"{float(value):.7g}")) for value in literals if not np.ndim(value)}
 
 
 def uses_float32(jaxpr: core.Jaxpr) -> bool:

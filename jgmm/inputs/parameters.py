@@ -116,7 +116,7 @@ class Layout(ByValue):
             for index, number in zip(places, _numbers(value, len(places), option), strict=True)
         }
 
-    def vector(self, given: Any, option: str, base: Any = None) -> Any:
+    def vector(self, given: Any, option: str, base: Any = None, strict: bool = True) -> Any:
         """Flatten values shaped like the parameters. `base` fills in what a dict leaves out."""
         given = _without_series(given)
         if isinstance(given, Mapping):
@@ -134,7 +134,7 @@ class Layout(ByValue):
                 f"{option} has {flat.size} values for {len(self.names)} parameters. Give it the "
                 "shape of the model's start."
             )
-        if xp is np and not np.isfinite(flat).all():
+        if strict and xp is np and not np.isfinite(flat).all():
             bad = np.array(self.names)[~np.isfinite(flat)]
             raise InputError(f"{option} is not finite for {quoted(bad)}. Give finite numbers.")
         return flat
@@ -176,7 +176,8 @@ class ParameterSpace:
     upper: Any
 
     @classmethod
-    def of(cls, start: Any, bounds: Any, fixed: Any) -> "ParameterSpace":
+    def of(cls, start: Any, bounds: Any, fixed: Any, clip: bool = False) -> "ParameterSpace":
+        """With `clip`, the start is jgmm's own and moves inside the bounds."""
         layout = Layout.of(start)
         if not layout.names:
             raise InputError('start is empty. Give a start for each parameter, as in {"b": 1.0}.')
@@ -188,6 +189,8 @@ class ParameterSpace:
         if held:
             values = layout.vector({layout.names[i]: v for i, v in held.items()}, "fixed", values)
         lower, upper = _bounds(layout, {} if bounds is None else bounds)
+        if clip:
+            values[free] = np.clip(values, lower, upper)[free]
         _check_inside(layout.names, values, lower, upper)
         return cls(
             layout=dataclasses.replace(layout, free=tuple(free)),
@@ -229,12 +232,13 @@ class ParameterSpace:
             upper=self.upper[places],
         )
 
-    def starting_at(self, start: Any) -> "ParameterSpace":
+    def starting_at(self, start: Any, strict: bool) -> "ParameterSpace":
         """A copy in the working precision, from other start values if any are given."""
         values = self.values
         if start is not None:
-            theta = self.layout.vector(start, "start", values)[np.array(self.layout.free)]
-            _check_inside(self.layout.free_names, theta, self.lower, self.upper)
+            theta = self.layout.vector(start, "start", values, strict)[np.array(self.layout.free)]
+            if strict:
+                _check_inside(self.layout.free_names, theta, self.lower, self.upper)
             values = self.full(theta)
         cast = (each.astype(real()) for each in (values, self.lower, self.upper))
         return dataclasses.replace(

@@ -1,5 +1,6 @@
 """The user's data as named columns. Only the columns that a model reads are ever converted."""
 
+import copy
 import dataclasses
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -27,7 +28,7 @@ class Schema(ByValue):
         leaves = [values[name] if name in values else _Text(name) for name in self.names]
         if self.structure.node is None and isinstance(leaves[0], _Text):
             raise TextColumnError(self.names[0])
-        return self.structure.build(leaves, _Row)
+        return self.structure.build(leaves, Row)
 
 
 class TextColumnError(Exception):
@@ -43,7 +44,7 @@ jax.tree_util.register_static(_Text)
 
 
 @register_mapping
-class _Row(dict[Any, Any]):
+class Row(dict[Any, Any]):
     """A dict that explains a column which is absent or holds no numbers."""
 
     def __getitem__(self, name: Any) -> Any:
@@ -93,6 +94,14 @@ class Table:
         if str(name) not in self.arrays:
             raise unknown_column(name, self.arrays)
         return self.arrays[str(name)]
+
+    def at_rows(self, rows: np.ndarray) -> "Table":
+        shorter = copy.copy(self)
+        shorter.arrays = {
+            name: array[rows] if array.ndim and len(array) > rows.max() else array
+            for name, array in self.arrays.items()
+        }
+        return shorter
 
     def not_numbers(self, name: str) -> InputError:
         if not self.arrays[name].ndim:

@@ -4,6 +4,8 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from jgmm.errors import import_extra
 from jgmm.results import rendering
 from jgmm.results.rendering import Content
@@ -57,7 +59,9 @@ def to_pandas(frame: Frame) -> Any:
     pandas = import_extra("pandas", "pandas")
     levels = [pandas.Index(values, name=name) for name, values in frame.index.items()]
     index = levels[0] if len(levels) == 1 else pandas.MultiIndex.from_arrays(levels)
-    return pandas.DataFrame({name: list(values) for name, values in frame.columns.items()}, index)
+    return pandas.DataFrame(
+        {name: np.asarray(values) for name, values in frame.columns.items()}, index
+    )
 
 
 class Summarized:

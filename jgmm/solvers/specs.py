@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any
 
-from jgmm.errors import InputError, UsageError, suggests_options, check_count
+from jgmm.errors import InputError, UsageError, check_count, suggests_options
 from jgmm.inputs.snapshot import ByValue
 
 

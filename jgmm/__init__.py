@@ -1,0 +1,70 @@
+"""The generalized and simulated methods of moments, compiled with JAX.
+
+Begin with `jgmm.set_precision("float64")`, then see `GMM`, `SMM` and `monte_carlo`.
+"""
+
+from jgmm import datasets
+from jgmm.configuration import set_cache, set_precision
+from jgmm.covariance.specs import HAC, Bootstrap, Cluster, Homoskedastic, Robust
+from jgmm.covariance.standalone import long_run_covariance
+from jgmm.errors import JgmmError, JgmmWarning
+from jgmm.inference.estimate import Estimate
+from jgmm.inference.hypothesis import HypothesisTest
+from jgmm.loading import load
+from jgmm.models.matching.markov import Averages, Markov
+from jgmm.models.matching.minimum_distance import MinimumDistance
+from jgmm.models.matching.smm import SMM
+from jgmm.models.matching.smoothing import smooth_choice, smooth_indicator
+from jgmm.models.rows.gmm import GMM
+from jgmm.models.rows.iv import IV
+from jgmm.models.rows.linear import LinearIV
+from jgmm.models.rows.optimal import OptimalInstruments
+from jgmm.models.rows.score import score
+from jgmm.results.result import Result, compare
+from jgmm.solvers.specs import DerivativeFree, GaussNewton, Optax
+from jgmm.status import Status
+from jgmm.studies.bootstrapping import bootstrap
+from jgmm.studies.collection import Studies
+from jgmm.studies.monte_carlo import fit_many, monte_carlo
+from jgmm.studies.study import Study
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "GMM",
+    "HAC",
+    "IV",
+    "SMM",
+    "Averages",
+    "Bootstrap",
+    "Cluster",
+    "DerivativeFree",
+    "Estimate",
+    "GaussNewton",
+    "Homoskedastic",
+    "HypothesisTest",
+    "JgmmError",
+    "JgmmWarning",
+    "LinearIV",
+    "Markov",
+    "MinimumDistance",
+    "Optax",
+    "OptimalInstruments",
+    "Result",
+    "Robust",
+    "Status",
+    "Studies",
+    "Study",
+    "bootstrap",
+    "compare",
+    "datasets",
+    "fit_many",
+    "load",
+    "long_run_covariance",
+    "monte_carlo",
+    "score",
+    "set_cache",
+    "set_precision",
+    "smooth_choice",
+    "smooth_indicator",
+]

@@ -1,0 +1,99 @@
+"""Moments that are redundant, or so nearly collinear that S loses its digits."""
+
+import jax
+import numpy as np
+
+from jgmm.errors import InputError, quoted
+from jgmm.estimation.outcome import Outcome
+from jgmm.estimation.problem import Basis, Problem, RowProblem
+from jgmm.numerics.compilation import compiled
+from jgmm.numerics.floats import epsilon, real
+from jgmm.status import Status
+
+_SETTLED = (
+    Status.PERFECT_FIT,
+    Status.NON_FINITE,
+    Status.NON_FINITE_DERIVATIVE,
+    Status.INDEFINITE_COVARIANCE,
+)
+
+
+def is_suspected(problem: Problem, outcome: Outcome) -> bool:
+    if int(outcome.status) in _SETTLED:
+        return False
+    if outcome.status == Status.SINGULAR_COVARIANCE or outcome.conditioning < epsilon(0.57):
+        return True
+    if not isinstance(problem, RowProblem):
+        return False
+    # An uncentred S stays regular when a moment is constant, so that needs its own signs.
+    is_flat = outcome.moments**2 >= 0.999 * np.diagonal(outcome.moment_cov)
+    is_rejected = outcome.j_statistic > 0.5 * problem.n
+    return bool(is_rejected or is_flat.any() or not outcome.slopes.any(axis=0).all())
+
+
+@compiled
+def _weighted_series(problem: RowProblem, values: jax.Array) -> jax.Array:
+    prepared = problem.prepared()
+    series = prepared.series(prepared.space.with_values(values).start)
+    weights = prepared.sample.weights
+    return series if weights is None else series * (weights > 0)
+
+
+def examine(problem: Problem, outcome: Outcome) -> tuple[Basis | None, list[str]]:
+    """A better basis for the moments if there is one, and notes. Raises if no weight can exist."""
+    basis = None
+    if isinstance(problem, RowProblem):
+        terms = np.asarray(_weighted_series(problem, outcome.values), float).T
+        if problem.sample.weights is not None:
+            terms = terms[np.asarray(problem.sample.weights) > 0]
+        if not np.isfinite(terms).all() or len(terms) <= terms.shape[1] + 1:
+            return None, []
+        triangle = np.linalg.qr(np.column_stack([np.ones(len(terms)), terms]), mode="r")[:, 1:]
+        finding = _redundancy(triangle[1:], np.linalg.norm(triangle, axis=0), problem, epsilon(0.8))
+        is_poor = outcome.conditioning < epsilon(0.57) or outcome.status != Status.CONVERGED
+        if not finding and is_poor and problem.settings.weighting == "optimal":
+            basis = _basis(triangle / len(terms) ** 0.5)
+    elif np.isfinite(outcome.moment_cov).all():
+        sizes = np.sqrt(np.abs(np.diagonal(outcome.moment_cov)))
+        sizes = np.where(sizes > 0, sizes, 1)
+        values, vectors = np.linalg.eigh(outcome.moment_cov / sizes / sizes[:, None])
+        root = (vectors * np.sqrt(np.maximum(values, 0))).T
+        finding = _redundancy(root, np.ones(len(root)), problem, 16 * epsilon(0.5))
+    else:
+        return None, []
+    if not finding:
+        return basis, []
+    needs_weights = problem.settings.is_efficient and not problem.is_just_identified
+    if outcome.status == Status.SINGULAR_COVARIANCE or needs_weights:
+        raise InputError(
+            f"{finding} Their covariance cannot be inverted. Remove what is redundant."
+        )
+    if problem.is_just_identified and outcome.status == Status.CONVERGED:
+        return None, []  # a parameter that one row or an identity pins down
+    return None, [f"{finding} The J test needs what is redundant removed."]
+
+
+def _basis(triangle: np.ndarray) -> Basis:
+    from scipy.linalg import solve_triangular
+
+    unmix = np.linalg.qr(triangle, mode="r").T
+    mix = solve_triangular(unmix, np.eye(len(unmix)), lower=True)
+    return Basis(mix=mix.astype(real()), unmix=unmix.astype(real()))
+
+
+def _redundancy(root: np.ndarray, sizes: np.ndarray, problem: Problem, tolerance: float) -> str:
+    """Name each column of `root` that the earlier ones explain to within `tolerance` * size."""
+    scaled, names = root / np.where(sizes > 0, sizes, 1), np.array(problem.names)
+    kept: list[int] = []
+    found = []
+    for index, column in enumerate(scaled.T):
+        triangle = np.linalg.qr(scaled[:, [*kept, index]], mode="r")
+        shares = np.linalg.solve(triangle[:-1, :-1], triangle[:-1, -1])
+        if abs(triangle[-1, -1]) > tolerance * (1 + np.abs(shares).sum()):
+            kept.append(index)
+        elif np.linalg.norm(column) <= tolerance:
+            found.append(f"{str(names[index])!r} is constant")
+        else:
+            partners = names[kept][np.abs(shares) > tolerance**0.5 * np.abs(shares).max()]
+            found.append(f"{str(names[index])!r} is a linear combination of {quoted(partners)}")
+    return f"The moments are redundant: {'; '.join(found)}." if found else ""

@@ -1,0 +1,134 @@
+"""Run a fit for a person: find the cause of any failure, and say it."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jgmm.errors import InputError, UsageError, quoted, warn
+from jgmm.estimation import program, steps
+from jgmm.estimation.jumps import find_jumps
+from jgmm.estimation.outcome import Outcome
+from jgmm.estimation.problem import Problem, RowProblem
+from jgmm.models import collinearity
+from jgmm.models.posed import Posed
+from jgmm.numerics.compilation import compiled
+from jgmm.numerics.pytrees import is_traced
+from jgmm.results.diagnosis import explain
+from jgmm.results.result import Result
+from jgmm.status import Status, is_converged
+
+
+def fit_and_explain(posed: Posed) -> Result:
+    problem, notes = posed.problem, list(posed.notes)
+    if is_traced(problem):
+        raise UsageError("fit cannot run under jit, vmap or grad. Call estimate there instead.")
+    outcome = _run(problem)
+    if outcome.status in (Status.NON_FINITE, Status.NON_FINITE_DERIVATIVE):
+        _raise_if_bad_start(posed)
+    if collinearity.is_suspected(problem, outcome):
+        basis, redundancy = collinearity.examine(problem, outcome)
+        notes += redundancy
+        if basis is not None:
+            outcome = _run(problem := problem.replace(basis=basis))
+    if jumps := jump_report(posed.problem, outcome.values):
+        notes.append(jumps)
+        outcome = outcome._replace(
+            status=np.int32(Status.NOT_DIFFERENTIABLE),
+            cov=outcome.cov * np.nan,
+            j_statistic=outcome.j_statistic * np.nan,
+        )
+    warnings = [*explain(posed.description, outcome, np.asarray(problem.space.start)), *notes]
+    lacks_errors = is_converged(outcome.status) and np.isnan(outcome.cov).any()
+    if lacks_errors and posed.has_covariance and not warnings:
+        warnings.append("The standard errors are not finite. Check the covariance of the moments.")
+    if warnings:
+        warn(" ".join(warnings))
+    first_stage = posed.first_stage
+    return Result(posed.description, outcome, problem, warnings, lambda: first_stage(problem))
+
+
+def _run(problem: Problem) -> Outcome:
+    return jax.tree.map(lambda each: np.asarray(each)[()], program.fit(problem))
+
+
+@compiled
+def _at_start(problem: Problem) -> Any:
+    prepared, theta = problem.prepared(), steps.origin(problem)
+    if not isinstance(prepared, RowProblem):
+        return *prepared.linearize(theta), prepared.target
+    return *prepared.linearize(theta), prepared.series(theta)
+
+
+def _raise_if_bad_start(posed: Posed) -> None:
+    problem = posed.problem
+    if (first := problem.preliminary()) is not None:
+        description = posed.description
+        found = _run(first)
+        if not is_converged(found.status):
+            _raise_if_bad_start(posed._replace(problem=first))
+            causes = " ".join(explain(description, found, np.asarray(first.space.start)))
+            raise InputError(f"The first fit, which gives the instruments, failed. {causes}")
+    moments, slopes, source = jax.device_get(_at_start(problem))
+    names, is_bad = np.array(problem.names), ~np.isfinite(source)
+    remedy = "Choose a start at which the function is finite, and keep it there with bounds."
+    if isinstance(problem, RowProblem) and is_bad.any():
+        rows = np.flatnonzero(is_bad.any(axis=0))
+        first_row = rows[0] if posed.positions is None else posed.positions[rows[0]]
+        raise InputError(
+            f"The moments are not finite at the start: {quoted(names[is_bad.any(axis=1)])} in "
+            f"{len(rows)} row(s), first at row {first_row} (counting from 0). Look for a log or "
+            f"root of a negative number, a division by zero or an overflow. {remedy}"
+        )
+    if is_bad.any():
+        raise InputError(
+            f"The data's statistics are not finite: {quoted(names[is_bad])}. Look for a log or "
+            "root of a negative number or a division by zero in the statistics."
+        )
+    if not np.isfinite(moments).all():
+        raise InputError(
+            f"The model's moments are not finite at the start: "
+            f"{quoted(names[~np.isfinite(moments)])}. {remedy}"
+        )
+    if (is_bad := ~np.isfinite(slopes)).any() and not problem.settings.is_derivative_free:
+        culprits = np.array(problem.space.layout.free_names)[_bad_slopes(problem, is_bad)]
+        raise InputError(
+            f"The moments are finite at the start, but their derivative in {quoted(culprits)} is "
+            f"not, for {quoted(names[is_bad.any(axis=0)])}. A root, power or norm at zero does "
+            "this, even in the unused branch of jnp.where. Write sqrt(a) * sqrt(x) for "
+            "sqrt(a * x), guard the argument itself, or start elsewhere."
+        )
+
+
+@compiled
+def _reverse_slopes(problem: Problem) -> Any:
+    return jax.grad(lambda theta: problem.prepared().moments(theta).sum())(steps.origin(problem))
+
+
+def _bad_slopes(problem: Problem, is_bad: np.ndarray) -> np.ndarray:
+    """Forward mode spreads a NaN to parameters that play no part, and reverse mode does not."""
+    forward = is_bad.any(axis=1)
+    try:
+        both = forward & ~np.isfinite(_reverse_slopes(problem))
+    except ValueError:  # a while loop has no reverse mode
+        return forward
+    return both if both.any() else forward
+
+
+def jump_report(problem: Problem, values: Any) -> str | None:
+    """Words on any moments whose automatic derivative is wrong near `values`."""
+    if not problem.may_jump or problem.settings.is_derivative_free:
+        return None
+    jumps = np.asarray(find_jumps(problem, problem.space.with_values(values).start))
+    if not jumps.any():
+        return None
+    places = "; ".join(
+        f"{quoted(np.array(problem.names)[row])} in {name!r}"
+        for name, row in zip(problem.space.layout.free_names, jumps, strict=True)
+        if row.any()
+    )
+    return (
+        f"The moments jump as parameters move ({places}), so their automatic derivative is wrong, "
+        "and so are the estimates and standard errors. Smooth the jump with "
+        "jgmm.smooth_indicator or jgmm.smooth_choice, or use solver=jgmm.DerivativeFree()."
+    )

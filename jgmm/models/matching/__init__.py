@@ -1,0 +1,1 @@
+"""Models that match a vector of statistics: SMM and minimum distance."""

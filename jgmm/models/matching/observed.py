@@ -1,0 +1,133 @@
+"""The data's side of a match: the statistics and, if the data give it, their covariance Omega."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jgmm.covariance.long_run import LongRun, long_run
+from jgmm.covariance.sample import Sample, moving_blocks
+from jgmm.covariance.specs import Bootstrap
+from jgmm.errors import InputError, UnknownNameError, quoted, suggestion
+from jgmm.inputs.columns import as_array, kind_of
+from jgmm.inputs.functions import Arguments, DataFunction
+from jgmm.inputs.keys import stream
+from jgmm.inputs.matrices import require_size, root_of, square_matrix
+from jgmm.inputs.staging import Staged
+from jgmm.inputs.structure import named_vector
+from jgmm.numerics.floats import real
+from jgmm.numerics.pytrees import is_traced, pytree
+
+SIMULATED = "simulated"
+_RESAMPLED_NUMBERS = 2**16
+
+
+@pytree
+class GivenMoments:
+    values: Any
+    cov: Any
+
+    @classmethod
+    def of(cls, values: Any, cov: Any, names: tuple[str, ...], strict: bool) -> Self:
+        vector, order = _in_model_order(values, names)
+        if strict and not is_traced(vector) and not np.isfinite(vector).all():
+            bad = np.array(names)[~np.isfinite(vector)]
+            raise InputError(f"The values of {quoted(bad)} are not finite. Give finite numbers.")
+        if cov is None:
+            return cls(values=vector.astype(real()), cov=None)
+        matrix = square_matrix(cov, "cov")
+        require_size(matrix, len(names), "cov")
+        labels = [str(each) for each in getattr(cov, "columns", ())]
+        order = [labels.index(name) for name in names] if set(labels) == set(names) else order
+        if strict:
+            root_of(matrix, "cov")
+        return cls(values=vector.astype(real()), cov=matrix[np.ix_(order, order)].astype(real()))
+
+    def statistics(self) -> Array:
+        return self.values
+
+    def omega(self, spec: Any, key: Any) -> LongRun | None:
+        return None if self.cov is None else LongRun.of(self.cov)
+
+    def for_errors(self) -> Self:
+        return self
+
+
+def _in_model_order(values: Any, names: tuple[str, ...]) -> tuple[Any, list[int]]:
+    """The values as a vector, and the place of each moment among those given."""
+    if type(values).__name__ == "Series" and set(map(str, getattr(values, "index", ()))) & set(
+        names
+    ):
+        values = values.to_dict()
+    if not isinstance(values, Mapping):
+        vector = as_array(values).ravel()
+        if kind_of(vector) == "text" or len(vector) != len(names):
+            raise InputError(
+                f"values has {len(vector)} entries, and the model has {len(names)} moments. Give "
+                "one number for each."
+            )
+        return vector, list(range(len(names)))
+    named = named_vector(values, "moment")
+    for name in named.names:
+        if name not in names:
+            raise UnknownNameError(f"The model has no moment {name!r}. {suggestion(name, names)}")
+    if absent := [name for name in names if name not in named.names]:
+        raise InputError(f"values lacks {quoted(absent)}. Give a number for each moment.")
+    order = [named.names.index(name) for name in names]
+    return (named.values if is_traced(named) else np.asarray(named.values))[np.array(order)], order
+
+
+@pytree
+class ObservedData:
+    """`function` gives the statistics or, if there is a `finish`, the terms of their means."""
+
+    function: DataFunction
+    finish: Staged | None
+    columns: dict[str, Any]
+    sample: Sample  # of the terms
+
+    def _output(self, columns: Any) -> Array:
+        return jax.tree.leaves(self.function(0.0, columns, Arguments.of(())))[0]
+
+    def _mean(self, series: Array, sample: Sample) -> Array:
+        shares = sample.normalized().multipliers
+        return series.mean(axis=1) if shares is None else series @ shares / sample.n
+
+    def statistics(self) -> Array:
+        output = self._output(self.columns)
+        return output if self.finish is None else self.finish(self._mean(output, self.sample))
+
+    def for_errors(self) -> Self:
+        sample = dataclasses.replace(self.sample, clusters=self.sample.se_clusters)
+        return dataclasses.replace(self, sample=sample)
+
+    def omega(self, spec: Any, key: Any) -> LongRun | None:
+        if spec == SIMULATED:
+            return None
+        if isinstance(spec, Bootstrap):
+            return LongRun.of(jnp.atleast_2d(jnp.cov(self._resampled(spec, key).T)))
+        series = self._output(self.columns)
+        found = long_run(series, spec, self.sample.normalized())
+        slopes = jax.jacfwd(self.finish)(self._mean(series, self.sample))  # type: ignore[arg-type]
+        return found._replace(matrix=slopes @ found.matrix @ slopes.T / self.sample.n)
+
+    def _resampled(self, spec: Bootstrap, key: Any) -> Array:
+        sample = self.sample
+        series = None if self.finish is None else self._output(self.columns)
+
+        def one(index: Array) -> Array:
+            rows = moving_blocks(stream(key, "resamples", index), sample.rows, spec.block_length)
+            if self.finish is None or series is None:
+                return self._output(jax.tree.map(lambda each: each[rows], self.columns))
+            # Whole windows are resampled, so that no lag reaches across the seam of two blocks.
+            counts = jnp.zeros(sample.rows).at[rows].add(1)
+            return self.finish(self._mean(series, dataclasses.replace(sample, frequency=counts)))
+
+        batch = min(max(_RESAMPLED_NUMBERS // sample.rows, 1), spec.replications)
+        batches = -(-spec.replications // batch)
+        found = lax.map(jax.vmap(one), jnp.arange(batches * batch).reshape(batches, batch))
+        return found.reshape(batches * batch, -1)[: spec.replications]

@@ -1,0 +1,130 @@
+"""How many draws a simulation takes, in what blocks, and whether their shocks are kept."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+
+from jgmm.errors import InputError, NotApplicableError, TooLargeError, UsageError, check_count
+from jgmm.models.matching.problems import Plan
+from jgmm.models.matching.shocks import Shocks, as_shape, own_arrays
+from jgmm.models.matching.simulators import Simulator
+from jgmm.numerics.compilation import on_cpu
+from jgmm.numerics.memory import device_memory, require_memory
+
+_MOST_DRAWS = 10**9
+_MOST_STORED_BYTES = 2**30
+_MOST_LANES = 64
+_CACHED_NUMBERS = 2**18
+_WORKING_COPIES = 4
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Drawing:
+    """The user's options on shocks."""
+
+    source: Any
+    count: int  # of independent draws
+    covariance_draws: int | None
+    antithetic: Any
+    stores: bool | None
+    is_given: bool
+
+    @classmethod
+    def of(
+        cls, source: Any, draws: Any, covariance_draws: Any, antithetic: Any, stores: Any
+    ) -> "Drawing":
+        shape = as_shape(source)
+        is_given, copies = shape is None and not callable(source), 2 if antithetic else 1
+        if antithetic is True and shape is None:
+            raise UsageError(
+                "antithetic=True negates standard normals. For other shocks, pass the function that "
+                "mirrors one draw, as in antithetic=lambda u: 1 - u."
+            )
+        if is_given:
+            source = own_arrays(source)
+            held = len(jax.tree.leaves(source)[0])
+            if draws not in (None, copies * held) or covariance_draws is not None:
+                raise InputError(
+                    f"shocks holds {held} draw(s) on its first axis, and they also give the "
+                    "simulated covariance. Leave out draws and covariance_draws."
+                )
+            draws, covariance_draws = copies * held, held
+        elif covariance_draws is not None:
+            check_count("covariance_draws", covariance_draws, least=2)
+        if check_count("draws", draws) % copies:
+            raise InputError(f"Antithetic draws come in pairs. Make draws even, not {draws}.")
+        if (most := max(draws, covariance_draws or 0)) > _MOST_DRAWS:
+            size = f"{8 * most * math.prod(shape or ()) / 2**30:,.1f} GiB"
+            raise TooLargeError(
+                f"{most:,} draws, with at least {size} of shocks, are over the limit of "
+                f"{_MOST_DRAWS:,}. Use fewer."
+            )
+        return cls(
+            source if shape is None else shape,
+            draws // copies,
+            covariance_draws,
+            antithetic,
+            stores,
+            is_given,
+        )
+
+    def require_renewable(self) -> None:
+        if self.is_given:
+            raise NotApplicableError(
+                "Each replication draws new shocks, and this model has fixed arrays of them. Give "
+                "shocks as a shape or as a function of a key."
+            )
+
+    def plan(
+        self,
+        shocks: Shocks,
+        simulator: Simulator,
+        parameters: int,
+        length_ratio: float,
+        simulates_omega: bool,
+        is_weighted: bool,
+    ) -> Plan:
+        moments, scales_omega = len(simulator.names), not (self.antithetic or is_weighted)
+        # The inverse of Omega is too large by (B - 1) / (B - m - 2), which this keeps below 2%.
+        samples = self.covariance_draws or max(400, math.ceil(20 * moments**1.5))
+        samples = samples if simulates_omega or not scales_omega else 0
+        if samples == 1:
+            raise InputError(
+                "One draw gives no covariance. Give more shocks, or take Omega from the data."
+            )
+        size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shocks.one))
+        numbers = simulator.numbers_per_draw * (parameters + 1)
+        working = size + 8 * _WORKING_COPIES * numbers
+        require_memory(
+            working, device_memory(), "One simulated sample", "Split it into more, shorter draws."
+        )
+        require_memory(
+            8 * _WORKING_COPIES * samples * moments,
+            device_memory(),
+            f"{samples:,} covariance draws",
+            "Use fewer.",
+        )
+        lanes = device_memory() // 16 // working
+        if on_cpu():
+            lanes = min(lanes, _CACHED_NUMBERS // numbers, _MOST_LANES)
+        total = size * (self.count + samples)
+        if self.stores:
+            require_memory(
+                total,
+                device_memory(),
+                "The shocks",
+                "Leave store_shocks at None to regenerate them.",
+            )
+        stores = (
+            total <= min(_MOST_STORED_BYTES, device_memory() // 8)
+            if self.stores is None
+            else self.stores
+        )
+        return Plan(self.count, samples, max(lanes, 1), bool(stores), length_ratio, scales_omega)
+
+    def describe(self, plan: Plan) -> str:
+        count = f"{plan.draws:,} antithetic pair(s)" if self.antithetic else f"{plan.draws:,}"
+        times = "" if plan.length_ratio == 1 else f"{plan.length_ratio:.4g} times "
+        return f"{count}, each {times}as long as the data"

@@ -1,0 +1,125 @@
+"""Read the data of an SMM fit."""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jgmm.covariance.sample import Sample
+from jgmm.covariance.specs import Bootstrap
+from jgmm.errors import InputError, NotApplicableError, quoted
+from jgmm.estimation.settings import Settings
+from jgmm.inputs.columns import group_codes
+from jgmm.inputs.functions import Arguments, stage_on_data
+from jgmm.inputs.rows import Rows, gather_rows
+from jgmm.inputs.table import Table
+from jgmm.models.matching import markov
+from jgmm.models.matching.markov import Averages
+from jgmm.models.matching.observed import SIMULATED, ObservedData
+from jgmm.models.matching.simulators import Simulator, named_statistics, stage_finish
+from jgmm.models.model import Call
+from jgmm.numerics.floats import real
+
+
+class Reading(NamedTuple):
+    observed: Any
+    length_ratio: float
+    n_obs: int | None
+    n_dropped: int = 0
+    terms: tuple[int, str] | None = None
+    notes: tuple[str, ...] = ()
+
+
+def _of_data(statistics: Any, values: Any, data: Any, arguments: Any) -> Any:
+    if isinstance(statistics, Averages):
+        return markov.terms_of(statistics, data)
+    return named_statistics(statistics(data))
+
+
+def read_data(
+    data: Any, statistics: Any, simulator: Simulator, settings: Settings, groupings: Any, call: Call
+) -> Reading:
+    table, is_mean = Table(data), isinstance(statistics, Averages)
+    if call.weights is not None and (
+        not is_mean or SIMULATED in (settings.covariance, settings.se_covariance)
+    ):
+        raise NotApplicableError(
+            "Sampling weights need statistics written as jgmm.Averages, and a covariance taken "
+            "from the data, such as jgmm.Robust()."
+        )
+
+    def staged(table: Table) -> Any:
+        flat = functools.partial(_of_data, statistics)
+        return stage_on_data(
+            flat, table, real()(0), Arguments.of(()), role="The statistics function", per_row=False
+        )
+
+    function, notes = staged(table), []
+    rows = gather_rows(
+        table,
+        function.columns,
+        groupings=groupings,
+        weights=call.weights,
+        missing=call.missing,
+        keep_places=is_mean,
+    )
+    n_obs = rows.count - is_mean * rows.dropped
+    if rows.dropped and not is_mean:
+        function = staged(table.at_rows(rows.positions))
+        if {"slice", "scan", "rev", "split"} & function.staged.program.primitives:
+            notes.append(
+                f"{rows.dropped} row(s) with gaps were dropped, so any lag in the statistics "
+                "reaches across them. Write the statistics as jgmm.Averages to keep lags true."
+            )
+    finish = stage_finish(statistics, function.staged.output[1]) if is_mean else None
+    count = finish.output.size if finish else len(function.staged.output.names)
+    if count != len(simulator.names) or (
+        not finish and function.staged.output.names != simulator.names
+    ):
+        raise InputError(
+            f"The data give {count} statistics and a simulated sample {len(simulator.names)} "
+            f"({quoted(simulator.names)}). Simulate data of the same form as the real ones."
+        )
+    sample = _windows(rows, statistics.lags if is_mean else 0)
+    observed = ObservedData(function=function, finish=finish, columns=rows.columns, sample=sample)
+    ratio = _length_ratio(rows.columns, simulator.columns) * sample.rows / sample.n
+    terms = sample.independent_terms(call.is_strict)
+    if isinstance(spec := settings.covariance, Bootstrap):
+        terms = min(
+            (sample.n // spec.block_length, "blocks of rows"), (spec.replications, "resamples")
+        )
+    return Reading(observed, ratio, n_obs, rows.dropped, terms, tuple(notes))
+
+
+def _windows(rows: Rows, lags: int) -> Sample:
+    """A window has the weight and cluster of its latest row, and counts only if it has no gap."""
+    count = n = rows.count - lags
+    weights = None if rows.weights is None else rows.weights[lags:]
+    if weights is not None and rows.gaps is not None:
+        is_whole = ~np.lib.stride_tricks.sliding_window_view(rows.gaps, lags + 1).any(axis=1)
+        weights, n = weights * is_whole, int(is_whole.sum())
+        if not n:
+            raise InputError(f"No {lags + 1} rows in a row are free of gaps. Use fewer lags.")
+    clusters, se_clusters = (
+        tuple(group_codes(codes[lags:]) if lags else codes for codes in some)
+        for some in rows.clusters
+    )
+    return Sample(rows=count, n=n, weights=weights, clusters=clusters, se_clusters=se_clusters)
+
+
+def _length_ratio(data: dict[str, Any], simulated: dict[str, Any]) -> float:
+    """How many times longer than the data one simulated sample is."""
+    ratios = {simulated[name].size / data[name].size for name in data if name in simulated}
+    if not ratios:
+        ratios = {
+            each.shape[0] / len(next(iter(data.values())))
+            for each in simulated.values()
+            if each.ndim
+        }
+    if len(ratios) != 1:
+        shapes = [{name: each.shape for name, each in side.items()} for side in (data, simulated)]
+        raise InputError(
+            f"The data have the shapes {shapes[0]} and a simulated sample {shapes[1]}, so the "
+            "simulation's share of the variance is unknown. Lengthen every column alike."
+        )
+    return ratios.pop()

@@ -1,0 +1,102 @@
+"""The random numbers of a simulation. Draw h depends on the key and h alone."""
+
+from collections.abc import Callable
+from numbers import Integral
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jgmm.errors import InputError, UsageError
+from jgmm.inputs.functions import explained
+from jgmm.inputs.keys import raw_key, stream
+from jgmm.inputs.staging import Staged, stage
+from jgmm.numerics.floats import real
+from jgmm.numerics.pytrees import is_traced, pytree
+
+
+def as_shape(shocks: Any) -> tuple[int, ...] | None:
+    sizes = tuple(shocks) if isinstance(shocks, tuple | list) else (shocks,)
+    if not all(isinstance(size, Integral) for size in sizes):
+        return None
+    if any(size < 1 for size in sizes):
+        raise InputError(f"shocks has the shape {sizes}. Make each size at least 1.")
+    return tuple(map(int, sizes))
+
+
+def own_arrays(shocks: Any) -> Any:
+    """A copy of the user's own shocks, which have the draws on their first axis."""
+    arrays = jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.array(leaf), shocks)
+    leaves = jax.tree.leaves(arrays)
+    if len({leaf.shape[:1] for leaf in leaves}) != 1 or not all(
+        leaf.ndim and leaf.dtype.kind in "biuf" for leaf in leaves
+    ):
+        raise UsageError(
+            "shocks must be a shape, a function of a key, or arrays with one entry for each draw "
+            "on their first axis."
+        )
+    if not is_traced(leaves) and not all(np.isfinite(leaf).all() for leaf in leaves):
+        raise InputError("shocks holds NaN or infinity. Give finite numbers.")
+    return arrays
+
+
+@pytree
+class Shocks:
+    """Either `make` or `given`. `mirror` gives a draw's antithetic twin."""
+
+    make: Staged | None
+    given: Any
+    mirror: Staged | None
+
+    @classmethod
+    def of(cls, source: Any, antithetic: bool | Callable[[Any], Any]) -> "Shocks":
+        shape = as_shape(source)
+        if shape is None and not callable(source):
+            given = jax.tree.map(
+                lambda leaf: leaf.astype(real()) if leaf.dtype.kind == "f" else leaf, source
+            )
+            shocks = cls(make=None, given=given, mirror=None)
+        else:
+
+            def make(raw: Array) -> Any:
+                key = jax.random.wrap_key_data(raw, impl="threefry2x32")
+                return source(key) if shape is None else jax.random.normal(key, shape, real())
+
+            with explained(
+                "The shocks function", "It receives a key, and returns one draw's arrays."
+            ):
+                shocks = cls(make=stage(make, raw_key(0)), given=None, mirror=None)
+        if not antithetic:
+            return shocks
+        with explained("The antithetic function", "It receives one draw, and returns its twin."):
+            mirror = stage(antithetic if callable(antithetic) else _negated, shocks.one)
+        return cls(make=shocks.make, given=shocks.given, mirror=mirror)
+
+    @property
+    def one(self) -> Any:
+        """The shapes of one draw."""
+        if self.make is None:
+            return jax.tree.map(
+                lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), self.given
+            )
+        return jax.tree.map(
+            lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), self.make.output
+        )
+
+    def draw(self, key: Any, name: str, index: Any) -> Any:
+        if self.make is None:
+            return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], self.given)
+        return self.make(jax.random.key_data(stream(key, name, index)))
+
+    def block(self, key: Any, name: str, indices: Array) -> Any:
+        """These draws, side by side on the last axis."""
+        return jax.vmap(lambda index: self.draw(key, name, index), out_axes=-1)(indices)
+
+    def with_twins(self, block: Any) -> list[Any]:
+        return [block] if self.mirror is None else [block, jax.vmap(self.mirror, -1, -1)(block)]
+
+
+def _negated(shocks: Array) -> Array:
+    return -shocks

@@ -1,0 +1,238 @@
+"""The simulated method of moments."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
+
+from jgmm.configuration import require_precision
+from jgmm.covariance.specs import (
+    HAC,
+    Bootstrap,
+    Cluster,
+    Robust,
+    check_spec,
+    groupings,
+    without_labels,
+)
+from jgmm.errors import InputError, NotApplicableError, check_count, suggests_options
+from jgmm.inference.estimate import Estimate
+from jgmm.inputs.functions import Arguments, require_callable
+from jgmm.inputs.keys import raw_key
+from jgmm.inputs.parameters import ParameterSpace
+from jgmm.models.fitting import fit_and_explain
+from jgmm.models.matching import planning
+from jgmm.models.matching.markov import Averages
+from jgmm.models.matching.observed import SIMULATED, GivenMoments
+from jgmm.models.matching.options import matching_settings
+from jgmm.models.matching.problems import SimulatedProblem
+from jgmm.models.matching.reading import Reading, read_data
+from jgmm.models.matching.shocks import Shocks
+from jgmm.models.matching.simulators import Simulator, stage_simulator
+from jgmm.models.model import Call, DataModel, estimate_posed
+from jgmm.models.posed import Posed, pose
+from jgmm.results.result import Result
+from jgmm.solvers.specs import GaussNewton, Solver
+
+
+@suggests_options
+class SMM(DataModel):
+    """Minimise g'Wg with g = statistics(data) - the mean over draws of statistics(simulated data).
+
+    `simulate(params, shocks, *args)` makes one data set from one draw's shocks. `shocks` is a shape
+    (standard normals), a function of a key, or your own arrays with the draws first. With H `draws`
+    as long as the data, Var(g) = (1 + 1/H) Omega. `docs/smm.md` explains the options.
+    Example: `jgmm.SMM(simulate, statistics, {"b": 0.1}, shocks=(1001,), draws=10).fit(y)`.
+    """
+
+    _simulate: Callable[..., Any]
+    _statistics: Callable[[Any], Any]
+    _drawing: planning.Drawing
+    _key: Any
+    _groupings: tuple[Any, ...]
+
+    def __init__(
+        self,
+        simulate: Callable[..., Any],
+        statistics: Callable[[Any], Any],
+        start: Any,
+        *,
+        shocks: Any,
+        draws: int | None = None,
+        key: Any = 0,
+        covariance_draws: int | None = None,
+        antithetic: bool | Callable[[Any], Any] = False,
+        store_shocks: bool | None = None,
+        method: str = "two-step",
+        initial_weight: Any = None,
+        weighting: str = "optimal",
+        covariance: Any = SIMULATED,
+        se: str = "sandwich",
+        se_covariance: Any = None,
+        bounds: Mapping[Any, Any] | None = None,
+        fixed: Mapping[Any, Any] | None = None,
+        solver: Solver = GaussNewton(),
+        starts: int = 1,
+    ) -> None:
+        require_callable(simulate, "simulate")
+        require_callable(statistics, "statistics")
+        settings = matching_settings(
+            "SMM",
+            method=method,
+            weighting=weighting,
+            covariance=_checked("covariance", covariance, statistics),
+            se=se,
+            se_covariance=se_covariance and _checked("se_covariance", se_covariance, statistics),
+            solver=solver,
+            starts=starts,
+        )
+        self._configure(
+            settings,
+            initial_weight,
+            simulate=simulate,
+            statistics=statistics,
+            space=ParameterSpace.of(start, bounds, fixed),
+            drawing=planning.Drawing.of(shocks, draws, covariance_draws, antithetic, store_shocks),
+            key=raw_key(key),
+            groupings=(groupings(covariance), groupings(se_covariance)),
+        )
+
+    @suggests_options
+    def fit_moments(
+        self,
+        values: Any,
+        cov: Any = None,
+        *,
+        n_obs: int | None = None,
+        start: Any = None,
+        args: tuple[Any, ...] = (),
+        devices: Sequence[Any] | None = None,
+    ) -> Result:
+        """Fit to the statistics alone, given as an array or a dict by name.
+
+        `cov` is their sampling covariance Omega, which is simulated if left out. Give `n_obs` if
+        the data were not as long as one simulated sample.
+        Example: `model.fit_moments({"mean": 0.4, "variance": 1.3})`.
+        """
+        require_precision()
+        return fit_and_explain(
+            self._pose_moments(values, cov, n_obs, Call(start, args, None, "raise", devices))
+        )
+
+    @suggests_options
+    def estimate_moments(
+        self,
+        values: Any,
+        cov: Any = None,
+        *,
+        n_obs: int | None = None,
+        start: Any = None,
+        args: tuple[Any, ...] = (),
+        devices: Sequence[Any] | None = None,
+    ) -> Estimate:
+        """`fit_moments` as a pure function. Example: `jax.vmap(model.estimate_moments)(values)`."""
+        require_precision()
+        return estimate_posed(
+            self._pose_moments(values, cov, n_obs, Call(start, args, None, None, devices))
+        )
+
+    def _with_key(self, key: Any) -> Self:
+        self._drawing.require_renewable()
+        return self._replace(key=key)
+
+    def _new_data(self, values: Any, key: Any, args: tuple[Any, ...]) -> Any:
+        """One data set, simulated from `key` at the flat `values`."""
+        self._drawing.require_renewable()
+        shocks = Shocks.of(self._drawing.source, False).draw(key, "data", 0)
+        return self._simulate(self._space.layout.params(values), shocks, *args)
+
+    def _staged(self, call: Call) -> tuple[Shocks, Simulator, Arguments]:
+        shocks = Shocks.of(self._drawing.source, self._drawing.antithetic)
+        arguments, layout = Arguments.of(call.args), self._space.layout
+        return (
+            shocks,
+            stage_simulator(self._simulate, self._statistics, layout, shocks.one, arguments),
+            arguments,
+        )
+
+    def _pose(self, data: Any, call: Call) -> Posed:
+        staged = self._staged(call)
+        reading = read_data(
+            data, self._statistics, staged[1], self._settings, self._groupings, call
+        )
+        return self._pose_reading(reading, call, *staged)
+
+    def _pose_moments(self, values: Any, cov: Any, n_obs: int | None, call: Call) -> Posed:
+        settings = self._settings
+        if settings.se_covariance is not None or (cov is None and settings.covariance != SIMULATED):
+            raise InputError(
+                "This model estimates Omega from the data, and fit_moments has none. Pass cov, use "
+                'covariance="simulated" alone, or call fit.'
+            )
+        shocks, simulator, arguments = self._staged(call)
+        lengths = [each.shape[0] for each in simulator.columns.values() if each.ndim]
+        ratio = 1.0 if n_obs is None or not lengths else max(lengths) / check_count("n_obs", n_obs)
+        observed = GivenMoments.of(values, cov, simulator.names, call.is_strict)
+        model = (
+            self
+            if cov is None
+            else self._replace(settings=dataclasses.replace(settings, covariance="given"))
+        )
+        return model._pose_reading(
+            Reading(observed, ratio, n_obs), call, shocks, simulator, arguments
+        )
+
+    def _pose_reading(
+        self,
+        reading: Reading,
+        call: Call,
+        shocks: Shocks,
+        simulator: Simulator,
+        arguments: Arguments,
+    ) -> Posed:
+        settings, drawing = self._settings, self._drawing
+        simulates = SIMULATED in (settings.covariance, settings.se_covariance)
+        plan = drawing.plan(
+            shocks,
+            simulator,
+            self._space.count,
+            reading.length_ratio,
+            simulates,
+            call.weights is not None,
+        )
+        problem = SimulatedProblem(
+            **self._common(simulator.names, call),
+            observed=reading.observed,
+            arguments=arguments,
+            key=self._key,
+            simulator=simulator,
+            shocks=shocks,
+            plan=plan,
+        )
+        covariance, terms = str(settings.covariance), reading.terms
+        if settings.covariance == SIMULATED:
+            covariance = f"simulated from {plan.covariance_draws:,} samples"
+            terms = (plan.covariance_draws, "covariance draws")
+        return pose(
+            problem,
+            model="SMM",
+            functions=[simulator.whole, *filter(None, [shocks.make])],
+            covariance=covariance,
+            terms=terms,
+            n_obs=reading.n_obs,
+            n_dropped=reading.n_dropped,
+            details=[("Draws", drawing.describe(plan))],
+            notes=reading.notes,
+        )
+
+
+def _checked(option: str, spec: Any, statistics: Any) -> Any:
+    check_spec(option, spec, (SIMULATED, Robust, HAC, Cluster, Bootstrap))
+    if isinstance(spec, str | Bootstrap):
+        return spec
+    if not isinstance(statistics, Averages):
+        raise NotApplicableError(
+            f"{option}={type(spec).__name__}(...) needs each period's terms. Write the statistics "
+            "as jgmm.Averages, or use jgmm.Bootstrap()."
+        )
+    # The terms do not average zero, so Omega is always taken about their mean.
+    return without_labels(dataclasses.replace(spec, center=True))

@@ -1,0 +1,135 @@
+"""What every model shares: its options, and the two ways to run it."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
+
+from jgmm.configuration import require_precision
+from jgmm.errors import UsageError, check_choice, suggests_options
+from jgmm.estimation import program
+from jgmm.estimation.settings import Settings
+from jgmm.inference.estimate import Estimate
+from jgmm.inputs.matrices import require_size, root_of, square_matrix
+from jgmm.inputs.parameters import ParameterSpace
+from jgmm.models.fitting import fit_and_explain
+from jgmm.models.posed import Posed
+from jgmm.numerics.blocks import AXIS
+from jgmm.numerics.floats import real
+from jgmm.results.result import Result
+
+
+class Call(NamedTuple):
+    """The arguments of one fit. With `missing` None, no value is checked."""
+
+    start: Any = None
+    args: Any = ()
+    weights: Any = None
+    missing: str | None = None
+    devices: Any = None
+
+    @property
+    def is_strict(self) -> bool:
+        return self.missing is not None
+
+
+class Model:
+    """Subclasses turn data into a problem in `_pose`."""
+
+    _settings: Settings
+    _space: ParameterSpace
+    _root: Any
+
+    def _configure(self, settings: Settings, initial_weight: Any, **parts: Any) -> None:
+        root = None
+        if initial_weight is not None:
+            root = root_of(square_matrix(initial_weight, "initial_weight"), "initial_weight")
+        for name, value in {"settings": settings, "root": root, **parts}.items():
+            object.__setattr__(self, f"_{name}", value)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError("A model cannot be changed. Make a new one with the other options.")
+
+    def __repr__(self) -> str:
+        settings = self._settings
+        return f"<{type(self).__name__}: {settings.method}, covariance {settings.covariance}>"
+
+    def _replace(self, **parts: Any) -> Self:
+        changed = copy.copy(self)
+        vars(changed).update({f"_{name}": value for name, value in parts.items()})
+        return changed
+
+    def _with_key(self, key: Any) -> Self:
+        """The model with other random draws, if it has any."""
+        return self
+
+    def _pose(self, data: Any, call: Call) -> Posed:
+        raise NotImplementedError
+
+    def _common(self, names: tuple[str, ...], call: Call) -> dict[str, Any]:
+        """The fields that every problem has."""
+        if self._root is not None:
+            require_size(self._root, len(names), "initial_weight")
+        return {
+            "space": self._space.starting_at(call.start, call.is_strict),
+            "settings": self._settings,
+            "names": names,
+            "root": None if self._root is None else self._root.astype(real()),
+            "mesh": _mesh_of(call.devices),
+        }
+
+
+class DataModel(Model):
+    @suggests_options
+    def fit(
+        self,
+        data: Any,
+        *,
+        start: Any = None,
+        args: tuple[Any, ...] = (),
+        weights: Any = None,
+        missing: str = "raise",
+        devices: Sequence[Any] | None = None,
+    ) -> Result:
+        """Check the input, estimate, and explain any failure.
+
+        `data` is a DataFrame, a dict of columns or any pytree with rows first. `args` go on to your
+        function, and `weights` are sampling weights or their column's name. `missing="drop"` leaves
+        out rows with gaps. `devices` shares the rows or the draws among them.
+        Example: `model.fit(data, start={"gamma": 2.0}, missing="drop")`.
+        """
+        require_precision()
+        check_choice("missing", missing, ("raise", "drop"))
+        return fit_and_explain(self._pose(data, Call(start, args, weights, missing, devices)))
+
+    @suggests_options
+    def estimate(
+        self,
+        data: Any,
+        *,
+        start: Any = None,
+        args: tuple[Any, ...] = (),
+        weights: Any = None,
+        devices: Sequence[Any] | None = None,
+    ) -> Estimate:
+        """The same fit as a pure function for `jax.jit`, `jax.vmap` and `jax.grad`.
+
+        It never raises on values, so look at `status`.
+        Example: `jax.vmap(model.estimate)(stacked_data).params`.
+        """
+        require_precision()
+        return estimate_posed(self._pose(data, Call(start, args, weights, None, devices)))
+
+
+def estimate_posed(posed: Posed) -> Estimate:
+    return Estimate(posed.description, program.fit(posed.problem), posed.problem)
+
+
+def _mesh_of(devices: Any) -> Any:
+    if devices is None:
+        return None
+    if not isinstance(devices, Sequence) or not all(isinstance(d, jax.Device) for d in devices):
+        raise UsageError(f"devices must be a list such as jax.local_devices(), not {devices!r}.")
+    return jax.sharding.Mesh(np.array(devices), (AXIS,)) if len(devices) > 1 else None

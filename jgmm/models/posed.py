@@ -1,0 +1,136 @@
+"""A model together with its data: the problem, its description, and what their sizes rule out."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jgmm.covariance.specs import Homoskedastic
+from jgmm.errors import InputError, NotApplicableError
+from jgmm.estimation.problem import Problem
+from jgmm.inference.description import Description
+from jgmm.inputs.staging import Staged
+from jgmm.numerics.pytrees import is_traced
+from jgmm.results.summaries import FirstStage
+from jgmm.solvers.specs import GaussNewton
+
+_ERRORS = {
+    "sandwich": "sandwich",
+    "efficient": "efficient, (G'S^-1 G)^-1",
+    "weight": "from the weight, (G'WG)^-1",
+    "windmeijer": "with Windmeijer's correction",
+    "misspecified": "robust to misspecification",
+}
+
+
+class Posed(NamedTuple):
+    problem: Problem
+    description: Description
+    notes: tuple[str, ...]
+    positions: Any = None  # of the problem's rows among the user's, if they differ
+    has_covariance: bool = True
+    first_stage: Callable[[Any], FirstStage | None] = lambda problem: None
+
+
+def pose(
+    problem: Problem,
+    *,
+    model: str,
+    functions: Iterable[Staged],
+    covariance: str,
+    terms: tuple[int, str] | None,
+    n_obs: int | None,
+    n_dropped: int = 0,
+    first_weight: str = "identity",
+    details: Iterable[tuple[str, str]] = (),
+    notes: Iterable[str] = (),
+) -> Posed:
+    """`terms` counts and names the independent pieces from which S is estimated."""
+    settings = problem.settings
+    _require_enough_moments(problem)
+    notes = [*notes, *_check_terms(problem, terms), *_check_errors(problem, first_weight)]
+    if jax.enable_x64.value and any(each.program.uses_float32 for each in functions):
+        notes.append(
+            "Your function uses float32 values, which carry 7 digits into this float64 fit. Call "
+            'jgmm.set_precision("float64") before you make any array, and drop casts to float32.'
+        )
+    description = Description(
+        model=model,
+        layout=problem.space.layout,
+        moment_names=problem.names,
+        n=problem.n,
+        n_obs=n_obs,
+        n_dropped=n_dropped,
+        method=settings.method,
+        weighting=settings.weighting,
+        se=settings.se,
+        covariance=covariance,
+        is_efficient=settings.is_efficient,
+        details=(*details, *_option_details(problem, first_weight)),
+    )
+    return Posed(problem, description, tuple(notes))
+
+
+def _option_details(problem: Problem, first_weight: str) -> list[tuple[str, str]]:
+    settings, details = problem.settings, []
+    if not problem.is_just_identified:
+        first = first_weight if problem.root is None else "given"
+        later = "" if settings.method == "one-step" else f", then {settings.weighting}"
+        details.append(("Weights", first + later))
+    errors = _ERRORS[settings.se]
+    if settings.se_covariance is not None:
+        errors += f"; {settings.se_covariance}"
+    details.append(("Std. errors", errors + "; small-sample correction" * settings.small_sample))
+    if not isinstance(settings.solver, GaussNewton) or settings.starts > 1:
+        starts = f", from {settings.starts} starts" * (settings.starts > 1)
+        details.append(("Solver", type(settings.solver).__name__ + starts))
+    return details
+
+
+def _require_enough_moments(problem: Problem) -> None:
+    moments, count = len(problem.names), problem.space.count
+    if moments < count:
+        raise InputError(
+            f"There are {moments} moment(s) for {count} free parameters, and at least as many "
+            "moments as parameters are needed. Add moments or hold parameters with fixed; if the "
+            "function averages or sums its moments, return them one by one instead."
+        )
+    if problem.root is None or is_traced(problem.root):
+        return
+    if (rank := int(np.any(problem.root, axis=1).sum())) < count:
+        raise InputError(
+            f"initial_weight has rank {rank}, too low for {count} free parameters. Give weight to "
+            "more moments."
+        )
+
+
+def _check_terms(problem: Problem, terms: tuple[int, str] | None) -> list[str]:
+    moments = len(problem.names)
+    if terms is None or terms[0] > moments:
+        return []
+    counts = f"There are {moments} moments and only {terms[0]} {terms[1]}"
+    remedy = f"Use fewer moments or more {terms[1]}."
+    if terms[0] < 2 or (problem.settings.is_efficient and not problem.is_just_identified):
+        raise InputError(f"{counts}, too few to estimate and invert their covariance. {remedy}")
+    return [f"{counts}, so their covariance is singular and joint tests can fail. {remedy}"]
+
+
+def _check_errors(problem: Problem, first_weight: str) -> list[str]:
+    settings = problem.settings
+    if settings.method != "one-step" or settings.se not in ("efficient", "weight"):
+        return []
+    if problem.is_just_identified:
+        return []
+    if problem.root is not None:
+        return [
+            f"se={settings.se!r} is right only if initial_weight is the inverse of the moments' "
+            'covariance. Otherwise use se="sandwich".'
+        ]
+    is_optimal = isinstance(settings.covariance, Homoskedastic) and first_weight == "2SLS"
+    if is_optimal and settings.se == "efficient":
+        return []
+    raise NotApplicableError(
+        f"se={settings.se!r} holds only at the optimal weight, which a one-step fit does not use. "
+        'Use se="sandwich" or method="two-step".'
+    )

@@ -1,0 +1,1 @@
+"""Models whose moments are means over the rows of the data."""

@@ -1,0 +1,42 @@
+"""Instruments as the user gives them: column names, or a function of the row."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+
+from jgmm.errors import InputError, UsageError, quoted
+from jgmm.inputs.structure import named_vector
+from jgmm.numerics.floats import real
+
+
+def column_names(given: Any, option: str) -> tuple[Any, ...]:
+    names = (given,) if isinstance(given, str) else given
+    names = tuple(names) if isinstance(names, Sequence) or hasattr(names, "tolist") else None
+    if not names or not all(isinstance(name, str | int) for name in names):
+        raise UsageError(f'{option} must be a list of column names, such as ["const", "z"].')
+    if repeated := [name for index, name in enumerate(names) if name in names[:index]]:
+        raise InputError(f"{option} names {quoted(repeated)} twice. Name each column once.")
+    return names
+
+
+def checked_instruments(given: Any, option: str) -> Any:
+    return given if callable(given) else column_names(given, option)
+
+
+def read_columns(row: Any, names: Sequence[Any]) -> dict[Any, Any]:
+    if not isinstance(row, Mapping):
+        raise UsageError("Column names need data with named columns. Pass a DataFrame or a dict.")
+    return {name: row[name] for name in names}
+
+
+def of_row(instruments: Any) -> Any:
+    """A function for staging, which returns a named vector or a bare matrix."""
+
+    def flat(values: Any, row: Any, arguments: Any) -> Any:
+        output = instruments(row) if callable(instruments) else read_columns(row, instruments)
+        if getattr(output, "ndim", 0) == 2:
+            return jnp.asarray(output, real())
+        return named_vector(output, "instrument")
+
+    return flat

@@ -1,0 +1,132 @@
+"""Conditional moment restrictions."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from jgmm.covariance.specs import Homoskedastic, Robust
+from jgmm.errors import NotApplicableError, UsageError, suggests_options
+from jgmm.inputs.functions import Arguments, require_callable
+from jgmm.inputs.parameters import ParameterSpace
+from jgmm.inputs.structure import Named
+from jgmm.inputs.table import Table
+from jgmm.models.model import Call
+from jgmm.models.posed import Posed
+from jgmm.models.rows.instruments import checked_instruments, of_row
+from jgmm.models.rows.optimal import OptimalInstruments, OptimalProblem, stage_optimal
+from jgmm.models.rows.products import ProductProblem
+from jgmm.models.rows.row_model import (
+    ROW_COVARIANCES,
+    RowModel,
+    of_parameters,
+    row_options,
+    stage_on_rows,
+)
+from jgmm.solvers.specs import GaussNewton, Solver
+
+
+@suggests_options
+class IV(RowModel):
+    """E[u | x] = 0 for `u = residual(params, row, *args)`, through the moments u (x) z.
+
+    `instruments` is a list of column names, a function of `row` that returns z, a function that
+    returns an m x q matrix h for the moments h u, or `OptimalInstruments`. The first weight is that
+    of 2SLS. Example: `jgmm.IV(lambda p, r: r["y"] - p["b"] * r["x"], ["z1", "z2"], {"b": 0.0})`.
+    """
+
+    _residual: Callable[..., Any]
+    _instruments: Any
+
+    def __init__(
+        self,
+        residual: Callable[..., Any],
+        instruments: Any,
+        start: Any,
+        *,
+        method: str = "two-step",
+        initial_weight: Any = None,
+        weighting: str = "optimal",
+        covariance: Any = Robust(),
+        se: str = "sandwich",
+        se_covariance: Any = None,
+        small_sample: bool = False,
+        bounds: Mapping[Any, Any] | None = None,
+        fixed: Mapping[Any, Any] | None = None,
+        solver: Solver = GaussNewton(),
+        starts: int = 1,
+    ) -> None:
+        require_callable(residual, "residual")
+        options = row_options(
+            (*ROW_COVARIANCES, Homoskedastic),
+            covariance,
+            se_covariance,
+            method=method,
+            weighting=weighting,
+            se=se,
+            small_sample=small_sample,
+            solver=solver,
+            starts=starts,
+        )
+        if not isinstance(instruments, OptimalInstruments):
+            instruments = checked_instruments(instruments, "instruments")
+        elif se == "misspecified" or Homoskedastic() in (covariance, se_covariance):
+            raise NotApplicableError(
+                'Optimal instruments take neither se="misspecified" nor Homoskedastic(). Use the '
+                "defaults, or HAC or Cluster."
+            )
+        self._configure(
+            initial_weight=initial_weight,
+            residual=residual,
+            instruments=instruments,
+            space=ParameterSpace.of(start, bounds, fixed),
+            **options,
+        )
+
+    def _pose(self, data: Any, call: Call) -> Posed:
+        table, arguments, layout = Table(data), Arguments.of(call.args), self._space.layout
+        flat = of_parameters(self._residual, layout, "residual")
+        residual = stage_on_rows(flat, table, layout, arguments, "The residual function")
+        equations = residual.staged.output.names
+        shared: dict[str, Any] = {
+            "width": len(equations),
+            "equations": len(equations),
+            "arguments": arguments,
+            "residual": residual,
+        }
+        if isinstance(self._instruments, OptimalInstruments):
+            parts = stage_optimal(self._instruments, table, layout, arguments, len(equations))
+            functions = [residual, *filter(None, parts.values())]
+            return self._pose_rows(
+                OptimalProblem,
+                table,
+                call,
+                layout.free_names,
+                functions=functions,
+                title="IV with optimal instruments",
+                **shared,
+                **parts,
+            )
+        flat = of_row(self._instruments)
+        instruments = stage_on_rows(flat, table, layout, arguments, "The instruments function")
+        names = _moment_names(equations, instruments.staged.output)
+        return self._pose_rows(
+            ProductProblem,
+            table,
+            call,
+            names,
+            functions=[residual, instruments],
+            instruments=instruments,
+            **shared,
+        )
+
+
+def _moment_names(equations: tuple[str, ...], instruments: Any) -> tuple[str, ...]:
+    if not isinstance(instruments, Named):
+        if instruments.shape[1] != len(equations):
+            raise UsageError(
+                f"The instruments are a matrix of shape {instruments.shape}, and there are "
+                f"{len(equations)} residual(s). Give it one column for each residual."
+            )
+        return tuple(f"moment[{index}]" for index in range(instruments.shape[0]))
+    if len(equations) == 1:
+        return instruments.names
+    return tuple(f"{equation}*{name}" for equation in equations for name in instruments.names)

@@ -1,0 +1,119 @@
+"""g, G and S as sums over blocks of rows, so that no n x m x k array exists."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jgmm.covariance.long_run import LongRun, long_run
+from jgmm.covariance.specs import Robust
+from jgmm.estimation.problem import RowProblem
+from jgmm.inputs.functions import Arguments, DataFunction
+from jgmm.numerics.blocks import blocked_sum
+from jgmm.numerics.compilation import on_cpu
+from jgmm.numerics.floats import real
+from jgmm.numerics.memory import device_memory
+from jgmm.numerics.pytrees import pytree, static
+
+Block = dict[str, Array]
+_CACHED_NUMBERS = 2**17
+
+
+def rows_per_block(numbers_per_row: int) -> int:
+    if on_cpu():
+        return min(max(_CACHED_NUMBERS // numbers_per_row, 64), 4096)
+    return max(device_memory() // 256 // numbers_per_row, 64)
+
+
+def scaled(array: Array, shares: Array | None) -> Array:
+    return array if shares is None else array * shares
+
+
+@pytree
+class DataProblem(RowProblem):
+    """Subclasses give the moments of a block of rows."""
+
+    data: dict[str, Any]
+    arguments: Arguments
+    block: int = static()
+
+    def block_series(self, values: Array, block: Block) -> Array:
+        raise NotImplementedError
+
+    def over_rows(self, function: Any, values: Array, block: Block) -> Array:
+        """`function` of each row, with the rows on the last axis."""
+
+        def one(row: Block) -> Array:
+            return jnp.atleast_1d(jax.tree.leaves(function(values, row, self.arguments))[0])
+
+        return jax.vmap(one, out_axes=-1)(block)
+
+    def mean(self, summand: Callable[[Block, Array | None], Any], shares: Array | None) -> Any:
+        def masked(pieces: Any, mask: Array | None) -> Any:
+            block, share = pieces
+            return summand(block, share if mask is None else scaled(mask.astype(real()), share))
+
+        total = blocked_sum(masked, (self.data, shares), self.block, self.mesh)
+        return jax.tree.map(lambda each: each / self.n, total)
+
+    def shifted(self, moments: Array) -> Array:
+        return moments if self.shift is None else (moments.T - self.shift).T
+
+    def prepared(self) -> Self:
+        return self.replace(sample=self.sample.normalized())
+
+    def with_rows(self, rows: Array) -> Self:
+        data, weights = jax.tree.map(lambda each: each[rows], (self.data, self.sample.weights))
+        return self.replace(data=data, sample=dataclasses.replace(self.sample, weights=weights))
+
+    def series(self, theta: Array) -> Array:
+        return self.shifted(self.block_series(self.space.full(theta), self.data))
+
+    def covariance(self, theta: Array, moments: Array) -> LongRun:
+        spec = self.settings.covariance
+        if not isinstance(spec, Robust):
+            unmix = None if self.basis is None else self.basis.unmix
+            return long_run(self.series(theta), spec, self.sample, unmix=unmix)
+        center = moments if spec.center else None
+        return LongRun.of(self._mean_of_terms(theta, center, lambda terms: terms @ terms.T))
+
+    def spread(self, theta: Array, moments: Array) -> Array:
+        return jnp.sqrt(self._mean_of_terms(theta, moments, lambda terms: jnp.sum(terms**2, 1)))
+
+    def _mean_of_terms(self, theta: Array, center: Array | None, square: Any) -> Array:
+        def summand(block: Block, amplitudes: Array | None) -> Array:
+            terms = self.shifted(self.block_series(self.space.full(theta), block))
+            return square(scaled(terms if center is None else terms - center[:, None], amplitudes))
+
+        return self.mean(summand, self.sample.amplitudes)
+
+
+@pytree
+class MomentProblem(DataProblem):
+    moment: DataFunction
+    log_density: DataFunction | None = None
+
+    @property
+    def may_jump(self) -> bool:
+        return (self.log_density or self.moment).staged.program.may_jump
+
+    def block_series(self, values: Array, block: Block) -> Array:
+        return self._mixed(self.over_rows(self.moment, values, block))
+
+    def moments(self, theta: Array) -> Array:
+        return self.shifted(self._mixed(self._mean_of(self.moment, theta)))
+
+    def log_likelihood(self, theta: Array) -> Array:
+        return self._mean_of(self.log_density, theta)[0]
+
+    def _mixed(self, moments: Array) -> Array:
+        return moments if self.basis is None else self.basis.mix @ moments
+
+    def _mean_of(self, function: Any, theta: Array) -> Array:
+        def summand(block: Block, shares: Array | None) -> Array:
+            return scaled(self.over_rows(function, self.space.full(theta), block), shares).sum(1)
+
+        return self.mean(summand, self.sample.multipliers)

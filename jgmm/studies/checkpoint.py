@@ -1,0 +1,97 @@
+"""A folder that holds a study's finished tasks: one manifest, and one file for each chunk."""
+
+import time
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from jgmm.errors import FileError, StorageError, warn
+from jgmm.results import archive
+from jgmm.studies.identity import Identity
+
+MANIFEST = "checkpoint.npz"
+_CHUNKS = "chunk-*.npz"
+_SHORTEST_WAIT, _LONGEST_WAIT = 1.0, 60.0
+
+
+class Checkpoint:
+    def __init__(self, folder: archive.PathLike, identity: Identity, writes_each: bool) -> None:
+        """Open the folder, or start it. With `writes_each`, no chunk waits to be written."""
+        self._folder, self._writes_each = Path(folder).expanduser(), writes_each
+        self._waiting: list[tuple[np.ndarray, np.ndarray]] = []
+        self._began = self._written = time.monotonic()
+        manifest = self._folder / MANIFEST
+        if manifest.exists():
+            self._token = self._check(manifest, identity)
+            return
+        if any(self._folder.glob(_CHUNKS)):
+            raise FileError(
+                f"{self._folder} holds chunks but no {MANIFEST}, so nothing says which study they "
+                "belong to. Restore that file, or choose another folder."
+            )
+        try:
+            self._folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise StorageError(
+                f"Could not make {self._folder}: {error.strerror}. Choose another folder."
+            ) from error
+        self._token = uuid.uuid4().hex
+        archive.write(
+            manifest, "checkpoint", {"token": self._token, **identity.header()}, identity.arrays()
+        )
+
+    def _check(self, manifest: Path, identity: Identity) -> str:
+        _, header, arrays = archive.read(manifest)
+        with archive.as_damage(manifest):
+            differences, token = identity.differences(header, arrays), header["token"]
+        if differences:
+            raise FileError(
+                f"The checkpoint in {self._folder} is from another study. It differs in "
+                f"{'; '.join(differences)}. Nothing in it was changed. Choose another folder, or "
+                "undo the change."
+            )
+        return token
+
+    def finished(self, width: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The tasks and rows of each sound chunk. Any other is set aside."""
+        damaged = []
+        for path in sorted(self._folder.glob(_CHUNKS)):
+            try:
+                _, header, arrays = archive.read(path)
+                with archive.as_damage(path):
+                    tasks, rows = arrays["tasks"], arrays["rows"]
+                    if header["token"] != self._token or rows.shape != (len(tasks), width):
+                        raise ValueError("from another study")
+            except archive.NewerFileError:
+                raise
+            except FileError:
+                damaged.append(path.name)
+                path.replace(path.with_suffix(".damaged"))
+            else:
+                yield tasks, rows
+        if damaged:
+            warn(
+                f"{len(damaged)} chunk(s) in {self._folder}, such as {damaged[0]}, are damaged or "
+                "from another study. They now end in .damaged, and are computed again."
+            )
+
+    def add(self, tasks: np.ndarray, rows: np.ndarray) -> None:
+        if len(tasks):
+            self._waiting.append((tasks, rows))
+        now = time.monotonic()
+        # Waiting a hundredth of the time so far loses little, and keeps the files few.
+        wait = min(max((now - self._began) / 100, _SHORTEST_WAIT), _LONGEST_WAIT)
+        if self._writes_each or now - self._written >= wait:
+            self.flush()
+
+    def flush(self) -> None:
+        if not self._waiting:
+            return
+        tasks, rows = map(np.concatenate, zip(*self._waiting, strict=True))
+        path = self._folder / f"chunk-{tasks.min():010d}-{uuid.uuid4().hex[:8]}.npz"
+        archive.write(
+            path, "checkpoint-chunk", {"token": self._token}, {"tasks": tasks, "rows": rows}
+        )
+        self._waiting, self._written = [], time.monotonic()

@@ -1,0 +1,255 @@
+"""Many fits of one or several models, on simulated data or on the user's own."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jgmm.configuration import require_precision
+from jgmm.errors import InputError, UsageError, check_count, suggests_options
+from jgmm.inference.estimate import Estimate
+from jgmm.inputs.functions import Arguments, require_callable
+from jgmm.inputs.keys import raw_key, stream
+from jgmm.inputs.staging import stage
+from jgmm.inputs.structure import flatten
+from jgmm.models.fitting import fit_and_explain, jump_report
+from jgmm.models.matching.smm import SMM
+from jgmm.models.model import Call, Model, estimate_posed
+from jgmm.models.posed import Posed
+from jgmm.results.result import Result
+from jgmm.studies import identity, sources
+from jgmm.studies.collection import Studies
+from jgmm.studies.identity import Identity
+from jgmm.studies.job import Job, capped
+from jgmm.studies.records import record
+from jgmm.studies.runner import RunOptions, run
+from jgmm.studies.sources import Source, Truths
+from jgmm.studies.study import Study
+
+
+@suggests_options
+def monte_carlo(
+    model: Any,
+    dgp: Callable[..., Any] | None = None,
+    *,
+    replications: int,
+    truth: Any = None,
+    key: Any = 0,
+    chunk_size: int | None = None,
+    checkpoint: Any = None,
+    progress: bool | None = None,
+    grid: Mapping[str, Any] | None = None,
+    collect: Callable[[Estimate], Any] | None = None,
+    args: tuple[Any, ...] = (),
+    weights: Any = None,
+) -> Any:
+    """Fit `model` to `replications` data sets from `dgp(key)`, and return a `Study`.
+
+    An SMM model needs no `dgp`: it simulates at `truth`. `collect(estimate)` returns numbers or
+    tests to keep. A dict of models, or a `grid` of true values for `dgp(key, truth)`, gives
+    `Studies`. Example: `jgmm.monte_carlo(smm, truth={"b": 0.3}, replications=1000).summary()`.
+    """
+    require_precision()
+    models = _by_label(model)
+    first = next(iter(models.values()))
+    if dgp is None and not isinstance(first, SMM):
+        raise UsageError("Only an SMM model simulates its own data. Pass dgp, a function of a key.")
+    truths = Truths.of(truth, grid, first if dgp is None and isinstance(first, SMM) else None)
+    if dgp is None and isinstance(first, SMM):
+        source = sources.from_simulator(first)
+    else:
+        source = sources.from_process(dgp, truths.layout if truths.grid else None)
+    design = _Design(tuple(models.values()), source, weights, collect, renews_shocks=True)
+    count = check_count("replications", replications)
+    job = Job(
+        design.replicate,
+        (raw_key(key), Arguments.of(args)),
+        count,
+        len(truths.values),
+        truths.values,
+    )
+    return _run(
+        model, design, job, truths, "Monte Carlo", RunOptions(chunk_size, checkpoint, progress)
+    )
+
+
+@suggests_options
+def fit_many(
+    model: Any,
+    stacked_data: Any,
+    *,
+    truth: Any = None,
+    key: Any = 0,
+    chunk_size: int | None = None,
+    checkpoint: Any = None,
+    progress: bool | None = None,
+    collect: Callable[[Estimate], Any] | None = None,
+    args: tuple[Any, ...] = (),
+    weights: Any = None,
+) -> Any:
+    """Fit `model` to each of your data sets, stacked on a first axis or in a list.
+
+    Each SMM fit draws its own shocks from `key`; with `key=None` all use the model's. The other
+    options are those of `monte_carlo`. Example: `jgmm.fit_many(model, {"y": y, "x": x}).params`.
+    """
+    require_precision()
+    models = tuple(_by_label(model).values())
+    source, items = sources.from_stack(stacked_data, models)
+    design = _Design(models, source, weights, collect, renews_shocks=key is not None)
+    shared = (raw_key(0 if key is None else key), Arguments.of(args))
+    job = Job(design.replicate, shared, len(items[0]), items=items, items_per_task=True)
+    return _run(
+        model,
+        design,
+        job,
+        Truths.of(truth, None, None),
+        "Fits",
+        RunOptions(chunk_size, checkpoint, progress),
+    )
+
+
+def _by_label(model: Any) -> dict[str, Model]:
+    models = dict(model) if isinstance(model, Mapping) else {"": model}
+    if not models or not all(
+        isinstance(label, str) and isinstance(each, Model) for label, each in models.items()
+    ):
+        raise UsageError(
+            "model must be a jgmm model, such as jgmm.GMM(...), or a dict of them by name."
+        )
+    return models
+
+
+@dataclasses.dataclass(frozen=True)
+class _Design:
+    models: tuple[Model, ...]
+    source: Source
+    weights: Any
+    collect: Callable[[Estimate], Any] | None
+    renews_shocks: bool
+
+    def __post_init__(self) -> None:
+        if self.collect is not None:
+            require_callable(self.collect, "collect")
+
+    def pose(
+        self, model: Model, data: Any, shared: Any, number: Any, missing: str | None = None
+    ) -> Posed:
+        key, arguments = shared
+        if self.renews_shocks and isinstance(model, SMM):
+            model = model._with_key(jax.random.key_data(stream(key, "shocks", number)))
+        return model._pose(
+            data, Call(args=arguments.unpack(), weights=self.weights, missing=missing)
+        )
+
+    def replicate(self, cap: int | None, shared: Any, number: Any, item: Any) -> Any:
+        data, rows = self.source(shared[0], number, item, shared[1].unpack()), []
+        for model in self.models:
+            posed = self.pose(model, data, shared, number)
+            row, form = record(
+                estimate_posed(posed._replace(problem=capped(posed.problem, cap))), self.collect
+            )
+            rows.append(
+                (row, dataclasses.replace(form, notes=posed.notes, may_jump=posed.problem.may_jump))
+            )
+        return rows
+
+
+@dataclasses.dataclass(frozen=True)
+class _Replay:
+    """One estimator at one point, for a second look at any replication."""
+
+    design: _Design
+    job: Job
+    model: Model
+    point: int
+
+    def data(self, number: int) -> Any:
+        items = self.job.inputs(np.array([number * self.job.points + self.point]))[1]
+        key, arguments = self.job.shared
+        return sources.concrete(
+            self.design.source,
+            key,
+            number,
+            jax.tree.map(lambda each: each[0], items),
+            arguments.unpack(),
+        )
+
+    def posed(self, number: int, missing: str | None = None) -> Posed:
+        return self.design.pose(self.model, self.data(number), self.job.shared, number, missing)
+
+    def refit(self, number: int) -> Result:
+        return fit_and_explain(self.posed(number, "raise"))
+
+
+def _run(
+    given: Any, design: _Design, job: Job, truths: Truths, kind: str, options: RunOptions
+) -> Any:
+    labels, is_single = list(_by_label(given)), not isinstance(given, Mapping) and not truths.grid
+    true_values = [
+        [
+            truths.for_layout(form.description.layout, point, is_single)
+            for point in range(job.points)
+        ]
+        for form in job.forms
+    ]
+    for model, form, values in zip(design.models, job.forms, true_values, strict=True):
+        if form.may_jump:
+            problem = _Replay(design, job, model, 0).posed(0).problem
+            if report := jump_report(
+                problem, np.where(np.isnan(values[0]), problem.space.values, values[0])
+            ):
+                raise InputError(report)
+    records = run(job, functools.partial(_identify, labels, design, job, truths, kind), options)
+    studies = {}
+    for index, (label, model, form) in enumerate(
+        zip(labels, design.models, job.forms, strict=True)
+    ):
+        for point, place in enumerate(itertools.product(*truths.grid.values())):
+            replay = _Replay(design, job, model, point)
+            name = (label, *place) if isinstance(given, Mapping) else place
+            studies[name] = Study(
+                kind, form, records[index][point], true_values[index][point], replay
+            )
+    found: Any = (
+        studies[()]
+        if is_single
+        else Studies(("model",) * isinstance(given, Mapping) + tuple(truths.grid), studies)
+    )
+    found._warn()
+    return found
+
+
+def _identify(labels: list[str], design: _Design, job: Job, truths: Truths, kind: str) -> Identity:
+    replays = [_Replay(design, job, model, 0) for model in design.models]
+    problems = [replay.posed(0).problem for replay in replays]
+    key, arguments = job.shared
+    facts: dict[str, Any] = {
+        "the kind of study": kind,
+        "the key": np.asarray(key).tolist(),
+        "the models' names": labels,
+    }
+    for label, problem, form in zip(labels, problems, job.forms, strict=True):
+        options = {
+            "start": np.asarray(problem.space.values).tolist(),
+            **identity.model_facts(problem, form),
+        }
+        facts[f"{identity.MODEL} {label}".strip()] = options
+    digests = {identity.MODEL: identity.numbers_digest(problems)}
+    probes = {"args": identity.sketch(arguments.arrays)}
+    if job.items_per_task:
+        return Identity({**facts, "the data": identity.data_digest(job.items)}, digests, probes)
+    facts["the true values"] = truths.values.tolist()
+
+    def generate(shared: Any, number: Any, item: Any) -> Any:
+        return flatten(design.source(shared[0], number, item, shared[1].unpack()))[0]
+
+    process = stage(generate, job.shared, np.int32(0), truths.values[0])
+    digests[identity.PROCESS] = identity.numbers_digest(process)
+    probes[identity.PROCESS] = identity.sketch(
+        [*flatten(replays[0].data(0))[0], *flatten(replays[0].data(1))[0]]
+    )
+    return Identity(facts, digests, probes)

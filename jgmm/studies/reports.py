@@ -1,0 +1,160 @@
+"""The tables of a study."""
+
+from typing import Any
+
+import numpy as np
+
+from jgmm.inference.hypothesis import chi_squared_tail
+from jgmm.results.diagnosis import CAUSES
+from jgmm.results.numbers import decimals, number, percent
+from jgmm.results.rendering import Grid
+from jgmm.results.summaries import settings_facts
+from jgmm.status import Status, is_converged
+from jgmm.studies import measures
+from jgmm.studies.measures import Measure
+from jgmm.studies.records import Form, Records
+
+SIZES = (0.10, 0.05, 0.01)
+HEADINGS = {
+    "mean": "mean",
+    "bias": "bias",
+    "median_bias": "median bias",
+    "std_dev": "std. dev.",
+    "rmse": "RMSE",
+    "mean_std_error": "mean s.e.",
+    "coverage": "coverage",
+}
+_WITHOUT_TRUTH = ("mean", "std_dev", "mean_std_error")
+
+
+def facts(form: Form, records: Records) -> list[tuple[str, str]]:
+    count, converged = len(records.status), int(is_converged(records.status).sum())
+    return [
+        ("Replications", f"{count:,}, of which {converged:,} converged"),
+        *settings_facts(form.description),
+    ]
+
+
+def parameter_columns(
+    form: Form, records: Records, truth: np.ndarray, level: float
+) -> dict[str, list[float]]:
+    free = list(form.description.layout.free)
+    found = [
+        measures.of_parameter(records.values[:, i], records.errors[:, i], truth[i], level)
+        for i in free
+    ]
+    columns = {"truth": truth[free].tolist()}
+    for name in HEADINGS:
+        columns[name] = [each[name].value for each in found]
+        columns[f"{name}_mc_error"] = [each[name].error for each in found]
+    return columns
+
+
+def parameter_grid(labels: list[str], columns: dict[str, Any]) -> Grid:
+    has_truth = np.isfinite(columns["truth"]).any()
+    shown = [name for name in HEADINGS if name != "mean"] if has_truth else _WITHOUT_TRUTH
+    rows = []
+    for index, label in enumerate(labels):
+        cells = [
+            _cells(
+                name == "coverage",
+                Measure(columns[name][index], columns[f"{name}_mc_error"][index]),
+            )
+            for name in shown
+        ]
+        truth = [(number(columns["truth"][index]), "")] if has_truth else []
+        rows += zip((label, ""), *truth, *cells, strict=True)
+    return Grid(["", *["truth"] * int(has_truth), *(HEADINGS[name] for name in shown)], rows)
+
+
+def _cells(is_share: bool, measure: Measure) -> tuple[str, str]:
+    if is_share:
+        return decimals(measure.value, 3), f"({decimals(measure.error, 3)})"
+    return number(measure.value, measure.error, digits=3), f"({number(measure.error, digits=2)})"
+
+
+def p_values(form: Form, records: Records) -> dict[str, np.ndarray]:
+    """Of J, if it applies, and of each collected test."""
+    df = form.description.j_df
+    found = {"J": chi_squared_tail(records.j_statistic, df)} if df else {}
+    for place, _, df in form.tests:
+        found[place] = chi_squared_tail(records.collected[:, form.collected_names.index(place)], df)
+    return found
+
+
+def rejection_grids(tests: dict[str, np.ndarray]) -> list[Grid]:
+    rows: list[Any] = []
+    for name, found in tests.items():
+        cells = [_cells(True, measures.rejections(found, size)) for size in SIZES]
+        rows += zip((name, ""), *cells, (f"{np.isfinite(found).sum():,}", ""), strict=True)
+    return (
+        [Grid(["Rejection rate", *(f"at {percent(size)}" for size in SIZES), "replications"], rows)]
+        if rows
+        else []
+    )
+
+
+def collected_numbers(form: Form, records: Records) -> dict[str, np.ndarray]:
+    tests = {place for place, _, _ in form.tests}
+    return {
+        name: each
+        for name, each in zip(form.collected_names, records.collected.T, strict=True)
+        if name not in tests
+    }
+
+
+def collected_grids(numbers: dict[str, np.ndarray], converged: dict[str, np.ndarray]) -> list[Grid]:
+    rows: list[Any] = []
+    for name, values in numbers.items():
+        kept = measures.finite(values[converged[name]])
+        cells = [
+            _cells(False, measure(kept))
+            for measure in (measures.mean, measures.median, measures.deviation)
+        ]
+        rows += zip((name, ""), *cells, (f"{len(kept):,}", ""), strict=True)
+    return (
+        [Grid(["Collected", "mean", "median", "std. dev.", "replications"], rows)] if rows else []
+    )
+
+
+def causes(records: Records) -> list[tuple[Status, int, int]]:
+    """Each status but plain convergence, with its count and its first replication."""
+    found, first, counts = np.unique(records.status, return_index=True, return_counts=True)
+    return [
+        (Status(each), int(count), int(at))
+        for each, count, at in zip(found, counts, first, strict=True)
+        if each
+    ]
+
+
+def failure_grids(records: Records) -> list[Grid]:
+    rows = [
+        [CAUSES[status], f"{count:,}", str(first), "yes" if is_converged(status) else "no"]
+        for status, count, first in causes(records)
+    ]
+    return [Grid(["Status", "replications", "first", "converged"], rows)] if rows else []
+
+
+def coverage_notes(form: Form, records: Records) -> list[str]:
+    converged = is_converged(records.status)
+    counts = np.isfinite(records.errors[:, list(form.description.layout.free)]).sum(axis=0)
+    note = f"Figures on the estimates cover the {converged.sum():,} converged replications of {len(converged):,}."
+    names = form.description.layout.free_names
+    if fewer := [
+        f"{count:,} for {name}"
+        for name, count in zip(names, counts, strict=True)
+        if count < converged.sum()
+    ]:
+        note += f" Those that need a standard error cover the ones with a valid one: {', '.join(fewer)}."
+    return [note]
+
+
+def failure_warning(records: Records) -> str | None:
+    failed = [(status, count) for status, count, _ in causes(records) if not is_converged(status)]
+    if not failed:
+        return None
+    by_cause = "; ".join(f"{CAUSES[status]}: {count:,}" for status, count in failed)
+    return (
+        f"{sum(count for _, count in failed):,} of {len(records.status):,} replications failed "
+        f"({by_cause}). Their estimates are NaN, and the figures leave them out, which can bias them."
+    )

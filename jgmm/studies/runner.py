@@ -1,0 +1,123 @@
+"""Run a job to its end: resume it, share it out, show progress and keep what is finished."""
+
+import dataclasses
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jgmm.errors import check_count
+from jgmm.numerics.floats import real
+from jgmm.numerics.memory import host_memory, require_memory
+from jgmm.status import is_converged
+from jgmm.studies import processes
+from jgmm.studies.checkpoint import Checkpoint
+from jgmm.studies.identity import MODEL, Identity
+from jgmm.studies.job import Job
+from jgmm.studies.records import STATUS, Records
+from jgmm.studies.workers import Workers
+
+_PROBED_TASKS = 2
+
+
+@dataclasses.dataclass(frozen=True)
+class RunOptions:
+    chunk_size: int | None
+    checkpoint: Any
+    progress: bool | None
+
+    def __post_init__(self) -> None:
+        if self.chunk_size is not None:
+            check_count("chunk_size", self.chunk_size)
+
+
+def run(job: Job, identify: Callable[[], Identity], options: RunOptions) -> list[list[Records]]:
+    """The records of each estimator at each point."""
+    width, is_shared = job.offsets[-1], jax.process_count() > 1
+    what = f"The results of {job.tasks:,} replications"
+    require_memory(job.tasks * (8 * width + 32), host_memory(), what, "Run fewer at a time.")
+    rows, is_done = np.zeros((job.tasks, width), real()), np.zeros(job.tasks, bool)
+    workers, store = Workers(job, options.chunk_size), None
+    if is_shared:
+        processes.require_same(identify().digest() + job.tasks.to_bytes(8, "big"))
+    if options.checkpoint is not None:
+        with processes.together():
+            if processes.is_leader():
+                identity = _with_first_results(identify(), job, workers)
+                store = Checkpoint(options.checkpoint, identity, options.chunk_size is not None)
+                for tasks, found in store.finished(width):
+                    wanted = tasks < job.tasks
+                    rows[tasks[wanted]], is_done[tasks[wanted]] = found[wanted], True
+        if is_shared:
+            rows, is_done = processes.from_leader(rows), processes.from_leader(is_done)
+    statuses = [offset + STATUS for offset in job.offsets[:-1]]
+
+    def failures(rows: np.ndarray) -> int:
+        return int(np.sum(~is_converged(rows[:, statuses]).all(axis=1)))
+
+    bar = _Progress(options.progress, job.tasks, int(is_done.sum()), failures(rows))
+
+    def deliver(tasks: np.ndarray, found: np.ndarray) -> None:
+        rows[tasks] = found
+        if store is not None:
+            store.add(tasks, found)
+        bar.advance(len(tasks), failures(found))
+
+    try:
+        if is_shared:
+            processes.run_shared(workers, np.flatnonzero(~is_done), width, deliver)
+        else:
+            workers.run(np.flatnonzero(~is_done), deliver)
+    finally:
+        bar.close()
+        if store is not None:
+            store.flush()
+    return [
+        [
+            form.read(rows[point :: job.points, offset : offset + form.width])
+            for point in range(job.points)
+        ]
+        for form, offset in zip(job.forms, job.offsets, strict=False)
+    ]
+
+
+def _with_first_results(identity: Identity, job: Job, workers: Workers) -> Identity:
+    count = 1 if job.items_per_task else _PROBED_TASKS
+    rows = np.zeros((count, job.offsets[-1]))
+    workers.run(np.arange(count), rows.__setitem__)
+    parts = []
+    for form, offset in zip(job.forms, job.offsets, strict=False):
+        found = form.read(rows[:, offset : offset + form.width])
+        # Each sum has the scale of its rounding, which a lone value near zero would not.
+        sizes = np.abs(found.values) + np.nan_to_num(found.errors)
+        parts += [
+            found.status,
+            sizes,
+            found.errors,
+            1 + found.j_statistic,
+            1 + np.abs(found.collected),
+        ]
+    probe = np.concatenate([np.ravel(each) for each in parts])
+    return dataclasses.replace(identity, probes={**identity.probes, MODEL: probe})
+
+
+class _Progress:
+    def __init__(self, wanted: bool | None, total: int, done: int, failed: int) -> None:
+        self._bar, self._failed = None, failed
+        is_seen = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        if (is_seen if wanted is None else wanted) and processes.is_leader():
+            from tqdm.auto import tqdm
+
+            self._bar = tqdm(total=total, initial=done, unit="fit", postfix={"failed": failed})
+
+    def advance(self, count: int, failed: int) -> None:
+        self._failed += failed
+        if self._bar is not None:
+            self._bar.set_postfix(failed=self._failed, refresh=False)
+            self._bar.update(count)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()

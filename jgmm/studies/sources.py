@@ -1,0 +1,160 @@
+"""Where a replication's data come from: a process with true values, or the user's own stack."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jgmm.errors import InputError, UsageError
+from jgmm.inputs.columns import dtype_for, group_codes, kind_of
+from jgmm.inputs.functions import explained, require_callable
+from jgmm.inputs.keys import stream
+from jgmm.inputs.parameters import Layout
+from jgmm.inputs.structure import Structure, flatten
+from jgmm.inputs.table import Table
+from jgmm.models.matching.smm import SMM
+from jgmm.models.model import Model
+from jgmm.numerics.floats import real
+
+# The study's key, the replication's number, its item and the user's args, to one data set.
+Source = Callable[[Any, Any, Any, tuple[Any, ...]], Any]
+
+
+@dataclasses.dataclass(frozen=True)
+class Truths:
+    """The true values at each point of the grid; NaN where none is given."""
+
+    layout: Layout | None
+    values: np.ndarray
+    grid: dict[str, list[float]]
+
+    @classmethod
+    def of(cls, truth: Any, grid: Any, simulator: SMM | None) -> "Truths":
+        if grid is not None and (not isinstance(grid, Mapping) or not grid):
+            raise UsageError(
+                'grid must be a dict of true values to try, such as {"b": [0.0, 0.1]}.'
+            )
+        axes = {
+            str(name): np.ravel(each).astype(float).tolist() for name, each in (grid or {}).items()
+        }
+        if not all(each and len(set(each)) == len(each) for each in axes.values()):
+            raise InputError("Each entry of grid needs one or more distinct values.")
+        if simulator is None and truth is None and not axes:
+            return cls(None, np.zeros((1, 0), real()), axes)
+        truth = {} if truth is None else truth
+        if isinstance(truth, Mapping):
+            known = Layout.of(truth).names if truth else ()
+            truth = {**truth, **{name: each[0] for name, each in axes.items() if name not in known}}
+        if simulator is None:
+            layout = Layout.of(truth)
+            base = layout.vector(truth, "truth")
+        else:
+            space = simulator._space
+            layout, held = space.layout, set(space.layout.names) - set(space.layout.free_names)
+            fixed = {
+                name: value
+                for name, value in zip(layout.names, space.values, strict=True)
+                if name in held
+            }
+            base = layout.vector(
+                {**fixed, **truth} if isinstance(truth, Mapping) else truth, "truth"
+            )
+        points = [
+            dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())
+        ]
+        return cls(
+            layout, np.array([layout.vector(point, "grid", base) for point in points], real()), axes
+        )
+
+    def for_layout(self, layout: Layout, point: int, is_strict: bool) -> np.ndarray:
+        """With `is_strict`, a true value that the model has no name for is an error."""
+        if self.layout is None:
+            return np.full(len(layout.names), np.nan)
+        given = dict(zip(self.layout.names, self.values[point], strict=True))
+        if not isinstance(self.layout.structure.node, str):  # matched by position
+            return layout.vector(self.values[point], "truth")
+        known = {name: value for name, value in given.items() if is_strict or name in layout.names}
+        return layout.vector(known, "truth", np.full(len(layout.names), np.nan), strict=False)
+
+
+def from_process(dgp: Any, layout: Layout | None) -> Source:
+    """With a `layout`, the process also receives the true values."""
+    require_callable(dgp, "dgp")
+    advice = "It receives a key, then the true values if there is a grid, and returns one data set."
+
+    def generate(key: Any, number: Any, values: Any, args: tuple[Any, ...]) -> Any:
+        with explained("The dgp function", advice):
+            return dgp(
+                stream(key, "data", number), *([] if layout is None else [layout.params(values)])
+            )
+
+    return generate
+
+
+def from_simulator(model: SMM) -> Source:
+    def generate(key: Any, number: Any, values: Any, args: tuple[Any, ...]) -> Any:
+        with explained(
+            "The simulate function", "It receives the parameters and one draw's shocks."
+        ):
+            return model._new_data(values, jax.random.key_data(stream(key, "data", number)), args)
+
+    return generate
+
+
+def from_stack(stacked: Any, models: Iterable[Model]) -> tuple[Source, list[np.ndarray]]:
+    """The source, and its items: the numeric columns, with the replications first."""
+    tables = [Table(each) for each in stacked] if isinstance(stacked, list) and stacked else None
+    table = tables[0] if tables else Table(stacked)
+    arrays = dict(table.arrays)
+    if tables:
+        if len({tuple((name, a.shape) for name, a in each.arrays.items()) for each in tables}) > 1:
+            raise InputError(
+                "The data sets differ in their columns or lengths. Give them one shape."
+            )
+        arrays = {name: np.stack([each.arrays[name] for each in tables]) for name in arrays}
+    labels = {
+        name
+        for model in models
+        for some in getattr(model, "_groupings", ())
+        for name in some
+        if isinstance(name, str)
+    }
+    for name in labels & set(arrays):
+        arrays[name] = group_codes(np.ravel(arrays[name])).reshape(arrays[name].shape)
+    numeric = {
+        name: np.asarray(a, dtype_for(kind_of(a)))
+        for name, a in arrays.items()
+        if a.ndim and kind_of(a) != "text"
+    }
+    counts = {name: len(array) for name, array in numeric.items()}
+    if len(set(counts.values())) != 1 or not all(counts.values()):
+        raise InputError(
+            f"Each array needs the data sets on its first axis, but those have the lengths {counts}. "
+            "Stack them with np.stack, or pass a list of data sets."
+        )
+    texts = {
+        name: np.array(str(np.ravel(a)[0])).reshape((1,) * min(a.ndim, 1))
+        for name, a in arrays.items()
+        if name not in numeric
+    }
+    return _unstacker(table.schema.structure, tuple(arrays), texts), list(numeric.values())
+
+
+def _unstacker(
+    structure: Structure, names: tuple[str, ...], texts: dict[str, np.ndarray]
+) -> Source:
+    def unstack(key: Any, number: Any, item: list[Any], args: tuple[Any, ...]) -> Any:
+        columns = iter(item)
+        return structure.build(texts[name] if name in texts else next(columns) for name in names)
+
+    return unstack
+
+
+def concrete(source: Source, key: Any, number: int, item: Any, args: tuple[Any, ...]) -> Any:
+    """One replication's data, as NumPy arrays."""
+    leaves, structure = flatten(source(key, number, jax.tree.map(jnp.asarray, item), args))
+    return structure.build(map(np.asarray, leaves))

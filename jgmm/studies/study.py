@@ -1,0 +1,230 @@
+"""The results of many fits of one model."""
+
+from typing import Any
+
+import numpy as np
+
+from jgmm.errors import (
+    InputError,
+    NotApplicableError,
+    UnknownNameError,
+    check_count,
+    check_level,
+    suggestion,
+    warn,
+)
+from jgmm.inference.hypothesis import chi_squared_tail
+from jgmm.results import archive, encoding
+from jgmm.results.numbers import percent
+from jgmm.results.rendering import Content
+from jgmm.results.result import Result
+from jgmm.results.table import Frame, Summarized, Table, to_pandas
+from jgmm.status import Status, is_converged
+from jgmm.studies import measures, plots, reports
+from jgmm.studies.records import Form, Records
+
+
+class Study(Summarized):
+    """Many fits, with the replications on the first axis of every array.
+
+    A failed replication has NaN estimates, and `status` gives its cause.
+    Example: `print(study.summary())`, `study.params["b"][study.converged]`.
+    """
+
+    def __init__(
+        self, kind: str, form: Form, records: Records, truth: np.ndarray, replay: Any
+    ) -> None:
+        self._kind, self._form, self._records = kind, form, records
+        self._truth, self._replay, self._layout = truth, replay, form.description.layout
+        for array in records:  # so that no edit to an attribute can change the summary
+            array.flags.writeable = False
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """One name for each number among the parameters."""
+        return self._layout.names
+
+    @property
+    def replications(self) -> int:
+        """The number of fits, failed ones included."""
+        return len(self._records.status)
+
+    @property
+    def params(self) -> Any:
+        """The estimates, shaped like `start` after the first axis."""
+        return self._layout.unflatten(self._records.values)
+
+    @property
+    def std_errors(self) -> Any:
+        """Each replication's own standard errors, shaped like `params`."""
+        return self._layout.unflatten(self._records.errors)
+
+    @property
+    def truth(self) -> Any:
+        """The true values, shaped like `start`; NaN where none was given."""
+        return self._layout.unflatten(self._truth.copy())
+
+    @property
+    def j_statistic(self) -> np.ndarray:
+        """Each replication's J; NaN if it failed or the model is just identified."""
+        return self._records.j_statistic
+
+    @property
+    def j_p_value(self) -> np.ndarray:
+        """The chi-squared probability above each `j_statistic`."""
+        return chi_squared_tail(self.j_statistic, self._form.description.j_df)
+
+    @property
+    def status(self) -> np.ndarray:
+        """How each fit ended, as the integer of a `Status`."""
+        return self._records.status
+
+    @property
+    def converged(self) -> np.ndarray:
+        """Which replications the figures cover."""
+        return is_converged(self.status)
+
+    @property
+    def iterations(self) -> np.ndarray:
+        """The solver's trial points in each replication."""
+        return self._records.iterations
+
+    @property
+    def collected(self) -> Any:
+        """What `collect` returned, with arrays for its numbers and for the statistics of its tests."""
+        return self._form.unflatten_collected(self._records.collected)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Failures and notes on the model, which also head every table."""
+        return tuple(filter(None, [reports.failure_warning(self._records), *self._form.notes]))
+
+    @property
+    def _title(self) -> str:
+        return f"{self._kind}: {self._form.description.title}"
+
+    def _warn(self) -> None:
+        if self.warnings:
+            failed = np.flatnonzero(~self.converged)
+            hint = (
+                [f"study.refit({failed[0]}) explains the first."]
+                if len(failed) and self._replay
+                else []
+            )
+            warn(" ".join([*self.warnings, *hint]))
+
+    def rejection_rate(self, test: str = "J", size: float = 0.05) -> float:
+        """The share of p-values below `size`, for J or a collected test, where it has one."""
+        return float(self._rejections(test, size).value)
+
+    def _rejections(self, test: str, size: float) -> measures.Measure:
+        check_level(size)
+        tests = reports.p_values(self._form, self._records)
+        if not tests:
+            raise NotApplicableError(
+                "This study has no test. Return one from collect, such as a wald_test."
+            )
+        if test not in tests:
+            raise UnknownNameError(f"The study has no test {test!r}. {suggestion(test, tests)}")
+        return measures.rejections(tests[test], size)
+
+    def summary(self, level: float = 0.95) -> Table:
+        """Bias, spread, coverage at `level` and rejection rates, each with its Monte Carlo error."""
+        form, records, names = self._form, self._records, self._layout.free_names
+        columns = reports.parameter_columns(form, records, self._truth, level)
+        numbers = reports.collected_numbers(form, records)
+        grids = [
+            reports.parameter_grid(list(names), columns),
+            *reports.rejection_grids(reports.p_values(form, records)),
+            *reports.collected_grids(numbers, dict.fromkeys(numbers, self.converged)),
+            *reports.failure_grids(records),
+        ]
+        notes = [error_note(level), *reports.coverage_notes(form, records)]
+        content = Content(self._title, grids, self.warnings, reports.facts(form, records), notes)
+        return Table(content, Frame({"parameter": names}, columns))
+
+    def to_frame(self) -> Any:
+        """A pandas DataFrame with a row for each replication. `summary().to_frame()` has the figures."""
+        return to_pandas(Frame({"replication": range(self.replications)}, self._columns()))
+
+    def _columns(self) -> dict[str, Any]:
+        records, labels = self._records, np.array([status.name for status in Status], object)
+        pairs = [
+            *zip(self.names, records.values.T, strict=True),
+            *zip((f"{name} std_error" for name in self.names), records.errors.T, strict=True),
+            ("j_statistic", self.j_statistic),
+            ("j_p_value", self.j_p_value),
+            ("converged", self.converged),
+            ("status", labels[self.status]),
+            *zip(self._form.collected_names, records.collected.T, strict=True),
+            *(
+                (f"{name} p_value", each)
+                for name, each in reports.p_values(self._form, records).items()
+                if name != "J"
+            ),
+        ]
+        columns: dict[str, Any] = {}
+        for name, values in pairs:
+            while name in columns:  # a parameter or a collected value may share any name
+                name += "_"
+            columns[name] = values
+        return columns
+
+    def data(self, replication: int) -> Any:
+        """The data of one replication, counting from 0."""
+        return self._replay_of(replication).data(replication)
+
+    def refit(self, replication: int) -> Result:
+        """One replication as a full `Result`, with the same data and shocks and any failure explained."""
+        return self._replay_of(replication).refit(replication)
+
+    def _replay_of(self, replication: int) -> Any:
+        if self._replay is None:
+            raise NotApplicableError(
+                "A bootstrap or a loaded study holds no data sets. Use its arrays."
+            )
+        if check_count("replication", replication, least=0) >= self.replications:
+            raise InputError(
+                f"There are {self.replications} replications, counted from 0. Choose one of them."
+            )
+        return self._replay
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw each estimate's distribution against its normal approximation; return the axes."""
+        free, records = list(self._layout.free), self._records
+        return plots.distributions(
+            self._layout.free_names,
+            records.values[:, free],
+            records.errors[:, free],
+            self._truth[free],
+            ax,
+        )
+
+    def plot_j(self, ax: Any = None) -> Any:
+        """Draw the distribution of J against its chi-squared, and return the axes."""
+        if not self._form.description.j_df:
+            raise NotApplicableError("The model is just identified, so it has no J. Use plot.")
+        return plots.j_distribution(
+            measures.finite(self.j_statistic), self._form.description.j_df, ax
+        )
+
+    def save(self, path: archive.PathLike) -> None:
+        """Write the study, without its data or functions, for `jgmm.load`."""
+        archive.write(path, "study", self._header(), self._arrays())
+
+    def _header(self) -> dict[str, Any]:
+        form = self._form
+        return {
+            "kind": self._kind,
+            "description": encoding.encode_description(form.description),
+            "collected": form.collected and encoding.encode_layout(form.collected),
+            "tests": form.tests,
+            "notes": form.notes,
+        }
+
+    def _arrays(self) -> dict[str, np.ndarray]:
+        return {**self._records._asdict(), "truth": self._truth}
+
+
+def error_note(level: float) -> str:
+    return f"Monte Carlo errors are in parentheses. Coverage is of {percent(level)} intervals."

@@ -1,0 +1,126 @@
+"""Run tasks on every local core or device."""
+
+import os
+import time
+from collections.abc import Callable
+from concurrent import futures
+from typing import Any
+
+import jax
+import numpy as np
+
+from jgmm.inputs.staging import Staged
+from jgmm.numerics.compilation import on_cpu
+from jgmm.numerics.memory import device_memory
+from jgmm.studies import job as programs
+from jgmm.studies.job import Job
+from jgmm.studies.records import ITERATIONS
+
+Deliver = Callable[[np.ndarray, np.ndarray], None]  # takes tasks and their rows
+
+_CHUNK_SECONDS = 0.1
+_MOST_IN_TURN = 256
+_MOST_SIDE_BY_SIDE = 2**14
+_CHUNK_BYTES = 2**22
+_LIVE_ARRAYS = 16
+_HASTY_ITERATIONS = 48
+
+
+def runs_in_turn() -> bool:
+    return on_cpu()
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Workers:
+    def __init__(self, job: Job, chunk_size: int | None) -> None:
+        self._job, self._in_turn, self._is_sized = job, runs_in_turn(), chunk_size is not None
+        self._devices = jax.local_devices()
+        task_bytes = 8 * _LIVE_ARRAYS * job.staged.program.largest_array
+        affordable = max(device_memory() // 2 // task_bytes, 1)
+        self.count = len(self._devices)
+        if self._in_turn:
+            self.count = min(max(self.count, core_count()), affordable)
+            item_bytes = sum(each[0].nbytes for each in jax.tree.leaves(job.items))
+            capacity = min(max(_CHUNK_BYTES // max(item_bytes, 1), 1), _MOST_IN_TURN)
+        else:
+            share = -(-job.tasks // (self.count * jax.process_count()))
+            capacity = min(affordable, _MOST_SIDE_BY_SIDE, share)
+        self._capacity = min(chunk_size, max(job.tasks, _MOST_IN_TURN)) if chunk_size else capacity
+        self._size = 1 if self._in_turn and not chunk_size else self._capacity
+        self._placed: dict[Any, Any] = {}
+
+    def run(self, tasks: np.ndarray, deliver: Deliver) -> None:
+        """Deliver every task's row, from this thread, in whatever order they finish."""
+        if self._in_turn:
+            self._run(None, tasks, deliver)
+            return
+        # A batch waits for its slowest member, so the few slow tasks get a batch of their own.
+        slow = [tasks[:0]]
+        places = [offset + ITERATIONS for offset in self._job.offsets[:-1]]
+
+        def sort_out(tasks: np.ndarray, rows: np.ndarray) -> None:
+            is_slow = (rows[:, places] >= _HASTY_ITERATIONS).any(axis=1)
+            slow.append(tasks[is_slow])
+            deliver(tasks[~is_slow], rows[~is_slow])
+
+        self._run(_HASTY_ITERATIONS, tasks, sort_out)
+        self._run(None, np.concatenate(slow), deliver)
+
+    def _run(self, cap: int | None, tasks: np.ndarray, deliver: Deliver) -> None:
+        running: dict[futures.Future[Any], int] = {}
+        idle, taken = list(range(self.count)), 0
+        with futures.ThreadPoolExecutor(self.count) as pool:
+            try:
+                while taken < len(tasks) or running:
+                    while idle and taken < len(tasks):
+                        chunk, worker = (
+                            tasks[taken:][: self._next_size(len(tasks) - taken)],
+                            idle.pop(),
+                        )
+                        placed = self._place(cap, self._devices[worker % len(self._devices)])
+                        running[pool.submit(self._chunk, placed, chunk, jax.enable_x64.value)] = (
+                            worker
+                        )
+                        taken += len(chunk)
+                    for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
+                        idle.append(running.pop(future))
+                        chunk, rows, seconds = future.result()
+                        self._learn(len(chunk), seconds)
+                        deliver(chunk, rows)
+            except KeyboardInterrupt:
+                for future in running:  # what is nearly done is worth keeping
+                    deliver(*future.result()[:2])
+                raise
+
+    def _next_size(self, left: int) -> int:
+        if self._is_sized or not self._in_turn:
+            return self._size
+        return min(self._size, -(-left // self.count))  # so that all workers end together
+
+    def _learn(self, size: int, seconds: float) -> None:
+        if self._in_turn and not self._is_sized:
+            wanted = int(size * _CHUNK_SECONDS / max(seconds, 1e-6))
+            self._size = max(min(wanted, 16 * self._size, self._capacity), 1)
+
+    def _place(self, cap: int | None, device: Any) -> tuple[Staged, Any]:
+        """The program's inputs on `device`. It compiles here, where Ctrl-C and caches work."""
+        if (cap, device) not in self._placed:
+            staged = self._job.staged if cap is None else self._job.stage(cap)
+            placed = self._placed[cap, device] = jax.device_put((staged, self._job.shared), device)
+            inputs = self._job.inputs(np.zeros(self._capacity, int))
+            if self._in_turn:
+                programs.in_turn(*placed, *inputs, np.int32(0))
+        return self._placed[cap, device]
+
+    def _chunk(
+        self, placed: Any, tasks: np.ndarray, is_double: bool
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        began = time.perf_counter()
+        padded = np.concatenate([tasks, np.full(self._capacity - len(tasks), tasks[0])])
+        program = programs.in_turn if self._in_turn else programs.side_by_side
+        with jax.enable_x64(is_double):  # a scoped choice does not reach other threads
+            rows = np.asarray(program(*placed, *self._job.inputs(padded), np.int32(len(tasks))))
+        return tasks, rows[: len(tasks)], time.perf_counter() - began

@@ -1,0 +1,3 @@
+import jgmm
+
+jgmm.set_precision("float64")
