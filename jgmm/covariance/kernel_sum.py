@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jgmm.covariance.spectrum import spectral_sum
+from jgmm.numerics.linalg import cross
 
 _MOST_SHIFTS = 16
 _TILE = 64
@@ -23,7 +24,7 @@ def kernel_sum(series: Array, weights: Array) -> Array:
         return spectral_sum(series, weights)
     one_sided = weights * np.where(np.arange(lags + 1), 1, 0.5).astype(weights.dtype)
     smooth = _by_shifts if lags <= _MOST_SHIFTS else _by_tiles
-    half = series @ jax.vmap(smooth, in_axes=(0, None))(series, one_sided).T
+    half = cross(series, jax.vmap(smooth, in_axes=(0, None))(series, one_sided))
     return half + half.T
 
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jgmm.covariance.bandwidth import automatic_bandwidth, fixed_bandwidth
@@ -64,7 +65,7 @@ def _hac(terms: Array, spec: HAC, n: int, chosen: Array | None) -> LongRun:
     if kernel.is_compact and not spec.is_automatic:
         last = math.floor(bandwidth) if spec.kernel == "truncated" else math.ceil(bandwidth) - 1
         lags = min(lags, last)
-    weights = kernel.weight(jnp.arange(lags + 1, dtype=terms.dtype) / bandwidth)
+    weights = kernel.weight(jnp.asarray(np.arange(lags + 1, dtype=terms.dtype)) / bandwidth)
     matrix = kernel_sum(terms, weights) / n
     if spec.prewhiten:
         matrix = recolor @ matrix @ recolor.T

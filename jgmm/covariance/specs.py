@@ -134,6 +134,13 @@ def groupings(spec: Any) -> tuple[Any, ...]:
     return (spec.column,) if spec.second is None else (spec.column, spec.second)
 
 
+def may_be_indefinite(spec: Any) -> bool:
+    """A matrix that the user gives to `estimate` has not been checked either."""
+    if isinstance(spec, HAC):
+        return spec.kernel in ("truncated", "tukey-hanning")
+    return len(groupings(spec)) == 2 or spec == "given"
+
+
 def without_labels(spec: Any) -> Any:
     """The part of a spec that a compiled program depends on."""
     if not isinstance(spec, Cluster):

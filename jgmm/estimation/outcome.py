@@ -6,14 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jgmm.covariance.specs import may_be_indefinite
 from jgmm.estimation import variance
 from jgmm.estimation.problem import Problem
 from jgmm.estimation.settings import Settings
 from jgmm.estimation.steps import Search
 from jgmm.estimation.verdict import is_one_of, is_perfect
-from jgmm.numerics.compilation import single_kernel
+from jgmm.numerics.kernels import single_kernel
 from jgmm.numerics.floats import epsilon
-from jgmm.numerics.linalg import SMALL, is_indefinite, lengths, nonzero, whiten
+from jgmm.numerics.linalg import diagonal, is_indefinite, lengths, nonzero, dot, whiten
 from jgmm.status import Status, is_converged
 
 _LARGEST_ROUNDING = 0.01  # as a share of a standard error, or of a weight
@@ -44,7 +45,7 @@ class Outcome(NamedTuple):
     minima: Any = None  # the values of all parameters, then the criterion, for each refined start
 
 
-def conclude(problem: Problem, found: Search, fuse: bool) -> Outcome:
+def conclude(problem: Problem, found: Search) -> Outcome:
     settings, n, last = problem.settings, problem.n, found.last
     special = None
     if settings.se == "windmeijer" and not problem.is_just_identified:
@@ -58,8 +59,7 @@ def conclude(problem: Problem, found: Search, fuse: bool) -> Outcome:
     def assess(*args: Any) -> Outcome:
         return _assess(settings, n, is_likelihood, *args)
 
-    fused = single_kernel(assess, fuse and len(problem.names) <= SMALL)
-    outcome = fused(found._replace(minima=None), errors_cov, special, factor)
+    outcome = single_kernel(assess)(found._replace(minima=None), errors_cov, special, factor)
     space = problem.space
     outcome = outcome._replace(
         values=space.full(last.theta),
@@ -85,36 +85,37 @@ def _assess(
     last = found.last
     count, width = last.slopes.shape
     matrix, whitening = last.long_run.matrix, whiten(last.long_run.matrix)
-    spread = jnp.sqrt(jnp.abs(jnp.diagonal(matrix)))
+    spread = jnp.sqrt(jnp.abs(diagonal(matrix)))
     is_regular, perfect = whitening.is_regular, is_perfect(last)
 
-    # Rank is judged after scaling, by S where it can be and else by the size of the slopes.
-    by_size = jnp.diag(
-        1 / nonzero(jnp.abs(last.slopes / nonzero(lengths(last.slopes))[:, None]).max(axis=0))
-    )
-    scaler = jnp.where(is_regular & ~perfect, whitening.matrix, by_size)
-    both = jax.vmap(variance.decompose, in_axes=(None, 0, 0))(
-        last, jnp.stack([last.whitener, scaler]), jnp.array([epsilon(0.75), epsilon(2 / 3)])
-    )
-    weighted, scaled = (jax.tree.map(lambda each, i=i: each[i], both) for i in range(2))
-    parts = jnp.abs(scaled.relations) * nonzero(lengths(last.slopes @ scaler.T))
+    # Rank is judged after scaling. An optimal weight has done that already.
+    is_scaled = settings.is_efficient and settings.se != "efficient" and count < width
+    scaler = last.whitener
+    weighted = scaled = variance.decompose(last, scaler, epsilon(2 / 3 if is_scaled else 0.75))
+    if not is_scaled:
+        by_size = jnp.abs(last.slopes / nonzero(lengths(last.slopes))[:, None]).max(axis=0)
+        scaler = jnp.where(is_regular & ~perfect, whitening.matrix, jnp.diag(1 / nonzero(by_size)))
+        scaled = variance.decompose(last, scaler, epsilon(2 / 3))
+    parts = jnp.abs(scaled.relations) * nonzero(lengths(dot(last.slopes, scaler.T)))
     unidentified = jnp.any(parts > epsilon(0.3) * parts.max(axis=1, keepdims=True), axis=0)
 
     bread = variance.bread(weighted, last.whitener)
-    cov = sandwich = bread @ errors_cov @ bread.T / n
+    cov = sandwich = dot(bread, errors_cov, bread.T) / n
     if special is not None:
         cov = special
     elif settings.se in ("efficient", "weight") and count < width:
         combinations = (scaled if settings.se == "efficient" else weighted).combinations
         cov = jnp.where(
-            is_regular | (settings.se == "weight"), combinations.T @ combinations / n, jnp.nan
+            is_regular | (settings.se == "weight"),
+            dot(combinations.T, combinations) / n,
+            jnp.nan,
         )
 
-    residual = last.whitener @ last.moments
-    j_statistic = n * residual @ residual
+    residual = dot(last.whitener, last.moments)
+    j_statistic = n * dot(residual, residual)
     if not settings.is_efficient:  # what no change in the parameters could explain
-        unexplained = scaler @ last.moments - scaled.coordinates @ scaled.basis
-        j_statistic = jnp.where(is_regular, n * unexplained @ unexplained, jnp.nan)
+        unexplained = dot(scaler, last.moments) - dot(scaled.coordinates, scaled.basis)
+        j_statistic = jnp.where(is_regular, n * dot(unexplained, unexplained), jnp.nan)
 
     status = found.status
     ended = is_one_of(
@@ -124,7 +125,10 @@ def _assess(
     if settings.method == "two-step" and count < width:
         is_deficient |= found.first_is_deficient
     is_singular, is_sound = status == Status.SINGULAR_COVARIANCE, status == Status.CONVERGED
-    is_negative = jax.vmap(is_indefinite)(jnp.stack([matrix, errors_cov])).any()
+    is_negative = jnp.array(False)
+    for spec, estimate in ((settings.covariance, matrix), (settings.se_covariance, errors_cov)):
+        if may_be_indefinite(spec):
+            is_negative |= is_indefinite(estimate)
     is_negative &= jnp.isfinite(matrix.sum()) & ~perfect
     imprecise = _is_imprecise(found, bread, spread, sandwich, n) & jnp.isfinite(jnp.asarray(factor))
     if settings.is_efficient and count < width:
@@ -169,9 +173,9 @@ def _assess(
 
 def _is_imprecise(found: Search, bread: Array, spread: Array, cov: Array, n: int) -> Array:
     """Whether rounding reaches a hundredth of a standard error, in the estimate or in the error."""
-    last, variances = found.last, jnp.abs(jnp.diagonal(cov))
-    rounding = epsilon() * jnp.abs(bread) @ (jnp.abs(last.theta) @ jnp.abs(last.slopes))
-    cancellation = epsilon() * (jnp.abs(bread) @ spread) ** 2 / n
+    last, variances = found.last, jnp.abs(diagonal(cov))
+    rounding = epsilon() * dot(jnp.abs(bread), dot(jnp.abs(last.theta), jnp.abs(last.slopes)))
+    cancellation = epsilon() * dot(jnp.abs(bread), spread) ** 2 / n
     is_lost = (rounding**2 > _LARGEST_ROUNDING**2 * variances) | (
         cancellation > 2 * _LARGEST_ROUNDING * variances
     )

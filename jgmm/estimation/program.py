@@ -9,14 +9,19 @@ from jgmm.estimation.implicit import differentiable
 from jgmm.estimation.outcome import Outcome, conclude
 from jgmm.estimation.problem import Problem
 from jgmm.estimation.steps import search
-from jgmm.numerics.compilation import compiled, full_precision
+from jgmm.numerics.compilation import Tuning, compiled, full_precision, tuned
 from jgmm.numerics.derivatives import sparse_jvp
+from jgmm.numerics.kernels import single_kernel
+
+
+def _solved(prepared: Problem) -> Outcome:
+    return conclude(prepared, search(prepared))
 
 
 @jax.custom_jvp
 def _fit(problem: Problem) -> Outcome:
-    prepared = problem.prepared()
-    return conclude(prepared, search(prepared), fuse=True)
+    solved = single_kernel(_solved) if tuned.value == Tuning.STUDY else _solved
+    return solved(problem.prepared())
 
 
 @full_precision
@@ -26,9 +31,10 @@ def _fit_jvp(primals: Any, tangents: Any) -> Any:
 
     def concluded(problem: Problem) -> Outcome:
         prepared = problem.prepared()
-        return conclude(prepared, differentiable(prepared, found), fuse=False)
+        return conclude(prepared, differentiable(prepared, found))
 
-    return sparse_jvp(concluded, primals, tangents)
+    with tuned(Tuning.NONE):
+        return sparse_jvp(concluded, primals, tangents)
 
 
 _fit.defjvp(_fit_jvp, symbolic_zeros=True)

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jgmm.covariance.long_run import LongRun
@@ -12,9 +13,10 @@ from jgmm.estimation.problem import Problem, RowProblem
 from jgmm.estimation.settings import Settings
 from jgmm.estimation.tilting import tilted
 from jgmm.estimation.verdict import is_one_of, is_perfect, verdict
-from jgmm.numerics.compilation import single_kernel
+from jgmm.numerics.kernels import single_kernel
 from jgmm.numerics.floats import epsilon, real
-from jgmm.numerics.linalg import SMALL, Whitening, lengths, whiten
+from jgmm.numerics.linalg import Whitening, lengths, whiten
+from jgmm.numerics.loops import packed_while
 from jgmm.numerics.pytrees import select
 from jgmm.solvers.criterion import (
     Criterion,
@@ -91,7 +93,7 @@ def stated_whitener(problem: Problem) -> Array:
     natural = problem.natural_whitener() if problem.root is None else None
     if natural is not None:
         return natural
-    root = jnp.eye(len(problem.names)) if problem.root is None else problem.root
+    root = jnp.asarray(np.eye(len(problem.names), dtype=real())) if problem.root is None else problem.root
     return root if problem.basis is None else root @ problem.basis.unmix
 
 
@@ -183,7 +185,7 @@ def _fixed_weights(problem: Problem) -> Search:
         )
         return goes_on & whitening.is_regular, whitening.matrix, recorded
 
-    fused = single_kernel(reweigh, len(problem.names) <= SMALL)
+    fused = single_kernel(reweigh)
 
     def step(carry: Any) -> Any:
         _, whitener, found = carry
@@ -198,7 +200,7 @@ def _fixed_weights(problem: Problem) -> Search:
 
     blank = _blank(problem)
     first = (jnp.array(True), _first_whitener(problem, blank.last.theta), blank)
-    return lax.while_loop(lambda carry: carry[0], step, first)[2]
+    return packed_while(lambda carry: carry[0], step, first)[2]
 
 
 def _moving_weight(problem: Problem, criterion: Criterion, found: Search) -> Search:

@@ -13,7 +13,7 @@ from jgmm.estimation.problem import Problem
 from jgmm.estimation.steps import Search, weight_from
 from jgmm.numerics.derivatives import slopes_in_turn
 from jgmm.numerics.floats import epsilon
-from jgmm.numerics.linalg import Orthogonal, orthogonalize
+from jgmm.numerics.linalg import Orthogonal, orthogonalize, dot
 from jgmm.solvers.criterion import sum_of_squares
 
 
@@ -24,7 +24,7 @@ def decompose(stage: Stage, whitener: Array, tolerance: Any) -> Orthogonal:
 
 def bread(orthogonal: Orthogonal, whitener: Array) -> Array:
     """(G'WG)^-1 G'W."""
-    return orthogonal.combinations.T @ (orthogonal.basis @ whitener)
+    return dot(orthogonal.combinations.T, dot(orthogonal.basis, whitener))
 
 
 def _bread_at(stage: Stage) -> Array:

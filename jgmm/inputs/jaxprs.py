@@ -1,7 +1,7 @@
 """Questions about a traced program: what it contains, and whether two are the same."""
 
 import os
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from typing import Any
 
 import jax
@@ -10,37 +10,35 @@ import numpy as np
 from jax.extend import core
 
 from jgmm.inputs.snapshot import array_digest
+from jgmm.numerics.equations import equations
 
 _LIBRARY_FOLDERS = (
     os.path.dirname(jax.__file__) + os.sep,
     os.path.dirname(os.path.dirname(__file__)) + os.sep,
 )
-_JUMPS = frozenset(["lt", "le", "gt", "ge", "eq", "ne", "sign", "floor", "ceil", "round", "rem", "argmax", "argmin", "sort", "top_k"])
-# What XLA's single-kernel emitter is known to handle; anything else keeps the usual path.
-_FUSABLE = frozenset(
-    ["abs", "add", "add_any", "and", "argmax", "argmin", "atan2", "broadcast_in_dim", "ceil", "clamp", "concatenate", "cond", "convert_element_type", "copy", "cos", "custom_jvp_call", "div", "dot_general", "dynamic_slice", "dynamic_update_slice", "eq", "erf", "exp", "exp2", "expm1", "floor", "ge", "gt", "integer_pow", "iota", "is_finite", "jit", "le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "pad", "pow", "reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum", "rem", "reshape", "rev", "rsqrt", "scan", "select_n", "sign", "sin", "slice", "split", "sqrt", "square", "squeeze", "stack", "stop_gradient", "sub", "tanh", "transpose", "unstack", "while"]
+_JUMPS = frozenset(
+    [
+        "lt",
+        "le",
+        "gt",
+        "ge",
+        "eq",
+        "ne",
+        "sign",
+        "floor",
+        "ceil",
+        "round",
+        "rem",
+        "argmax",
+        "argmin",
+        "sort",
+        "top_k",
+    ]
 )
-_SMALL_PRODUCT = 4096
-
-
-def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
-    """Every equation, those in loops and calls too."""
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in core.jaxprs_in_params(equation.params):
-            yield from equations(inner)
 
 
 def primitives(jaxpr: core.Jaxpr) -> set[str]:
     return {equation.primitive.name for equation in equations(jaxpr)}
-
-
-def gains_from_one_kernel(jaxpr: core.Jaxpr) -> bool:
-    """Whether the program has a loop, and nothing that needs XLA's library calls."""
-    found = primitives(jaxpr)
-    products = [each for each in equations(jaxpr) if each.primitive.name == "dot_general"]
-    sizes = [getattr(side.aval, "size", 0) for each in products for side in each.invars]
-    return "scan" in found and found <= _FUSABLE and max(sizes, default=0) <= _SMALL_PRODUCT
 
 
 def largest_array(jaxpr: core.Jaxpr) -> int:

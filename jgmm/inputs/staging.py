@@ -19,6 +19,7 @@ from jax.interpreters import partial_eval
 
 from jgmm.inputs import jaxprs
 from jgmm.inputs.snapshot import ByValue, snapshot
+from jgmm.numerics.compilation import Tuning, tuned
 from jgmm.numerics.pytrees import is_traced, pytree, static
 
 _MOST_CACHED = 256
@@ -115,17 +116,24 @@ def _shorten(program: Program, unread: tuple[int, ...]) -> Program:
     return _intern(Program(program.jaxpr, reads, program.tree, program.hidden))
 
 
-def stage(function: Callable[..., Any], *args: Any) -> Staged:
-    """Trace `function` at the shapes of `args`, unless nothing that it reads has changed."""
+def stage(function: Callable[..., Any], *args: Any, tuning: Tuning = Tuning.NONE) -> Staged:
+    """Trace `function` at the shapes of `args`, unless nothing that it reads has changed.
+
+    Only a program that is never differentiated, and is compiled by jgmm, can have a `tuning`.
+    """
     leaves, tree = jax.tree.flatten(args)
     shapes = tuple(map(_shape_of, leaves))
-    call = (tree, shapes, jax.enable_x64.value)
+    call = (tree, shapes, jax.enable_x64.value, tuning)
     with _lock:
         if (key := (snapshot(function), call)) in _cache:
             _cache.move_to_end(key)
             return _cache[key]
     specimens = tree.unflatten([jax.ShapeDtypeStruct(*shape) for shape in shapes])
-    with _trace_context(next(_trace_numbers)), jax.default_matmul_precision("highest"):
+    with (
+        _trace_context(next(_trace_numbers)),
+        tuned(tuning),
+        jax.default_matmul_precision("highest"),
+    ):
         closed, output = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*specimens)
     state = snapshot(function)  # taken again, since tracing may have changed it
     staged = _close(closed, specimens, jax.tree.structure(output), state)

@@ -1,13 +1,40 @@
 """How jgmm's programs are compiled."""
 
+import enum
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
-from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend import core
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+# XLA's CPU options change between releases, so only the tested ones are tuned. Its YNN library is
+# slow on small arrays and cannot sit inside a single kernel.
+_NO_LIBRARY = {"xla_cpu_experimental_ynn_fusion_type": ""}
+_CPU_OPTIONS = {
+    (0, 10): {**_NO_LIBRARY, "xla_cpu_use_fusion_emitters": False},
+    (0, 12): _NO_LIBRARY,
+}.get(jax.__version_info__[:2])
+
+
+class Tuning(enum.IntEnum):
+    NONE = 0  # JAX allows those options on the outermost jit only, which may be the user's
+    FIT = 1
+    STUDY = 2  # runs often enough to repay a longer compilation
+
+
+tuned = jax.make_user_context(Tuning.NONE)  # of the program that is being traced
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def can_tune() -> bool:
+    is_outermost = type(core.find_top_trace(())).__name__ == "EvalTrace"
+    return _CPU_OPTIONS is not None and on_cpu() and is_outermost
 
 
 def full_precision(function: F) -> F:
@@ -22,23 +49,15 @@ def full_precision(function: F) -> F:
 
 
 def compiled(function: F, static: tuple[str, ...] = ()) -> F:
-    return cast(F, jax.jit(full_precision(function), static_argnames=static))
+    precise = full_precision(function)
+    inner = jax.jit(precise, static_argnames=static)
+    outermost = jax.jit(precise, static_argnames=static, compiler_options=_CPU_OPTIONS)
 
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        if not can_tune():
+            return inner(*args, **kwargs)
+        with tuned(Tuning.FIT):
+            return outermost(*args, **kwargs)
 
-def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
-
-
-def single_kernel(function: F, wanted: bool = True) -> F:
-    """Ask XLA's CPU compiler for one kernel in place of one per operation.
-
-    Loops over small arrays run and compile several times faster this way. The function must not
-    be differentiated, and must not sort, scatter, use an FFT or call LAPACK.
-    """
-    if not (wanted and on_cpu()):
-        return function
-
-    def tag(output: Any) -> Any:  # tagging an output tags the call that made it
-        return set_xla_metadata(output, xla_cpu_small_call="true", inlineable="false")
-
-    return cast(F, lambda *args: jax.tree.map(tag, jax.jit(function)(*args)))
+    return cast(F, call)

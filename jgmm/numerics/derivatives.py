@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
@@ -15,7 +16,7 @@ def value_and_slopes(function: Callable[[Array], Any], theta: Array) -> tuple[An
     def along(direction: Array) -> Any:
         return jax.jvp(function, (theta,), (direction,))
 
-    return jax.vmap(along, out_axes=(None, 0))(jnp.eye(theta.size, dtype=theta.dtype))
+    return jax.vmap(along, out_axes=(None, 0))(np.eye(theta.size, dtype=theta.dtype))
 
 
 def slopes_in_turn(function: Callable[[Array], Array], theta: Array) -> Array:

@@ -3,12 +3,45 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jgmm.numerics.compilation import Tuning, tuned
 from jgmm.numerics.floats import epsilon
 
 # Up to this size, loops that fuse with their surroundings beat calls to LAPACK.
 SMALL = 48
+_TINY_PRODUCT = 4096
+_FEW_ROWS = 8
+_SHORT_CROSS = 2**17
+
+
+def dot(first: Array, *others: Array) -> Array:
+    """A chain of `@`. XLA compiles each `@` as a kernel of its own, but fuses small sums."""
+    for other in others:
+        if first.size * other.size // max(len(other), 1) > _TINY_PRODUCT:
+            first = first @ other
+        elif other.ndim == 1:
+            first = jnp.sum(first * other, axis=-1)
+        else:
+            first = jnp.sum(first[..., None] * other, axis=-2)
+    return first
+
+
+def quadratic(matrix: Array, vector: Array) -> Array:
+    return jnp.sum(vector[:, None] * matrix * vector)
+
+
+def diagonal(matrix: Array) -> Array:
+    """The diagonal as a slice, which fuses where `jnp.diagonal` does not."""
+    return lax.slice_in_dim(matrix.ravel(), 0, matrix.size, matrix.shape[1] + 1)
+
+
+def cross(left: Array, right: Array) -> Array:
+    """left @ right.T for a few long rows, where the library's product spends its time packing."""
+    if tuned.value < Tuning.STUDY or len(left) > _FEW_ROWS or left.size * len(right) > _SHORT_CROSS:
+        return left @ right.T
+    return jnp.stack([right @ row for row in left])
 
 
 class Whitening(NamedTuple):
@@ -21,7 +54,7 @@ class Whitening(NamedTuple):
 
 
 def whiten(covariance: Array) -> Whitening:
-    scale = lax.rsqrt(jnp.diagonal(covariance))
+    scale = lax.rsqrt(diagonal(covariance))
     inverse = _inverse_cholesky(covariance * scale * scale[:, None])
     conditioning = 1 / jnp.sum(inverse * inverse)
     return Whitening(inverse * scale, jnp.where(conditioning > 0, conditioning, 0))
@@ -29,21 +62,27 @@ def whiten(covariance: Array) -> Whitening:
 
 def _inverse_cholesky(matrix: Array) -> Array:
     count = len(matrix)
-    identity, order = jnp.eye(count, dtype=matrix.dtype), jnp.arange(count)
+    identity, order = np.eye(count, dtype=matrix.dtype), np.arange(count)
     if count > SMALL:
         factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
         return lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
 
-    def eliminate(table: Array, index: Array) -> tuple[Array, Array]:
-        row = table[index] * lax.rsqrt(table[index, index])
-        return table - jnp.where(order > index, row[:count], 0)[:, None] * row, row[count:]
+    def eliminate(index: Array, table: Array) -> Array:
+        row = _entry(table, index)
+        shares = jnp.where(order > index, row[:count] / _entry(row, index), 0)
+        return table - shares[:, None] * row
 
-    return lax.scan(eliminate, jnp.concatenate([matrix, identity], axis=1), order)[1]
+    table = lax.fori_loop(0, count, eliminate, jnp.concatenate([matrix, identity], axis=1))
+    return table[:, count:] * lax.rsqrt(diagonal(table))[:, None]
+
+
+def _entry(array: Array, index: Array) -> Array:
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 
 def is_indefinite(covariance: Array) -> Array:
     """Whether an eigenvalue is negative by more than rounding."""
-    variances = jnp.diagonal(covariance)
+    variances = diagonal(covariance)
     lift = jnp.where(variances == 0, 1, epsilon(0.5) * jnp.abs(variances))
     return whiten(covariance + jnp.diag(lift)).conditioning == 0
 
@@ -77,40 +116,36 @@ def orthogonalize(vectors: Array, target: Array, sizes: Array, tolerance: float)
     the terms that were summed to make each entry, and so says what is only rounding noise.
     """
     count, width = vectors.shape
-    order = jnp.arange(count + 1)
-    tracked = jnp.eye(count + 1, count, dtype=vectors.dtype)
+    order, tracked = np.arange(count + 1), np.eye(count + 1, count, dtype=vectors.dtype)
     table = jnp.concatenate([jnp.concatenate([vectors, target[None]]), tracked], axis=1)
 
-    def eliminate(table: Array, index: Array) -> tuple[Array, tuple[Array, Array, Array]]:
-        row = table[index]
-        rest, combination = row[:width], row[width:]
-        noise = jnp.sum(jnp.abs(combination)[:, None] * sizes, axis=0)
-        length = lengths(rest)
-        dependent = (length <= tolerance * lengths(noise)) & jnp.all(
-            jnp.abs(rest) <= tolerance**0.5 * noise
-        )
-        dependent |= length == 0
-        unit = jnp.where(dependent, 0, row / nonzero(length))
-        overlaps = jnp.sum(table[:, :width] * unit[:width], axis=1)
-        table = table - jnp.where(order > index, overlaps, 0)[:, None] * unit
-        return table, (jnp.where(dependent, row, unit), overlaps[count], dependent)
+    def eliminate(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        table, found = carry
+        row = _entry(table, index)
+        rest, noise = row[:width], jnp.sum(jnp.abs(row[width:])[:, None] * sizes, axis=0)
+        overlaps = jnp.sum(table[:, :width] * rest, axis=1)
+        square = _entry(overlaps, index)
+        is_noise = jnp.abs(rest) <= tolerance**0.5 * noise
+        dependent = square <= jnp.maximum(jnp.sum(jnp.where(is_noise, (tolerance * noise) ** 2, -jnp.inf)), 0)
+        inverse = jnp.where(dependent, 0, lax.rsqrt(jnp.where(dependent, 1, square)))
+        shares = jnp.where(order > index, overlaps * inverse * inverse, 0)
+        news = inverse * jnp.where(np.array([[True], [False]]), 1, overlaps[count])
+        return table - shares[:, None] * row, jnp.where(order[:count] == index, news, found)
 
-    _, (rows, coordinates, dependent) = lax.scan(eliminate, table, order[:count])
-    units = jnp.where(dependent[:, None], 0, rows)
-    relations = jnp.where(dependent[:, None], rows[:, width:], 0)
+    table, (inverses, coordinates) = lax.fori_loop(0, count, eliminate, (table, jnp.zeros((2, count), table.dtype)))
+    units, dependent = table[:count] * inverses[:, None], inverses == 0
+    relations = jnp.where(dependent[:, None], table[:count, width:], 0)
     return Orthogonal(units[:, :width], units[:, width:], coordinates, dependent, relations)
 
 
-def invert_if_positive(matrix: Array, least_pivot: float) -> tuple[Array, Array]:
-    """Invert a symmetric matrix by sweeping, and say whether every pivot exceeded the least."""
-    order = jnp.arange(len(matrix))
+def positive_inverse(matrix: Array, least_pivot: float) -> Array:
+    """Invert a symmetric matrix by sweeping; all NaN unless every pivot exceeds the least."""
+    order = np.arange(len(matrix))
 
-    def sweep(table: Array, index: Array) -> tuple[Array, Array]:
-        here = order == index
-        pivot = table[index, index]
-        row = jnp.where(here, -1, table[index])
+    def sweep(index: Array, table: Array) -> Array:
+        here, row = order == index, _entry(table, index)
+        pivot, row = _entry(row, index), jnp.where(here, -1, row)
         kept = jnp.where(here | here[:, None], 0, table)
-        return kept - row[:, None] * row / pivot, pivot
+        return kept - row[:, None] * row / jnp.where(pivot > least_pivot, pivot, jnp.nan)
 
-    swept, pivots = lax.scan(sweep, matrix, order)
-    return -swept, jnp.all(pivots > least_pivot)
+    return -lax.fori_loop(0, len(matrix), sweep, matrix)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jgmm.numerics.floats import epsilon
-from jgmm.numerics.linalg import Orthogonal, orthogonalize
+from jgmm.numerics.linalg import Orthogonal, orthogonalize, dot
 from jgmm.status import Status
 
 
@@ -21,7 +21,7 @@ class Local(NamedTuple):
 
     @property
     def gradient(self) -> Array:
-        return self.slopes @ self.residual
+        return dot(self.slopes, self.residual)
 
     @property
     def is_finite(self) -> Array:
@@ -29,13 +29,13 @@ class Local(NamedTuple):
 
     def rounding(self, theta: Array) -> Array:
         """The error to expect in each residual."""
-        return 8 * epsilon() * (jnp.abs(theta) @ self.sizes)
+        return 8 * epsilon() * dot(jnp.abs(theta), self.sizes)
 
 
 def sum_of_squares(moments: Array, slopes: Array, whitener: Array) -> Local:
-    residual = whitener @ moments
-    sizes = jnp.abs(slopes) @ jnp.abs(whitener).T
-    return Local(residual @ residual / 2, residual, slopes @ whitener.T, sizes)
+    residual = dot(whitener, moments)
+    sizes = dot(jnp.abs(slopes), jnp.abs(whitener).T)
+    return Local(dot(residual, residual) / 2, residual, dot(slopes, whitener.T), sizes)
 
 
 class Criterion(NamedTuple):
@@ -88,7 +88,7 @@ def first_order(
     slopes = jnp.where(held[:, None], 0, local.slopes)
     orthogonal = orthogonalize(slopes, local.residual, local.sizes, epsilon(0.75))
     allowed = tolerance * jnp.abs(local.residual) + local.rounding(theta)
-    hold = jnp.all(jnp.abs(orthogonal.coordinates) <= jnp.abs(orthogonal.basis) @ allowed)
+    hold = jnp.all(jnp.abs(orthogonal.coordinates) <= dot(jnp.abs(orthogonal.basis), allowed))
     return Conditions(hold, held, orthogonal, jnp.any(orthogonal.dependent & ~held))
 
 

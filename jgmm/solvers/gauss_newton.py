@@ -13,9 +13,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jgmm.numerics.compilation import single_kernel
+from jgmm.numerics.kernels import single_kernel
 from jgmm.numerics.floats import epsilon
-from jgmm.numerics.linalg import SMALL, lengths, nonzero
+from jgmm.numerics.linalg import dot, lengths, nonzero, quadratic
+from jgmm.numerics.loops import packed_while
 from jgmm.numerics.pytrees import select, zeros_like
 from jgmm.solvers import trust_region
 from jgmm.solvers.criterion import (
@@ -80,7 +81,7 @@ def gauss_newton(
         return _propose(solver, _judge(state, point), point)
 
     state = _initial(criterion, start, box)
-    fused = single_kernel(advance, max(state.basis.shape) <= SMALL)
+    fused = single_kernel(advance)
 
     def iterate(state: _State) -> _State:
         if start.is_known is False:
@@ -90,7 +91,7 @@ def gauss_newton(
             state, lax.cond(known, lambda _: start.measured, criterion.measure, state.trial)
         )
 
-    state = lax.while_loop(lambda state: state.status == _RUNNING, iterate, state)
+    state = packed_while(lambda state: state.status == _RUNNING, iterate, state)
     return Minimum(
         theta=state.best.theta,
         measured=state.best.measured,
@@ -139,7 +140,7 @@ def _initial(criterion: Criterion, start: Start, box: Box | None) -> _State:
 def _value_noise(point: _Point) -> Array:
     local = point.local
     rounding = local.rounding(point.theta)
-    return (jnp.abs(local.residual) + rounding) @ rounding + 8 * epsilon() * jnp.abs(local.value)
+    return dot(jnp.abs(local.residual) + rounding, rounding) + 8 * epsilon() * jnp.abs(local.value)
 
 
 def _judge(state: _State, point: _Point) -> _State:
@@ -149,22 +150,23 @@ def _judge(state: _State, point: _Point) -> _State:
     is_trial = ~is_first & ~exploring & jnp.any(step != 0)
 
     # Near the minimum a difference of values is mostly rounding, but the gradients are still good.
+    slope = dot(old.gradient, step)
     drop, noise = old.value - new.value, _value_noise(state.best)
     blur = 16 * noise + epsilon(0.5) * jnp.abs(old.value)
     is_blurred = ~exploring & (jnp.maximum(jnp.abs(drop), state.predicted) <= blur)
-    drop = jnp.where(is_blurred, -(old.gradient + new.gradient) @ step / 2, drop)
+    drop = jnp.where(is_blurred, -(slope + dot(new.gradient, step)) / 2, drop)
     floor = jnp.sum(old.rounding(state.best.theta) ** 2)
     ratio = jnp.where(new.is_finite, (drop + floor) / (state.predicted + floor), -1)
     improves = jnp.where(exploring, new.is_finite & (drop > blur), is_trial & (ratio > 1e-4))
     accepted = is_first | improves
 
-    slope, length = old.gradient @ step, lengths(state.scale * step)
+    length = lengths(state.scale * step)
     shrink = jnp.where(new.is_finite, jnp.clip(slope / nonzero(2 * (slope + drop)), 0.1, 0.5), 0.1)
     radius = jnp.where(ratio > 0.75, jnp.maximum(state.radius, 2 * length), state.radius)
     radius = jnp.where(ratio >= 0.25, radius, shrink * length)
 
-    plain_miss = -slope - jnp.sum((step @ old.slopes) ** 2) / 2 - drop
-    curved_miss = plain_miss - step @ state.curvature @ step / 2
+    plain_miss = -slope - jnp.sum(dot(step, old.slopes) ** 2) / 2 - drop
+    curved_miss = plain_miss - quadratic(state.curvature, step) / 2
     learned = trust_region.updated_curvature(state.curvature, step, old, new)
 
     norms = lengths(new.slopes)
@@ -226,7 +228,7 @@ def _propose(solver: GaussNewton, state: _State, point: _Point) -> _State:
         trial, blocking = trust_region.within(base.theta, step, state.box)
         blocked = blocked & ~is_free | blocking
     step = trial - base.theta
-    bend = jnp.sum((step @ base.local.slopes) ** 2) + share * (step @ curvature @ step)
+    bend = jnp.sum(dot(step, base.local.slopes) ** 2) + share * quadratic(curvature, step)
     jump = inward_step(base.theta, state.box, 0.1 * typical_size(base.theta))
     jumped = clip(
         base.theta + jnp.where(orthogonal.dependent & ~conditions.held, jump, 0), state.box
@@ -253,7 +255,7 @@ def _propose(solver: GaussNewton, state: _State, point: _Point) -> _State:
         status=status.astype(jnp.int32),
         iteration=state.iteration + 1,
         moved=state.moved | settles & ~is_best,
-        predicted=-base.local.gradient @ step - bend / 2,
+        predicted=-dot(base.local.gradient, step) - bend / 2,
         blocked=blocked,
         setbacks_left=jnp.where(jumps | sets_out, _EXCURSION_SETBACKS, setbacks_left),
         has_jumped=state.has_jumped | jumps,

@@ -4,9 +4,10 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jgmm.numerics.linalg import Orthogonal, invert_if_positive, nonzero
+from jgmm.numerics.linalg import Orthogonal, quadratic, positive_inverse, nonzero, dot
 from jgmm.solvers.criterion import Box, Local
 
 _MOST_TRIES = 30
@@ -18,19 +19,20 @@ def damped_step(
     """The best step with |scale * step| about `radius` at most, and the share of `curvature` used."""
     combinations, target = orthogonal.combinations, orthogonal.coordinates
     # In the orthonormal basis the Gauss-Newton Hessian is I, so nothing is ever squared.
-    bend = combinations @ curvature @ combinations.T
-    metric = (combinations * scale) @ (combinations * scale).T
-    identity = jnp.eye(len(target), dtype=target.dtype)
+    bend = dot(combinations, curvature, combinations.T)
+    metric = dot(combinations * scale, (combinations * scale).T)
+    identity = np.eye(len(target), dtype=target.dtype)
 
     def attempt(carry: Any) -> Any:
         _, tries, damping, share, _ = carry
         hessian = identity + jnp.where(share > 0, share * bend, 0) + damping * metric
-        inverse, positive = invert_if_positive(hessian, 0.01)
-        move = inverse @ target
-        pull = metric @ move
-        excess = jnp.sqrt(move @ pull) / radius
+        inverse = positive_inverse(hessian, 0.01)
+        positive = jnp.isfinite(inverse[0, 0])
+        move = dot(inverse, target)
+        pull = dot(metric, move)
+        excess = jnp.sqrt(dot(move, pull)) / radius
         done = positive & ~(excess > 1.1)
-        more = (excess - 1) * (move @ pull) / (pull @ inverse @ pull)  # Hebden's update
+        more = (excess - 1) * dot(move, pull) / quadratic(inverse, pull)  # Hebden's update
         share = jnp.where(positive, share, jnp.where(share > 0.1, 0.7 * share, 0))
         move = jnp.where(excess > 1.1, move / excess, move)
         return done, tries + 1, jnp.where(positive, damping + more, damping), share, move
@@ -41,17 +43,17 @@ def damped_step(
         attempt,
         (False, 0, zero, zero + 1, target),
     )
-    return -move @ combinations, share
+    return dot(-move, combinations), share
 
 
 def updated_curvature(curvature: Array, step: Array, before: Local, after: Local) -> Array:
-    wanted = (after.slopes - before.slopes) @ after.residual
-    change = after.gradient - before.gradient
-    shrink = jnp.minimum(1, jnp.abs(step @ wanted) / nonzero(jnp.abs(step @ curvature @ step)))
-    miss, along = wanted - shrink * (curvature @ step), change / (change @ step)
-    lopsided = (miss - (miss @ step) / 2 * along)[:, None] * along
-    updated = shrink * curvature + lopsided + lopsided.T
-    return jnp.where((change @ step > 0) & jnp.isfinite(updated.sum()), updated, shrink * curvature)
+    wanted = dot(after.slopes - before.slopes, after.residual)
+    change, bent = after.gradient - before.gradient, dot(curvature, step)
+    shrink = jnp.minimum(1, jnp.abs(dot(step, wanted)) / nonzero(jnp.abs(quadratic(curvature, step))))
+    miss, along = wanted - shrink * bent, change / dot(change, step)
+    lopsided = (miss - dot(miss, step) / 2 * along)[:, None] * along
+    update = lopsided + lopsided.T
+    return shrink * curvature + jnp.where((dot(change, step) > 0) & jnp.isfinite(dot(miss, step) / dot(change, step)), update, 0)
 
 
 def within(theta: Array, step: Array, box: Box) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jgmm.estimation.problem import Problem
 from jgmm.inputs.staging import Staged, stage
-from jgmm.numerics.compilation import compiled
+from jgmm.numerics.compilation import Tuning, can_tune, compiled
 from jgmm.numerics.floats import real
 from jgmm.solvers.specs import GaussNewton
 from jgmm.studies.records import Form
@@ -46,7 +46,12 @@ class Job:
 
     def stage(self, cap: int | None) -> Staged:
         first = jax.tree.map(lambda each: each[0], self.inputs(np.zeros(1, int)))
-        return stage(functools.partial(self.replicate, cap), self.shared, *first)
+        return stage(
+            functools.partial(self.replicate, cap),
+            self.shared,
+            *first,
+            tuning=Tuning.STUDY if can_tune() else Tuning.NONE,
+        )
 
     @functools.cached_property
     def staged(self) -> Staged:

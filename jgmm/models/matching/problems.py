@@ -11,13 +11,12 @@ from jax import Array, lax
 
 from jgmm.covariance.long_run import LongRun
 from jgmm.estimation.problem import Problem
-from jgmm.inputs import jaxprs
 from jgmm.inputs.functions import Arguments
 from jgmm.inputs.staging import Staged
 from jgmm.models.matching.shocks import Shocks
 from jgmm.models.matching.simulators import Simulator
 from jgmm.numerics.blocks import blocked_sum
-from jgmm.numerics.compilation import on_cpu, single_kernel
+from jgmm.numerics.kernels import single_loop
 from jgmm.numerics.derivatives import value_and_slopes
 from jgmm.numerics.pytrees import pytree, static
 
@@ -131,9 +130,10 @@ class SimulatedProblem(MatchingProblem):
 
     def linearize(self, theta: Array) -> tuple[Array, Array]:
         def with_slopes(total: Any, *args: Any) -> Any:
-            return _in_one_kernel(
-                lambda theta, *rest: value_and_slopes(lambda t: total(t, *rest), theta), *args
-            )
+            def both(theta: Array, *rest: Any) -> Any:
+                return value_and_slopes(lambda theta: total(theta, *rest), theta)
+
+            return single_loop(both)(*args)
 
         mean, slopes = self._simulated_mean(theta, with_slopes)
         return self.target - mean, -slopes
@@ -165,11 +165,3 @@ class SimulatedProblem(MatchingProblem):
             else sum(each @ each.T for each in samples) / (2 * plan.covariance_draws - 2)
         )
         return LongRun.of(plan.length_ratio * single + noise / plan.draws)
-
-
-def _in_one_kernel(function: Callable[..., Any], *args: Any) -> Any:
-    """Fuse a simulation's time loop, if every operation in it allows that."""
-    if not on_cpu():
-        return function(*args)
-    jaxpr = jax.jit(function).trace(*args).jaxpr.jaxpr
-    return single_kernel(function, jaxprs.gains_from_one_kernel(jaxpr))(*args)

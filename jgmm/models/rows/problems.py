@@ -15,6 +15,7 @@ from jgmm.inputs.functions import Arguments, DataFunction
 from jgmm.numerics.blocks import blocked_sum
 from jgmm.numerics.compilation import on_cpu
 from jgmm.numerics.floats import real
+from jgmm.numerics.linalg import cross
 from jgmm.numerics.memory import device_memory
 from jgmm.numerics.pytrees import pytree, static
 
@@ -78,7 +79,7 @@ class DataProblem(RowProblem):
             unmix = None if self.basis is None else self.basis.unmix
             return long_run(self.series(theta), spec, self.sample, unmix=unmix)
         center = moments if spec.center else None
-        return LongRun.of(self._mean_of_terms(theta, center, lambda terms: terms @ terms.T))
+        return LongRun.of(self._mean_of_terms(theta, center, lambda terms: cross(terms, terms)))
 
     def spread(self, theta: Array, moments: Array) -> Array:
         return jnp.sqrt(self._mean_of_terms(theta, moments, lambda terms: jnp.sum(terms**2, 1)))

@@ -13,7 +13,7 @@ from jgmm.covariance.long_run import LongRun
 from jgmm.covariance.specs import Homoskedastic
 from jgmm.models.rows.problems import Block, DataProblem, scaled
 from jgmm.numerics.derivatives import value_and_slopes
-from jgmm.numerics.linalg import whiten
+from jgmm.numerics.linalg import cross, whiten
 from jgmm.numerics.pytrees import pytree, static
 
 
@@ -31,8 +31,8 @@ def contract(residuals: Array, instruments: Array) -> Array:
     """The sum over rows of the moments, for each of the leading entries of `residuals`."""
     count = len(residuals)
     if instruments.ndim == 3:
-        return residuals.reshape(count, -1) @ instruments.reshape(len(instruments), -1).T
-    return (residuals.reshape(-1, residuals.shape[-1]) @ instruments.T).reshape(count, -1)
+        return cross(residuals.reshape(count, -1), instruments.reshape(len(instruments), -1))
+    return cross(residuals.reshape(-1, residuals.shape[-1]), instruments).reshape(count, -1)
 
 
 @pytree
@@ -101,7 +101,7 @@ class ProductProblem(DataProblem):
         def summand(block: Block, shares: Array | None) -> Array:
             instruments = self.block_instruments(block)
             if instruments.ndim == 2:
-                return jnp.kron(sigma, scaled(instruments, shares) @ instruments.T)
+                return jnp.kron(sigma, cross(scaled(instruments, shares), instruments))
             return contract(scaled(sigma @ instruments, shares), instruments)
 
         return self.mean(summand, self.sample.multipliers)
