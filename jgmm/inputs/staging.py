@@ -146,7 +146,7 @@ def stage(function: Callable[..., Any], *args: Any, tuning: Tuning = Tuning.NONE
 
 
 def _shape_of(leaf: Any) -> tuple[tuple[int, ...], Any]:
-    if isinstance(leaf, jax.ShapeDtypeStruct):
+    if isinstance(leaf, jax.ShapeDtypeStruct | jax.core.ShapedArray):
         return leaf.shape, leaf.dtype
     abstract = jax.typeof(leaf)
     return abstract.shape, abstract.dtype

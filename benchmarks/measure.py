@@ -1,0 +1,66 @@
+"""Time one contender in a process of its own, so that its memory and compilation are its own."""
+
+import dataclasses
+import multiprocessing
+import os
+import resource
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+
+from benchmarks.workloads import Contender
+
+_SECONDS, _LEAST_REPEATS = 3.0, 3
+
+
+@dataclasses.dataclass(frozen=True)
+class Timing:
+    first: float
+    best: float
+    megabytes: float  # the process's peak
+    estimates: np.ndarray
+
+
+def _timed(build: Contender, one_core: bool, repeats: bool) -> Timing:
+    call, times = build(), []
+    from threadpoolctl import threadpool_limits
+
+    while not times or (repeats and (len(times) <= _LEAST_REPEATS or sum(times[1:]) < _SECONDS)):
+        with threadpool_limits(1 if one_core else None):
+            began = time.perf_counter()
+            estimates = call()
+            times.append(time.perf_counter() - began)
+        if len(times) > 1 and times[-1] > _SECONDS:
+            break
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    return Timing(times[0], min(times[1:] or times), peak, estimates)
+
+
+def measure(build: Contender, one_core: bool = False, repeats: bool = True) -> Timing:
+    """The first call, and the best of the later ones."""
+    allowed = os.sched_getaffinity(0) if one_core and hasattr(os, "sched_getaffinity") else None
+    try:
+        if allowed:
+            os.sched_setaffinity(0, {min(allowed)})  # the new process inherits this
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            return pool.submit(_timed, build, one_core, repeats).result()
+    finally:
+        if allowed:
+            os.sched_setaffinity(0, allowed)
+
+
+def duration(seconds: float) -> str:
+    unit, size = next(each for each in (("s", 1), ("ms", 1e-3), ("µs", 1e-6)) if abs(seconds) >= each[1] or each[0] == "µs")
+    return f"{seconds / size:.3g} {unit}"
+
+
+def print_row(*cells: str) -> None:
+    print("|", " | ".join(cells), "|", flush=True)
+
+
+def print_header(*cells: str) -> None:
+    print()
+    print_row(*cells)
+    print_row(*["---"] * len(cells))

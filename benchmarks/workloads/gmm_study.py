@@ -1,0 +1,61 @@
+"""A: a Monte Carlo study of GMM. F: one of its fits, as a newcomer meets it."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from benchmarks.workloads import Case, Peer, exponential, flatten, load_jgmm
+
+INSTRUMENTS = ("w", "z1", "z2", "z3", "z4")
+LAGS = 4
+
+
+def data_sets(count: int, n: int = 500) -> dict[str, np.ndarray]:
+    w, shared, noise, *z = np.random.default_rng(0).normal(size=(count, 7, n)).swapaxes(0, 1)
+    x = 0.3 * sum(z) + 0.5 * shared
+    y = np.exp(0.2 + 0.3 * x - 0.2 * w) + 0.5 * shared + 0.5 * noise
+    columns = {"y": y, "x": x, **dict(zip(INSTRUMENTS, (w, *z), strict=True))}
+    return {name: np.ascontiguousarray(each) for name, each in columns.items()}
+
+
+def model() -> Any:
+    jgmm = load_jgmm()
+    import jax.numpy as jnp
+
+    def moment(p: Any, row: Any) -> Any:
+        error = row["y"] - jnp.exp(p["a"] + p["b"] * row["x"] + p["c"] * row["w"])
+        return error * jnp.array([1, *(row[name] for name in INSTRUMENTS)])
+
+    return jgmm.GMM(moment, {"a": 0, "b": 0, "c": 0}, covariance=jgmm.HAC(lags=LAGS))
+
+
+def study(count: int = 2048) -> Any:
+    gmm, data, jgmm = model(), data_sets(count), load_jgmm()
+    return lambda: flatten(jgmm.fit_many(gmm, data, progress=False))
+
+
+def single_fits(count: int) -> Any:
+    gmm, data = model(), data_sets(count)
+    sets = [{name: each[index] for name, each in data.items()} for index in range(count)]
+    return lambda: np.array([flatten(gmm.fit(each)) for each in sets])
+
+
+def peer_fits(library: str, count: int) -> Any:
+    data, sets = data_sets(count), []
+    for index in range(count):
+        y, x, *z = (each[index] for each in data.values())
+        sets.append((y, np.column_stack([np.ones_like(y), x, z[0]]), np.column_stack([np.ones_like(y), *z]), LAGS))
+    if library == "SciPy":
+        return lambda: np.array([exponential.by_scipy(*each, np.eye(6)) for each in sets])
+    return lambda: np.array([exponential.by_statsmodels(*each) for each in sets])
+
+
+def _peer(library: str, count: int, floor: float | None) -> Peer:
+    return Peer(functools.partial(peer_fits, library, count), count, floor)
+
+
+CASES = [
+    Case("A GMM study", study, {"SciPy": _peer("SciPy", 512, 8), "statsmodels": _peer("statsmodels", 64, 75)}, fits=2048, tolerance=1e-4),
+    Case("F later fit", functools.partial(single_fits, 256), {"statsmodels": _peer("statsmodels", 64, 8), "SciPy": _peer("SciPy", 512, None)}, fits=256, tolerance=1e-4),
+]
