@@ -1,9 +1,11 @@
 """F: a whole script, from starting Python to the printed table of one fit of workload A."""
 
+import compileall
 import subprocess
 import sys
 import tempfile
 import time
+from pathlib import Path
 
 from benchmarks.measure import duration, print_header, print_row
 
@@ -19,6 +21,8 @@ _REPEATS, _FLOOR = 5, 2.5
 
 def compare() -> bool:
     """Print the table, and say whether the floor is met."""
+    # An installed package has its bytecode, as the peers do.
+    compileall.compile_dir(Path(__file__).parents[1] / "jgmm", quiet=1)
     with tempfile.TemporaryDirectory() as folder:
         scripts = {
             "statsmodels script": _THEIRS,

@@ -83,7 +83,7 @@ def peer_fit(library: str, y: np.ndarray, shocks: np.ndarray, bend: float) -> np
         else:
             from estimagic import estimate_msm
 
-            found = estimate_msm(mean, target, np.eye(LAGS + 1), theta, {"algorithm": "scipy_ls_lm"}, weights=whitener.T @ whitener, jacobian_numdiff_options={"method": "forward"})
+            found = estimate_msm(mean, target, np.linalg.inv(whitener.T @ whitener), theta, {"algorithm": "scipy_ls_lm"}, weights="optimal", jacobian_numdiff_options={"method": "forward"})
             theta, jacobian = found.params, found.jacobian
         samples = simulated(theta)
         covariance = np.cov(samples) * (1 + 1 / samples.shape[1])
@@ -110,7 +110,7 @@ def study(streamed: bool, count: int = 256) -> Any:
 
 
 def one_fit(streamed: bool, draws: int = 5000) -> Any:
-    smm = model(0, streamed, shocks=(PERIODS, 2), draws=draws, covariance_draws=draws)
+    smm = model(0, streamed, shocks=(PERIODS, 2), draws=draws, covariance_draws=SAMPLES)
     y = problems(0, 1, 1)[0][0][:, 0]
     return lambda: flatten(smm.fit(y))[None]
 

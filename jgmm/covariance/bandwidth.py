@@ -24,7 +24,7 @@ def _pilot_lags(constant: int, n: int, rate: float) -> int:
 
 
 def automatic_bandwidth(spec: HAC, series: Array, n: int) -> Array:
-    """`series` is centred and, if the spec says so, prewhitened; n counts the original rows."""
+    """`series` is centred and prewhitened as the spec says; n counts the original rows."""
     weights = jnp.asarray(spec.bandwidth_weights or [1.0] * len(series), series.dtype)
     if len(weights) != len(series):
         raise InputError(

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jgmm.covariance.bandwidth import automatic_bandwidth, fixed_bandwidth
-from jgmm.covariance.kernel_sum import kernel_sum
+from jgmm.covariance.kernel_sum import MOST_SHIFTS, bartlett_sum, kernel_sum
 from jgmm.covariance.kernels import KERNELS
 from jgmm.covariance.sample import Sample
 from jgmm.covariance.specs import HAC, Cluster
@@ -34,18 +34,18 @@ def long_run(
     unmix: Array | None = None,
 ) -> LongRun:
     """`bandwidth` overrides an automatic one, and `unmix` gives that rule the user's own moments."""
-    multipliers, amplitudes = sample.multipliers, sample.amplitudes
-    total = series.sum(axis=1) if multipliers is None else series @ multipliers
-    plain, centred = series, series - total[:, None] / sample.n
+    multipliers, amplitudes, terms = sample.multipliers, sample.amplitudes, series
+    if spec.center:
+        total = series.sum(axis=1) if multipliers is None else series @ multipliers
+        terms = series - total[:, None] / sample.n
     if amplitudes is not None:
-        plain, centred = plain * amplitudes, centred * amplitudes
-    terms = centred if spec.center else plain
+        terms = terms * amplitudes
     if isinstance(spec, Cluster):
         return LongRun.of(clustered(terms, sample.clusters) / sample.n)
     if not isinstance(spec, HAC):
         return LongRun.of(terms @ terms.T / sample.n)
     if spec.is_automatic and bandwidth is None:
-        pilot = _prewhitened(centred)[0] if spec.prewhiten else centred
+        pilot = _prewhitened(terms)[0] if spec.prewhiten else terms
         bandwidth = automatic_bandwidth(spec, pilot if unmix is None else unmix @ pilot, sample.n)
     return _hac(terms, spec, sample.n, bandwidth)
 
@@ -65,8 +65,11 @@ def _hac(terms: Array, spec: HAC, n: int, chosen: Array | None) -> LongRun:
     if kernel.is_compact and not spec.is_automatic:
         last = math.floor(bandwidth) if spec.kernel == "truncated" else math.ceil(bandwidth) - 1
         lags = min(lags, last)
-    weights = kernel.weight(jnp.asarray(np.arange(lags + 1, dtype=terms.dtype)) / bandwidth)
-    matrix = kernel_sum(terms, weights) / n
+    if spec.kernel == "bartlett" and not spec.is_automatic and bandwidth == lags + 1 > MOST_SHIFTS:
+        matrix = bartlett_sum(terms, lags + 1) / n
+    else:
+        distances = jnp.asarray(np.arange(lags + 1, dtype=terms.dtype))
+        matrix = kernel_sum(terms, kernel.weight(distances / bandwidth)) / n
     if spec.prewhiten:
         matrix = recolor @ matrix @ recolor.T
         matrix = (matrix + matrix.T) / 2

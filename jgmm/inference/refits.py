@@ -2,9 +2,9 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import block_diag
 
 from jgmm.estimation.differences import linearize
 from jgmm.estimation.outcome import Outcome
@@ -92,7 +92,7 @@ def _constrained(problem: Problem, restriction: Staged) -> tuple[Array, Array, A
         @ value_and_slopes(restrictions, space.start)[1]
     )
     scaling = whiten(response.T @ response)
-    joint = block_diag(whitener, _PENALTY * scaling.matrix)
+    joint = jax.scipy.linalg.block_diag(whitener, _PENALTY * scaling.matrix)
 
     def solve(carry: Any) -> Any:
         rounds, _, _, theta, shift = carry

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 from collections.abc import Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -12,9 +13,11 @@ from jgmm.errors import InputError, UnknownNameError, UsageError, quoted, sugges
 from jgmm.inputs import columns
 from jgmm.inputs.snapshot import ByValue
 from jgmm.inputs.structure import Structure, flatten, register_mapping
+from jgmm.numerics.memory import core_count
 from jgmm.numerics.pytrees import is_traced
 
-_LARGE_COLUMN = 2**16
+_LARGE_COLUMN = 2**18
+_MOST_COPIERS = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -185,5 +188,12 @@ def own_copy(array: Any, dtype: Any) -> Any:
     buffer = np.empty(size + 64, np.uint8)
     offset = -buffer.ctypes.data % 64
     copy = buffer[offset : offset + size].view(dtype).reshape(array.shape)
-    copy[...] = array
+    # Touching new memory is the slow part, and NumPy does it without holding the interpreter.
+    workers = min(core_count(), _MOST_COPIERS)
+    with ThreadPoolExecutor(workers) as pool:
+        list(pool.map(_fill, np.array_split(copy, workers), np.array_split(array, workers)))
     return copy
+
+
+def _fill(target: np.ndarray, source: np.ndarray) -> None:
+    target[...] = source

@@ -3,7 +3,6 @@
 Loops over small arrays run several times faster this way.
 """
 
-import os
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -78,8 +77,6 @@ def _can_fuse(jaxpr: core.Jaxpr, largest: int, needs_loop: bool) -> bool:
         )
         if is_product and sizes[0] * sizes[1] * sizes[2] > _LARGEST_PRODUCT**2:
             return False
-    if os.environ.get("WHY"):
-        print(names - _FUSABLE)
     return names <= _FUSABLE and ("scan" in names or not needs_loop)
 
 

@@ -1,4 +1,4 @@
-"""Refuse at once what cannot fit in memory."""
+"""The cores and memory of the machine. What cannot fit is refused at once."""
 
 import functools
 import os
@@ -9,6 +9,10 @@ import jax
 from jgmm.errors import TooLargeError
 
 _UNKNOWN_MEMORY = 64 * 2**30
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @functools.cache

@@ -1,6 +1,5 @@
 """Run tasks on every local core or device."""
 
-import os
 import time
 from collections.abc import Callable
 from concurrent import futures
@@ -11,7 +10,7 @@ import numpy as np
 
 from jgmm.inputs.staging import Staged
 from jgmm.numerics.compilation import on_cpu
-from jgmm.numerics.memory import device_memory
+from jgmm.numerics.memory import core_count, device_memory
 from jgmm.studies import job as programs
 from jgmm.studies.job import Job
 from jgmm.studies.records import ITERATIONS
@@ -28,10 +27,6 @@ _HASTY_ITERATIONS = 48
 
 def runs_in_turn() -> bool:
     return on_cpu()
-
-
-def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Workers:

@@ -20,6 +20,8 @@ from jgmm.numerics.kernels import single_loop
 from jgmm.numerics.derivatives import value_and_slopes
 from jgmm.numerics.pytrees import pytree, static
 
+_VECTOR = 4
+
 
 @pytree
 class MatchingProblem(Problem):
@@ -95,7 +97,10 @@ class SimulatedProblem(MatchingProblem):
     def _indices(self, count: int) -> Array:
         """Blocks of equal size. The last may end in spare draws, which never count."""
         blocks = -(-count // self.plan.lanes)
-        return jnp.arange(blocks * -(-count // blocks), dtype=np.int32).reshape(blocks, -1)
+        lanes = -(-count // blocks)
+        if lanes > 4 * _VECTOR:  # whole vector registers run much faster than a ragged end
+            lanes += -lanes % _VECTOR
+        return jnp.arange(-(-count // lanes) * lanes, dtype=np.int32).reshape(-1, lanes)
 
     def _block(self, name: str, indices: Array, stored: Any) -> Any:
         if stored is not None:

@@ -17,6 +17,7 @@ from jgmm.models.matching import markov
 from jgmm.models.matching.markov import Averages, Markov
 from jgmm.numerics.floats import real
 from jgmm.numerics.pytrees import pytree, static
+from jgmm.numerics.unrolling import split, unrolled
 
 _SIMULATE = "It receives the parameters and one draw's shocks, and returns one data set."
 _STATISTICS = "It receives one whole data set, real or simulated."
@@ -170,24 +171,14 @@ def _begin(
     return state, [_numbers(observation)] * lags
 
 
-_MOST_SEPARATE_TERMS = 32
+def _advance(simulate: Markov, statistics: Averages, layout: Layout, values: Array, carry: Any, shock: Any, arguments: Arguments) -> Any:
+    def advance(params: Any, carry: Any, shock: Any) -> Any:
+        state, past = carry
+        following, seen = simulate.step(params, state, shock, *arguments.unpack())
+        following = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), following, state)
+        leaves, structure = flatten(seen)
+        window = [_numbers(structure.build(map(jnp.asarray, leaves))), *past]
+        terms, form = markov.window_terms(statistics, window)
+        return (following, window[:-1]), split(terms), form
 
-
-def _advance(
-    simulate: Markov,
-    statistics: Averages,
-    layout: Layout,
-    values: Array,
-    carry: Any,
-    shock: Any,
-    arguments: Arguments,
-) -> Any:
-    state, past = carry
-    following, seen = simulate.step(layout.params(values), state, shock, *arguments.unpack())
-    following = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), following, state)
-    leaves, structure = flatten(seen)
-    window = [_numbers(structure.build(map(jnp.asarray, leaves))), *past]
-    terms, form = markov.window_terms(statistics, window)
-    # Separate sums stay in registers, where one stacked sum is rebuilt in memory every period.
-    parts = list(terms) if len(terms) <= _MOST_SEPARATE_TERMS else [terms]
-    return (following, window[:-1]), parts, form
+    return unrolled(lambda *rest: advance(layout.params(values), *rest), carry, shock)
