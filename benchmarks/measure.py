@@ -34,7 +34,9 @@ def _timed(build: Contender, one_core: bool, repeats: bool) -> Timing:
             times.append(time.perf_counter() - began)
         if len(times) > 1 and times[-1] > _SECONDS:
             break
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        2**20 if sys.platform == "darwin" else 2**10
+    )
     return Timing(times[0], min(times[1:] or times), peak, estimates)
 
 
@@ -52,7 +54,11 @@ def measure(build: Contender, one_core: bool = False, repeats: bool = True) -> T
 
 
 def duration(seconds: float) -> str:
-    unit, size = next(each for each in (("s", 1), ("ms", 1e-3), ("µs", 1e-6)) if abs(seconds) >= each[1] or each[0] == "µs")
+    unit, size = next(
+        each
+        for each in (("s", 1), ("ms", 1e-3), ("µs", 1e-6))
+        if abs(seconds) >= each[1] or each[0] == "µs"
+    )
     return f"{seconds / size:.3g} {unit}"
 
 

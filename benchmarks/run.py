@@ -11,7 +11,9 @@ from benchmarks import scripts
 from benchmarks.measure import Timing, duration, measure, print_header, print_row
 from benchmarks.workloads import Case, Peer, gmm_study, hac, million_rows, smm
 
-CASES = sorted([*gmm_study.CASES, *smm.CASES, *million_rows.CASES, *hac.CASES], key=lambda case: case.name)
+CASES = sorted(
+    [*gmm_study.CASES, *smm.CASES, *million_rows.CASES, *hac.CASES], key=lambda case: case.name
+)
 _PACKAGES = ("jax", "numpy", "scipy", "statsmodels", "linearmodels", "optimagic", "arch")
 
 
@@ -23,13 +25,19 @@ def disagreement(ours: np.ndarray, theirs: np.ndarray) -> float:
 
 def best_of(peer: Peer) -> Timing:
     """BLAS threads help some peers and hinder others, so each gets the better of the two."""
-    return min((measure(peer.build, one_core) for one_core in (False, True)), key=lambda each: each.best)
+    return min(
+        (measure(peer.build, one_core) for one_core in (False, True)), key=lambda each: each.best
+    )
 
 
 def compare(case: Case) -> list[str]:
     """Print a row for each peer, and return what falls short."""
     ours, alone, faults = measure(case.ours), measure(case.ours, one_core=True), []
-    estimates = ours.estimates if case.comparable is None else measure(case.comparable, repeats=False).estimates
+    estimates = (
+        ours.estimates
+        if case.comparable is None
+        else measure(case.comparable, repeats=False).estimates
+    )
     each, compiling = ours.best / case.fits, max(ours.first - ours.best, 0)
     for name, peer in case.peers.items():
         theirs = best_of(peer)
@@ -54,8 +62,22 @@ def compare(case: Case) -> list[str]:
 
 
 def main(letters: str) -> None:
-    print(f"Python {platform.python_version()}, " + ", ".join(f"{name} {version(name)}" for name in _PACKAGES))
-    print_header("Workload", "jgmm", "peer", "ratio", "floor", "ratio, one core", "compile", "fits to repay it", "peak MB, jgmm / peer", "gap")
+    print(
+        f"Python {platform.python_version()}, "
+        + ", ".join(f"{name} {version(name)}" for name in _PACKAGES)
+    )
+    print_header(
+        "Workload",
+        "jgmm",
+        "peer",
+        "ratio",
+        "floor",
+        "ratio, one core",
+        "compile",
+        "fits to repay it",
+        "peak MB, jgmm / peer",
+        "gap",
+    )
     faults = [fault for case in CASES if case.name[0] in letters for fault in compare(case)]
     if "F" in letters and not scripts.compare():
         faults.append("F: the whole script is over its limit")

@@ -15,7 +15,9 @@ from benchmarks.workloads import gmm_study, load_jgmm
 data = {{name: each[0] for name, each in gmm_study.data_sets(1).items()}}
 print(gmm_study.model().fit(data).summary())
 """
-_THEIRS = 'from benchmarks.workloads import gmm_study; print(gmm_study.peer_fits("statsmodels", 1)())'
+_THEIRS = (
+    'from benchmarks.workloads import gmm_study; print(gmm_study.peer_fits("statsmodels", 1)())'
+)
 _REPEATS, _FLOOR = 5, 2.5
 
 
@@ -35,9 +37,15 @@ def compare() -> bool:
         for _ in range(_REPEATS):  # in turn, so that a slow spell hits all alike
             for name, script in scripts.items():
                 began = time.perf_counter()
-                subprocess.run([sys.executable, "-c", script], check=True, stdout=subprocess.DEVNULL)
+                subprocess.run(
+                    [sys.executable, "-c", script], check=True, stdout=subprocess.DEVNULL
+                )
                 best[name] = min(best[name], time.perf_counter() - began)
     print_header("F whole process", "time", "over the statsmodels script")
     for name, seconds in best.items():
-        print_row(name, duration(seconds), f"{seconds / best['statsmodels script']:.2f}x" if "script" in name else "")
+        print_row(
+            name,
+            duration(seconds),
+            f"{seconds / best['statsmodels script']:.2f}x" if "script" in name else "",
+        )
     return best["jgmm script"] <= _FLOOR * best["statsmodels script"]

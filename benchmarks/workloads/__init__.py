@@ -37,7 +37,9 @@ def load_jgmm() -> Any:
 def flatten(result: Any) -> np.ndarray:
     """The estimates and then their errors, with any replications first."""
     parts = [result.params, result.std_errors]
-    columns = [each for part in parts for each in (part.values() if isinstance(part, dict) else part)]
+    columns = [
+        each for part in parts for each in (part.values() if isinstance(part, dict) else part)
+    ]
     return np.stack(columns, axis=-1)
 
 

@@ -7,7 +7,9 @@ import numpy as np
 from benchmarks.workloads import sandwich, whitener_of
 
 
-def by_scipy(y: np.ndarray, x: np.ndarray, z: np.ndarray, lags: int, whitener: np.ndarray) -> np.ndarray:
+def by_scipy(
+    y: np.ndarray, x: np.ndarray, z: np.ndarray, lags: int, whitener: np.ndarray
+) -> np.ndarray:
     from scipy.optimize import least_squares
 
     n, theta = len(y), np.zeros(x.shape[1])

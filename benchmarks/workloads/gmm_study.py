@@ -11,12 +11,16 @@ INSTRUMENTS = ("w", "z1", "z2", "z3", "z4")
 LAGS = 4
 
 
-def data_sets(count: int, n: int = 500) -> dict[str, np.ndarray]:
-    w, shared, noise, *z = np.random.default_rng(0).normal(size=(count, 7, n)).swapaxes(0, 1)
+def columns(normals: Any, xp: Any) -> dict[str, Any]:
+    w, shared, noise, *z = normals
     x = 0.3 * sum(z) + 0.5 * shared
-    y = np.exp(0.2 + 0.3 * x - 0.2 * w) + 0.5 * shared + 0.5 * noise
-    columns = {"y": y, "x": x, **dict(zip(INSTRUMENTS, (w, *z), strict=True))}
-    return {name: np.ascontiguousarray(each) for name, each in columns.items()}
+    y = xp.exp(0.2 + 0.3 * x - 0.2 * w) + 0.5 * shared + 0.5 * noise
+    return {"y": y, "x": x, **dict(zip(INSTRUMENTS, (w, *z), strict=True))}
+
+
+def data_sets(count: int, n: int = 500) -> dict[str, np.ndarray]:
+    normals = np.random.default_rng(0).normal(size=(count, 7, n)).swapaxes(0, 1)
+    return {name: np.ascontiguousarray(each) for name, each in columns(normals, np).items()}
 
 
 def model() -> Any:
@@ -45,7 +49,14 @@ def peer_fits(library: str, count: int) -> Any:
     data, sets = data_sets(count), []
     for index in range(count):
         y, x, *z = (each[index] for each in data.values())
-        sets.append((y, np.column_stack([np.ones_like(y), x, z[0]]), np.column_stack([np.ones_like(y), *z]), LAGS))
+        sets.append(
+            (
+                y,
+                np.column_stack([np.ones_like(y), x, z[0]]),
+                np.column_stack([np.ones_like(y), *z]),
+                LAGS,
+            )
+        )
     if library == "SciPy":
         return lambda: np.array([exponential.by_scipy(*each, np.eye(6)) for each in sets])
     return lambda: np.array([exponential.by_statsmodels(*each) for each in sets])
@@ -56,6 +67,18 @@ def _peer(library: str, count: int, floor: float | None) -> Peer:
 
 
 CASES = [
-    Case("A GMM study", study, {"SciPy": _peer("SciPy", 512, 8), "statsmodels": _peer("statsmodels", 64, 75)}, fits=2048, tolerance=1e-4),
-    Case("F later fit", functools.partial(single_fits, 256), {"statsmodels": _peer("statsmodels", 64, 8), "SciPy": _peer("SciPy", 512, None)}, fits=256, tolerance=1e-4),
+    Case(
+        "A GMM study",
+        study,
+        {"SciPy": _peer("SciPy", 512, 8), "statsmodels": _peer("statsmodels", 64, 75)},
+        fits=2048,
+        tolerance=1e-4,
+    ),
+    Case(
+        "F later fit",
+        functools.partial(single_fits, 256),
+        {"statsmodels": _peer("statsmodels", 64, 8), "SciPy": _peer("SciPy", 512, None)},
+        fits=256,
+        tolerance=1e-4,
+    ),
 ]

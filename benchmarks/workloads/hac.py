@@ -27,6 +27,16 @@ def by_arch(kernel: str, n: int, bandwidth: float) -> Any:
 
 _partial = functools.partial
 CASES = [
-    Case("E Bartlett, 50 lags", _partial(ours, "bartlett", 100_000, 51), {"arch": Peer(_partial(by_arch, "Bartlett", 100_000, 50), floor=10)}, tolerance=1e-9),
-    Case("E quadratic spectral", _partial(ours, "qs", 20_000, 10), {"arch": Peer(_partial(by_arch, "QuadraticSpectral", 20_000, 10), floor=100)}, tolerance=1e-9),
+    Case(
+        "E Bartlett, 50 lags",
+        _partial(ours, "bartlett", 100_000, 51),
+        {"arch": Peer(_partial(by_arch, "Bartlett", 100_000, 50), floor=10)},
+        tolerance=1e-9,
+    ),
+    Case(
+        "E quadratic spectral",
+        _partial(ours, "qs", 20_000, 10),
+        {"arch": Peer(_partial(by_arch, "QuadraticSpectral", 20_000, 10), floor=100)},
+        tolerance=1e-9,
+    ),
 ]

@@ -15,7 +15,11 @@ def arrays(is_linear: bool, n: int = 10**6, k: int = 10, m: int = 20) -> tuple[n
     x = z[:, :k].copy()
     x[:, -1] = z[:, k - 1 :].sum(axis=1) / m**0.5 + 0.5 * shared
     index = x @ np.linspace(0.2, -0.2, k) * (10 / k) ** 0.5
-    return (index if is_linear else np.exp(index)) + 0.5 * shared + 0.5 * random.normal(size=n), x, z
+    return (
+        (index if is_linear else np.exp(index)) + 0.5 * shared + 0.5 * random.normal(size=n),
+        x,
+        z,
+    )
 
 
 def ours(kind: str, **sizes: int) -> Any:
@@ -30,8 +34,14 @@ def ours(kind: str, **sizes: int) -> Any:
 
     if kind == "LinearIV":
         linear = jgmm.LinearIV("y", ["x"], ["z"])
-        return lambda: np.concatenate([(fit := linear.fit(data)).params["x"], fit.std_errors["x"]])[None]
-    model = jgmm.IV(residual, ["z"], start) if kind == "IV" else jgmm.GMM(lambda b, row: residual(b, row) * row["z"], start)
+        return lambda: np.concatenate([(fit := linear.fit(data)).params["x"], fit.std_errors["x"]])[
+            None
+        ]
+    model = (
+        jgmm.IV(residual, ["z"], start)
+        if kind == "IV"
+        else jgmm.GMM(lambda b, row: residual(b, row) * row["z"], start)
+    )
     return lambda: flatten(model.fit(data))[None]
 
 
@@ -70,7 +80,19 @@ def linear_fit(library: str) -> Any:
 
 _partial = functools.partial
 CASES = [
-    Case("D GMM", _partial(ours, "GMM"), {"statsmodels": Peer(statsmodels_fit, floor=10), "SciPy": Peer(_partial(scipy_fit, False))}, tolerance=1e-4),
+    Case(
+        "D GMM",
+        _partial(ours, "GMM"),
+        {"statsmodels": Peer(statsmodels_fit, floor=10), "SciPy": Peer(_partial(scipy_fit, False))},
+        tolerance=1e-4,
+    ),
     Case("D IV", _partial(ours, "IV"), {"SciPy": Peer(_partial(scipy_fit, True), floor=1.5)}),
-    Case("D LinearIV", _partial(ours, "LinearIV"), {"statsmodels": Peer(_partial(linear_fit, "statsmodels"), floor=3), "linearmodels": Peer(_partial(linear_fit, "linearmodels"))}),
+    Case(
+        "D LinearIV",
+        _partial(ours, "LinearIV"),
+        {
+            "statsmodels": Peer(_partial(linear_fit, "statsmodels"), floor=3),
+            "linearmodels": Peer(_partial(linear_fit, "linearmodels")),
+        },
+    ),
 ]

@@ -33,7 +33,9 @@ def model(bend: float, streamed: bool, **options: Any) -> Any:
         return jnp.array([jnp.mean(y[LAGS:] * y[LAGS - j : PERIODS - j]) for j in range(LAGS + 1)])
 
     if streamed:
-        return jgmm.SMM(jgmm.Markov(step, 0.0), jgmm.Averages(lambda w: w[0] * w, LAGS), START, **options)
+        return jgmm.SMM(
+            jgmm.Markov(step, 0.0), jgmm.Averages(lambda w: w[0] * w, LAGS), START, **options
+        )
     return jgmm.SMM(simulate, statistics, START, **options)
 
 
@@ -60,13 +62,20 @@ def problems(bend: float, draws: int, count: int) -> list[tuple[np.ndarray, np.n
     """Pairs of a series and its shocks."""
     random, shape = np.random.default_rng(0), lambda h: (2, PERIODS, h) if bend else (2, h, PERIODS)
     return [
-        (paths(TRUTH.values(), random.normal(size=shape(1)), bend), random.normal(size=shape(draws)))
+        (
+            paths(TRUTH.values(), random.normal(size=shape(1)), bend),
+            random.normal(size=shape(draws)),
+        )
         for _ in range(count)
     ]
 
 
 def peer_fit(library: str, y: np.ndarray, shocks: np.ndarray, bend: float) -> np.ndarray:
-    target, theta, whitener = autocovariances(y)[:, 0], np.array(list(START.values())), np.eye(LAGS + 1)
+    target, theta, whitener = (
+        autocovariances(y)[:, 0],
+        np.array(list(START.values())),
+        np.eye(LAGS + 1),
+    )
 
     def simulated(theta: np.ndarray) -> np.ndarray:
         return autocovariances(paths(theta, shocks, bend))
@@ -83,7 +92,15 @@ def peer_fit(library: str, y: np.ndarray, shocks: np.ndarray, bend: float) -> np
         else:
             from estimagic import estimate_msm
 
-            found = estimate_msm(mean, target, np.linalg.inv(whitener.T @ whitener), theta, {"algorithm": "scipy_ls_lm"}, weights="optimal", jacobian_numdiff_options={"method": "forward"})
+            found = estimate_msm(
+                mean,
+                target,
+                np.linalg.inv(whitener.T @ whitener),
+                theta,
+                {"algorithm": "scipy_ls_lm"},
+                weights="optimal",
+                jacobian_numdiff_options={"method": "forward"},
+            )
             theta, jacobian = found.params, found.jacobian
         samples = simulated(theta)
         covariance = np.cov(samples) * (1 + 1 / samples.shape[1])
@@ -106,7 +123,9 @@ def on_peer_shocks(streamed: bool, bend: float, draws: int, count: int) -> Any:
 
 def study(streamed: bool, count: int = 256) -> Any:
     smm = model(BEND, streamed, shocks=(PERIODS, 2), draws=50, covariance_draws=SAMPLES)
-    return lambda: flatten(load_jgmm().monte_carlo(smm, truth=TRUTH, replications=count, progress=False))
+    return lambda: flatten(
+        load_jgmm().monte_carlo(smm, truth=TRUTH, replications=count, progress=False)
+    )
 
 
 def one_fit(streamed: bool, draws: int = 5000) -> Any:
@@ -123,8 +142,22 @@ def _cases(form: str, streamed: bool, floors: tuple[float, float]) -> list[Case]
     }
     one = {"SciPy": Peer(partial(peer_fits, "SciPy", 0, 5000, 1), 1, floors[1])}
     return [
-        Case(f"B SMM study, {form}", partial(study, streamed), many, 256, partial(on_peer_shocks, streamed, BEND, 50, 8), 1e-3),
-        Case(f"C 5,000 draws, {form}", partial(one_fit, streamed), one, 1, partial(on_peer_shocks, streamed, 0, 5000, 1), 1e-3),
+        Case(
+            f"B SMM study, {form}",
+            partial(study, streamed),
+            many,
+            256,
+            partial(on_peer_shocks, streamed, BEND, 50, 8),
+            1e-3,
+        ),
+        Case(
+            f"C 5,000 draws, {form}",
+            partial(one_fit, streamed),
+            one,
+            1,
+            partial(on_peer_shocks, streamed, 0, 5000, 1),
+            1e-3,
+        ),
     ]
 
 

@@ -42,7 +42,9 @@ def bartlett_sum(series: Array, bandwidth: int) -> Array:
     return _over_pieces(series, bandwidth - 1, squares) / bandwidth
 
 
-def _over_pieces(series: Array, lags: int, factors: Callable[[Array], tuple[Array, Array]]) -> Array:
+def _over_pieces(
+    series: Array, lags: int, factors: Callable[[Array], tuple[Array, Array]]
+) -> Array:
     """The sum of products of two `factors`, each with a column for every window of a piece."""
     n, length = series.shape[1], max(_PIECE, 4 * lags)
     if n < 2 * (length + lags) or not on_cpu():
@@ -55,7 +57,9 @@ def _over_pieces(series: Array, lags: int, factors: Callable[[Array], tuple[Arra
 
     # The windows that hang over either end.
     ends = [series[:, n - lags :], jnp.zeros_like(series[:, :lags]), series[:, :lags]]
-    return lax.fori_loop(0, -(-(n - lags) // length), add, cross(*factors(jnp.concatenate(ends, axis=1))))
+    return lax.fori_loop(
+        0, -(-(n - lags) // length), add, cross(*factors(jnp.concatenate(ends, axis=1)))
+    )
 
 
 def _moving_sums(piece: Array, width: int) -> Array:
@@ -82,7 +86,9 @@ def _by_tiles(row: Array, weights: Array) -> Array:
     n = len(row) - lags
     behind, count = -(-lags // _TILE), -(-n // _TILE)
     pieces = jnp.pad(row, (behind * _TILE - lags, count * _TILE - n)).reshape(-1, _TILE)
-    gaps = np.arange(behind + 1)[:, None, None] * _TILE + np.arange(_TILE) - np.arange(_TILE)[:, None]
+    gaps = (
+        np.arange(behind + 1)[:, None, None] * _TILE + np.arange(_TILE) - np.arange(_TILE)[:, None]
+    )
     tiles = jnp.where((gaps >= 0) & (gaps <= lags), weights[np.clip(gaps, 0, lags)], 0)
     parts = [pieces[behind - back :][:count] @ tiles[back] for back in range(behind + 1)]
     return sum(parts[1:], parts[0]).ravel()[:n]

@@ -12,9 +12,9 @@ from jgmm.estimation.problem import Problem
 from jgmm.estimation.settings import Settings
 from jgmm.estimation.steps import Search
 from jgmm.estimation.verdict import is_one_of, is_perfect
-from jgmm.numerics.kernels import single_kernel
 from jgmm.numerics.floats import epsilon
-from jgmm.numerics.linalg import diagonal, is_indefinite, lengths, nonzero, dot, whiten
+from jgmm.numerics.kernels import single_kernel
+from jgmm.numerics.linalg import diagonal, dot, is_indefinite, lengths, nonzero, whiten
 from jgmm.status import Status, is_converged
 
 _LARGEST_ROUNDING = 0.01  # as a share of a standard error, or of a weight

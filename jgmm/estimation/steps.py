@@ -13,8 +13,8 @@ from jgmm.estimation.problem import Problem, RowProblem
 from jgmm.estimation.settings import Settings
 from jgmm.estimation.tilting import tilted
 from jgmm.estimation.verdict import is_one_of, is_perfect, verdict
-from jgmm.numerics.kernels import single_kernel
 from jgmm.numerics.floats import epsilon, real
+from jgmm.numerics.kernels import single_kernel
 from jgmm.numerics.linalg import Whitening, lengths, whiten
 from jgmm.numerics.loops import packed_while
 from jgmm.numerics.pytrees import select
@@ -93,7 +93,11 @@ def stated_whitener(problem: Problem) -> Array:
     natural = problem.natural_whitener() if problem.root is None else None
     if natural is not None:
         return natural
-    root = jnp.asarray(np.eye(len(problem.names), dtype=real())) if problem.root is None else problem.root
+    root = (
+        jnp.asarray(np.eye(len(problem.names), dtype=real()))
+        if problem.root is None
+        else problem.root
+    )
     return root if problem.basis is None else root @ problem.basis.unmix
 
 

@@ -13,7 +13,7 @@ from jgmm.estimation.problem import Problem
 from jgmm.estimation.steps import Search, weight_from
 from jgmm.numerics.derivatives import slopes_in_turn
 from jgmm.numerics.floats import epsilon
-from jgmm.numerics.linalg import Orthogonal, orthogonalize, dot
+from jgmm.numerics.linalg import Orthogonal, dot, orthogonalize
 from jgmm.solvers.criterion import sum_of_squares
 
 

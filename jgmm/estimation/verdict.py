@@ -28,9 +28,7 @@ def is_perfect(stage: Stage) -> Array:
 def verdict(settings: Settings, n: int, minimum: Minimum, local: Local, stage: Stage) -> Array:
     status, remaining = minimum.status, jnp.abs(minimum.remaining)
     mapping = dot(minimum.basis, stage.whitener)
-    errors = jnp.sqrt(
-        jnp.abs(jnp.sum(dot(mapping, stage.long_run.matrix) * mapping, axis=1)) / n
-    )
+    errors = jnp.sqrt(jnp.abs(jnp.sum(dot(mapping, stage.long_run.matrix) * mapping, axis=1)) / n)
     residual = dot(jnp.abs(minimum.basis), jnp.abs(local.residual))
     if settings.is_derivative_free:  # the simplex can collapse short of a minimum
         is_far = jnp.any(remaining > errors + 0.25 * residual)

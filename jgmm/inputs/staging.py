@@ -20,6 +20,7 @@ from jax.interpreters import partial_eval
 from jgmm.inputs import jaxprs
 from jgmm.inputs.snapshot import ByValue, snapshot
 from jgmm.numerics.compilation import Tuning, tuned
+from jgmm.numerics.equations import equations
 from jgmm.numerics.pytrees import is_traced, pytree, static
 
 _MOST_CACHED = 256
@@ -60,6 +61,10 @@ class Program(ByValue):
     @functools.cached_property
     def primitives(self) -> set[str]:
         return jaxprs.primitives(self.jaxpr)
+
+    @functools.cached_property
+    def size(self) -> int:
+        return 1 + sum(1 for _ in equations(self.jaxpr))
 
     @functools.cached_property
     def largest_array(self) -> int:

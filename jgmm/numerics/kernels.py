@@ -19,13 +19,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # What a single kernel is known to handle.
 _FUSABLE = frozenset(
-    """abs add add_any and argmax argmin atan2 bitcast_convert_type broadcast_in_dim ceil clamp
-    concatenate cond convert_element_type copy cos custom_jvp_call div dot_general dynamic_slice
-    dynamic_update_slice eq erf exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le
-    log log1p logistic lt max min mul ne neg not optimization_barrier or pad platform_index pow
-    reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape rev rsqrt scan select_n sign
-    sin slice split sqrt square squeeze stack stop_gradient sub tanh transpose unstack while
-    xla_metadata_value""".split()
+    ["abs", "add", "add_any", "and", "argmax", "argmin", "atan2", "bitcast_convert_type", "broadcast_in_dim", "ceil", "clamp", "concatenate", "cond", "convert_element_type", "copy", "cos", "custom_jvp_call", "div", "dot_general", "dynamic_slice", "dynamic_update_slice", "eq", "erf", "exp", "exp2", "expm1", "floor", "gather", "ge", "gt", "integer_pow", "iota", "is_finite", "jit", "le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "optimization_barrier", "or", "pad", "platform_index", "pow", "reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum", "rem", "reshape", "rev", "rsqrt", "scan", "select_n", "sign", "sin", "slice", "split", "sqrt", "square", "squeeze", "stack", "stop_gradient", "sub", "tanh", "transpose", "unstack", "while", "xla_metadata_value"]
 )
 _LARGEST_PRODUCT = 2**13  # beyond this, the library's matrix product is much the faster
 _LARGEST_SMALL, _LARGEST_IN_LOOP = 2**15, 2**24

@@ -126,13 +126,17 @@ def orthogonalize(vectors: Array, target: Array, sizes: Array, tolerance: float)
         overlaps = jnp.sum(table[:, :width] * rest, axis=1)
         square = _entry(overlaps, index)
         is_noise = jnp.abs(rest) <= tolerance**0.5 * noise
-        dependent = square <= jnp.maximum(jnp.sum(jnp.where(is_noise, (tolerance * noise) ** 2, -jnp.inf)), 0)
+        dependent = square <= jnp.maximum(
+            jnp.sum(jnp.where(is_noise, (tolerance * noise) ** 2, -jnp.inf)), 0
+        )
         inverse = jnp.where(dependent, 0, lax.rsqrt(jnp.where(dependent, 1, square)))
         shares = jnp.where(order > index, overlaps * inverse * inverse, 0)
         news = inverse * jnp.where(np.array([[True], [False]]), 1, overlaps[count])
         return table - shares[:, None] * row, jnp.where(order[:count] == index, news, found)
 
-    table, (inverses, coordinates) = lax.fori_loop(0, count, eliminate, (table, jnp.zeros((2, count), table.dtype)))
+    table, (inverses, coordinates) = lax.fori_loop(
+        0, count, eliminate, (table, jnp.zeros((2, count), table.dtype))
+    )
     units, dependent = table[:count] * inverses[:, None], inverses == 0
     relations = jnp.where(dependent[:, None], table[:count, width:], 0)
     return Orthogonal(units[:, :width], units[:, width:], coordinates, dependent, relations)

@@ -29,7 +29,16 @@ def packed_while(continues: Callable[[T], Any], advance: Callable[[T], T], first
         for at, flat in zip(range(0, len(kinds), _PACK), packs, strict=True):
             some = kinds[at : at + _PACK]
             pieces = lax.split(flat, [math.prod(shape) for shape, _ in some])
-            found += [piece.reshape(shape).astype(kind) for piece, (shape, kind) in zip(pieces, some, strict=True)]
+            found += [
+                piece.reshape(shape).astype(kind)
+                for piece, (shape, kind) in zip(pieces, some, strict=True)
+            ]
         return tree.unflatten(found)
 
-    return unpack(lax.while_loop(lambda packs: continues(unpack(packs)), lambda packs: pack(advance(unpack(packs))), pack(first)))
+    return unpack(
+        lax.while_loop(
+            lambda packs: continues(unpack(packs)),
+            lambda packs: pack(advance(unpack(packs))),
+            pack(first),
+        )
+    )

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jgmm.numerics.floats import epsilon
-from jgmm.numerics.linalg import Orthogonal, orthogonalize, dot
+from jgmm.numerics.linalg import Orthogonal, dot, orthogonalize
 from jgmm.status import Status
 
 

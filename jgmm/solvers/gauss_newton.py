@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jgmm.numerics.kernels import single_kernel
 from jgmm.numerics.floats import epsilon
+from jgmm.numerics.kernels import single_kernel
 from jgmm.numerics.linalg import dot, lengths, nonzero, quadratic
 from jgmm.numerics.loops import packed_while
 from jgmm.numerics.pytrees import select, zeros_like

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jgmm.numerics.linalg import Orthogonal, quadratic, positive_inverse, nonzero, dot
+from jgmm.numerics.linalg import Orthogonal, dot, nonzero, positive_inverse, quadratic
 from jgmm.solvers.criterion import Box, Local
 
 _MOST_TRIES = 30
@@ -49,11 +49,15 @@ def damped_step(
 def updated_curvature(curvature: Array, step: Array, before: Local, after: Local) -> Array:
     wanted = dot(after.slopes - before.slopes, after.residual)
     change, bent = after.gradient - before.gradient, dot(curvature, step)
-    shrink = jnp.minimum(1, jnp.abs(dot(step, wanted)) / nonzero(jnp.abs(quadratic(curvature, step))))
+    shrink = jnp.minimum(
+        1, jnp.abs(dot(step, wanted)) / nonzero(jnp.abs(quadratic(curvature, step)))
+    )
     miss, along = wanted - shrink * bent, change / dot(change, step)
     lopsided = (miss - dot(miss, step) / 2 * along)[:, None] * along
     update = lopsided + lopsided.T
-    return shrink * curvature + jnp.where((dot(change, step) > 0) & jnp.isfinite(dot(miss, step) / dot(change, step)), update, 0)
+    return shrink * curvature + jnp.where(
+        (dot(change, step) > 0) & jnp.isfinite(dot(miss, step) / dot(change, step)), update, 0
+    )
 
 
 def within(theta: Array, step: Array, box: Box) -> tuple[Array, Array]:

@@ -16,8 +16,8 @@ from jgmm.inputs.staging import Staged
 from jgmm.models.matching.shocks import Shocks
 from jgmm.models.matching.simulators import Simulator
 from jgmm.numerics.blocks import blocked_sum
-from jgmm.numerics.kernels import single_loop
 from jgmm.numerics.derivatives import value_and_slopes
+from jgmm.numerics.kernels import single_loop
 from jgmm.numerics.pytrees import pytree, static
 
 _VECTOR = 4

@@ -19,6 +19,7 @@ from jgmm.numerics.floats import real
 from jgmm.numerics.pytrees import pytree, static
 from jgmm.numerics.unrolling import split, unrolled
 
+_UNROLLED_OPERATIONS = 160
 _SIMULATE = "It receives the parameters and one draw's shocks, and returns one data set."
 _STATISTICS = "It receives one whole data set, real or simulated."
 
@@ -94,7 +95,9 @@ class StreamedSimulator(Simulator):
                 0, self.skipped, lambda time, carry: advance(carry, time)[0], carry
             )
         zeros = [jnp.zeros((*each.shape, lanes)) for each in self.advance.output[1]]
-        totals = lax.fori_loop(self.skipped, periods, add, (carry, zeros))[1]
+        # Several periods in one pass shift the window of lags less often.
+        unroll = min(max(_UNROLLED_OPERATIONS // self.advance.program.size, 1), 4)
+        totals = lax.fori_loop(self.skipped, periods, add, (carry, zeros), unroll=unroll)[1]
         means = jnp.concatenate([each.reshape(-1, lanes) for each in totals]) / (
             periods - self.skipped
         )
@@ -171,7 +174,15 @@ def _begin(
     return state, [_numbers(observation)] * lags
 
 
-def _advance(simulate: Markov, statistics: Averages, layout: Layout, values: Array, carry: Any, shock: Any, arguments: Arguments) -> Any:
+def _advance(
+    simulate: Markov,
+    statistics: Averages,
+    layout: Layout,
+    values: Array,
+    carry: Any,
+    shock: Any,
+    arguments: Arguments,
+) -> Any:
     def advance(params: Any, carry: Any, shock: Any) -> Any:
         state, past = carry
         following, seen = simulate.step(params, state, shock, *arguments.unpack())

@@ -13,19 +13,20 @@ from jgmm.covariance.specs import Robust
 from jgmm.estimation.problem import RowProblem
 from jgmm.inputs.functions import Arguments, DataFunction
 from jgmm.numerics.blocks import blocked_sum
-from jgmm.numerics.compilation import on_cpu
+from jgmm.numerics.compilation import Tuning, on_cpu, tuned
 from jgmm.numerics.floats import real
 from jgmm.numerics.linalg import cross
 from jgmm.numerics.memory import device_memory
 from jgmm.numerics.pytrees import pytree, static
 
 Block = dict[str, Array]
-_CACHED_NUMBERS = 2**17
+_CACHED_NUMBERS, _SHARED_NUMBERS, _MOST_ROWS = 2**17, 2**21, 2**14
 
 
 def rows_per_block(numbers_per_row: int) -> int:
-    if on_cpu():
-        return min(max(_CACHED_NUMBERS // numbers_per_row, 64), 4096)
+    if on_cpu():  # in a study each core has its own fit; otherwise XLA shares large blocks out
+        numbers = _CACHED_NUMBERS if tuned.value == Tuning.STUDY else _SHARED_NUMBERS
+        return min(max(numbers // numbers_per_row, 64), _MOST_ROWS)
     return max(device_memory() // 256 // numbers_per_row, 64)
 
 

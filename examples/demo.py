@@ -1,0 +1,44 @@
+"""GMM and SMM on US quarterly data, and a Monte Carlo study of the SMM estimator."""
+
+import jax.numpy as jnp
+
+import jgmm
+
+jgmm.set_precision("float64")
+
+
+def euler(p, row):
+    error = p["beta"] * row["R"] * row["cg"] ** -p["gamma"] - 1
+    return error * jnp.array([1, row["cg_l1"], row["R_l1"]])
+
+
+print("1. The consumption Euler equation, 1959 to 2009\n")
+model = jgmm.GMM(euler, start={"beta": 1, "gamma": 1}, covariance=jgmm.HAC(lags=4))
+print(model.fit(jgmm.datasets.euler()).summary())
+
+
+def step(p, gap, shock):
+    gap = p["rho"] * gap + p["sigma"] * shock
+    return gap, p["mean"] + gap
+
+
+def describe(means):
+    level, products = means[0], means[1:]
+    covariances = products - level**2
+    return {"mean": level, "sd": jnp.sqrt(covariances[0]), "ac": covariances[1:] / covariances[0]}
+
+
+print("\n\n2. An AR(1) for GDP growth, by simulated moments\n")
+growth = jgmm.datasets.growth()["gdp"]
+smm = jgmm.SMM(
+    jgmm.Markov(step, initial=0.0, burn_in=50),
+    jgmm.Averages(lambda w: jnp.append(w[0], w[0] * w), lags=2, transform=describe),
+    start={"mean": 2.0, "rho": 0.1, "sigma": 2.0},
+    shocks=(50 + len(growth),),
+    draws=20,
+)
+result = smm.fit(growth)
+print(result.summary(), result.fit_table(), sep="\n\n")
+
+print("\n\n3. That estimator on 2,000 data sets simulated at the estimate\n")
+print(jgmm.monte_carlo(smm, truth=result.params, replications=2000).summary())

@@ -1,0 +1,94 @@
+"""One compile for many fits, and never a stale one."""
+
+import gc
+import tracemalloc
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.testing import assert_allclose
+
+import jgmm
+from tests import designs
+from tests.designs import flat
+
+OFFSET, LOADINGS = 0.0, np.array([1.0])
+
+
+def test_refits_neither_trace_nor_compile_nor_grow(compilations):
+    chex.clear_trace_counter()
+    moment = chex.assert_max_traces(designs.moment, n=1)
+    jgmm.GMM(moment, designs.START).fit(designs.linear_data())
+    compilations.clear()
+    tracemalloc.start()
+    for seed in range(300):
+        data = designs.linear_data(seed)
+        result = jgmm.GMM(moment, {"b": seed / 100, "a": seed}).fit(data)
+        if seed == 50:
+            gc.collect()
+            before = tracemalloc.get_traced_memory()[0]
+    gc.collect()
+    growth = tracemalloc.get_traced_memory()[0] - before
+    tracemalloc.stop()
+    assert not compilations
+    assert growth < 100_000
+    assert_allclose(flat(result.params), designs.two_step(data)[0])
+
+
+def test_new_args_and_equal_new_functions_do_not_compile(compilations):
+    x = np.arange(10.0)
+    jgmm.GMM(lambda t, x, shift: x + shift - t, 0.0).fit(x, args=(1.0,))
+    assert len(compilations) == 1
+    assert_allclose(
+        jgmm.GMM(lambda t, x, shift: x + shift - t, 0.0).fit(x, args=(2.0,)).params, 6.5
+    )
+    assert len(compilations) == 1
+
+
+def test_a_changed_global_or_array_is_seen(monkeypatch):
+    @jax.jit
+    def helper(x):
+        return x + OFFSET
+
+    model, x = jgmm.GMM(lambda t, x: helper(x) * LOADINGS - t, 0.0), np.arange(10.0)
+    assert_allclose(model.fit(x).params, 4.5)
+    LOADINGS[0] = 2
+    assert_allclose(model.fit(x).params, 9)
+    monkeypatch.setitem(globals(), "OFFSET", 1.0)
+    assert_allclose(model.fit(x).params, 11)
+
+
+def test_vmap_under_jit_equals_a_loop_and_isolates_a_failure():
+    model = jgmm.GMM(designs.moment, designs.START)
+    sets = [designs.linear_data(seed) for seed in range(4)]
+    sets[2]["y"][5] = np.nan
+    batch = jax.jit(jax.vmap(model.estimate))(jax.tree.map(lambda *each: jnp.stack(each), *sets))
+    assert batch.status.tolist() == [0, 0, jgmm.Status.NON_FINITE, 0]
+    for index in (0, 1, 3):
+        result = model.fit(sets[index])
+        assert_allclose(batch.params["b"][index], result.params["b"], rtol=1e-10)
+        assert_allclose(batch.cov[index], result.cov, rtol=1e-9)
+    assert model.estimate(sets[0], start={"b": np.nan}).status == jgmm.Status.NON_FINITE
+
+
+def test_import_changes_no_setting_and_float32_must_be_chosen(tmp_path):
+    script = f"""
+import sys, jax, numpy as np
+before = dict(jax.config.values)
+import jgmm
+assert all(jax.config.values[name] == value for name, value in before.items())
+assert not {{"pandas", "matplotlib", "optax", "tqdm", "scipy.stats"}} & set(sys.modules)
+model = jgmm.GMM(lambda t, x: x - t, 0.0)
+try:
+    model.fit(np.arange(5.0))
+except jgmm.JgmmError as error:
+    print(error)
+jgmm.set_precision("float64")
+jgmm.set_cache({str(tmp_path)!r})
+print(model.fit(np.arange(5.0)).params)
+"""
+    out = designs.output_of(designs.python("-c", script))
+    assert 'jgmm.set_precision("float64")' in out
+    assert out.endswith("2.0\n")
+    assert any(tmp_path.iterdir())
