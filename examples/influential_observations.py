@@ -32,5 +32,6 @@ changes = []
 for row in np.argsort(-np.abs(slopes))[:5]:
     changes.append((-0.1 * slopes[row], gamma(ones.at[row].set(0.9))[0] - estimate))
     print(
-        f"{data['year'][row]}Q{data['quarter'][row]}  {changes[-1][0]:+10.5f}{changes[-1][1]:+10.5f}"
+        f"{data['year'][row]}Q{data['quarter'][row]}  "
+        f"{changes[-1][0]:+10.5f}{changes[-1][1]:+10.5f}"
     )

@@ -1,6 +1,7 @@
 """Small models and data that many tests share, and textbook formulas in NumPy."""
 
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -82,6 +83,10 @@ AUTOCOVARIANCES = jgmm.Averages(lambda w: jnp.append(w[0], w[0] * w), lags=2)
 
 def ma_data(n=300, seed=0):
     return moving_average(MA_TRUTH, np.random.default_rng(seed).normal(size=n + 1))
+
+
+def code_of(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M)
 
 
 def python(*arguments, **environment):

@@ -6,13 +6,9 @@ import matplotlib.pyplot as plt
 import pytest
 
 import jgmm
-from tests.designs import ROOT
+from tests.designs import ROOT, code_of
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-
-
-def code_of(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M)
 
 
 @pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.stem)

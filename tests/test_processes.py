@@ -75,7 +75,8 @@ assert len(devices) == 3
 fit = jgmm.GMM(designs.moment, designs.START).fit(data, devices=devices)
 np.testing.assert_allclose(fit.cov, designs.two_step(data)[1], rtol=1e-9)
 shocks = np.random.default_rng(0).normal(size=(250, 30))
-fit = jgmm.SMM(lambda t, e: t + e, lambda y: y.mean(), 0.0, shocks=shocks).fit(np.ones(30), devices=devices)
+smm = jgmm.SMM(lambda t, e: t + e, lambda y: y.mean(), 0.0, shocks=shocks)
+fit = smm.fit(np.ones(30), devices=devices)
 print(fit.params + shocks.mean())
 """
     assert_allclose(float(designs.output_of(designs.python("-c", script, **THREE_DEVICES))), 1)

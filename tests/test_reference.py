@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import jgmm
 from tests import reference
+from tests.designs import ROOT, code_of
 from tests.reference import entries, flat
 
 
@@ -140,3 +141,27 @@ def test_nist_problems_reach_six_digits_from_both_starts(case):
         result = model.fit_moments(data["y"], start=np.array(start), args=(data["x"].to_numpy(),))
         assert result.converged
         assert_allclose(result.params, case["certified"], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("program", "name"),
+    [
+        ("Stata gmm", "griliches-two-step"),
+        ("linearmodels IVGMM", "mroz-two-step"),
+        ("linearmodels IVGMMCUE", "mroz-cue"),
+        ("statsmodels", "euler-two-step-newey-west"),
+        ("R gmm, vcov='MDS'", "euler-two-step"),
+        ("R gmm", "euler-two-step-qs-andrews"),
+        ("R pgmm", "empluk-arellano-bond"),
+    ],
+)
+def test_the_manuals_options_reproduce_each_program(program, name):
+    case, page = reference.case_named(name), {}
+    exec(code_of(ROOT / "docs" / "migrating.md")[0], page)
+    data, spec, options = reference.read(case), case["spec"], page["DEFAULTS"][program]
+    if spec["family"] == "linear":
+        model = jgmm.LinearIV(spec["y"], spec["x"], spec["z"], **options)
+    else:
+        first = reference.options_of(case, data).get("initial_weight")
+        model = jgmm.GMM(reference.moment_of(case), reference.start_of(case), initial_weight=first, **options)
+    check(case, model.fit(data))

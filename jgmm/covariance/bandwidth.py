@@ -28,7 +28,8 @@ def automatic_bandwidth(spec: HAC, series: Array, n: int) -> Array:
     weights = jnp.asarray(spec.bandwidth_weights or [1.0] * len(series), series.dtype)
     if len(weights) != len(series):
         raise InputError(
-            f"bandwidth_weights has {len(weights)} entries for {len(series)} moments. Give one each."
+            f"bandwidth_weights has {len(weights)} entries for {len(series)} moments. Give one "
+            "each."
         )
     kernel = KERNELS[spec.kernel]
     if spec.bandwidth == "andrews":

@@ -33,7 +33,7 @@ def long_run(
     bandwidth: Array | None = None,
     unmix: Array | None = None,
 ) -> LongRun:
-    """`bandwidth` overrides an automatic one, and `unmix` gives that rule the user's own moments."""
+    """`bandwidth` overrides an automatic one, which `unmix` bases on the user's own moments."""
     multipliers, amplitudes, terms = sample.multipliers, sample.amplitudes, series
     if spec.center:
         total = series.sum(axis=1) if multipliers is None else series @ multipliers

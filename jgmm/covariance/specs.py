@@ -31,7 +31,7 @@ def _check_flags(spec: Any, *names: str) -> None:
 @suggests_options
 @dataclasses.dataclass(frozen=True)
 class Robust(ByValue):
-    """Independent rows: S = sum(u u') / n, where u is a row's moments, less their mean if `center`."""
+    """Independent rows: S = sum(u u') / n, with u a row's moments, less their mean if `center`."""
 
     center: bool = False
 
@@ -146,7 +146,7 @@ def without_labels(spec: Any) -> Any:
     if not isinstance(spec, Cluster):
         return spec
     names = [each if isinstance(each, str) else "given labels" for each in groupings(spec)]
-    return Cluster(*names, center=spec.center)  # type: ignore[misc]
+    return Cluster(names[0], names[1] if names[1:] else None, spec.center)
 
 
 def _identity(spec: Cluster) -> Any:

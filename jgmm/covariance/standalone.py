@@ -41,7 +41,7 @@ def long_run_covariance(x: Any, spec: Any, *, weights: Any = None) -> Any:
     find_gaps({**labels, **extra}, remedy)
     codes = cluster_codes(labels.values())
     sample = Sample(rows=n, n=n, weights=extra.get("weights"), clusters=codes)
-    matrix = _compute(x.astype(real(), copy=False), without_labels(spec), sample)
+    matrix: Any = _compute(x.astype(real(), copy=False), without_labels(spec), sample)
     if is_traced(matrix):
         return matrix
     matrix = np.array(matrix)

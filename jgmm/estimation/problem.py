@@ -104,7 +104,7 @@ class Problem:
         return None
 
     def shared_slopes(self, theta: Array, direction: Array, bandwidth: Array | None) -> Array:
-        """cov(G, g) @ direction, or at least its symmetric part: half the slopes of S @ direction."""
+        """cov(G, g) @ direction, or at least its symmetric part, from the slopes of S."""
 
         def pulled(theta: Array) -> Array:
             return self.covariance(theta, self.moments(theta)).matrix @ direction / 2

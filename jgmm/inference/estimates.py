@@ -50,6 +50,6 @@ class Estimates:
         return self._layout.unflatten(self._errors)
 
     def conf_int(self, level: float = 0.95) -> Any:
-        """Estimate -+ z * standard error, shaped like `start` with a last axis of (lower, upper)."""
+        """Estimate -+ z * standard error, shaped like `start` plus an axis of (lower, upper)."""
         margin = critical_value(level) * self._errors
         return self._layout.pairs(self._values - margin, self._values + margin)

@@ -70,7 +70,7 @@ class Fitted(Estimates):
 
     @property
     def moment_cov(self) -> Any:
-        """S at the estimate. Var(g) is S / n_obs, except in SMM and minimum distance, where it is S."""
+        """S at the estimate. Var(g) is S / n_obs, but S itself in SMM and minimum distance."""
         return self._outcome.moment_cov
 
     @property
@@ -129,6 +129,7 @@ class Fitted(Estimates):
         if self._problem is None:
             raise NotApplicableError(
                 f"{what} needs the model and its data, which a loaded result lacks, as does an "
-                "estimate that has left jit or vmap. Fit again, or call it inside the traced function."
+                "estimate that has left jit or vmap. Fit again, or call it inside the traced "
+                "function."
             )
         return self._problem

@@ -37,7 +37,7 @@ def _whitener_of(covariance: np.ndarray) -> np.ndarray:
 
 
 def error_ratios(outcome: Outcome, is_efficient: bool) -> np.ndarray:
-    """Each standard error without each moment, over that with all (Honore, Jorgensen and de Paula 2020).
+    """Each standard error without each moment, over that with all.
 
     An optimal weight is made optimal again; any other loses that moment's row and column.
     """
@@ -60,7 +60,7 @@ def error_ratios(outcome: Outcome, is_efficient: bool) -> np.ndarray:
 
 
 def identification(outcome: Outcome) -> Identification:
-    """From G with its rows whitened by S (or scaled, if S is singular) and its columns of length one."""
+    """From G with its rows whitened by S (scaled, if S is singular) and columns of length one."""
     jacobian = outcome.slopes.T
     if outcome.conditioning > 1e-14:
         scaled = _whitener_of(outcome.moment_cov) @ jacobian

@@ -1,4 +1,4 @@
-"""More evaluations of a fitted problem: its criterion at other points, and implied probabilities."""
+"""A fitted problem's criterion at other points, and its implied probabilities."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ from jgmm.numerics.compilation import compiled
 
 
 @compiled
-def criterion_at(problem: Any, outcome: Outcome, thetas: Array) -> Array:
+def criterion_at(problem: Any, outcome: Outcome, thetas: Any) -> Array:
     """What the last step minimised, on the scale of J."""
     problem = problem.prepared()
     if problem.is_likelihood:

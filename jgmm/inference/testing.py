@@ -102,7 +102,7 @@ class Testable(Fitted):
     def s_test(self, *, fixed: Mapping[str, Any]) -> HypothesisTest:
         """Stock and Wright's test of the values in `fixed`, valid under weak identification.
 
-        S = min n g'S^-1 g over the other parameters, with m less their number as degrees of freedom.
+        S = min n g'S^-1 g over the other parameters. Its degrees of freedom are m less those.
         """
         return self._robust_test("s", fixed)
 
@@ -152,14 +152,14 @@ class Testable(Fitted):
     def _with_efficient_weights(self, what: str) -> Any:
         if not self._description.is_efficient:
             raise NotApplicableError(
-                f"{what} is chi-squared only at the optimal weight, which this fit did not use. Fit "
-                'with method="two-step" and weighting="optimal", or use wald_test.'
+                f"{what} is chi-squared only at the optimal weight, which this fit did not use. "
+                'Fit with method="two-step" and weighting="optimal", or use wald_test.'
             )
         problem = self._with_data(what)
         if problem.settings.se_covariance is not None:
             raise NotApplicableError(
-                f"{what} is chi-squared only at the optimal weight, and se_covariance says that this "
-                "one is not. Use that covariance for the weights too, or use wald_test."
+                f"{what} is chi-squared only at the optimal weight, and se_covariance says that "
+                "this one is not. Use that covariance for the weights too, or use wald_test."
             )
         return problem
 

@@ -5,7 +5,7 @@ that lies along the slopes, once those are made independent of g (Kleibergen 200
 parameters are concentrated out, and must themselves be well identified.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -50,7 +50,7 @@ def _under_null(problem: Problem, null: ParameterSpace, test: str) -> UnderNull:
     return UnderNull(statistic, values, status)
 
 
-def _at_points(problem: Problem, null: ParameterSpace, points: Array, test: str) -> UnderNull:
+def _at_points(problem: Problem, null: ParameterSpace, points: Any, test: str) -> UnderNull:
     """`points` has one row of all parameters' values for each null hypothesis."""
     prepared = problem.prepared()
 

@@ -17,23 +17,7 @@ _LIBRARY_FOLDERS = (
     os.path.dirname(os.path.dirname(__file__)) + os.sep,
 )
 _JUMPS = frozenset(
-    [
-        "lt",
-        "le",
-        "gt",
-        "ge",
-        "eq",
-        "ne",
-        "sign",
-        "floor",
-        "ceil",
-        "round",
-        "rem",
-        "argmax",
-        "argmin",
-        "sort",
-        "top_k",
-    ]
+    """lt le gt ge eq ne sign floor ceil round rem argmax argmin sort top_k""".split()
 )
 
 

@@ -19,8 +19,8 @@ def square_matrix(given: Any, option: str) -> Any:
     matrix = matrix.reshape(1, 1) if matrix.size == 1 else matrix
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise InputError(
-            f"{option} has shape {matrix.shape}. Give a square matrix with one row for each moment; "
-            "np.diag makes one from a diagonal."
+            f"{option} has shape {matrix.shape}. Give a square matrix with one row for each "
+            "moment; np.diag makes one from a diagonal."
         )
     return matrix if is_traced(matrix) else np.array(matrix, dtype=float)
 

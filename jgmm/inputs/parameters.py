@@ -146,7 +146,8 @@ class _Parameters(dict[Any, Any]):
 
     def __missing__(self, name: Any) -> Any:
         raise UnknownNameError(
-            f"The function reads the parameter {name!r}, which start lacks. {suggestion(name, self)}"
+            f"The function reads the parameter {name!r}, which start lacks. "
+            f"{suggestion(name, self)}"
         )
 
 

@@ -19,7 +19,7 @@ class Rows(NamedTuple):
     columns: dict[str, Any]
     weights: Any
     clusters: list[tuple[Any, ...]]
-    count: int
+    length: int
     gaps: Any  # among the user's rows; None if there are none
     positions: Any  # of these rows among the user's; None if they are the same
 

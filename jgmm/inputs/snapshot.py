@@ -83,7 +83,7 @@ class _Walk:
     def __init__(self) -> None:
         self.seen: dict[Any, tuple[int, Any]] = {}
 
-    def record(self, value: Any, attributes: tuple[str, ...]) -> Hashable:
+    def record(self, value: Any, attributes: tuple[str, ...]) -> Any:
         """`attributes` are the names that the code which holds `value` may look up on it."""
         if isinstance(value, bool | int | float | complex | np.generic):
             return type(value), repr(value)
@@ -160,7 +160,7 @@ class _Walk:
         plain = [each for each in members if type(each).__name__ != "_tuplegetter"]
         return cls, self._each(plain)
 
-    def _instance(self, value: Any, attributes: tuple[str, ...]) -> Hashable:
+    def _instance(self, value: Any, attributes: tuple[str, ...]) -> Any:
         cls = type(value)
         if isinstance(value, types.BuiltinFunctionType):
             return value.__qualname__, self.record(value.__self__, ())

@@ -126,6 +126,7 @@ def stage(function: Callable[..., Any], *args: Any, tuning: Tuning = Tuning.NONE
 
     Only a program that is never differentiated, and is compiled by jgmm, can have a `tuning`.
     """
+    tree: Any
     leaves, tree = jax.tree.flatten(args)
     shapes = tuple(map(_shape_of, leaves))
     call = (tree, shapes, jax.enable_x64.value, tuning)

@@ -54,7 +54,7 @@ _LEAF = Structure()
 def _is_list_of_values(tree: Any) -> bool:
     if not isinstance(tree, list):
         return False
-    first = tree[0] if tree else None
+    first: Any = tree[0] if tree else None
     if isinstance(first, list):
         return _is_list_of_values(first)
     return not (isinstance(first, Mapping | tuple) or np.ndim(first))

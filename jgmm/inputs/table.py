@@ -126,8 +126,8 @@ def require_same_order(series: Iterable[Any]) -> None:
             continue
         if index.isin(first).all() and first.isin(index).all():
             raise InputError(
-                "Two pandas Series have the same index in different orders, and jgmm matches rows by "
-                "position. Put them in one DataFrame, which aligns them."
+                "Two pandas Series have the same index in different orders, and jgmm matches "
+                "rows by position. Put them in one DataFrame, which aligns them."
             )
 
 

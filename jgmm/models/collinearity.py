@@ -48,7 +48,7 @@ def examine(problem: Problem, outcome: Outcome) -> tuple[Basis | None, list[str]
             terms = terms[np.asarray(problem.sample.weights) > 0]
         if not np.isfinite(terms).all() or len(terms) <= terms.shape[1] + 1:
             return None, []
-        triangle = np.linalg.qr(np.column_stack([np.ones(len(terms)), terms]), mode="r")[:, 1:]
+        triangle = _triangle(np.column_stack([np.ones(len(terms)), terms]))[:, 1:]
         finding = _redundancy(triangle[1:], np.linalg.norm(triangle, axis=0), problem, epsilon(0.8))
         is_poor = outcome.conditioning < epsilon(0.57) or outcome.status != Status.CONVERGED
         if not finding and is_poor and problem.settings.weighting == "optimal":
@@ -73,10 +73,14 @@ def examine(problem: Problem, outcome: Outcome) -> tuple[Basis | None, list[str]
     return None, [f"{finding} The J test needs what is redundant removed."]
 
 
+def _triangle(matrix: np.ndarray) -> np.ndarray:
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 def _basis(triangle: np.ndarray) -> Basis:
     from scipy.linalg import solve_triangular
 
-    unmix = np.linalg.qr(triangle, mode="r").T
+    unmix = _triangle(triangle).T
     mix = solve_triangular(unmix, np.eye(len(unmix)), lower=True)
     return Basis(mix=mix.astype(real()), unmix=unmix.astype(real()))
 
@@ -87,7 +91,7 @@ def _redundancy(root: np.ndarray, sizes: np.ndarray, problem: Problem, tolerance
     kept: list[int] = []
     found = []
     for index, column in enumerate(scaled.T):
-        triangle = np.linalg.qr(scaled[:, [*kept, index]], mode="r")
+        triangle = _triangle(scaled[:, [*kept, index]])
         shares = np.linalg.solve(triangle[:-1, :-1], triangle[:-1, -1])
         if abs(triangle[-1, -1]) > tolerance * (1 + np.abs(shares).sum()):
             kept.append(index)

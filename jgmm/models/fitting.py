@@ -105,7 +105,7 @@ def _reverse_slopes(problem: Problem) -> Any:
     return jax.grad(lambda theta: problem.prepared().moments(theta).sum())(steps.origin(problem))
 
 
-def _bad_slopes(problem: Problem, is_bad: np.ndarray) -> np.ndarray:
+def _bad_slopes(problem: Problem, is_bad: np.ndarray) -> Any:
     """Forward mode spreads a NaN to parameters that play no part, and reverse mode does not."""
     forward = is_bad.any(axis=1)
     try:

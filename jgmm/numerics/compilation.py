@@ -13,7 +13,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 # XLA's CPU options change between releases, so only the tested ones are tuned. Its YNN library is
 # slow on small arrays and cannot sit inside a single kernel.
 _NO_LIBRARY = {"xla_cpu_experimental_ynn_fusion_type": ""}
-_CPU_OPTIONS = {
+_CPU_OPTIONS: Any = {
     (0, 10): {**_NO_LIBRARY, "xla_cpu_use_fusion_emitters": False},
     (0, 12): _NO_LIBRARY,
 }.get(jax.__version_info__[:2])

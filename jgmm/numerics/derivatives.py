@@ -13,7 +13,7 @@ from jax.custom_derivatives import SymbolicZero
 def value_and_slopes(function: Callable[[Array], Any], theta: Array) -> tuple[Any, Any]:
     """`jax.jacfwd` that keeps the value, and puts the parameters on the first axis."""
 
-    def along(direction: Array) -> Any:
+    def along(direction: Any) -> Any:
         return jax.jvp(function, (theta,), (direction,))
 
     return jax.vmap(along, out_axes=(None, 0))(np.eye(theta.size, dtype=theta.dtype))
@@ -27,6 +27,7 @@ def slopes_in_turn(function: Callable[[Array], Array], theta: Array) -> Array:
 
 def sparse_jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
     """`jax.jvp` over only those leaves that move, so that 0 times infinity cannot arise."""
+    tree: Any
     leaves, tree = jax.tree.flatten(tuple(primals))
     changes = tree.flatten_up_to(tuple(tangents))
     moving = [

@@ -19,7 +19,13 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # What a single kernel is known to handle.
 _FUSABLE = frozenset(
-    ["abs", "add", "add_any", "and", "argmax", "argmin", "atan2", "bitcast_convert_type", "broadcast_in_dim", "ceil", "clamp", "concatenate", "cond", "convert_element_type", "copy", "cos", "custom_jvp_call", "div", "dot_general", "dynamic_slice", "dynamic_update_slice", "eq", "erf", "exp", "exp2", "expm1", "floor", "gather", "ge", "gt", "integer_pow", "iota", "is_finite", "jit", "le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "optimization_barrier", "or", "pad", "platform_index", "pow", "reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum", "rem", "reshape", "rev", "rsqrt", "scan", "select_n", "sign", "sin", "slice", "split", "sqrt", "square", "squeeze", "stack", "stop_gradient", "sub", "tanh", "transpose", "unstack", "while", "xla_metadata_value"]
+    """abs add add_any and argmax argmin atan2 bitcast_convert_type broadcast_in_dim ceil clamp
+    concatenate cond convert_element_type copy cos custom_jvp_call div dot_general dynamic_slice
+    dynamic_update_slice eq erf exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit
+    le log log1p logistic lt max min mul ne neg not optimization_barrier or pad platform_index pow
+    reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape rev rsqrt scan select_n sign
+    sin slice split sqrt square squeeze stack stop_gradient sub tanh transpose unstack while
+    xla_metadata_value""".split()
 )
 _LARGEST_PRODUCT = 2**13  # beyond this, the library's matrix product is much the faster
 _LARGEST_SMALL, _LARGEST_IN_LOOP = 2**15, 2**24
@@ -67,7 +73,7 @@ def _can_fuse(jaxpr: core.Jaxpr, largest: int, needs_loop: bool) -> bool:
             return False
         is_product = (
             equation.primitive.name == "dot_general"
-            and min(each.aval.ndim for each in equation.invars) > 1
+            and min(getattr(each.aval, "ndim", 0) for each in equation.invars) > 1
         )
         if is_product and sizes[0] * sizes[1] * sizes[2] > _LARGEST_PRODUCT**2:
             return False
@@ -79,7 +85,7 @@ def _as_one_kernel(run: Callable[[list[Any]], list[Array]], inputs: list[Any]) -
 
     # XLA aborts the process (JAX 0.10) if a kernel has an input that it does not read. So a witness
     # reads them all, the barrier keeps constants from being folded in, and empty ones stay out.
-    def kernel(filled: list[Array]) -> tuple[list[Array], Array]:
+    def kernel(filled: list[Array]) -> tuple[list[Array], Any]:
         rest = iter(filled)
         values = [next(rest) if each.size else jnp.zeros(each.shape, each.dtype) for each in inputs]
         return run(values), sum(each[(0,) * each.ndim].astype(jnp.float32) for each in filled)

@@ -17,6 +17,7 @@ _PACK = 8  # XLA fuses a concatenation of up to this many arrays
 
 def packed_while(continues: Callable[[T], Any], advance: Callable[[T], T], first: T) -> T:
     """`lax.while_loop` that carries a few flat vectors, so that XLA compiles fewer kernels."""
+    tree: Any
     leaves, tree = jax.tree.flatten(first)
     kinds = [(np.shape(leaf), jnp.result_type(leaf)) for leaf in leaves]
 

@@ -13,7 +13,8 @@ from jax.extend import core
 
 LONGEST = 24
 _ELEMENTWISE = frozenset(
-    ["abs", "add", "and", "convert_element_type", "div", "eq", "exp", "ge", "gt", "integer_pow", "le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "pow", "rsqrt", "select_n", "sign", "sqrt", "square", "sub", "tanh"]
+    """abs add and convert_element_type div eq exp ge gt integer_pow le log log1p logistic lt max
+    min mul ne neg not or pow rsqrt select_n sign sqrt square sub tanh""".split()
 )
 
 

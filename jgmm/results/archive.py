@@ -35,8 +35,8 @@ def write(path: PathLike, kind: str, header: Mapping[str, Any], arrays: Mapping[
         os.replace(partial, path)
     except OSError as error:
         raise StorageError(
-            f"Could not write {path}: {error.strerror or error}. Nothing was overwritten. Check that "
-            "the folder exists and has room, then run the same call again."
+            f"Could not write {path}: {error.strerror or error}. Nothing was overwritten. Check "
+            "that the folder exists and has room, then run the same call again."
         ) from error
     finally:
         with contextlib.suppress(OSError):
@@ -84,6 +84,6 @@ def as_damage(path: PathLike) -> Iterator[None]:
         zlib.error,
     ) as error:
         raise FileError(
-            f"{path} is damaged, or was not written by jgmm. Restore it from a copy, or compute and "
-            "save it again."
+            f"{path} is damaged, or was not written by jgmm. Restore it from a copy, or compute "
+            "and save it again."
         ) from error

@@ -58,14 +58,21 @@ class ConfidenceSet(Summarized):
     def warnings(self) -> tuple[str, ...]:
         """What makes this set other than one bounded region."""
         failed = int(np.isnan(self.p_values).sum())
-        found = {
-            "The set is empty: every grid point is rejected. The model may be wrong, or the grid too "
-            "coarse or too narrow.": self.is_empty,
-            f"The set is in {self.pieces} separate pieces.": self.pieces > 1,
-            "The set reaches the edge of the grid, and may be unbounded. Widen the grid.": self.reaches_edge,
-            f"The fit under the null failed at {failed} grid point(s), which stay in the set.": failed,
-        }
-        return tuple(text for text, applies in found.items() if applies)
+        found = []
+        if self.is_empty:
+            found.append(
+                "The set is empty: every grid point is rejected. The model may be wrong, or the "
+                "grid too coarse or too narrow."
+            )
+        if self.pieces > 1:
+            found.append(f"The set is in {self.pieces} separate pieces.")
+        if self.reaches_edge:
+            found.append("The set reaches the edge of the grid, and may be unbounded. Widen it.")
+        if failed:
+            found.append(
+                f"The fit under the null failed at {failed} point(s), which stay in the set."
+            )
+        return tuple(found)
 
     def summary(self) -> Table:
         """The extent of each piece. Its `to_frame()` has every grid point."""

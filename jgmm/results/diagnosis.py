@@ -29,13 +29,13 @@ CAUSES = {
 
 _ADVICE = {
     Status.ON_BOUND: (
-        "The estimate of {on_bound} is on a bound, so it has no valid standard error, and the other "
-        "errors and the tests do not have their usual distributions. Widen the bound, or hold the "
-        "parameter there with fixed."
+        "The estimate of {on_bound} is on a bound, so it has no valid standard error, and the "
+        "other errors and the tests do not have their usual distributions. Widen the bound, or "
+        "hold the parameter there with fixed."
     ),
     Status.PERFECT_FIT: (
-        "The model fits every row exactly, to the precision of {precision}. The estimates are right, "
-        "but the moments do not vary, so standard errors and tests cannot be computed."
+        "The model fits every row exactly, to the precision of {precision}. The estimates are "
+        "right, but the moments do not vary, so standard errors and tests cannot be computed."
     ),
     Status.MAX_ITERATIONS: (
         "The solver did not converge: it reached its limit after {iterations} iterations. Raise "
@@ -55,8 +55,8 @@ _ADVICE = {
         "than at this point. Check the moments, or search with starts=50."
     ),
     Status.WEIGHTS_CYCLE: (
-        "The iterated weights did not settle in {steps} steps: they cycle or drift, as they can in a "
-        'misspecified model. Use method="two-step" or "cue".'
+        "The iterated weights did not settle in {steps} steps: they cycle or drift, as they can "
+        'in a misspecified model. Use method="two-step" or "cue".'
     ),
     Status.NOT_IDENTIFIED: (
         "Not identified: {unidentified}. The moments do not change with it, or only with a "
@@ -67,8 +67,8 @@ _ADVICE = {
         'weights. Remove redundant moments, or use method="one-step".'
     ),
     Status.INDEFINITE_COVARIANCE: (
-        "The covariance of the moments is indefinite, as the truncated and Tukey-Hanning kernels and "
-        "two-way clusters allow. Use the Bartlett, Parzen or QS kernel, or one-way clusters."
+        "The covariance of the moments is indefinite, as the truncated and Tukey-Hanning kernels "
+        "and two-way clusters allow. Use the Bartlett, Parzen or QS kernel, or one-way clusters."
     ),
     Status.NON_FINITE: "The criterion is not finite where the solver starts. Try another start.",
     Status.NON_FINITE_DERIVATIVE: (
@@ -84,8 +84,9 @@ _ADVICE = {
         'moments for its rows. Search with starts=50, or use method="cue".'
     ),
     Status.IMPRECISE: (
-        "{precision} cannot resolve this problem: rounding exceeds a hundredth of a standard error or "
-        "of a weight. Centre and scale the data, drop nearly redundant moments, and use float64."
+        "{precision} cannot resolve this problem: rounding exceeds a hundredth of a standard "
+        "error or of a weight. Centre and scale the data, drop nearly redundant moments, and use "
+        "float64."
     ),
     Status.NOT_DIFFERENTIABLE: "",  # the jump check words this one
 }

@@ -72,7 +72,7 @@ class Result(Testable, Summarized):
 
     @property
     def minima(self) -> list[tuple[Any, float]]:
-        """With `starts`, each distinct minimum of the last step as (params, criterion), lowest first."""
+        """With `starts`, the last step's distinct minima as (params, criterion), lowest first."""
         found = summaries.distinct_minima(self._outcome, self._layout.free)
         return [(self._layout.unflatten(row[:-1]), float(row[-1])) for row in found]
 
@@ -126,7 +126,7 @@ class Result(Testable, Summarized):
         return summaries.fit_table(self._description, self._outcome, self.warnings)
 
     def first_stage(self) -> Table:
-        """For `LinearIV`: the F statistic of the excluded instruments for each endogenous regressor.
+        """For `LinearIV`: the F statistic of the excluded instruments, by endogenous regressor.
 
         Each is a Wald statistic over its degrees of freedom, with the fit's covariance and the
         small-sample correction. Example: `result.first_stage().to_frame()["f_statistic"]`.
@@ -142,9 +142,8 @@ class Result(Testable, Summarized):
     def transform(self, function: Callable[[Any], Any]) -> Transformed:
         """Any function of the parameters, with delta-method standard errors and intervals."""
         staged, layout = delta.stage_on_parameters(function, self._layout, "The function")
-        return Transformed(
-            layout, *jax.device_get(delta.delta(staged, self._values, self.cov)), self.warnings
-        )
+        values, cov = jax.device_get(delta.delta(staged, self._values, self.cov))
+        return Transformed(layout, values, cov, self.warnings)
 
     def sensitivity(self) -> Sensitivity:
         """How each estimate and its standard error depend on each moment."""
@@ -159,7 +158,7 @@ class Result(Testable, Summarized):
     def confidence_set(
         self, grid: Mapping[str, Any], *, test: str = "s", level: float = 0.95
     ) -> ConfidenceSet:
-        """The points of `grid` that the S or K test does not reject, valid under weak identification.
+        """The points of `grid` that the S or K test does not reject.
 
         `grid` gives increasing values for each parameter of interest; the others are concentrated
         out. Example: `result.confidence_set({"gamma": np.linspace(-2, 8, 201)}, test="k")`.
@@ -183,7 +182,8 @@ class Result(Testable, Summarized):
         places = self._layout.indices(name, option)
         if len(places) > 1 or places[0] not in self._layout.free:
             raise InputError(
-                f"{option} must name single free parameters, such as {self.free_names[0]!r}, not {name!r}."
+                f"{option} must name single free parameters, such as {self.free_names[0]!r}, not "
+                f"{name!r}."
             )
         return places[0]
 
@@ -199,7 +199,8 @@ class Result(Testable, Summarized):
                 raise InputError(f"The grid of {name!r} must be two or more increasing numbers.")
         if (count := np.prod([float(len(each)) for each in axes.values()])) > _MOST_GRID_POINTS:
             raise InputError(
-                f"The grid has {count:,.0f} points, over the limit of {_MOST_GRID_POINTS:,}. Thin it."
+                f"The grid has {count:,.0f} points, over the limit of {_MOST_GRID_POINTS:,}. Thin "
+                "it."
             )
         return axes
 
@@ -225,7 +226,7 @@ class Result(Testable, Summarized):
             ends = np.clip(
                 [value - reach, value + reach], problem.space.lower[at], problem.space.upper[at]
             )
-            axes[self.names[place]] = np.linspace(*ends, _PLOT_POINTS)
+            axes[self.names[place]] = np.linspace(ends[0], ends[1], _PLOT_POINTS)
         thetas = self._points(self._values, axes)[:, list(self._layout.free)]
         values = np.array(surfaces.criterion_at(problem, self._outcome, thetas))
         return axes, values.reshape([_PLOT_POINTS] * len(axes)), self._values[places]
@@ -249,7 +250,7 @@ class Result(Testable, Summarized):
         return plots.criterion_over(*self._criterion_near([first, second]), ax)
 
     def plot_fit(self, level: float = 0.95, ax: Any = None) -> Any:
-        """Draw the data's moments with bands of z * sqrt(Var(g)) against the model's; return the axes."""
+        """Draw the data's moments -+ z * sqrt(Var(g)) against the model's; return the axes."""
         outcome = self._outcome
         margins = critical_value(level) * np.sqrt(
             np.diagonal(outcome.errors_cov) / self._description.n

@@ -1,7 +1,7 @@
 """One table, for the terminal, notebooks, LaTeX, Markdown and pandas."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -15,8 +15,8 @@ from jgmm.results.rendering import Content
 class Frame:
     """The unrounded numbers behind a table."""
 
-    index: Mapping[str, Sequence[Any]]
-    columns: Mapping[str, Sequence[Any]]
+    index: Mapping[str, Any]
+    columns: Mapping[str, Any]
 
 
 class Table(str):

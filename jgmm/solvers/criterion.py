@@ -12,7 +12,7 @@ from jgmm.status import Status
 
 
 class Local(NamedTuple):
-    """The criterion near a point: its gradient is `slopes @ residual`, its Hessian about `slopes @ slopes.T`."""
+    """The criterion near a point, where its Hessian is about `slopes @ slopes.T`."""
 
     value: Array
     residual: Array
@@ -97,7 +97,7 @@ def non_finite_status(local: Local) -> Array:
 
 
 def conclude(
-    criterion: Criterion, theta: Array, box: Box | None, status: Any, iterations: Array, moved: Any
+    criterion: Criterion, theta: Array, box: Box | None, status: Any, iterations: Any, moved: Any
 ) -> Minimum:
     """The report of a solver that keeps no Gauss-Newton model of its own."""
     measured = criterion.measure(theta)

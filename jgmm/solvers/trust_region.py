@@ -16,7 +16,7 @@ _MOST_TRIES = 30
 def damped_step(
     orthogonal: Orthogonal, curvature: Array, scale: Array, radius: Array
 ) -> tuple[Array, Array]:
-    """The best step with |scale * step| about `radius` at most, and the share of `curvature` used."""
+    """The best step with |scale * step| up to about `radius`, and the share of curvature used."""
     combinations, target = orthogonal.combinations, orthogonal.coordinates
     # In the orthonormal basis the Gauss-Newton Hessian is I, so nothing is ever squared.
     bend = dot(combinations, curvature, combinations.T)

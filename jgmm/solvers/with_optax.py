@@ -58,5 +58,5 @@ def run_optax(solver: Optax, criterion: Criterion, start: Start, box: Box | None
         start.theta,
         optimizer.init(start.theta),
     )
-    status, iterations, _, theta, _ = lax.while_loop(continues, iterate, first)
+    status, iterations, _trial, theta, _state = lax.while_loop(continues, iterate, first)
     return conclude(criterion, theta, box, status, iterations - 1, iterations > 1)

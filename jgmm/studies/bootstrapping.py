@@ -125,7 +125,8 @@ class BootstrapStudy(Study):
             if self._form.description.j_df:
                 notes.insert(
                     0,
-                    f"J = {decimals(self._original['j_statistic'], 4)}, bootstrap p = {decimals(self.bootstrap_j_p_value, 4)}.",
+                    f"J = {decimals(self._original['j_statistic'], 4)}, "
+                    f"bootstrap p = {decimals(self.bootstrap_j_p_value, 4)}.",
                 )
         free = list(self._layout.free)
         columns = {name: each[free] for name, each in columns.items()}

@@ -66,6 +66,7 @@ class Studies(Summarized, Mapping[Any, Study]):
         """The figures of every study in one table."""
         labels: list[str] = []
         columns: dict[str, list[float]] = {}
+        tests: dict[str, np.ndarray]
         tests, numbers, converged, notes = {}, {}, {}, [error_note(level)]
         for key, study in self._studies.items():
             form, records, label = study._form, study._records, self._label(key)

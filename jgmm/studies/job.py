@@ -73,7 +73,7 @@ def _row(staged: Staged, shared: Any, number: Array, item: Any) -> Array:
 
 @compiled
 def in_turn(staged: Staged, shared: Any, numbers: Array, items: Any, count: Array) -> Array:
-    """The first `count` tasks, one after another: each stays in the cache and waits for no other."""
+    """The first `count` tasks in turn: each stays in the cache and waits for no other."""
 
     def run(index: Array, rows: Array) -> Array:
         return rows.at[index].set(

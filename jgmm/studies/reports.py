@@ -53,7 +53,7 @@ def parameter_columns(
 def parameter_grid(labels: list[str], columns: dict[str, Any]) -> Grid:
     has_truth = np.isfinite(columns["truth"]).any()
     shown = [name for name in HEADINGS if name != "mean"] if has_truth else _WITHOUT_TRUTH
-    rows = []
+    rows: list[Any] = []
     for index, label in enumerate(labels):
         cells = [
             _cells(
@@ -138,14 +138,14 @@ def failure_grids(records: Records) -> list[Grid]:
 def coverage_notes(form: Form, records: Records) -> list[str]:
     converged = is_converged(records.status)
     counts = np.isfinite(records.errors[:, list(form.description.layout.free)]).sum(axis=0)
-    note = f"Figures on the estimates cover the {converged.sum():,} converged replications of {len(converged):,}."
+    note = f"Figures cover the {converged.sum():,} converged replications of {len(converged):,}."
     names = form.description.layout.free_names
     if fewer := [
         f"{count:,} for {name}"
         for name, count in zip(names, counts, strict=True)
         if count < converged.sum()
     ]:
-        note += f" Those that need a standard error cover the ones with a valid one: {', '.join(fewer)}."
+        note += f" Those that need a standard error cover fewer: {', '.join(fewer)}."
     return [note]
 
 
@@ -156,5 +156,6 @@ def failure_warning(records: Records) -> str | None:
     by_cause = "; ".join(f"{CAUSES[status]}: {count:,}" for status, count in failed)
     return (
         f"{sum(count for _, count in failed):,} of {len(records.status):,} replications failed "
-        f"({by_cause}). Their estimates are NaN, and the figures leave them out, which can bias them."
+        f"({by_cause}). Their estimates are NaN, and the figures leave them out, which can bias "
+        "them."
     )

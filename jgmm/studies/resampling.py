@@ -28,7 +28,7 @@ _MEANINGS = {
     "blocks": "moving blocks of {length} rows",
     "normal": "values from a normal distribution around the fitted moments",
     "simulated": "new data and new shocks from the fitted model, which measures all sampling error",
-    "shocks": "new shocks on the same data, which measures simulation noise only and gives no standard error",
+    "shocks": "new shocks on the same data, which measures simulation noise only",
 }
 
 

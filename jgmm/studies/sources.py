@@ -133,8 +133,8 @@ def from_stack(stacked: Any, models: Iterable[Model]) -> tuple[Source, list[np.n
     counts = {name: len(array) for name, array in numeric.items()}
     if len(set(counts.values())) != 1 or not all(counts.values()):
         raise InputError(
-            f"Each array needs the data sets on its first axis, but those have the lengths {counts}. "
-            "Stack them with np.stack, or pass a list of data sets."
+            "Each array needs the data sets on its first axis, but those have the lengths "
+            f"{counts}. Stack them with np.stack, or pass a list of data sets."
         )
     texts = {
         name: np.array(str(np.ravel(a)[0])).reshape((1,) * min(a.ndim, 1))

@@ -91,7 +91,7 @@ class Study(Summarized):
 
     @property
     def collected(self) -> Any:
-        """What `collect` returned, with arrays for its numbers and for the statistics of its tests."""
+        """What `collect` returned, with an array for each number and each test's statistic."""
         return self._form.unflatten_collected(self._records.collected)
 
     @property
@@ -129,7 +129,7 @@ class Study(Summarized):
         return measures.rejections(tests[test], size)
 
     def summary(self, level: float = 0.95) -> Table:
-        """Bias, spread, coverage at `level` and rejection rates, each with its Monte Carlo error."""
+        """Bias, spread, coverage at `level` and rejection rates, with Monte Carlo errors."""
         form, records, names = self._form, self._records, self._layout.free_names
         columns = reports.parameter_columns(form, records, self._truth, level)
         numbers = reports.collected_numbers(form, records)
@@ -144,7 +144,7 @@ class Study(Summarized):
         return Table(content, Frame({"parameter": names}, columns))
 
     def to_frame(self) -> Any:
-        """A pandas DataFrame with a row for each replication. `summary().to_frame()` has the figures."""
+        """A DataFrame with a row for each replication; `summary().to_frame()` has the figures."""
         return to_pandas(Frame({"replication": range(self.replications)}, self._columns()))
 
     def _columns(self) -> dict[str, Any]:
@@ -175,7 +175,7 @@ class Study(Summarized):
         return self._replay_of(replication).data(replication)
 
     def refit(self, replication: int) -> Result:
-        """One replication as a full `Result`, with the same data and shocks and any failure explained."""
+        """One replication as a `Result`, with its own data and shocks and any failure explained."""
         return self._replay_of(replication).refit(replication)
 
     def _replay_of(self, replication: int) -> Any:

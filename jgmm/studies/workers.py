@@ -8,7 +8,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jgmm.inputs.staging import Staged
 from jgmm.numerics.compilation import on_cpu
 from jgmm.numerics.memory import core_count, device_memory
 from jgmm.studies import job as programs
@@ -100,14 +99,13 @@ class Workers:
             wanted = int(size * _CHUNK_SECONDS / max(seconds, 1e-6))
             self._size = max(min(wanted, 16 * self._size, self._capacity), 1)
 
-    def _place(self, cap: int | None, device: Any) -> tuple[Staged, Any]:
+    def _place(self, cap: int | None, device: Any) -> Any:
         """The program's inputs on `device`. It compiles here, where Ctrl-C and caches work."""
         if (cap, device) not in self._placed:
             staged = self._job.staged if cap is None else self._job.stage(cap)
             placed = self._placed[cap, device] = jax.device_put((staged, self._job.shared), device)
-            inputs = self._job.inputs(np.zeros(self._capacity, int))
             if self._in_turn:
-                programs.in_turn(*placed, *inputs, np.int32(0))
+                self._call(placed, np.zeros(self._capacity, int), 0)
         return self._placed[cap, device]
 
     def _chunk(
@@ -115,7 +113,10 @@ class Workers:
     ) -> tuple[np.ndarray, np.ndarray, float]:
         began = time.perf_counter()
         padded = np.concatenate([tasks, np.full(self._capacity - len(tasks), tasks[0])])
-        program = programs.in_turn if self._in_turn else programs.side_by_side
         with jax.enable_x64(is_double):  # a scoped choice does not reach other threads
-            rows = np.asarray(program(*placed, *self._job.inputs(padded), np.int32(len(tasks))))
+            rows = self._call(placed, padded, len(tasks))
         return tasks, rows[: len(tasks)], time.perf_counter() - began
+
+    def _call(self, placed: Any, tasks: np.ndarray, count: int) -> np.ndarray:
+        program: Any = programs.in_turn if self._in_turn else programs.side_by_side
+        return np.asarray(program(*placed, *self._job.inputs(tasks), np.int32(count)))

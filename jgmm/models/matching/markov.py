@@ -74,7 +74,7 @@ def begin(markov: Markov, params: Any, shock: Any, args: tuple[Any, ...]) -> tup
         return output[0], [jnp.asarray(leaf) for leaf in seen], _Form(form)
 
     following, seen, form = jax.eval_shape(once, state)
-    if jax.tree.structure(following) != jax.tree.structure(state):
+    if len({jax.tree.structure(following), jax.tree.structure(state)}) > 1:
         raise UsageError("step returns a state unlike initial. Give both the same structure.")
     state = jax.tree.map(
         lambda a, b: jnp.broadcast_to(a, b.shape).astype(jnp.result_type(a, b.dtype)),

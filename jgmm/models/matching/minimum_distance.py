@@ -112,7 +112,8 @@ class MinimumDistance(Model):
         lacks_cov = observed.cov is None
         if lacks_cov and self._settings.method != "one-step" and len(names) > problem.space.count:
             raise InputError(
-                'The optimal weight needs the covariance of the values. Pass cov, or use method="one-step".'
+                "The optimal weight needs the covariance of the values. Pass cov, or use "
+                'method="one-step".'
             )
         return pose(
             problem,

@@ -39,8 +39,8 @@ class Drawing:
         is_given, copies = shape is None and not callable(source), 2 if antithetic else 1
         if antithetic is True and shape is None:
             raise UsageError(
-                "antithetic=True negates standard normals. For other shocks, pass the function that "
-                "mirrors one draw, as in antithetic=lambda u: 1 - u."
+                "antithetic=True negates standard normals. For other shocks, pass the function "
+                "that mirrors one draw, as in antithetic=lambda u: 1 - u."
             )
         if is_given:
             source = own_arrays(source)

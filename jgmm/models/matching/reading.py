@@ -63,7 +63,7 @@ def read_data(
         missing=call.missing,
         keep_places=is_mean,
     )
-    n_obs = rows.count - is_mean * rows.dropped
+    n_obs = rows.length - is_mean * rows.dropped
     if rows.dropped and not is_mean:
         function = staged(table.at_rows(rows.positions))
         if {"slice", "scan", "rev", "split"} & function.staged.program.primitives:
@@ -93,7 +93,7 @@ def read_data(
 
 def _windows(rows: Rows, lags: int) -> Sample:
     """A window has the weight and cluster of its latest row, and counts only if it has no gap."""
-    count = n = rows.count - lags
+    count = n = rows.length - lags
     weights = None if rows.weights is None else rows.weights[lags:]
     if weights is not None and rows.gaps is not None:
         is_whole = ~np.lib.stride_tricks.sliding_window_view(rows.gaps, lags + 1).any(axis=1)

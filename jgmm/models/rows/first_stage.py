@@ -38,7 +38,7 @@ def first_stage(x: Sequence[str], z: Sequence[str], problem: LinearProblem) -> F
 
 
 @compiled
-def _statistics(problem: Any, endogenous: Array, excluded: Array) -> Array:
+def _statistics(problem: Any, endogenous: Any, excluded: Any) -> Array:
     problem = problem.prepared()
     whitener, instruments = problem.natural_whitener(), problem.block_instruments(problem.data)
     fields = {each.name: getattr(problem, each.name) for each in dataclasses.fields(ProductProblem)}

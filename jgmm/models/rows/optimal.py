@@ -57,7 +57,7 @@ class OptimalInstruments:
 
 def stage_optimal(
     spec: OptimalInstruments, table: Table, layout: Layout, arguments: Arguments, equations: int
-) -> dict[str, DataFunction | None]:
+) -> dict[str, Any]:
     def matrix(function: Any, name: str, shape: tuple[int, int]) -> DataFunction | None:
         def flat(values: Array, row: Any, arguments: Arguments) -> Array:
             output = jnp.asarray(function(layout.params(values), row, *arguments.unpack()), real())

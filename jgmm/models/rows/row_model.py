@@ -104,10 +104,10 @@ class RowModel(DataModel):
             missing=call.missing,
             keep_places=keeps_places,
         )
-        n = rows.count - keeps_places * rows.dropped
+        n = rows.length - keeps_places * rows.dropped
         clusters, se_clusters = rows.clusters
         sample = Sample(
-            rows=rows.count, n=n, weights=rows.weights, clusters=clusters, se_clusters=se_clusters
+            rows=rows.length, n=n, weights=rows.weights, clusters=clusters, se_clusters=se_clusters
         )
         common = self._common(names, call)
         count = common["space"].count
@@ -117,8 +117,8 @@ class RowModel(DataModel):
                 "more rows than parameters; each array needs its rows on the first axis."
             )
         if keeps_places or clusters or se_clusters or settings.is_tilted:
-            needed = _SERIES_COPIES * 8 * rows.count * len(names)
-            what = f"{len(names):,} moments in {rows.count:,} rows"
+            needed = _SERIES_COPIES * 8 * rows.length * len(names)
+            what = f"{len(names):,} moments in {rows.length:,} rows"
             require_memory(needed, device_memory(), what, "Use fewer, or the Robust covariance.")
         block = rows_per_block(width * (count + 1) + len(names))
         problem = kind(**common, sample=sample, data=rows.columns, block=block, **fields)
