@@ -12,7 +12,7 @@ import numpy as np
 
 from benchmarks.workloads import Contender
 
-_SECONDS, _LEAST_REPEATS = 3.0, 3
+_SECONDS, _LEAST_REPEATS = 2.0, 3
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Run the workloads beside their peers: `python -m benchmarks.run [letters]`."""
 
+import functools
 import math
 import platform
 import sys
@@ -9,7 +10,7 @@ import numpy as np
 
 from benchmarks import scripts
 from benchmarks.measure import Timing, duration, measure, print_header, print_row
-from benchmarks.workloads import Case, Peer, gmm_study, hac, million_rows, smm
+from benchmarks.workloads import Case, Contender, gmm_study, hac, million_rows, smm
 
 CASES = sorted(
     [*gmm_study.CASES, *smm.CASES, *million_rows.CASES, *hac.CASES], key=lambda case: case.name
@@ -23,11 +24,10 @@ def disagreement(ours: np.ndarray, theirs: np.ndarray) -> float:
     return float(np.abs(ours[:count] - theirs[:count]).max() / np.abs(theirs).max())
 
 
-def best_of(peer: Peer) -> Timing:
+@functools.cache
+def best_of(build: Contender) -> Timing:
     """BLAS threads help some peers and hinder others, so each gets the better of the two."""
-    return min(
-        (measure(peer.build, one_core) for one_core in (False, True)), key=lambda each: each.best
-    )
+    return min((measure(build, one_core) for one_core in (False, True)), key=lambda each: each.best)
 
 
 def compare(case: Case) -> list[str]:
@@ -40,7 +40,7 @@ def compare(case: Case) -> list[str]:
     )
     each, compiling = ours.best / case.fits, max(ours.first - ours.best, 0)
     for name, peer in case.peers.items():
-        theirs = best_of(peer)
+        theirs = best_of(peer.build)
         time, gap = theirs.best / peer.fits, disagreement(estimates, theirs.estimates)
         print_row(
             case.name,

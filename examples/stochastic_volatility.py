@@ -18,13 +18,18 @@ def step(p, gap, shock):
 
 def contribution(window):
     size = jnp.sqrt(jnp.abs(window))  # low powers have thin tails, and so a well-measured mean
-    return {"root": size[0], "absolute": size[0] ** 2, "products": size[0] * size[1::3]}
+    spans = [size[1:3], size[3:7], size[7:13], size[13:]]  # of lags
+    return {
+        "root": size[0],
+        "absolute": size[0] ** 2,
+        "products": size[0] * jnp.array([each.mean() for each in spans]),
+    }
 
 
 simulate = jgmm.Markov(step, initial=0.0, burn_in=BURN_IN)
 model = jgmm.SMM(
     simulate,
-    jgmm.Averages(contribution, lags=10),
+    jgmm.Averages(contribution, lags=20),
     start={"mean": 0.0, "rho": 0.7, "sigma": 0.5},
     shocks=(BURN_IN + PERIODS, 2),
     draws=20,

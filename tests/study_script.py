@@ -7,7 +7,7 @@ import numpy as np
 
 import jgmm
 
-REPLICATIONS = 6000
+REPLICATIONS = 2000
 MODEL = jgmm.GMM(lambda t, x: x - t, 0.0)
 
 

@@ -65,10 +65,8 @@ def together(*labels):
 
 def test_two_way_clusters_with_text_labels_and_separate_errors():
     data, random = designs.linear_data(), np.random.default_rng(1)
-    data |= {
-        "firm": random.choice(list("abcdefghijklmnopqrstuvwxyz"), 200),
-        "day": random.integers(30, size=200) / 2,
-    }
+    firms = [f"firm {index % 70}" for index in random.permutation(200)]
+    data |= {"firm": np.array(firms), "day": random.integers(300, size=200) / 2}
     model = jgmm.GMM(
         designs.moment, designs.START, se_covariance=jgmm.Cluster("firm", "day"), small_sample=True
     )
@@ -77,7 +75,7 @@ def test_two_way_clusters_with_text_labels_and_separate_errors():
     influence = np.linalg.solve(x.T @ z @ weights @ z.T @ x, x.T @ z @ weights) @ (
         z.T * (y - x @ theta)
     )
-    expected = influence @ together(data["firm"], data["day"]) @ influence.T * 26 / 25 * 199 / 198
+    expected = influence @ together(data["firm"], data["day"]) @ influence.T * 70 / 69 * 199 / 198
     assert_allclose(flat(result.params), theta)
     assert_allclose(result.cov, expected, rtol=1e-9)
     assert "clustered by firm and day" in result.summary()

@@ -86,9 +86,11 @@ def test_halls_euler_equation_identifies_only_a_ratio():
     assert not result.converged
     assert np.isnan(flat(result.std_errors)).all()
     assert result.summary().startswith("WARNING")
-    held = jgmm.GMM(hall, start, fixed={"r": 0.02}).fit(data)
+    with pytest.warns(jgmm.JgmmWarning, match="exactly"):  # at gamma = 0 and delta = r
+        held = jgmm.GMM(hall, start, fixed={"r": 0.02}).fit(data)
     assert held.converged
-    assert (held.params["r"], held.std_errors["r"], held.j_test().df) == (0.02, 0, 2)
+    assert_allclose(flat(held.params), [0.02, 0.02, 0], atol=1e-10)
+    assert (held.std_errors["r"], held.j_test().df) == (0, 2)
 
 
 def test_two_step_follows_the_textbook_in_the_users_order():

@@ -163,5 +163,7 @@ def test_the_manuals_options_reproduce_each_program(program, name):
         model = jgmm.LinearIV(spec["y"], spec["x"], spec["z"], **options)
     else:
         first = reference.options_of(case, data).get("initial_weight")
-        model = jgmm.GMM(reference.moment_of(case), reference.start_of(case), initial_weight=first, **options)
+        model = jgmm.GMM(
+            reference.moment_of(case), reference.start_of(case), initial_weight=first, **options
+        )
     check(case, model.fit(data))

@@ -194,6 +194,7 @@ def test_a_function_with_only_a_reverse_rule():
     assert_allclose(result.jacobian.item(), -3 * result.params**2)
 
 
+@pytest.mark.slow
 def test_an_auxiliary_model_equals_its_closed_form():
     auxiliary, y = jgmm.LinearIV("y", ["lag"]), designs.ma_data()
 

@@ -97,7 +97,7 @@ def test_models_grid_and_collected_tests(tmp_path, compilations):
         models,
         lambda key, truth: linear_process(key, truth["x"]),
         replications=200,
-        grid={"x": [2.0, 2.3]},
+        grid={"x": [2.0, 2.1 + 0.2]},
         collect=lambda fit: {
             "wald": fit.wald_test(lambda p: p["x"] - 2),
             "twice": 2 * fit.params["x"],

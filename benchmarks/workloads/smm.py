@@ -134,29 +134,30 @@ def one_fit(streamed: bool, draws: int = 5000) -> Any:
     return lambda: flatten(smm.fit(y))[None]
 
 
+_partial = functools.partial
+_MANY = {name: _partial(peer_fits, name, BEND, 50, 4) for name in ("SciPy", "estimagic")}
+_ONE = _partial(peer_fits, "SciPy", 0, 5000, 1)
+
+
 def _cases(form: str, streamed: bool, floors: tuple[float, float]) -> list[Case]:
-    partial = functools.partial
-    many = {
-        "SciPy": Peer(partial(peer_fits, "SciPy", BEND, 50, 8), 8, floors[0]),
-        "estimagic": Peer(partial(peer_fits, "estimagic", BEND, 50, 8), 8),
-    }
-    one = {"SciPy": Peer(partial(peer_fits, "SciPy", 0, 5000, 1), 1, floors[1])}
+    many = {"SciPy": Peer(_MANY["SciPy"], 4, floors[0]), "estimagic": Peer(_MANY["estimagic"], 4)}
+    one = {"SciPy": Peer(_ONE, 1, floors[1])}
     return [
         Case(
             f"B SMM study, {form}",
-            partial(study, streamed),
+            _partial(study, streamed),
             many,
             256,
-            partial(on_peer_shocks, streamed, BEND, 50, 8),
-            1e-3,
+            _partial(on_peer_shocks, streamed, BEND, 50, 4),
+            1e-4,
         ),
         Case(
             f"C 5,000 draws, {form}",
-            partial(one_fit, streamed),
+            _partial(one_fit, streamed),
             one,
             1,
-            partial(on_peer_shocks, streamed, 0, 5000, 1),
-            1e-3,
+            _partial(on_peer_shocks, streamed, 0, 5000, 1),
+            1e-4,
         ),
     ]
 

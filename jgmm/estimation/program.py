@@ -27,13 +27,12 @@ def _fit(problem: Problem) -> Outcome:
 @full_precision
 def _fit_jvp(primals: Any, tangents: Any) -> Any:
     # The solver's loop is never differentiated: only the conditions that hold at its end.
-    found = search(lax.stop_gradient(primals[0]).prepared())
-
     def concluded(problem: Problem) -> Outcome:
         prepared = problem.prepared()
         return conclude(prepared, differentiable(prepared, found))
 
     with tuned(Tuning.NONE):
+        found = search(lax.stop_gradient(primals[0]).prepared())
         return sparse_jvp(concluded, primals, tangents)
 
 
@@ -42,4 +41,6 @@ _fit.defjvp(_fit_jvp, symbolic_zeros=True)
 
 @compiled
 def fit(problem: Problem) -> Outcome:
-    return _fit(problem)
+    # A program that spans devices is split by XLA, which a fused kernel would prevent.
+    with tuned(tuned.value if problem.mesh is None else Tuning.NONE):
+        return _fit(problem)

@@ -167,6 +167,9 @@ def _fixed_weights(problem: Problem) -> Search:
     def reweigh(found: Search, minimum: Minimum, stage: Stage) -> tuple[Array, Array, Search]:
         local = sum_of_squares(stage.moments, stage.slopes, stage.whitener)
         status, is_first = verdict(settings, n, minimum, local, stage), found.steps == 0
+        # Where the last step found no root because G vanished, this one starts without a G.
+        is_rootless = (found.status == Status.NO_ROOT) & minimum.is_deficient & ~minimum.moved
+        status = jnp.where(is_rootless, Status.NO_ROOT, status)
         lacks_weight = jnp.isnan(stage.whitener.sum()) & jnp.isfinite(stage.moments.sum())
         status = jnp.where(lacks_weight, Status.SINGULAR_COVARIANCE, status)
         goes_on = status == Status.CONVERGED

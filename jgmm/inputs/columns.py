@@ -12,6 +12,7 @@ from jgmm.errors import InputError
 from jgmm.numerics.floats import integer, real
 from jgmm.numerics.pytrees import is_traced
 
+_LONG = 2**16  # from here on a sum, which needs no new array, finds gaps faster
 _KINDS = {"f": "float", "i": "int", "u": "int", "b": "bool"}
 
 
@@ -62,13 +63,17 @@ def not_numbers(name: str, array: Any) -> InputError:
     )
 
 
+def _has_finite_sum(array: np.ndarray) -> bool:
+    with np.errstate(all="ignore"):
+        return bool(np.isfinite(array.sum()))
+
+
 def gaps_in(array: Any) -> np.ndarray | None:
     """Which rows hold NaN, infinity or a missing label; None if there are none."""
     array = np.asarray(array)
     if array.dtype.kind == "f":
-        with np.errstate(all="ignore"):
-            if np.isfinite(array.sum()):
-                return None
+        if np.isfinite(array).all() if array.size < _LONG else _has_finite_sum(array):
+            return None
         bad = ~np.isfinite(array)
     elif array.dtype.kind in "mM":
         bad = np.isnat(array)

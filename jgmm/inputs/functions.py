@@ -15,7 +15,7 @@ from jgmm.inputs.staging import Staged, stage
 from jgmm.inputs.structure import Structure, flatten
 from jgmm.inputs.table import Table, TextColumnError
 from jgmm.numerics.floats import real
-from jgmm.numerics.pytrees import pytree, static
+from jgmm.numerics.pytrees import pytree, specimen, static
 
 ONE_ROW = (
     "It receives one row, so each column is a single number or that row's own vector, and it "
@@ -145,7 +145,7 @@ def stage_on_data(
     for kinds in dict.fromkeys(map(tuple, attempts)):
         dtypes = [dtype_for(kind) for kind in kinds]
         specimens = [
-            jax.ShapeDtypeStruct(table.arrays[name].shape[per_row:], dtype)
+            specimen(table.arrays[name].shape[per_row:], dtype)
             for name, dtype in zip(names, dtypes, strict=True)
         ]
         try:

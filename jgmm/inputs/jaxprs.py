@@ -12,10 +12,8 @@ from jax.extend import core
 from jgmm.inputs.snapshot import array_digest
 from jgmm.numerics.equations import equations
 
-_LIBRARY_FOLDERS = (
-    os.path.dirname(jax.__file__) + os.sep,
-    os.path.dirname(os.path.dirname(__file__)) + os.sep,
-)
+_OWN_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_LIBRARY_FOLDERS = (os.path.dirname(jax.__file__) + os.sep, _OWN_FOLDER)
 _JUMPS = frozenset(
     """lt le gt ge eq ne sign floor ceil round rem argmax argmin sort top_k""".split()
 )
@@ -53,12 +51,16 @@ def may_jump(jaxpr: core.Jaxpr, sources: list[Any]) -> bool:
         truncates = name == "convert_element_type" and not _is_real(equation.outvars[0])
         return (name in _JUMPS or truncates) and any(map(_is_real, equation.invars))
 
-    for equation in jaxpr.eqns:
-        if reached.intersection(equation.outvars):
-            inner = [equations(each) for each in core.jaxprs_in_params(equation.params)]
-            if jumps(equation) or any(jumps(each) for some in inner for each in some):
-                return True
-    return False
+    def holds_jump(equation: core.JaxprEqn) -> bool:
+        inner = list(core.jaxprs_in_params(equation.params))
+        if (
+            equation.primitive.name == "custom_jvp_call"
+            and _OWN_FOLDER in inner[0].debug_info.func_src_info
+        ):
+            return False  # an auxiliary fit, whose solver compares but whose estimate is smooth
+        return jumps(equation) or any(holds_jump(each) for some in inner for each in some.eqns)
+
+    return any(holds_jump(each) for each in jaxpr.eqns if reached.intersection(each.outvars))
 
 
 def averages_one_number(jaxpr: core.Jaxpr) -> bool:

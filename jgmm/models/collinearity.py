@@ -63,6 +63,10 @@ def examine(problem: Problem, outcome: Outcome) -> tuple[Basis | None, list[str]
         return None, []
     if not finding:
         return basis, []
+    if outcome.status == Status.NOT_IDENTIFIED:  # the point is arbitrary, and so is S there
+        return None, [finding] if outcome.moment_cov.trace() > epsilon() * np.sum(
+            outcome.slopes**2
+        ) else []
     needs_weights = problem.settings.is_efficient and not problem.is_just_identified
     if outcome.status == Status.SINGULAR_COVARIANCE or needs_weights:
         raise InputError(

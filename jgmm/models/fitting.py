@@ -13,7 +13,6 @@ from jgmm.estimation.problem import Problem, RowProblem
 from jgmm.models import collinearity
 from jgmm.models.posed import Posed
 from jgmm.numerics.compilation import compiled
-from jgmm.numerics.pytrees import is_traced
 from jgmm.results.diagnosis import explain
 from jgmm.results.result import Result
 from jgmm.status import Status, is_converged
@@ -21,8 +20,6 @@ from jgmm.status import Status, is_converged
 
 def fit_and_explain(posed: Posed) -> Result:
     problem, notes = posed.problem, list(posed.notes)
-    if is_traced(problem):
-        raise UsageError("fit cannot run under jit, vmap or grad. Call estimate there instead.")
     outcome = _run(problem)
     if outcome.status in (Status.NON_FINITE, Status.NON_FINITE_DERIVATIVE):
         _raise_if_bad_start(posed)
@@ -49,7 +46,10 @@ def fit_and_explain(posed: Posed) -> Result:
 
 
 def _run(problem: Problem) -> Outcome:
-    return jax.tree.map(lambda each: np.asarray(each)[()], program.fit(problem))
+    outcome = program.fit(problem)
+    if isinstance(outcome.status, jax.core.Tracer):
+        raise UsageError("fit cannot run under jit, vmap or grad. Call estimate there instead.")
+    return Outcome._make(None if each is None else np.asarray(each)[()] for each in outcome)
 
 
 @compiled

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jgmm.numerics.pytrees import zeros_like
 
@@ -27,18 +27,15 @@ def blocked_sum(summand: Summand, arrays: Any, block: int, mesh: Mesh | None = N
         widths = [(0, share * mesh.size - count)] + [(0, 0)] * (array.ndim - 1)
         return jnp.pad(array, widths, mode="edge")
 
-    def on_device(mine: Any) -> Any:
-        valid = count - lax.axis_index(AXIS) * share
-        return lax.psum(_local_sum(summand, mine, block, valid), AXIS)
+    def on_device(first: Array, mine: Any) -> Any:
+        return _local_sum(summand, mine, block, count - first)
 
-    sharded = jax.shard_map(
-        on_device,
-        mesh=mesh,
-        in_specs=PartitionSpec(AXIS),
-        out_specs=PartitionSpec(),
-        check_vma=False,
-    )
-    return sharded(jax.tree.map(pad, arrays))
+    def shares(array: Array) -> Array:
+        split = pad(array).reshape(mesh.size, share, *array.shape[1:])
+        return lax.with_sharding_constraint(split, NamedSharding(mesh, PartitionSpec(AXIS)))
+
+    totals = jax.vmap(on_device)(share * jnp.arange(mesh.size), jax.tree.map(shares, arrays))
+    return jax.tree.map(lambda total: total.sum(axis=0), totals)
 
 
 def _local_sum(summand: Summand, arrays: Any, block: int, valid: Array | None) -> Any:

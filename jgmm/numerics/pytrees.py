@@ -1,10 +1,12 @@
 """Frozen dataclasses that JAX can pass through compiled programs."""
 
 import dataclasses
+import functools
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 T = TypeVar("T")
 
@@ -29,4 +31,11 @@ def zeros_like(shapes: T) -> T:
 
 
 def is_traced(tree: Any) -> bool:
+    if isinstance(tree, np.ndarray):
+        return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+@functools.lru_cache(maxsize=1024)
+def specimen(shape: tuple[int, ...], dtype: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(shape, dtype)

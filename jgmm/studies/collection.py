@@ -13,6 +13,10 @@ from jgmm.studies import plots, reports
 from jgmm.studies.study import Study, error_note
 
 
+def _rounded(key: tuple[Any, ...]) -> tuple[Any, ...]:
+    return tuple(round(each, 12) if isinstance(each, float) else each for each in key)
+
+
 class Studies(Summarized, Mapping[Any, Study]):
     """A `Study` for each model and each point of the grid.
 
@@ -25,9 +29,14 @@ class Studies(Summarized, Mapping[Any, Study]):
 
     def __getitem__(self, key: Any) -> Study:
         wanted = key if isinstance(key, tuple) else (key,)
-        if wanted not in self._studies:
+        found = wanted if wanted in self._studies else None
+        # np.linspace gives 0.30000000000000004 where a reader would write 0.3.
+        found = found or next(
+            (each for each in self._studies if _rounded(each) == _rounded(wanted)), None
+        )
+        if found is None:
             raise UnknownNameError(f"There is no study {key!r}. {suggestion(key, self)}")
-        return self._studies[wanted]
+        return self._studies[found]
 
     def __iter__(self) -> Iterator[Any]:
         return (key if len(key) > 1 else key[0] for key in self._studies)

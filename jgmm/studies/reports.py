@@ -68,6 +68,8 @@ def parameter_grid(labels: list[str], columns: dict[str, Any]) -> Grid:
 
 
 def _cells(is_share: bool, measure: Measure) -> tuple[str, str]:
+    if np.isnan(measure.value):
+        return number(measure.value), ""
     if is_share:
         return decimals(measure.value, 3), f"({decimals(measure.error, 3)})"
     return number(measure.value, measure.error, digits=3), f"({number(measure.error, digits=2)})"

@@ -3,8 +3,6 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax
-
 from jgmm.configuration import require_precision
 from jgmm.errors import InputError, NotApplicableError, UsageError, suggests_options
 from jgmm.inference.estimate import Estimate
@@ -19,6 +17,7 @@ from jgmm.models.matching.problems import DistanceProblem
 from jgmm.models.model import Call, Model, estimate_posed
 from jgmm.models.posed import Posed, pose
 from jgmm.numerics.floats import real
+from jgmm.numerics.pytrees import specimen
 from jgmm.results.result import Result
 from jgmm.solvers.specs import GaussNewton, Solver
 
@@ -103,7 +102,7 @@ class MinimumDistance(Model):
         with explained(
             "The model_moments function", "It receives the parameters, and returns the moments."
         ):
-            staged = stage(flat, jax.ShapeDtypeStruct((len(layout.names),), real()), arguments)
+            staged = stage(flat, specimen((len(layout.names),), real()), arguments)
         names = staged.output.names
         observed = GivenMoments.of(data[0], data[1], names, call.is_strict)
         problem = DistanceProblem(

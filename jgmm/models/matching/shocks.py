@@ -14,7 +14,7 @@ from jgmm.inputs.functions import explained
 from jgmm.inputs.keys import raw_key, stream
 from jgmm.inputs.staging import Staged, stage
 from jgmm.numerics.floats import real
-from jgmm.numerics.pytrees import is_traced, pytree
+from jgmm.numerics.pytrees import is_traced, pytree, specimen
 
 
 def as_shape(shocks: Any) -> tuple[int, ...] | None:
@@ -78,12 +78,8 @@ class Shocks:
     def one(self) -> Any:
         """The shapes of one draw."""
         if self.make is None:
-            return jax.tree.map(
-                lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), self.given
-            )
-        return jax.tree.map(
-            lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), self.make.output
-        )
+            return jax.tree.map(lambda leaf: specimen(leaf.shape[1:], leaf.dtype), self.given)
+        return jax.tree.map(lambda leaf: specimen(leaf.shape, leaf.dtype), self.make.output)
 
     def draw(self, key: Any, name: str, index: Any) -> Any:
         if self.make is None:

@@ -16,7 +16,7 @@ from jgmm.inputs.table import Row
 from jgmm.models.matching import markov
 from jgmm.models.matching.markov import Averages, Markov
 from jgmm.numerics.floats import real
-from jgmm.numerics.pytrees import pytree, static
+from jgmm.numerics.pytrees import pytree, specimen, static
 from jgmm.numerics.unrolling import split, unrolled
 
 _UNROLLED_OPERATIONS = 160
@@ -124,11 +124,11 @@ def stage_simulator(
                 output = statistics(structure.build(leaves, Row))
             return named_statistics(output), columns
 
-    values = jax.ShapeDtypeStruct((len(layout.names),), real())
+    values = specimen((len(layout.names),), real())
     staged = stage(whole, values, shocks, arguments)
     if not (isinstance(simulate, Markov) and isinstance(statistics, Averages)):
         return Simulator(whole=staged)
-    shock = jax.tree.map(lambda each: jax.ShapeDtypeStruct(each.shape[1:], each.dtype), shocks)
+    shock = jax.tree.map(lambda each: specimen(each.shape[1:], each.dtype), shocks)
     shapes = (
         jax.tree.structure(shock),
         tuple((each.shape, each.dtype) for each in jax.tree.leaves(shock)),
@@ -157,7 +157,7 @@ def stage_finish(statistics: Averages, terms: Layout) -> Staged:
     def finish(means: Array) -> Array:
         return named_statistics(markov.finish(statistics, terms, means)).values
 
-    return stage(finish, jax.ShapeDtypeStruct((len(terms.names),), real()))
+    return stage(finish, specimen((len(terms.names),), real()))
 
 
 def _numbers(observation: Any) -> Any:

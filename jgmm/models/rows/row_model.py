@@ -3,8 +3,6 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
-import jax
-
 from jgmm.covariance.sample import Sample
 from jgmm.covariance.specs import HAC, Cluster, Robust, check_spec, groupings, without_labels
 from jgmm.errors import InputError, NotApplicableError, UsageError
@@ -21,6 +19,7 @@ from jgmm.models.posed import Posed, pose
 from jgmm.models.rows.problems import DataProblem, rows_per_block
 from jgmm.numerics.floats import real
 from jgmm.numerics.memory import device_memory, require_memory
+from jgmm.numerics.pytrees import specimen
 
 ROW_COVARIANCES = (Robust, HAC, Cluster)
 _SERIES_COPIES = 4
@@ -56,7 +55,7 @@ def stage_on_rows(
     function: Any, table: Table, layout: Layout, arguments: Arguments, role: str
 ) -> DataFunction:
     """Trace `function(values, row, arguments)`."""
-    values = jax.ShapeDtypeStruct((len(layout.names),), real())
+    values = specimen((len(layout.names),), real())
     staged = stage_on_data(function, table, values, arguments, role=role, per_row=True)
     if staged.staged.program.ask(_averages_one_number):
         raise UsageError(f"{role} takes an average over rows. {ONE_ROW}")
