@@ -161,6 +161,24 @@ def test_misspecified_errors_are_the_infinitesimal_jackknife():
     assert_allclose(result.cov, influence.T @ influence, rtol=1e-7)
 
 
+def test_misspecified_errors_follow_hansen_and_lee_with_clusters():
+    data = designs.linear_data(invalid=0.5)
+    options = {"method": "iterated", "se": "misspecified", "covariance": jgmm.Cluster(GROUPS)}
+    result = jgmm.LinearIV("y", designs.X, designs.Z, **options).fit(data)
+    y, x, z = designs.matrices(data)
+    member = GROUPS == np.arange(41)[:, None]
+    sums = member @ (z * (y - x @ flat(result.params))[:, None])
+    slopes = np.einsum("gi,im,ik->gmk", member, z, x)
+    weight = np.linalg.inv(sums.T @ sums)
+    pull, lever = weight @ sums.sum(0), slopes.sum(0).T @ weight
+    influence = (sums @ lever.T) * (1 - sums @ pull)[:, None] + pull @ slopes
+    curvature = lever @ (
+        slopes.sum(0) - sums.T @ (pull @ slopes) - np.tensordot(sums @ pull, slopes, 1)
+    )
+    response = np.linalg.solve(curvature, influence.T)
+    assert_allclose(result.cov, response @ response.T, rtol=1e-6)
+
+
 @pytest.mark.parametrize(
     "make",
     [

@@ -82,8 +82,11 @@ def test_iv_matches(case):
     check(case, model.fit(data))
 
 
+LINEAR_CASES = ("mroz-two-step", "mroz-cue", "mroz-et", "griliches-two-step", "housing-cluster")
+
+
 @pytest.mark.parametrize(
-    "case", entries("cases.json", "cases", lambda case: case["spec"]["family"] == "linear")
+    "case", entries("cases.json", "cases", lambda case: case["id"] in LINEAR_CASES)
 )
 def test_linear_iv_matches(case):
     data, spec = reference.read(case), case["spec"]

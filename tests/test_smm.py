@@ -13,7 +13,7 @@ from tests import designs
 from tests.designs import AUTOCOVARIANCES, MA_START, flat, moving_average
 
 RANDOM = np.random.default_rng(0)
-Y, SHOCKS = 1 + RANDOM.normal(size=100), RANDOM.normal(size=(70, 100))
+Y, SHOCKS = 1 + RANDOM.normal(size=100), RANDOM.normal(size=(2070, 100))
 MEAN = jgmm.Averages(lambda w: w[0])
 
 
@@ -24,7 +24,7 @@ def location(mean, shocks):
 def test_simulated_omega_carries_one_plus_one_over_h():
     result = jgmm.SMM(location, jnp.mean, 0.0, shocks=SHOCKS).fit(Y)
     assert_allclose(result.params, Y.mean() - SHOCKS.mean())
-    assert_allclose(result.cov.item(), (1 + 1 / 70) * SHOCKS.mean(axis=1).var(ddof=1))
+    assert_allclose(result.cov.item(), (1 + 1 / 2070) * SHOCKS.mean(axis=1).var(ddof=1))
 
 
 def test_one_long_simulation_carries_t_over_n():

@@ -116,7 +116,7 @@ def test_models_grid_and_collected_tests(tmp_path, compilations):
         min(studies["iv", 2.3].rejection_rate("wald"), studies["ols", 2.0].rejection_rate("wald"))
         > 0.9
     )
-    assert studies.to_frame().loc[("iv", 2.3, 5), "x"] == studies["iv", 2.3].params["x"][5]
+    assert studies.to_frame().loc[("iv", 2.1 + 0.2, 5), "x"] == studies["iv", 2.3].params["x"][5]
     assert_array_equal(
         studies.plot_power().lines[1].get_ydata(),
         [studies["iv", b].rejection_rate("wald") for b in (2.0, 2.3)],

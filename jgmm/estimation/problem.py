@@ -38,6 +38,7 @@ class Problem:
     target: Any = None  # the data's own statistics, where g is those less the model's
     mesh: Any = static(None)
     is_likelihood: bool = static(False)
+    is_thin: Any = None  # while true, g comes from a small part of the rows or draws
 
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
@@ -61,6 +62,11 @@ class Problem:
     def may_jump(self) -> bool:
         """Whether the moments can be discontinuous in the parameters."""
         raise NotImplementedError
+
+    @property
+    def whole_blocks(self) -> int:
+        """How many blocks each evaluation of g adds up."""
+        return 1
 
     def prepared(self) -> Self:
         """The same problem, with the work done that does not depend on the parameters."""

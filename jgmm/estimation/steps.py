@@ -13,6 +13,7 @@ from jgmm.estimation.problem import Problem, RowProblem
 from jgmm.estimation.settings import Settings
 from jgmm.estimation.tilting import tilted
 from jgmm.estimation.verdict import is_one_of, is_perfect, verdict
+from jgmm.numerics.blocks import THINNING
 from jgmm.numerics.floats import epsilon, real
 from jgmm.numerics.kernels import single_kernel
 from jgmm.numerics.linalg import Whitening, lengths, whiten
@@ -29,6 +30,7 @@ from jgmm.solvers.criterion import (
     typical_size,
 )
 from jgmm.solvers.minimize import Minima, minimize, minimize_globally, refined_count
+from jgmm.solvers.specs import GaussNewton
 from jgmm.status import Status
 
 MOST_ITERATED_STEPS = 500
@@ -195,19 +197,37 @@ def _fixed_weights(problem: Problem) -> Search:
     fused = single_kernel(reweigh)
 
     def step(carry: Any) -> Any:
-        _, whitener, found = carry
-        last = found.last
+        (_, whitener, found), is_thin = carry
+        last, part = found.last, problem.replace(is_thin=is_thin)
         # The last step's g and G still hold at its end, so the new step begins without a new pass.
         start = Start(last.theta, (last.moments, last.slopes), planned > 1 and found.steps > 0)
-        minimum, minima = _solve(problem, criteria.fixed_weight(problem, whitener), start)
+        minimum, minima = _solve(problem, criteria.fixed_weight(part, whitener), start)
         moments, slopes = minimum.measured
-        long_run = problem.covariance(minimum.theta, moments)
-        stage = Stage(minimum.theta, moments, slopes, whitener, long_run)
-        return fused(found._replace(minima=minima), minimum, stage)
+        stage = Stage(
+            minimum.theta, moments, slopes, whitener, part.covariance(minimum.theta, moments)
+        )
+        following = fused(found._replace(minima=minima), minimum, stage)
+        if is_thin is None:
+            return following, None
+        is_sound = (
+            (minimum.status == Status.CONVERGED) & ~minimum.is_deficient & ~minimum.held.any()
+        )
+        nearer = found._replace(
+            last=last._replace(theta=jnp.where(is_sound, minimum.theta, last.theta))
+        )
+        return select(is_thin, (True, whitener, nearer), following), jnp.array(False)
 
     blank = _blank(problem)
     first = (jnp.array(True), _first_whitener(problem, blank.last.theta), blank)
-    return packed_while(lambda carry: carry[0], step, first)[2]
+    is_thin = jnp.array(True) if _starts_thin(problem) else None
+    return packed_while(lambda carry: carry[0][0], step, (first, is_thin))[0][2]
+
+
+def _starts_thin(problem: Problem) -> bool:
+    """A large problem first solves a small part of itself, which only gives a better start."""
+    settings = problem.settings
+    is_plain = isinstance(settings.solver, GaussNewton) and settings.starts == 1
+    return is_plain and problem.mesh is None and problem.whole_blocks >= 2 * THINNING
 
 
 def _moving_weight(problem: Problem, criterion: Criterion, found: Search) -> Search:

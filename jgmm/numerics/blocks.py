@@ -11,6 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jgmm.numerics.pytrees import zeros_like
 
 AXIS = "blocks"
+THINNING = 16
 
 # A block of every array, and which of its entries count (None when all do), to a pytree of sums.
 Summand = Callable[[Any, Array | None], Any]
@@ -38,10 +39,38 @@ def blocked_sum(summand: Summand, arrays: Any, block: int, mesh: Mesh | None = N
     return jax.tree.map(lambda total: total.sum(axis=0), totals)
 
 
+def thinned_sum(
+    summand: Summand, arrays: Any, block: int, count: int, is_thin: Array
+) -> tuple[Any, Array]:
+    """The same sum or, if `is_thin`, that of every few whole blocks; and their number of entries.
+
+    Only the first `count` entries lie in whole blocks.
+    """
+    length = len(jax.tree.leaves(arrays)[0])
+    part, stride = _part(summand, arrays, block, None), jnp.where(is_thin, THINNING * block, block)
+    blocks = jnp.where(is_thin, count // (THINNING * block), -(-length // block))
+
+    def add(index: Array, total: Any) -> Any:
+        return jax.tree.map(jnp.add, total, part(index * stride))
+
+    return lax.fori_loop(0, blocks, add, zeros_like(jax.eval_shape(part, stride))), blocks * block
+
+
 def _local_sum(summand: Summand, arrays: Any, block: int, valid: Array | None) -> Any:
     count = len(jax.tree.leaves(arrays)[0])
     if count <= block:
         return summand(arrays, None if valid is None else jnp.arange(count) < valid)
+
+    part, firsts = _part(summand, arrays, block, valid), jnp.arange(0, count, block)
+
+    def add(total: Any, first: Array) -> tuple[Any, None]:
+        return jax.tree.map(jnp.add, total, part(first)), None
+
+    return lax.scan(add, zeros_like(jax.eval_shape(part, firsts[0])), firsts)[0]
+
+
+def _part(summand: Summand, arrays: Any, block: int, valid: Array | None) -> Any:
+    count = len(jax.tree.leaves(arrays)[0])
 
     @jax.jit  # traced once, for its shape and for the loop
     def part(first: Array) -> Any:
@@ -53,8 +82,4 @@ def _local_sum(summand: Summand, arrays: Any, block: int, valid: Array | None) -
             return summand(pieces, (position >= first) & (position < valid))
         return summand(pieces, position >= first if count % block else None)
 
-    def add(total: Any, first: Array) -> tuple[Any, None]:
-        return jax.tree.map(jnp.add, total, part(first)), None
-
-    firsts = jnp.arange(0, count, block)
-    return lax.scan(add, zeros_like(jax.eval_shape(part, firsts[0])), firsts)[0]
+    return part

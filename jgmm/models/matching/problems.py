@@ -15,7 +15,7 @@ from jgmm.inputs.functions import Arguments
 from jgmm.inputs.staging import Staged
 from jgmm.models.matching.shocks import Shocks
 from jgmm.models.matching.simulators import Simulator
-from jgmm.numerics.blocks import blocked_sum
+from jgmm.numerics.blocks import blocked_sum, thinned_sum
 from jgmm.numerics.derivatives import value_and_slopes
 from jgmm.numerics.kernels import single_loop
 from jgmm.numerics.pytrees import pytree, static
@@ -73,6 +73,10 @@ class SimulatedProblem(MatchingProblem):
     def may_jump(self) -> bool:
         return self.simulator.whole.program.may_jump
 
+    @property
+    def whole_blocks(self) -> int:
+        return self.plan.draws // self.plan.lanes
+
     def k_test_obstacle(self) -> str | None:
         return "SMM"
 
@@ -81,14 +85,12 @@ class SimulatedProblem(MatchingProblem):
         if not self.plan.stores or self.stored is not None:
             return problem
         counts = {"draws": self.plan.draws, "covariance": self.plan.covariance_draws}
-        stored = {
-            name: lax.map(
-                lambda indices, name=name: self._block(name, indices, None), self._indices(count)
-            )
-            for name, count in counts.items()
-            if count
-        }
-        return problem.replace(stored=stored)
+        return problem.replace(
+            stored={name: self._drawn(name, count) for name, count in counts.items() if count}
+        )
+
+    def _drawn(self, name: str, count: int) -> Any:
+        return lax.map(lambda some: self._block(name, some, None), self._indices(count))
 
     def for_errors(self) -> Self:
         problem = Problem.for_errors(self)
@@ -128,7 +130,12 @@ class SimulatedProblem(MatchingProblem):
                 total, theta, indices if mask is None else jnp.where(mask, indices, count), block
             )
 
-        return blocked_sum(summand, (indices, self.stored and self.stored["draws"]), 1, self.mesh)
+        arrays = (indices, self.stored and self.stored["draws"])
+        if self.is_thin is None:
+            return blocked_sum(summand, arrays, 1, self.mesh)
+        found, blocks = thinned_sum(summand, arrays, 1, self.whole_blocks, self.is_thin)
+        scale = jnp.where(self.is_thin, count / (blocks * indices.shape[1]), 1)
+        return jax.tree.map(lambda each: each * scale, found)
 
     def moments(self, theta: Array) -> Array:
         return self.target - self._simulated_mean(theta, lambda total, *args: total(*args))

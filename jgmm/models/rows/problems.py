@@ -12,7 +12,7 @@ from jgmm.covariance.long_run import LongRun, long_run
 from jgmm.covariance.specs import Robust
 from jgmm.estimation.problem import RowProblem
 from jgmm.inputs.functions import Arguments, DataFunction
-from jgmm.numerics.blocks import blocked_sum
+from jgmm.numerics.blocks import blocked_sum, thinned_sum
 from jgmm.numerics.compilation import Tuning, on_cpu, tuned
 from jgmm.numerics.floats import real
 from jgmm.numerics.linalg import cross
@@ -42,6 +42,10 @@ class DataProblem(RowProblem):
     arguments: Arguments
     block: int = static()
 
+    @property
+    def whole_blocks(self) -> int:
+        return self.sample.rows // self.block
+
     def block_series(self, values: Array, block: Block) -> Array:
         raise NotImplementedError
 
@@ -58,8 +62,13 @@ class DataProblem(RowProblem):
             block, share = pieces
             return summand(block, share if mask is None else scaled(mask.astype(real()), share))
 
-        total = blocked_sum(masked, (self.data, shares), self.block, self.mesh)
-        return jax.tree.map(lambda each: each / self.n, total)
+        arrays, n = (self.data, shares), self.n
+        if self.is_thin is None:
+            total = blocked_sum(masked, arrays, self.block, self.mesh)
+        else:
+            total, rows = thinned_sum(masked, arrays, self.block, self.sample.rows, self.is_thin)
+            n = jnp.where(self.is_thin, rows, n)  # type: ignore[assignment]
+        return jax.tree.map(lambda each: each / n, total)
 
     def shifted(self, moments: Array) -> Array:
         return moments if self.shift is None else (moments.T - self.shift).T

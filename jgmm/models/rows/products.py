@@ -139,6 +139,10 @@ class LinearProblem(ProductProblem):
     def may_jump(self) -> bool:
         return False
 
+    @property
+    def whole_blocks(self) -> int:
+        return 1
+
     def prepared(self) -> Self:
         problem = ProductProblem.prepared(self)
         return problem.replace(crosses=problem.cross_products())
