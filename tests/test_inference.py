@@ -166,7 +166,7 @@ def test_misspecified_errors_follow_hansen_and_lee_with_clusters():
     options = {"method": "iterated", "se": "misspecified", "covariance": jgmm.Cluster(GROUPS)}
     result = jgmm.LinearIV("y", designs.X, designs.Z, **options).fit(data)
     y, x, z = designs.matrices(data)
-    member = GROUPS == np.arange(41)[:, None]
+    member = np.arange(41)[:, None] == GROUPS
     sums = member @ (z * (y - x @ flat(result.params))[:, None])
     slopes = np.einsum("gi,im,ik->gmk", member, z, x)
     weight = np.linalg.inv(sums.T @ sums)
