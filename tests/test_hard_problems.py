@@ -192,3 +192,17 @@ def test_a_large_fit_that_starts_on_part_of_its_rows_ends_on_all():
     )
     assert_allclose([*flat(result.params), result.j_statistic], [*theta, j], rtol=1e-8)
     assert_allclose(result.cov, cov, rtol=1e-8)
+
+
+@pytest.mark.parametrize("outcome", [0, 1])
+def test_separation_in_a_logit_is_divergence(outcome):
+    dummy = np.arange(200) < 10
+    data = {
+        "y": np.where(dummy, outcome, DATA["y"] > 1),
+        "x": np.column_stack([DATA["const"], DATA["z2"], dummy]),
+    }
+    density = jgmm.score(lambda b, r: r["y"] * (r["x"] @ b) - jnp.logaddexp(0, r["x"] @ b))
+    with pytest.warns(
+        jgmm.JgmmWarning, match="^The estimate of 'theta\\[2\\]' runs off to infinity[^']*$"
+    ):
+        assert jgmm.GMM(density, np.zeros(3)).fit(data).status == jgmm.Status.DIVERGED

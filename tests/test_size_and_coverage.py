@@ -160,3 +160,18 @@ def test_estimated_optimal_instruments_come_near_the_bound():
         [study.params[name].var() / each for name, each in zip("ba", bound, strict=True)], 0.9, 1.1
     )
     between(coverage(study), 0.93, 0.97)
+
+
+def test_smm_converges_on_kinks():
+    def censored(p, shocks):
+        return jnp.maximum(p["mean"] + p["sd"] * shocks, 0)
+
+    def statistics(y):
+        return jnp.array(
+            [y.mean(), (y**2).mean(), jnp.minimum(y, 1).mean(), jnp.abs(y - 0.5).mean()]
+        )
+
+    model = jgmm.SMM(censored, statistics, {"mean": 0.0, "sd": 2.0}, shocks=500, draws=10)
+    study = jgmm.monte_carlo(model, truth={"mean": 0.4, "sd": 1.0}, replications=1000)
+    assert study.converged.all()
+    between(coverage(study), 0.93, 0.97)

@@ -124,8 +124,7 @@ def test_hac_omega_from_the_datas_complete_windows():
         moving_average,
         AUTOCOVARIANCES,
         MA_START,
-        shocks=301,
-        draws=5,
+        shocks=(shocks := np.random.default_rng(1).normal(size=(9, 301))),
         covariance=jgmm.HAC(lags=3),
         weighting="diagonal",
     )
@@ -135,7 +134,8 @@ def test_hac_omega_from_the_datas_complete_windows():
     centred, times = np.nan_to_num(terms - np.nanmean(terms, axis=0)), np.arange(298)
     omega = centred.T @ np.maximum(1 - np.abs(times[:, None] - times) / 4, 0) @ centred / 295**2
     assert_allclose(result.fit_table().to_frame()["data"], np.nanmean(terms, axis=0))
-    assert_allclose(result.moment_cov, omega * (1 + 295 / 298 / 5))
+    simulated = [AUTOCOVARIANCES(moving_average(result.params, each)) for each in shocks]
+    assert_allclose(result.moment_cov, omega + np.cov(simulated, rowvar=False) / 9)
     assert_allclose(result.weight, np.diag(1 / np.diag(result.moment_cov)))
 
 
@@ -215,4 +215,17 @@ def test_an_auxiliary_model_equals_its_closed_form():
     assert nested.moment_names == ("lag",)
     assert_allclose(
         [nested.params, nested.std_errors], [direct.params, direct.std_errors], rtol=1e-8
+    )
+
+
+def test_a_simulated_omega_has_the_datas_gaps():
+    def walk(mean, shocks):
+        return mean + jnp.cumsum(shocks)
+
+    y = np.where(np.arange(100) % 3, np.nan, Y)
+    result = jgmm.SMM(walk, MEAN, 0.0, shocks=SHOCKS).fit(y, missing="drop")
+    paths = SHOCKS.cumsum(axis=1)
+    assert_allclose(
+        result.cov.item(),
+        paths[:, ::3].mean(axis=1).var(ddof=1) + paths.mean(axis=1).var(ddof=1) / 2070,
     )

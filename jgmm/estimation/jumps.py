@@ -20,7 +20,9 @@ _WIDTH = 4.0  # in standard errors of the moments, to each side
 def find_jumps(problem: Problem, theta: Array) -> Array:
     """For each parameter and moment, whether the derivative misses part of the change."""
     problem = problem.prepared()
-    noise = standard_noise(problem, theta, problem.moments(theta))
+    both = jnp.stack([theta, problem.space.start])
+    here, first = lax.map(lambda at: standard_noise(problem, at, problem.moments(at)), both)
+    noise = jnp.fmax(here, 1e-6 * first)  # a moment that has died away is all rounding
     lower, upper, changes = wide_differences(problem, theta, noise, _WIDTH)
     shares = jnp.clip(jnp.linspace(0, 1, _NODES + 1), 1e-6, 1 - 1e-6)
 

@@ -16,7 +16,7 @@ from jgmm.estimation.verdict import is_one_of, is_perfect, verdict
 from jgmm.numerics.blocks import THINNING
 from jgmm.numerics.floats import epsilon, real
 from jgmm.numerics.kernels import single_kernel
-from jgmm.numerics.linalg import Whitening, lengths, whiten
+from jgmm.numerics.linalg import Whitening, diagonal, lengths, whiten
 from jgmm.numerics.loops import packed_while
 from jgmm.numerics.pytrees import select
 from jgmm.solvers.criterion import (
@@ -56,7 +56,14 @@ def search(problem: Problem) -> Search:
     if problem.is_likelihood:
         found = _moving_weight(problem, criteria.likelihood(problem), _blank(problem))
         stage = reweighted(problem.settings, found.last)
-        return found._replace(first=stage, last=stage)
+        # Under separation a parameter runs on until the likelihood is flat in it to the last digit.
+        start = origin(problem)
+        is_flat = problem.n * jnp.abs(diagonal(stage.slopes)) * stage.theta**2 < 1e-6
+        runs_off = (
+            is_flat & (jnp.abs(stage.theta) > jnp.abs(start) + typical_size(start)) & ~found.held
+        )
+        status = jnp.where(runs_off.any(), jnp.int32(Status.DIVERGED), found.status)
+        return found._replace(first=stage, last=stage, status=status)
     found = _fixed_weights(problem)
     if isinstance(problem, RowProblem) and problem.settings.is_tilted:
         moved = _moving_weight(problem, tilted(problem), found)

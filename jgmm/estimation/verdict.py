@@ -8,7 +8,7 @@ from jgmm.estimation.settings import Settings
 from jgmm.numerics.floats import epsilon
 from jgmm.numerics.linalg import diagonal, dot
 from jgmm.solvers.criterion import Local, Minimum
-from jgmm.solvers.specs import Optax
+from jgmm.solvers.specs import GaussNewton, Optax
 from jgmm.status import Status
 
 
@@ -33,8 +33,10 @@ def verdict(settings: Settings, n: int, minimum: Minimum, local: Local, stage: S
     if settings.is_derivative_free:  # the simplex can collapse short of a minimum
         is_far = jnp.any(remaining > errors + 0.25 * residual)
         status = jnp.where((status == Status.CONVERGED) & is_far, Status.STALLED, status)
-    else:  # noise in the user's function can stop the solver just short of its own tolerance
+    else:  # a kink or noise in the user's function can stop the solver just short of its tolerance
         slack = max(epsilon(1 / 3), 1e-3 if isinstance(settings.solver, Optax) else 0)
+        crawls = (minimum.iterations >= 100) & isinstance(settings.solver, GaussNewton)
+        slack = jnp.where((status == Status.STALLED) | crawls, 0.01, slack)  # type: ignore[assignment]
         rounding = dot(jnp.abs(minimum.basis), local.rounding(stage.theta))
         allowed = slack * jnp.fmax(errors, 0) + epsilon(0.5) * residual + 16 * rounding
         stopped = is_one_of(status, Status.STALLED, Status.MAX_ITERATIONS)

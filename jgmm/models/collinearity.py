@@ -12,6 +12,7 @@ from jgmm.status import Status
 
 _SETTLED = (
     Status.PERFECT_FIT,
+    Status.DIVERGED,
     Status.NON_FINITE,
     Status.NON_FINITE_DERIVATIVE,
     Status.INDEFINITE_COVARIANCE,

@@ -72,7 +72,8 @@ def _cells(is_share: bool, measure: Measure) -> tuple[str, str]:
         return number(measure.value), ""
     if is_share:
         return decimals(measure.value, 3), f"({decimals(measure.error, 3)})"
-    return number(measure.value, measure.error, digits=3), f"({number(measure.error, digits=2)})"
+    error = 0 if measure.error < 1e-12 * abs(measure.value) else measure.error  # only rounding
+    return number(measure.value, error, digits=3), f"({number(error, digits=2)})"
 
 
 def p_values(form: Form, records: Records) -> dict[str, np.ndarray]:

@@ -157,15 +157,9 @@ def _simulated(problem: SimulatedProblem, values: Array, key: Array) -> Any:
             values, problem.shocks.draw(key, "data", index), problem.arguments
         )
 
-    observed, shapes = problem.observed, problem.simulator.columns
-    if isinstance(observed, ObservedData) and all(
-        name in shapes and shapes[name].shape == each.shape
-        for name, each in observed.columns.items()
-    ):
-        columns = sample(0)[1]
-        return dataclasses.replace(
-            observed, columns={name: columns[name] for name in observed.columns}
-        )
+    observed = problem.observed
+    if isinstance(observed, ObservedData) and observed.matches(problem.simulator.columns):
+        return observed.with_columns(sample(0)[1])
     # Samples of another length are combined into statistics with the data's variance.
     ratio = problem.plan.length_ratio
     count = math.ceil(1 / ratio - 1e-9)

@@ -90,6 +90,16 @@ class ObservedData:
     columns: dict[str, Any]
     sample: Sample  # of the terms
 
+    def matches(self, simulated: dict[str, Any]) -> bool:
+        return all(
+            name in simulated and simulated[name].shape == each.shape
+            for name, each in self.columns.items()
+        )
+
+    def with_columns(self, simulated: dict[str, Any]) -> Self:
+        """Simulated data, with the real data's gaps, weights and clusters."""
+        return dataclasses.replace(self, columns={name: simulated[name] for name in self.columns})
+
     def _output(self, columns: Any) -> Array:
         return jax.tree.leaves(self.function(0.0, columns, Arguments.of(())))[0]
 

@@ -8,6 +8,7 @@ import jax
 
 from jgmm.errors import InputError, NotApplicableError, TooLargeError, UsageError, check_count
 from jgmm.models.matching.problems import Plan
+from jgmm.models.matching.reading import Reading
 from jgmm.models.matching.shocks import Shocks, as_shape, own_arrays
 from jgmm.models.matching.simulators import Simulator
 from jgmm.numerics.compilation import on_cpu
@@ -82,11 +83,14 @@ class Drawing:
         shocks: Shocks,
         simulator: Simulator,
         parameters: int,
-        length_ratio: float,
+        reading: Reading,
         simulates_omega: bool,
         is_weighted: bool,
     ) -> Plan:
-        moments, scales_omega = len(simulator.names), not (self.antithetic or is_weighted)
+        moments, scales_omega = (
+            len(simulator.names),
+            not (self.antithetic or is_weighted or reading.has_gaps),
+        )
         # The inverse of Omega is too large by (B - 1) / (B - m - 2), which this keeps below 2%.
         samples = self.covariance_draws or max(400, math.ceil(20 * moments**1.5))
         samples = samples if simulates_omega or not scales_omega else 0
@@ -122,7 +126,15 @@ class Drawing:
             if self.stores is None
             else self.stores
         )
-        return Plan(self.count, samples, max(lanes, 1), bool(stores), length_ratio, scales_omega)
+        return Plan(
+            self.count,
+            samples,
+            max(lanes, 1),
+            bool(stores),
+            reading.length_ratio,
+            scales_omega,
+            reading.has_gaps and simulates_omega,
+        )
 
     def describe(self, plan: Plan) -> str:
         count = f"{plan.draws:,} antithetic pair(s)" if self.antithetic else f"{plan.draws:,}"

@@ -18,6 +18,7 @@ from jgmm.models.matching.simulators import Simulator
 from jgmm.numerics.blocks import blocked_sum, thinned_sum
 from jgmm.numerics.derivatives import value_and_slopes
 from jgmm.numerics.kernels import single_loop
+from jgmm.numerics.linalg import cross
 from jgmm.numerics.pytrees import pytree, static
 
 _VECTOR = 4
@@ -60,6 +61,7 @@ class Plan:
     stores: bool
     length_ratio: float  # of a simulated sample to the data
     scales_omega: bool  # whether the data's Omega also measures the simulation's noise
+    copies_gaps: bool  # whether a simulated Omega leaves out the windows that the data lack
 
 
 @pytree
@@ -156,24 +158,26 @@ class SimulatedProblem(MatchingProblem):
             factor = 1 + 1 / (plan.draws * plan.length_ratio)
             return self.omega._replace(matrix=factor * self.omega.matrix)
 
-        def one(pieces: Any) -> Array:
-            return jnp.stack(self._statistics(theta, self._block("covariance", *pieces)))
+        def with_gaps(shocks: Any) -> Array:
+            columns = self.simulator.whole(self.space.full(theta), shocks, self.arguments)[1]
+            return self.observed.with_columns(columns).statistics()
 
-        blocks = lax.map(
-            one, (self._indices(plan.covariance_draws), self.stored and self.stored["covariance"])
-        )
+        def one(pieces: Any) -> Array:
+            block = self._block("covariance", *pieces)
+            twins = self._statistics(theta, block)
+            like_data = jax.vmap(with_gaps, -1, -1)(block) if plan.copies_gaps else twins[0]
+            return jnp.stack([like_data, sum(twins) / len(twins)])
+
+        indices = self._indices(plan.covariance_draws)
+        blocks = lax.map(one, (indices, self.stored and self.stored["covariance"]))
         samples = jnp.moveaxis(blocks, 0, 2).reshape(*blocks.shape[1:3], -1)[
             ..., : plan.covariance_draws
         ]
         samples -= samples[..., :1]  # so that a constant statistic has a variance of exactly zero
         samples -= samples.mean(axis=-1, keepdims=True)
-        pairs = samples.mean(axis=0)
-        noise = pairs @ pairs.T / (plan.covariance_draws - 1)
+        single, noise = (cross(each, each) / (plan.covariance_draws - 1) for each in samples)
         if self.omega is not None:
             return self.omega._replace(matrix=self.omega.matrix + noise / plan.draws)
-        single = (
-            noise
-            if len(samples) == 1
-            else sum(each @ each.T for each in samples) / (2 * plan.covariance_draws - 2)
-        )
+        if self.shocks.mirror is None and not plan.copies_gaps:
+            noise = single
         return LongRun.of(plan.length_ratio * single + noise / plan.draws)

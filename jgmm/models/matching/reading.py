@@ -20,6 +20,8 @@ from jgmm.models.matching.simulators import Simulator, named_statistics, stage_f
 from jgmm.models.model import Call
 from jgmm.numerics.floats import real
 
+_SERIAL = frozenset({"slice", "scan", "rev", "split", "cumsum"})  # what a lag is made of
+
 
 class Reading(NamedTuple):
     observed: Any
@@ -28,6 +30,7 @@ class Reading(NamedTuple):
     n_dropped: int = 0
     terms: tuple[int, str] | None = None
     notes: tuple[str, ...] = ()
+    has_gaps: bool = False  # that stay in place
 
 
 def _of_data(statistics: Any, values: Any, data: Any, arguments: Any) -> Any:
@@ -66,10 +69,11 @@ def read_data(
     n_obs = rows.length - is_mean * rows.dropped
     if rows.dropped and not is_mean:
         function = staged(table.at_rows(rows.positions))
-        if {"slice", "scan", "rev", "split"} & function.staged.program.primitives:
+        if _SERIAL & simulator.whole.program.primitives:
             notes.append(
-                f"{rows.dropped} row(s) with gaps were dropped, so any lag in the statistics "
-                "reaches across them. Write the statistics as jgmm.Averages to keep lags true."
+                f"{rows.dropped} row(s) with gaps were dropped and the rest joined up, which is "
+                "right only if rows are independent. For a time series, write the statistics as "
+                "jgmm.Averages, which keeps lags true."
             )
     finish = stage_finish(statistics, function.staged.output[1]) if is_mean else None
     count = finish.output.size if finish else len(function.staged.output.names)
@@ -82,13 +86,23 @@ def read_data(
         )
     sample = _windows(rows, statistics.lags if is_mean else 0)
     observed = ObservedData(function=function, finish=finish, columns=rows.columns, sample=sample)
-    ratio = _length_ratio(rows.columns, simulator.columns) * sample.rows / sample.n
+    ratio = _length_ratio(rows.columns, simulator.columns)
+    has_gaps = sample.n < sample.rows
+    if (
+        has_gaps
+        and SIMULATED in (settings.covariance, settings.se_covariance)
+        and not observed.matches(simulator.columns)
+    ):
+        raise NotApplicableError(
+            "A simulated Omega must have the data's gaps, so it needs samples with the data's "
+            "columns and length. Simulate such samples, or use covariance=jgmm.HAC()."
+        )
     terms = sample.independent_terms(call.is_strict)
     if isinstance(spec := settings.covariance, Bootstrap):
         terms = min(
             (sample.n // spec.block_length, "blocks of rows"), (spec.replications, "resamples")
         )
-    return Reading(observed, ratio, n_obs, rows.dropped, terms, tuple(notes))
+    return Reading(observed, ratio, n_obs, rows.dropped, terms, tuple(notes), has_gaps)
 
 
 def _windows(rows: Rows, lags: int) -> Sample:

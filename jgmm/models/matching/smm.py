@@ -195,7 +195,7 @@ class SMM(DataModel):
             shocks,
             simulator,
             self._space.count,
-            reading.length_ratio,
+            reading,
             simulates,
             call.weights is not None,
         )
