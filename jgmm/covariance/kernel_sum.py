@@ -18,7 +18,7 @@ from jgmm.numerics.linalg import cross
 MOST_SHIFTS = 16
 _TILE = 64
 _MOST_TILES = 16
-_PIECE = 2048
+_PIECE = 8192
 
 
 def kernel_sum(series: Array, weights: Array) -> Array:
