@@ -12,8 +12,9 @@ from jgmm.covariance.sample import Sample
 from jgmm.covariance.specs import HAC, Cluster, Robust, check_spec, groupings, without_labels
 from jgmm.errors import InputError, warn
 from jgmm.inputs.columns import as_array, kind_of, not_numbers
+from jgmm.inputs.copies import own_copy
 from jgmm.inputs.rows import check_weights, cluster_codes
-from jgmm.inputs.table import count_rows, find_gaps, own_copy
+from jgmm.inputs.table import count_rows, find_gaps
 from jgmm.numerics.compilation import compiled
 from jgmm.numerics.floats import epsilon, real
 from jgmm.numerics.pytrees import is_traced
@@ -41,7 +42,7 @@ def long_run_covariance(x: Any, spec: Any, *, weights: Any = None) -> Any:
     find_gaps({**labels, **extra}, remedy)
     codes = cluster_codes(labels.values())
     sample = Sample(rows=n, n=n, weights=extra.get("weights"), clusters=codes)
-    matrix: Any = _compute(own_copy(x, real()), without_labels(spec), sample)
+    matrix: Any = _compute(own_copy(x, real()).values, without_labels(spec), sample)
     if is_traced(matrix):
         return matrix
     matrix = np.array(matrix)

@@ -11,7 +11,7 @@ from jgmm.estimation.differences import linearize
 from jgmm.estimation.problem import Problem
 from jgmm.numerics.floats import epsilon
 from jgmm.numerics.linalg import nonzero, whiten
-from jgmm.solvers.criterion import Criterion, Local, sum_of_squares
+from jgmm.solvers.criterion import Criterion, Local, Localize, sum_of_squares
 
 
 class Stage(NamedTuple):
@@ -36,11 +36,15 @@ def of_readings(value: Callable[[Array], Array], measure: Callable[[Array], Read
     return Criterion(value, measure, lambda reading: reading.local)
 
 
+def weighted_by(whitener: Array) -> Localize:
+    return lambda measured: sum_of_squares(measured[0], measured[1], whitener)
+
+
 def fixed_weight(problem: Problem, whitener: Array) -> Criterion:
     return Criterion(
         value=lambda theta: jnp.sum((whitener @ problem.moments(theta)) ** 2) / 2,
         measure=lambda theta: linearize(problem, theta),
-        localize=lambda measured: sum_of_squares(measured[0], measured[1], whitener),
+        localize=weighted_by(whitener),
     )
 
 

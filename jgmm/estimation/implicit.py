@@ -12,7 +12,8 @@ from jgmm.errors import NotApplicableError
 from jgmm.estimation import criteria, tilting
 from jgmm.estimation.criteria import Stage
 from jgmm.estimation.problem import Problem
-from jgmm.estimation.steps import Search, reweighted, stated_whitener, weight_from
+from jgmm.estimation.steps import Search
+from jgmm.estimation.weights import reweighted, stated_whitener, weight_from
 from jgmm.numerics.derivatives import sparse_jvp, value_and_slopes
 from jgmm.numerics.floats import epsilon
 from jgmm.numerics.linalg import orthogonalize

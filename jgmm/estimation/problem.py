@@ -15,6 +15,7 @@ from jgmm.covariance.sample import Sample
 from jgmm.covariance.specs import HAC, Homoskedastic
 from jgmm.estimation.settings import Settings
 from jgmm.inputs.parameters import ParameterSpace
+from jgmm.numerics.blocks import Portion
 from jgmm.numerics.derivatives import slopes_in_turn, value_and_slopes
 from jgmm.numerics.pytrees import pytree, static
 from jgmm.solvers.criterion import Box
@@ -38,7 +39,7 @@ class Problem:
     target: Any = None  # the data's own statistics, where g is those less the model's
     mesh: Any = static(None)
     is_likelihood: bool = static(False)
-    is_thin: Any = None  # while true, g comes from a small part of the rows or draws
+    portion: Portion | None = None  # of the rows or draws, if g is to come from no others
 
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
@@ -68,9 +69,48 @@ class Problem:
         """How many blocks each evaluation of g adds up."""
         return 1
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether g follows from the constant means, with no further pass over the rows."""
+        return False
+
+    @property
+    def has_mean_covariance(self) -> bool:
+        """Whether S, like g, is the mean of what the portions give."""
+        return False
+
+    @property
+    def repays_threads(self) -> bool:
+        """Whether one evaluation of g is work enough to share among cores."""
+        return False
+
+    def on_portion(self, first: Any, stride: Any) -> Self:
+        """The problem whose g comes from every `stride`-th block, from block `first` on."""
+        raise NotImplementedError
+
+    def for_thread(self, index: int, count: int) -> Self:
+        """The problem of one among `count` threads, on its own portion."""
+        raise NotImplementedError
+
     def prepared(self) -> Self:
-        """The same problem, with the work done that does not depend on the parameters."""
-        return self
+        """The same problem, with the work done that does not depend on the parameters.
+
+        That work has three parts, and each returns the fields that it fills.
+        """
+        problem = self.replace(**self.constants())
+        return problem.replace(**problem.constant_means(), **problem.constant_draws())
+
+    def constants(self) -> dict[str, Any]:
+        """What all portions share."""
+        return {}
+
+    def constant_means(self) -> dict[str, Any]:
+        """Means over the rows, which a portion gives for its own."""
+        return {}
+
+    def constant_draws(self) -> dict[str, Any]:
+        """Shocks, which each portion keeps for itself."""
+        return {}
 
     def preliminary(self) -> "Problem | None":
         """The problem that `prepared` fits first, if there is one."""

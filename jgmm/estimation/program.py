@@ -8,7 +8,7 @@ from jax import lax
 from jgmm.estimation.implicit import differentiable
 from jgmm.estimation.outcome import Outcome, conclude
 from jgmm.estimation.problem import Problem
-from jgmm.estimation.steps import search
+from jgmm.estimation.search import search
 from jgmm.numerics.compilation import Tuning, compiled, full_precision, tuned
 from jgmm.numerics.derivatives import sparse_jvp
 from jgmm.numerics.kernels import single_kernel

@@ -5,7 +5,7 @@ from typing import Any
 
 from jgmm.errors import InputError, NotApplicableError, UsageError, check_choice, check_count
 from jgmm.inputs.snapshot import ByValue
-from jgmm.solvers.specs import DerivativeFree, Solver
+from jgmm.solvers.specs import DerivativeFree, GaussNewton, Solver
 
 METHODS = ("two-step", "one-step", "iterated", "cue", "el", "et")
 ERRORS = ("sandwich", "efficient", "weight", "windmeijer", "misspecified")
@@ -62,6 +62,11 @@ class Settings(ByValue):
     def is_efficient(self) -> bool:
         """Whether the last weight is the inverse of S."""
         return self.method != "one-step" and self.weighting == "optimal"
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the solver is Gauss-Newton from one start."""
+        return isinstance(self.solver, GaussNewton) and self.starts == 1
 
     @property
     def is_tilted(self) -> bool:

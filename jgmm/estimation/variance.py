@@ -10,7 +10,8 @@ from jgmm.covariance.long_run import clustered
 from jgmm.estimation.criteria import Stage
 from jgmm.estimation.implicit import differentiable
 from jgmm.estimation.problem import Problem
-from jgmm.estimation.steps import Search, weight_from
+from jgmm.estimation.steps import Search
+from jgmm.estimation.weights import weight_from
 from jgmm.numerics.derivatives import slopes_in_turn
 from jgmm.numerics.floats import epsilon
 from jgmm.numerics.linalg import Orthogonal, dot, orthogonalize

@@ -9,7 +9,8 @@ from jax import Array, lax
 from jgmm.estimation.differences import linearize
 from jgmm.estimation.outcome import Outcome
 from jgmm.estimation.problem import Problem
-from jgmm.estimation.steps import search, stated_whitener
+from jgmm.estimation.search import search
+from jgmm.estimation.weights import stated_whitener
 from jgmm.inputs.parameters import ParameterSpace
 from jgmm.inputs.staging import Staged
 from jgmm.numerics.compilation import compiled

@@ -6,7 +6,7 @@ from jax import Array, lax
 
 from jgmm.estimation import criteria, tilting
 from jgmm.estimation.outcome import Outcome
-from jgmm.estimation.steps import stated_whitener
+from jgmm.estimation.weights import stated_whitener
 from jgmm.numerics.compilation import compiled
 
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jgmm.estimation.problem import Problem
-from jgmm.estimation.steps import search
+from jgmm.estimation.search import search
 from jgmm.inputs.parameters import ParameterSpace
 from jgmm.numerics.compilation import compiled, on_cpu
 from jgmm.numerics.floats import epsilon

@@ -12,7 +12,6 @@ from jgmm.errors import InputError
 from jgmm.numerics.floats import integer, real
 from jgmm.numerics.pytrees import is_traced
 
-_LONG = 2**16  # from here on a sum, which needs no new array, finds gaps faster
 _KINDS = {"f": "float", "i": "int", "u": "int", "b": "bool"}
 
 
@@ -63,18 +62,13 @@ def not_numbers(name: str, array: Any) -> InputError:
     )
 
 
-def _has_finite_sum(array: np.ndarray) -> bool:
-    with np.errstate(all="ignore"):
-        return bool(np.isfinite(array.sum()))
-
-
 def gaps_in(array: Any) -> np.ndarray | None:
     """Which rows hold NaN, infinity or a missing label; None if there are none."""
     array = np.asarray(array)
     if array.dtype.kind == "f":
-        if np.isfinite(array).all() if array.size < _LONG else _has_finite_sum(array):
+        if (is_finite := np.isfinite(array)).all():
             return None
-        bad = ~np.isfinite(array)
+        bad = ~is_finite
     elif array.dtype.kind in "mM":
         bad = np.isnat(array)
     elif array.dtype == object:

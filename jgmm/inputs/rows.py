@@ -8,11 +8,12 @@ import numpy as np
 
 from jgmm.errors import InputError
 from jgmm.inputs.columns import as_array, crossed_codes, group_codes, kind_of, not_numbers
-from jgmm.inputs.table import Table, count_rows, find_gaps, own_copy, require_same_order
+from jgmm.inputs.copies import own_copy
+from jgmm.inputs.table import Table, count_rows, find_gaps, require_same_order
 from jgmm.numerics.floats import real
 from jgmm.numerics.pytrees import is_traced
 
-_REMEDY = 'Fill them, or pass missing="drop" to leave those rows out.'
+GAP_REMEDY = 'Fill them, or pass missing="drop" to leave those rows out.'
 
 
 class Rows(NamedTuple):
@@ -70,7 +71,11 @@ def gather_rows(
     if weights is not None:
         weights = check_weights(beside(weights, "weights"), strict=missing is not None)
     count = count_rows(watched)
-    gaps = None if missing is None else find_gaps(watched, _REMEDY if missing == "raise" else None)
+    copies = {name: own_copy(array, dtypes[name]) for name, array in columns.items()}
+    complete = {id(columns[name]) for name, copy in copies.items() if copy.is_complete}
+    doubtful = {name: array for name, array in watched.items() if id(array) not in complete}
+    remedy = GAP_REMEDY if missing == "raise" else None
+    gaps = None if missing is None else find_gaps(doubtful, remedy)
     positions = None
     if gaps is not None:
         if gaps.all():
@@ -78,14 +83,14 @@ def gather_rows(
         positions = np.flatnonzero(~gaps)
         if keep_places:
             positions = np.where(gaps, positions[0], np.arange(count))
-        columns = {name: array[positions] for name, array in columns.items()}
+        copies = {name: own_copy(array[positions], dtypes[name]) for name, array in columns.items()}
         labels = [[array[positions] for array in some] for some in labels]
         weights = None if weights is None else weights[positions]
         if keep_places:
             weights = np.where(gaps, 0, 1 if weights is None else weights).astype(real())
         count = len(positions)
-    copies = {name: own_copy(array, dtypes[name]) for name, array in columns.items()}
-    return Rows(copies, weights, [cluster_codes(some) for some in labels], count, gaps, positions)
+    values = {name: copy.values for name, copy in copies.items()}
+    return Rows(values, weights, [cluster_codes(some) for some in labels], count, gaps, positions)
 
 
 def check_weights(weights: Any, strict: bool = True) -> Any:

@@ -3,7 +3,6 @@
 import copy
 import dataclasses
 from collections.abc import Iterable, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -13,11 +12,7 @@ from jgmm.errors import InputError, UnknownNameError, UsageError, quoted, sugges
 from jgmm.inputs import columns
 from jgmm.inputs.snapshot import ByValue
 from jgmm.inputs.structure import Structure, flatten, register_mapping
-from jgmm.numerics.memory import core_count
 from jgmm.numerics.pytrees import is_traced
-
-_LARGE_COLUMN = 2**18
-_MOST_COPIERS = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -175,25 +170,3 @@ def find_gaps(arrays: Mapping[str, Any], remedy: str | None) -> np.ndarray | Non
             f"The data have missing values, NaN or infinity: {places} (counting from 0). {remedy}"
         )
     return np.any(list(gaps.values()), axis=0) if gaps else None
-
-
-def own_copy(array: Any, dtype: Any) -> Any:
-    """A copy that later changes to the user's data cannot reach."""
-    if isinstance(array, jax.Array):
-        return array if array.dtype == dtype else array.astype(dtype)
-    if array.size < _LARGE_COLUMN:
-        return np.array(array, dtype=dtype)
-    # JAX uses an aligned buffer in place, which saves it a second copy.
-    size = array.size * np.dtype(dtype).itemsize
-    buffer = np.empty(size + 64, np.uint8)
-    offset = -buffer.ctypes.data % 64
-    copy = buffer[offset : offset + size].view(dtype).reshape(array.shape)
-    # Touching new memory is the slow part, and NumPy does it without holding the interpreter.
-    workers = min(core_count(), _MOST_COPIERS)
-    with ThreadPoolExecutor(workers) as pool:
-        list(pool.map(_fill, np.array_split(copy, workers), np.array_split(array, workers)))
-    return copy
-
-
-def _fill(target: np.ndarray, source: np.ndarray) -> None:
-    target[...] = source

@@ -10,7 +10,7 @@ from jgmm.estimation import program, steps
 from jgmm.estimation.jumps import find_jumps
 from jgmm.estimation.outcome import Outcome
 from jgmm.estimation.problem import Problem, RowProblem
-from jgmm.models import collinearity
+from jgmm.models import collinearity, threaded
 from jgmm.models.posed import Posed
 from jgmm.numerics.compilation import compiled
 from jgmm.results.diagnosis import explain
@@ -46,7 +46,7 @@ def fit_and_explain(posed: Posed) -> Result:
 
 
 def _run(problem: Problem) -> Outcome:
-    outcome = program.fit(problem)
+    outcome = (threaded.fit if threaded.applies(problem) else program.fit)(problem)
     if isinstance(outcome.status, jax.core.Tracer):
         raise UsageError("fit cannot run under jit, vmap or grad. Call estimate there instead.")
     return Outcome._make(None if each is None else np.asarray(each)[()] for each in outcome)

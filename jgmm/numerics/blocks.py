@@ -1,7 +1,7 @@
 """Sums over rows or draws, in blocks that fit the cache and optionally over several devices."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,15 +11,34 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jgmm.numerics.pytrees import zeros_like
 
 AXIS = "blocks"
-THINNING = 16
 
 # A block of every array, and which of its entries count (None when all do), to a pytree of sums.
 Summand = Callable[[Any, Array | None], Any]
 
 
-def blocked_sum(summand: Summand, arrays: Any, block: int, mesh: Mesh | None = None) -> Any:
-    """Add up `summand` over blocks of the first axis of `arrays`."""
+class Portion(NamedTuple):
+    """`count` blocks, `stride` apart from block `first` on, which hold `share` of all entries."""
+
+    first: Any
+    stride: Any
+    count: Any
+    share: Any
+
+    @classmethod
+    def of(cls, first: Any, stride: Any, entries: int, block: int) -> "Portion":
+        blocks = -(-entries // block)
+        count = (blocks - first + stride - 1) // stride
+        spare = ((blocks - 1 - first) % stride == 0) * (blocks * block - entries)
+        return cls(first, stride, count, (count * block - spare) / entries)
+
+
+def blocked_sum(
+    summand: Summand, arrays: Any, block: int, mesh: Mesh | None, portion: Portion | None
+) -> Any:
+    """Add up `summand` over blocks of the first axis of `arrays`, or scale a portion up to that."""
     count = len(jax.tree.leaves(arrays)[0])
+    if portion is not None:
+        return _portion_sum(summand, arrays, block, portion)
     if mesh is None:
         return _local_sum(summand, arrays, block, None)
     share = -(-count // mesh.size)
@@ -39,21 +58,15 @@ def blocked_sum(summand: Summand, arrays: Any, block: int, mesh: Mesh | None = N
     return jax.tree.map(lambda total: total.sum(axis=0), totals)
 
 
-def thinned_sum(
-    summand: Summand, arrays: Any, block: int, count: int, is_thin: Array
-) -> tuple[Any, Array]:
-    """The same sum or, if `is_thin`, that of every few whole blocks; and their number of entries.
-
-    Only the first `count` entries lie in whole blocks.
-    """
-    length = len(jax.tree.leaves(arrays)[0])
-    part, stride = _part(summand, arrays, block, None), jnp.where(is_thin, THINNING * block, block)
-    blocks = jnp.where(is_thin, count // (THINNING * block), -(-length // block))
+def _portion_sum(summand: Summand, arrays: Any, block: int, portion: Portion) -> Any:
+    part = _part(summand, arrays, block, None)
 
     def add(index: Array, total: Any) -> Any:
-        return jax.tree.map(jnp.add, total, part(index * stride))
+        return jax.tree.map(jnp.add, total, part((portion.first + index * portion.stride) * block))
 
-    return lax.fori_loop(0, blocks, add, zeros_like(jax.eval_shape(part, stride))), blocks * block
+    zeros = zeros_like(jax.eval_shape(part, portion.stride))
+    total = lax.fori_loop(0, portion.count, add, zeros)
+    return jax.tree.map(lambda each: each / portion.share, total)
 
 
 def _local_sum(summand: Summand, arrays: Any, block: int, valid: Array | None) -> Any:
@@ -76,7 +89,10 @@ def _part(summand: Summand, arrays: Any, block: int, valid: Array | None) -> Any
     def part(first: Array) -> Any:
         # The last block overlaps the one before it, so that one loop body serves all.
         start = jnp.minimum(first, count - block)
-        pieces = jax.tree.map(lambda array: lax.dynamic_slice_in_dim(array, start, block), arrays)
+        pieces = jax.tree.map(
+            lambda each: lax.dynamic_slice_in_dim(each, start, block, allow_negative_indices=False),
+            arrays,
+        )
         position = start + jnp.arange(block)
         if valid is not None:
             return summand(pieces, (position >= first) & (position < valid))

@@ -32,9 +32,13 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
+def is_outermost() -> bool:
+    """Whether no jit, vmap or grad is tracing this code."""
+    return type(core.find_top_trace(())).__name__ == "EvalTrace"
+
+
 def can_tune() -> bool:
-    is_outermost = type(core.find_top_trace(())).__name__ == "EvalTrace"
-    return _CPU_OPTIONS is not None and on_cpu() and is_outermost
+    return _CPU_OPTIONS is not None and on_cpu() and is_outermost()
 
 
 def full_precision(function: F) -> F:

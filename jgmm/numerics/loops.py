@@ -10,13 +10,23 @@ import numpy as np
 from jax import Array, lax
 
 from jgmm.numerics.floats import real
+from jgmm.numerics.kernels import single_kernel
 
 T = TypeVar("T")
 _PACK = 8  # XLA fuses a concatenation of up to this many arrays
 
 
-def packed_while(continues: Callable[[T], Any], advance: Callable[[T], T], first: T) -> T:
-    """`lax.while_loop` that carries a few flat vectors, so that XLA compiles fewer kernels."""
+def packed_while(
+    continues: Callable[[T], Any],
+    measure: Callable[[T], Any],
+    advance: Callable[[T, Any], T],
+    first: T,
+) -> T:
+    """Repeat `advance(state, measure(state))`, of which `measure` is the costly part.
+
+    The loop carries a few flat vectors and fuses the rest, so that XLA has few kernels to compile
+    and to launch. Never differentiate it.
+    """
     tree: Any
     leaves, tree = jax.tree.flatten(first)
     kinds = [(np.shape(leaf), jnp.result_type(leaf)) for leaf in leaves]
@@ -36,10 +46,11 @@ def packed_while(continues: Callable[[T], Any], advance: Callable[[T], T], first
             ]
         return tree.unflatten(found)
 
+    fused = single_kernel(lambda packs, measured: pack(advance(unpack(packs), measured)))
     return unpack(
         lax.while_loop(
             lambda packs: continues(unpack(packs)),
-            lambda packs: pack(advance(unpack(packs))),
+            lambda packs: fused(packs, measure(unpack(packs))),
             pack(first),
         )
     )

@@ -38,10 +38,13 @@ def sum_of_squares(moments: Array, slopes: Array, whitener: Array) -> Local:
     return Local(dot(residual, residual) / 2, residual, dot(slopes, whitener.T), sizes)
 
 
+Localize = Callable[[Any], Local]
+
+
 class Criterion(NamedTuple):
     value: Callable[[Array], Array]
     measure: Callable[[Array], Any]  # the costly part of an evaluation with derivatives
-    localize: Callable[[Any], Local]  # the cheap rest
+    localize: Localize  # the cheap rest
 
 
 class Box(NamedTuple):

@@ -7,6 +7,7 @@ solver takes an excursion of full steps, which may go uphill, and keeps it only 
 excursion also leaves a start at which some derivative happens to be zero.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jgmm.numerics.floats import epsilon
-from jgmm.numerics.kernels import single_kernel
 from jgmm.numerics.linalg import dot, lengths, nonzero, quadratic
 from jgmm.numerics.loops import packed_while
 from jgmm.numerics.pytrees import select, zeros_like
@@ -23,6 +23,7 @@ from jgmm.solvers.criterion import (
     Box,
     Criterion,
     Local,
+    Localize,
     Minimum,
     Start,
     clip,
@@ -48,7 +49,7 @@ class _Point(NamedTuple):
     measured: Any
 
 
-class _State(NamedTuple):
+class State(NamedTuple):
     best: _Point
     trial: Array
     box: Box | None
@@ -76,22 +77,27 @@ class _State(NamedTuple):
 def gauss_newton(
     solver: GaussNewton, criterion: Criterion, start: Start, box: Box | None
 ) -> Minimum:
-    def advance(state: _State, measured: Any) -> _State:
-        point = _Point(state.trial, criterion.localize(measured), measured)
-        return _propose(solver, _judge(state, point), point)
-
-    state = _initial(criterion, start, box)
-    fused = single_kernel(advance)
-
-    def iterate(state: _State) -> _State:
+    def measure(state: State) -> Any:
         if start.is_known is False:
-            return fused(state, criterion.measure(state.trial))
+            return criterion.measure(state.trial)
         known = start.is_known & (state.iteration == 0)
-        return fused(
-            state, lax.cond(known, lambda _: start.measured, criterion.measure, state.trial)
-        )
+        return lax.cond(known, lambda _: start.measured, criterion.measure, state.trial)
 
-    state = packed_while(lambda state: state.status == _RUNNING, iterate, state)
+    step = functools.partial(advance, solver, criterion.localize)
+    return report(packed_while(is_running, measure, step, initial(criterion.localize, start, box)))
+
+
+def is_running(state: State) -> Array:
+    return state.status == _RUNNING
+
+
+def advance(solver: GaussNewton, localize: Localize, state: State, measured: Any) -> State:
+    """Judge what was measured at the trial point, and choose the next."""
+    point = _Point(state.trial, localize(measured), measured)
+    return _propose(solver, _judge(state, point), point)
+
+
+def report(state: State) -> Minimum:
     return Minimum(
         theta=state.best.theta,
         measured=state.best.measured,
@@ -107,11 +113,11 @@ def gauss_newton(
     )
 
 
-def _initial(criterion: Criterion, start: Start, box: Box | None) -> _State:
-    theta, local = start.theta, zeros_like(jax.eval_shape(criterion.localize, start.measured))
+def initial(localize: Localize, start: Start, box: Box | None) -> State:
+    theta, local = start.theta, zeros_like(jax.eval_shape(localize, start.measured))
     no, count, infinity = jnp.array(False), jnp.int32(0), local.value + jnp.inf
     none, zeros = jnp.zeros(theta.shape, bool), jnp.zeros_like(theta)
-    return _State(
+    return State(
         best=_Point(theta, local, start.measured),
         trial=theta,
         box=box,
@@ -143,7 +149,7 @@ def _value_noise(point: _Point) -> Array:
     return dot(jnp.abs(local.residual) + rounding, rounding) + 8 * epsilon() * jnp.abs(local.value)
 
 
-def _judge(state: _State, point: _Point) -> _State:
+def _judge(state: State, point: _Point) -> State:
     """Accept or reject the trial point, and learn from it."""
     old, new, step = state.best.local, point.local, point.theta - state.best.theta
     is_first, exploring = state.iteration == 0, state.setbacks_left > 0
@@ -200,7 +206,7 @@ def _shrunk(box: Box | None, inside: Array, point: _Point) -> Box | None:
     return Box(*(jnp.where(failed & (point.theta == side), short, side) for side in box))
 
 
-def _propose(solver: GaussNewton, state: _State, point: _Point) -> _State:
+def _propose(solver: GaussNewton, state: State, point: _Point) -> State:
     """Stop, or choose the next trial point."""
     best, exploring = state.best, state.setbacks_left > 0
     base = select(exploring, point, best)

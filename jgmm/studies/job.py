@@ -14,7 +14,6 @@ from jgmm.estimation.problem import Problem
 from jgmm.inputs.staging import Staged, stage
 from jgmm.numerics.compilation import Tuning, can_tune, compiled
 from jgmm.numerics.floats import real
-from jgmm.solvers.specs import GaussNewton
 from jgmm.studies.records import Form
 
 
@@ -93,12 +92,8 @@ def side_by_side(staged: Staged, shared: Any, numbers: Array, items: Any, count:
 def capped(problem: Problem, cap: int | None) -> Problem:
     """A fit that takes fewer than `cap` iterations in all is the same with or without the cap."""
     settings = problem.settings
-    is_short = isinstance(settings.solver, GaussNewton) and settings.starts == 1
-    if (
-        cap is None
-        or not is_short
-        or settings.solver.max_iterations <= cap
-        or problem.preliminary()
-    ):
+    if cap is None or not settings.is_plain or problem.preliminary():
+        return problem
+    if settings.solver.max_iterations <= cap:
         return problem
     return problem.with_settings(solver=dataclasses.replace(settings.solver, max_iterations=cap))

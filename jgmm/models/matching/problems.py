@@ -15,13 +15,14 @@ from jgmm.inputs.functions import Arguments
 from jgmm.inputs.staging import Staged
 from jgmm.models.matching.shocks import Shocks
 from jgmm.models.matching.simulators import Simulator
-from jgmm.numerics.blocks import blocked_sum, thinned_sum
+from jgmm.numerics.blocks import Portion, blocked_sum
 from jgmm.numerics.derivatives import value_and_slopes
 from jgmm.numerics.kernels import single_loop
 from jgmm.numerics.linalg import cross
 from jgmm.numerics.pytrees import pytree, static
 
 _VECTOR = 4
+_WORTH_SHARING = 2**19  # numbers in all simulated samples together
 
 
 @pytree
@@ -31,9 +32,9 @@ class MatchingProblem(Problem):
     key: Any = None
     omega: LongRun | None = None
 
-    def prepared(self) -> Self:
+    def constants(self) -> dict[str, Any]:
         omega = self.observed.omega(self.settings.covariance, self.key)
-        return self.replace(target=self.observed.statistics(), omega=omega)
+        return {"target": self.observed.statistics(), "omega": omega}
 
 
 @pytree
@@ -69,7 +70,9 @@ class SimulatedProblem(MatchingProblem):
     simulator: Simulator
     shocks: Shocks
     plan: Plan = static()
-    stored: Any = None  # for each stream, its shocks in blocks
+    threads: int = static(1)  # each holds only the draws of its own portion
+    stored_draws: Any = None  # shocks in blocks
+    stored_samples: Any = None  # those that give a simulated Omega
 
     @property
     def may_jump(self) -> bool:
@@ -82,29 +85,53 @@ class SimulatedProblem(MatchingProblem):
     def k_test_obstacle(self) -> str | None:
         return "SMM"
 
-    def prepared(self) -> Self:
-        problem = MatchingProblem.prepared(self)
-        if not self.plan.stores or self.stored is not None:
-            return problem
-        counts = {"draws": self.plan.draws, "covariance": self.plan.covariance_draws}
-        return problem.replace(
-            stored={name: self._drawn(name, count) for name, count in counts.items() if count}
-        )
+    @property
+    def repays_threads(self) -> bool:
+        numbers = self.plan.draws * self.simulator.whole.program.largest_array
+        return self.plan.draws > self.plan.lanes and numbers >= _WORTH_SHARING
 
-    def _drawn(self, name: str, count: int) -> Any:
-        return lax.map(lambda some: self._block(name, some, None), self._indices(count))
+    def on_portion(self, first: Any, stride: Any) -> Self:
+        draws = self.plan.draws
+        return self.replace(portion=Portion.of(first, stride, draws, self._lanes(draws)))
+
+    def for_thread(self, index: int, count: int) -> Self:
+        return self.replace(threads=count).on_portion(index, count)
+
+    def constants(self) -> dict[str, Any]:
+        found, count = MatchingProblem.constants(self), self.plan.covariance_draws
+        if self.plan.stores and count and self.stored_samples is None:
+            found["stored_samples"] = self._drawn("covariance", self._indices(count))
+        return found
+
+    def constant_draws(self) -> dict[str, Any]:
+        if not self.plan.stores or self.stored_draws is not None:
+            return {}
+        return {"stored_draws": self._drawn("draws", self._draw_indices)}
+
+    def _drawn(self, name: str, indices: Array) -> Any:
+        return lax.map(lambda some: self._block(name, some, None), indices)
 
     def for_errors(self) -> Self:
         problem = Problem.for_errors(self)
         return problem.replace(observed=self.observed.for_errors()).prepared()
 
-    def _indices(self, count: int) -> Array:
-        """Blocks of equal size. The last may end in spare draws, which never count."""
+    def _lanes(self, count: int) -> int:
         blocks = -(-count // self.plan.lanes)
         lanes = -(-count // blocks)
-        if lanes > 4 * _VECTOR:  # whole vector registers run much faster than a ragged end
-            lanes += -lanes % _VECTOR
+        # Whole vector registers run much faster than a ragged end.
+        return lanes + -lanes % _VECTOR if lanes > 4 * _VECTOR else lanes
+
+    def _indices(self, count: int) -> Array:
+        """Blocks of equal size. The last may end in spare draws, which never count."""
+        lanes = self._lanes(count)
         return jnp.arange(-(-count // lanes) * lanes, dtype=np.int32).reshape(-1, lanes)
+
+    @property
+    def _draw_indices(self) -> Array:
+        indices = self._indices(self.plan.draws)
+        if self.portion is None or self.threads == 1:
+            return indices
+        return indices[:: self.threads] + jnp.int32(self.portion.first * indices.shape[1])
 
     def _block(self, name: str, indices: Array, stored: Any) -> Any:
         if stored is not None:
@@ -119,7 +146,7 @@ class SimulatedProblem(MatchingProblem):
         ]
 
     def _simulated_mean(self, theta: Array, wrap: Callable[..., Any]) -> Any:
-        count, indices = self.plan.draws, self._indices(self.plan.draws)
+        count = self.plan.draws
 
         def total(theta: Array, indices: Array, block: Any) -> Array:
             found = self._statistics(theta, block)
@@ -132,12 +159,11 @@ class SimulatedProblem(MatchingProblem):
                 total, theta, indices if mask is None else jnp.where(mask, indices, count), block
             )
 
-        arrays = (indices, self.stored and self.stored["draws"])
-        if self.is_thin is None:
-            return blocked_sum(summand, arrays, 1, self.mesh)
-        found, blocks = thinned_sum(summand, arrays, 1, self.whole_blocks, self.is_thin)
-        scale = jnp.where(self.is_thin, count / (blocks * indices.shape[1]), 1)
-        return jax.tree.map(lambda each: each * scale, found)
+        among_own = self.portion and self.portion._replace(
+            first=self.portion.first // self.threads, stride=self.portion.stride // self.threads
+        )
+        arrays = (self._draw_indices, self.stored_draws)
+        return blocked_sum(summand, arrays, 1, self.mesh, among_own)
 
     def moments(self, theta: Array) -> Array:
         return self.target - self._simulated_mean(theta, lambda total, *args: total(*args))
@@ -169,7 +195,7 @@ class SimulatedProblem(MatchingProblem):
             return jnp.stack([like_data, sum(twins) / len(twins)])
 
         indices = self._indices(plan.covariance_draws)
-        blocks = lax.map(one, (indices, self.stored and self.stored["covariance"]))
+        blocks = lax.map(one, (indices, self.stored_samples))
         samples = jnp.moveaxis(blocks, 0, 2).reshape(*blocks.shape[1:3], -1)[
             ..., : plan.covariance_draws
         ]

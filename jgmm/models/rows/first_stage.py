@@ -1,6 +1,5 @@
 """The F statistics of the excluded instruments."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,12 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jgmm.models.rows.products import Column, LinearProblem, ProductProblem
+from jgmm.models.rows.products import LinearProblem
 from jgmm.numerics.compilation import compiled
 from jgmm.numerics.linalg import whiten
 from jgmm.results.summaries import FirstStage
-
-_RESIDUAL = "\0residual"  # no user's column has this name
 
 
 def first_stage(x: Sequence[str], z: Sequence[str], problem: LinearProblem) -> FirstStage | None:
@@ -41,7 +38,6 @@ def first_stage(x: Sequence[str], z: Sequence[str], problem: LinearProblem) -> F
 def _statistics(problem: Any, endogenous: Any, excluded: Any) -> Array:
     problem = problem.prepared()
     whitener, instruments = problem.natural_whitener(), problem.block_instruments(problem.data)
-    fields = {each.name: getattr(problem, each.name) for each in dataclasses.fields(ProductProblem)}
     count = len(problem.names)
     selection = (jnp.eye(count) if problem.basis is None else problem.basis.mix.T)[excluded]
     mapping = selection @ whitener.T @ whitener
@@ -51,15 +47,8 @@ def _statistics(problem: Any, endogenous: Any, excluded: Any) -> Array:
         residuals = (
             problem.variables(problem.data)[1 + index] - (whitener @ cross) @ whitener @ instruments
         )
-        changes = {
-            "residual": Column(name=_RESIDUAL),
-            "data": {**problem.data, _RESIDUAL: residuals},
-        }
-        matrix = (
-            ProductProblem(**{**fields, **changes})
-            .covariance(problem.space.start, 0 * cross)
-            .matrix
-        )
+        regression = problem.with_column("residual", residuals)
+        matrix = regression.covariance(problem.space.start, 0 * cross).matrix
         whitening = whiten(
             mapping @ matrix @ mapping.T * problem.sample.correction(count) / problem.n
         )

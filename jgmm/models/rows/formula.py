@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jgmm.errors import InputError, UsageError, import_extra
+from jgmm.inputs.rows import GAP_REMEDY
 from jgmm.inputs.snapshot import ByValue
 from jgmm.inputs.table import Table, count_rows, find_gaps
 from jgmm.numerics.pytrees import is_traced
@@ -56,8 +57,7 @@ class Formula(ByValue):
         if is_traced(raw):
             made = [_plain_columns(part, table, count_rows(raw)) for part in parts]
         else:
-            remedy = 'Fill them, or pass missing="drop" to leave those rows out.'
-            gaps = find_gaps(raw, remedy if missing == "raise" else None)
+            gaps = find_gaps(raw, GAP_REMEDY if missing == "raise" else None)
             kept = np.ones(count_rows(raw), bool) if gaps is None else ~gaps
             pandas = import_extra("pandas", "formula")
             categories = [

@@ -18,15 +18,13 @@ from jgmm.inputs.structure import Named
 from jgmm.inputs.table import Table
 from jgmm.models.rows import regression
 from jgmm.models.rows.instruments import checked_instruments, of_row
-from jgmm.models.rows.products import Column, ProductProblem
+from jgmm.models.rows.products import ProductProblem
 from jgmm.models.rows.row_model import stage_on_rows
 from jgmm.numerics.derivatives import value_and_slopes
 from jgmm.numerics.floats import real
 from jgmm.numerics.linalg import whiten
 from jgmm.numerics.pytrees import pytree
 from jgmm.status import is_converged
-
-_STORED = "\0instruments"  # no user's column has this name
 
 
 @suggests_options
@@ -89,22 +87,17 @@ class OptimalProblem(ProductProblem):
     derivative: DataFunction | None
     variance: DataFunction | None
 
-    def _plain(self, **changes: Any) -> ProductProblem:
-        fields = {
-            each.name: getattr(self, each.name) for each in dataclasses.fields(ProductProblem)
-        }
-        return ProductProblem(**{**fields, **changes})
-
     def _at(self, values: Array) -> ProductProblem:
-        instruments = jnp.moveaxis(self._optimal(values), -1, 0)
-        return self._plain(
-            instruments=Column(name=_STORED), data={**self.data, _STORED: instruments}
-        )
+        return self.with_column("instruments", jnp.moveaxis(self._optimal(values), -1, 0))
+
+    @property
+    def repays_threads(self) -> bool:
+        return False  # the instruments depend on all rows
 
     def preliminary(self) -> ProductProblem | None:
         if self.instruments is not None:
             count = len(self.instruments.staged.output.names) * self.equations
-            first = self._plain(names=tuple(f"basis[{index}]" for index in range(count)))
+            first = self.plain(names=tuple(f"basis[{index}]" for index in range(count)))
         elif any(
             each and each.staged.program.parameters for each in (self.derivative, self.variance)
         ):

@@ -6,13 +6,13 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jgmm.covariance.long_run import LongRun, long_run
 from jgmm.covariance.specs import Robust
 from jgmm.estimation.problem import RowProblem
 from jgmm.inputs.functions import Arguments, DataFunction
-from jgmm.numerics.blocks import blocked_sum, thinned_sum
+from jgmm.numerics.blocks import Portion, blocked_sum
 from jgmm.numerics.compilation import Tuning, on_cpu, tuned
 from jgmm.numerics.floats import real
 from jgmm.numerics.linalg import cross
@@ -20,14 +20,16 @@ from jgmm.numerics.memory import device_memory
 from jgmm.numerics.pytrees import pytree, static
 
 Block = dict[str, Array]
-_CACHED_NUMBERS, _SHARED_NUMBERS, _MOST_ROWS = 2**17, 2**21, 2**14
+_CACHED_NUMBERS, _SHARED_NUMBERS = 2**17, 2**21
+_FEWEST_ROWS, _MOST_ROWS = 64, 2**14
+_WORTH_SHARING = 2**20  # moments of all rows together
 
 
 def rows_per_block(numbers_per_row: int) -> int:
     if on_cpu():  # in a study each core has its own fit; otherwise XLA shares large blocks out
         numbers = _CACHED_NUMBERS if tuned.value == Tuning.STUDY else _SHARED_NUMBERS
-        return min(max(numbers // numbers_per_row, 64), _MOST_ROWS)
-    return max(device_memory() // 256 // numbers_per_row, 64)
+        return min(max(numbers // numbers_per_row, _FEWEST_ROWS), _MOST_ROWS)
+    return max(device_memory() // 256 // numbers_per_row, _FEWEST_ROWS)
 
 
 def scaled(array: Array, shares: Array | None) -> Array:
@@ -46,6 +48,21 @@ class DataProblem(RowProblem):
     def whole_blocks(self) -> int:
         return self.sample.rows // self.block
 
+    @property
+    def has_mean_covariance(self) -> bool:
+        return isinstance(self.settings.covariance, Robust)
+
+    @property
+    def repays_threads(self) -> bool:
+        return self.sample.rows > self.block and self.n * len(self.names) >= _WORTH_SHARING
+
+    def on_portion(self, first: Any, stride: Any) -> Self:
+        return self.replace(portion=Portion.of(first, stride, self.sample.rows, self.block))
+
+    def for_thread(self, index: int, count: int) -> Self:
+        block = max(self.block * _CACHED_NUMBERS // _SHARED_NUMBERS, _FEWEST_ROWS)
+        return self.replace(block=block).on_portion(index, count)
+
     def block_series(self, values: Array, block: Block) -> Array:
         raise NotImplementedError
 
@@ -62,19 +79,20 @@ class DataProblem(RowProblem):
             block, share = pieces
             return summand(block, share if mask is None else scaled(mask.astype(real()), share))
 
-        arrays, n = (self.data, shares), self.n
-        if self.is_thin is None:
-            total = blocked_sum(masked, arrays, self.block, self.mesh)
-        else:
-            total, rows = thinned_sum(masked, arrays, self.block, self.sample.rows, self.is_thin)
-            n = jnp.where(self.is_thin, rows, n)  # type: ignore[assignment]
-        return jax.tree.map(lambda each: each / n, total)
+        total = blocked_sum(masked, (self.data, shares), self.block, self.mesh, self.portion)
+        return jax.tree.map(lambda each: each / self.n, total)
+
+    def laid_out(self, array: Array) -> Array:
+        """`array`, in memory with its rows first if the data's are, which spares a transpose."""
+        if self.portion is None or all(each.ndim == 1 for each in self.data.values()):
+            return array
+        return jnp.moveaxis(lax.optimization_barrier(jnp.moveaxis(array, -1, 0)), 0, -1)
 
     def shifted(self, moments: Array) -> Array:
         return moments if self.shift is None else (moments.T - self.shift).T
 
-    def prepared(self) -> Self:
-        return self.replace(sample=self.sample.normalized())
+    def constants(self) -> dict[str, Any]:
+        return {"sample": self.sample.normalized()}
 
     def with_rows(self, rows: Array) -> Self:
         data, weights = jax.tree.map(lambda each: each[rows], (self.data, self.sample.weights))
@@ -97,7 +115,8 @@ class DataProblem(RowProblem):
     def _mean_of_terms(self, theta: Array, center: Array | None, square: Any) -> Array:
         def summand(block: Block, amplitudes: Array | None) -> Array:
             terms = self.shifted(self.block_series(self.space.full(theta), block))
-            return square(scaled(terms if center is None else terms - center[:, None], amplitudes))
+            terms = terms if center is None else terms - center[:, None]
+            return square(self.laid_out(scaled(terms, amplitudes)))
 
         return self.mean(summand, self.sample.amplitudes)
 

@@ -4,6 +4,7 @@ With the rows last, residuals are q x n, and instruments are l x n (each meets e
 m x q x n (a matrix applied to the residual vector).
 """
 
+import dataclasses
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -42,16 +43,30 @@ class ProductProblem(DataProblem):
     equations: int = static(1)
     starts_at_2sls: bool = static(True)
     all_instruments: Any = None  # of every row, kept when the rows are one block
+    gram: Any = None  # the mean of h h', whose inverse is the weight of 2SLS
 
     @property
     def may_jump(self) -> bool:
         return self.residual.staged.program.may_jump
 
-    def prepared(self) -> Self:
-        problem = DataProblem.prepared(self)
+    def constants(self) -> dict[str, Any]:
+        found = DataProblem.constants(self)
         if self.sample.rows > self.block or self.mesh is not None:
-            return problem
-        return problem.replace(all_instruments=self.block_instruments(self.data))
+            return found
+        return {**found, "all_instruments": self.block_instruments(self.data)}
+
+    def constant_means(self) -> dict[str, Any]:
+        return {"gram": self.sandwiched(jnp.eye(self.equations))} if self.starts_at_2sls else {}
+
+    def with_column(self, role: str, values: Array) -> "ProductProblem":
+        """A plain problem in which `values`, rows first, are the residual or the instruments."""
+        name = f"\0{role}"  # no user's column has this name
+        return self.plain(**{role: Column(name=name)}, data={**self.data, name: values})
+
+    def plain(self, **changes: Any) -> "ProductProblem":
+        """The problem without what a subclass adds."""
+        names = [field.name for field in dataclasses.fields(ProductProblem)]
+        return ProductProblem(**{name: getattr(self, name) for name in names}).replace(**changes)
 
     def block_residuals(self, values: Array, block: Block) -> Array:
         return self.over_rows(self.residual, values, block)
@@ -109,7 +124,7 @@ class ProductProblem(DataProblem):
     def natural_whitener(self) -> Array | None:
         if not self.starts_at_2sls:
             return None
-        whitening = whiten(self.sandwiched(jnp.eye(self.equations)))
+        whitening = whiten(self.gram)
         return jnp.where(whitening.is_regular, whitening.matrix, jnp.nan)
 
     def covariance(self, theta: Array, moments: Array) -> LongRun:
@@ -121,7 +136,7 @@ class ProductProblem(DataProblem):
             return scaled(residuals, shares) @ residuals.T
 
         sigma = self.mean(summand, self.sample.multipliers) * (self.n / self.sample.size)
-        return LongRun.of(self.sandwiched(sigma))
+        return LongRun.of(sigma * self.gram if self.equations == 1 else self.sandwiched(sigma))
 
     def k_test_obstacle(self) -> str | None:
         if isinstance(self.settings.covariance, Homoskedastic) and self.equations > 1:
@@ -140,12 +155,19 @@ class LinearProblem(ProductProblem):
         return False
 
     @property
-    def whole_blocks(self) -> int:
-        return 1
+    def is_linear(self) -> bool:
+        return True
 
-    def prepared(self) -> Self:
-        problem = ProductProblem.prepared(self)
-        return problem.replace(crosses=problem.cross_products())
+    def constant_means(self) -> dict[str, Any]:
+        def summand(block: Block, shares: Array | None) -> dict[str, Any]:
+            instruments = self.block_instruments(block)
+            weighted = scaled(instruments, shares)
+            if self.sample.multipliers is None:  # shares are then 0 or 1, and one array serves
+                instruments = weighted
+            crosses = cross(self.variables(block), weighted)
+            return {"crosses": crosses, "gram": cross(instruments, weighted)}
+
+        return self.mean(summand, self.sample.multipliers)
 
     def with_multipliers(self, multipliers: Array) -> Self:
         return ProductProblem.with_multipliers(self, multipliers).replace(crosses=None)
@@ -153,15 +175,15 @@ class LinearProblem(ProductProblem):
     def variables(self, block: Block) -> Array:
         return self.over_rows(self.residual, self.space.values, block)
 
-    def cross_products(self) -> Array:
-        return self.mean_products(lambda block: self.variables(block)[:, None])
-
     def block_residuals(self, values: Array, block: Block) -> Array:
-        variables = self.variables(block)
-        return (variables[0] - values @ variables[1:])[None]
+        def residual(*inputs: Any) -> Array:  # row by row, which spares XLA a transpose
+            variables = self.residual(*inputs)
+            return variables[0] - variables[1:] @ values
+
+        return self.over_rows(residual, values, block)
 
     def moments(self, theta: Array) -> Array:
-        crosses = self.cross_products() if self.crosses is None else self.crosses
+        crosses = self.constant_means()["crosses"] if self.crosses is None else self.crosses
         return self.shifted(crosses[0] - self.space.full(theta) @ crosses[1:])
 
     def linearize(self, theta: Array) -> tuple[Array, Array]:
