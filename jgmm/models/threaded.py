@@ -56,9 +56,9 @@ def _minimize(problem: Problem, sums: "_Sums", step: steps.Step) -> Minimum:
     measured = start.measured if start.is_known else sums.linearize(start.theta, is_thin)
     state = _initial(step.whitener, start, problem.box)
     while True:
-        state = jax.device_get(_advance(settings, step.whitener, state, measured))
-        if not gauss_newton.is_running(state):
-            return gauss_newton.report(state)
+        state, is_running = _advance(settings, step.whitener, state, measured)
+        if not is_running:
+            return gauss_newton.report(jax.device_get(state))
         measured = sums.linearize(state.trial, is_thin)
 
 
@@ -116,7 +116,7 @@ def _own_constants(portion: Problem) -> tuple[dict[str, Any], dict[str, Any]]:
     return portion.constant_means(), portion.constant_draws()
 
 
-@compiled
+@functools.partial(compiled, is_hot=True)
 def _linearize(problem: Problem, theta: Any) -> Any:
     return problem.linearize(theta)
 
@@ -132,9 +132,10 @@ def _initial(whitener: Any, start: Any, box: Any) -> gauss_newton.State:
 
 
 @functools.partial(compiled, static=("settings",))
-def _advance(settings: Any, whitener: Any, state: Any, measured: Any) -> gauss_newton.State:
+def _advance(settings: Any, whitener: Any, state: Any, measured: Any) -> Any:
     advance = functools.partial(gauss_newton.advance, settings.solver, weighted_by(whitener))
-    return single_kernel(advance)(state, measured)
+    state = single_kernel(advance)(state, measured)
+    return state, gauss_newton.is_running(state)
 
 
 @functools.partial(compiled, static=("settings", "n"))

@@ -13,6 +13,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 # XLA's CPU options change between releases, so only the tested ones are tuned. Its YNN library is
 # slow on small arrays and cannot sit inside a single kernel.
 _NO_LIBRARY = {"xla_cpu_experimental_ynn_fusion_type": ""}
+_FEWER_COPIES = {"xla_cpu_copy_insertion_use_region_analysis": True}
 _CPU_OPTIONS: Any = {
     (0, 10): {**_NO_LIBRARY, "xla_cpu_use_fusion_emitters": False},
     (0, 12): _NO_LIBRARY,
@@ -52,10 +53,13 @@ def full_precision(function: F) -> F:
     return cast(F, precise)
 
 
-def compiled(function: F, static: tuple[str, ...] = ()) -> F:
-    precise = full_precision(function)
+def compiled(function: F, static: tuple[str, ...] = (), is_hot: bool = False) -> F:
+    """A program that `is_hot` runs long enough to repay a slower compilation."""
+    precise, options = full_precision(function), _CPU_OPTIONS
+    if options and is_hot:
+        options = {**options, **_FEWER_COPIES}
     inner = jax.jit(precise, static_argnames=static)
-    outermost = jax.jit(precise, static_argnames=static, compiler_options=_CPU_OPTIONS)
+    outermost = jax.jit(precise, static_argnames=static, compiler_options=options)
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:

@@ -56,6 +56,7 @@ class Start(NamedTuple):
     theta: Array
     measured: Any  # at theta if it is known; otherwise only its shapes matter
     is_known: Any
+    is_rough: Any = False  # whether the minimum will serve only as another start
 
 
 class Minimum(NamedTuple):
@@ -80,7 +81,7 @@ class Conditions(NamedTuple):
 
 
 def first_order(
-    theta: Array, local: Local, box: Box | None, tolerance: float, blocked: Any = False
+    theta: Array, local: Local, box: Box | None, tolerance: Any, blocked: Any = False
 ) -> Conditions:
     """Test each direction by itself, so that one large moment cannot hide the others."""
     held = jnp.zeros(theta.shape, bool)

@@ -41,6 +41,7 @@ _EXCURSION_SETBACKS = 4
 _MOST_REJECTIONS = 30
 _MOST_SCALE_MEMORY = 1e6
 _COLLAPSE = 1e4
+_ROUGH = 0.05
 
 
 class _Point(NamedTuple):
@@ -53,6 +54,7 @@ class State(NamedTuple):
     best: _Point
     trial: Array
     box: Box | None
+    is_rough: Array
     status: Array
     iteration: Array
     rejections: Array
@@ -121,6 +123,7 @@ def initial(localize: Localize, start: Start, box: Box | None) -> State:
         best=_Point(theta, local, start.measured),
         trial=theta,
         box=box,
+        is_rough=jnp.asarray(start.is_rough),
         status=jnp.int32(_RUNNING),
         iteration=count,
         rejections=count,
@@ -211,7 +214,7 @@ def _propose(solver: GaussNewton, state: State, point: _Point) -> State:
     best, exploring = state.best, state.setbacks_left > 0
     base = select(exploring, point, best)
     is_best = jnp.all(base.theta == best.theta)
-    tolerance = solver.tolerance or epsilon(0.58)
+    tolerance = jnp.where(state.is_rough, _ROUGH, solver.tolerance or epsilon(0.58))
     conditions = first_order(base.theta, base.local, state.box, tolerance, state.blocked)
     orthogonal, is_deficient = conditions.orthogonal, conditions.is_deficient
     as_low = base.local.value <= best.local.value + 16 * _value_noise(best)

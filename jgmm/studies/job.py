@@ -70,7 +70,7 @@ def _row(staged: Staged, shared: Any, number: Array, item: Any) -> Array:
     return jnp.concatenate([row for row, _ in staged(shared, number, item)])
 
 
-@compiled
+@functools.partial(compiled, is_hot=True)
 def in_turn(staged: Staged, shared: Any, numbers: Array, items: Any, count: Array) -> Array:
     """The first `count` tasks in turn: each stays in the cache and waits for no other."""
 

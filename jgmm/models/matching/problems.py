@@ -80,7 +80,7 @@ class SimulatedProblem(MatchingProblem):
 
     @property
     def whole_blocks(self) -> int:
-        return self.plan.draws // self.plan.lanes
+        return max(self.plan.draws // self._lanes(self.plan.draws), 1)
 
     def k_test_obstacle(self) -> str | None:
         return "SMM"
