@@ -51,9 +51,10 @@ def robust(terms):
     return terms.T @ terms / len(terms)
 
 
-def two_step(data, first=None, covariance=robust):
+def two_step(data, first=None, covariance=robust, instruments=None):
     """The estimate, its sandwich covariance, J and the last weight."""
     y, x, z = matrices(data)
+    z = z if instruments is None else instruments
     theta = linear_gmm(y, x, z, np.eye(4) if first is None else first)
     weight = np.linalg.inv(covariance(z * (y - x @ theta)[:, None]))
     theta = linear_gmm(y, x, z, weight)

@@ -183,17 +183,6 @@ def test_other_solvers_reach_the_textbook_estimate(solver):
     assert_allclose(result.cov, cov, rtol=1e-3)
 
 
-def test_a_large_fit_that_starts_on_part_of_its_rows_ends_on_all():
-    data = designs.linear_data(n=600_001)
-    data = {name: each[np.argsort(data["y"])] for name, each in data.items()}
-    result, (theta, cov, j, _) = (
-        jgmm.GMM(designs.moment, designs.START).fit(data),
-        designs.two_step(data),
-    )
-    assert_allclose([*flat(result.params), result.j_statistic], [*theta, j], rtol=1e-8)
-    assert_allclose(result.cov, cov, rtol=1e-8)
-
-
 @pytest.mark.parametrize("outcome", [0, 1])
 def test_separation_in_a_logit_is_divergence(outcome):
     dummy = np.arange(200) < 10

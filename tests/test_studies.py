@@ -201,3 +201,23 @@ for count in (10_000, 1_000_000):
     )
     assert large - small < 120  # MB, of which the results are 50
     assert_allclose(variance, 1 / 50, rtol=0.01)
+
+
+def test_a_cluster_column_keeps_its_values_and_a_missing_label_fails_its_replication():
+    sets = [
+        designs.linear_data(seed) | {"year": 1990.0 + 3 * (np.arange(200) % 20)} for seed in (0, 1)
+    ]
+    trend = jgmm.LinearIV("y", ["const", "year"], covariance=jgmm.Cluster("year"))
+    expected = [np.polyfit(each["year"], each["y"], 1)[0] for each in sets]
+    assert_allclose(jgmm.fit_many(trend, sets).params["year"], expected)
+
+    model = jgmm.LinearIV("y", ["x"], covariance=jgmm.Cluster("year"))
+    sets[1]["year"][7] = np.nan
+    texts = [
+        each | {"year": np.array([None if np.isnan(y) else str(y) for y in each["year"]], object)}
+        for each in sets
+    ]
+    for given in (sets, texts):
+        with pytest.warns(jgmm.JgmmWarning, match="1 of 2 replications failed"):
+            assert jgmm.fit_many(model, given).converged.tolist() == [True, False]
+        assert not model.estimate(given[1]).converged

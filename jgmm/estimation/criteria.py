@@ -24,7 +24,7 @@ class Stage(NamedTuple):
     long_run: LongRun
 
 
-class Reading(NamedTuple):
+class Evaluation(NamedTuple):
     """What a criterion whose weight moves with the parameters measures at a point."""
 
     stage: Stage
@@ -32,8 +32,10 @@ class Reading(NamedTuple):
     multipliers: Array
 
 
-def of_readings(value: Callable[[Array], Array], measure: Callable[[Array], Reading]) -> Criterion:
-    return Criterion(value, measure, lambda reading: reading.local)
+def of_evaluations(
+    value: Callable[[Array], Array], measure: Callable[[Array], Evaluation]
+) -> Criterion:
+    return Criterion(value, measure, lambda evaluation: evaluation.local)
 
 
 def weighted_by(whitener: Array) -> Localize:
@@ -61,7 +63,7 @@ def continuously_updated(problem: Problem) -> Criterion:
         whitener = _regular_whitener(problem.covariance(theta, moments).matrix)
         return jnp.sum((whitener @ moments) ** 2) / 2
 
-    def measure(theta: Array) -> Reading:
+    def measure(theta: Array) -> Evaluation:
         moments, slopes = linearize(problem, theta)
         long_run = problem.covariance(theta, moments)
         whitener = _regular_whitener(long_run.matrix)
@@ -69,9 +71,9 @@ def continuously_updated(problem: Problem) -> Criterion:
         local = sum_of_squares(
             moments, slopes - problem.shared_slopes(theta, direction, None), whitener
         )
-        return Reading(Stage(theta, moments, slopes, whitener, long_run), local, direction)
+        return Evaluation(Stage(theta, moments, slopes, whitener, long_run), local, direction)
 
-    return of_readings(value, measure)
+    return of_evaluations(value, measure)
 
 
 def likelihood(problem: Problem) -> Criterion:
@@ -84,7 +86,7 @@ def likelihood(problem: Problem) -> Criterion:
     def value(theta: Array) -> Array:
         return -problem.log_likelihood(theta)
 
-    def measure(theta: Array) -> Reading:
+    def measure(theta: Array) -> Evaluation:
         score, hessian = linearize(problem, theta)
         long_run = problem.covariance(theta, score)
         guide = jnp.diag(nonzero(epsilon(0.5) * jnp.diagonal(long_run.matrix)))
@@ -92,6 +94,6 @@ def likelihood(problem: Problem) -> Criterion:
         whitener = whiten(metric).matrix
         local = sum_of_squares(score, -metric, whitener)._replace(value=value(theta))
         local = local._replace(slopes=jnp.where(jnp.isfinite(hessian.sum()), local.slopes, jnp.nan))
-        return Reading(Stage(theta, score, hessian, whitener, long_run), local, score)
+        return Evaluation(Stage(theta, score, hessian, whitener, long_run), local, score)
 
-    return of_readings(value, measure)
+    return of_evaluations(value, measure)

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 
 from jgmm.estimation import criteria, steps
-from jgmm.estimation.criteria import Reading
+from jgmm.estimation.criteria import Evaluation
 from jgmm.estimation.problem import Problem, RowProblem
 from jgmm.estimation.steps import Search, gives_a_start
 from jgmm.estimation.tilting import tilted
@@ -53,7 +53,7 @@ def _climb(problem: Problem) -> Search:
 
 def _moving_weight(problem: Problem, criterion: Criterion, found: Search) -> Search:
     last = found.last
-    specimen = Reading(
+    specimen = Evaluation(
         last, Local(found.value, last.moments, last.slopes, last.slopes), last.moments
     )
     minimum, minima = steps.solve(problem, criterion, Start(last.theta, specimen, False))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jgmm.covariance.long_run import LongRun
-from jgmm.estimation.criteria import Reading, Stage, of_readings
+from jgmm.estimation.criteria import Evaluation, Stage, of_evaluations
 from jgmm.estimation.differences import linearize
 from jgmm.estimation.problem import RowProblem
 from jgmm.numerics.floats import epsilon
@@ -99,7 +99,7 @@ def tilted_stage(
 
 
 def tilted(problem: RowProblem) -> Criterion:
-    def measure(theta: Array) -> Reading:
+    def measure(theta: Array) -> Evaluation:
         series = weighted_series(problem, theta)
         dual = _solve_dual(problem, series)
         slopes = linearize(under_probabilities(problem, dual), theta)[1]
@@ -109,9 +109,9 @@ def tilted(problem: RowProblem) -> Criterion:
         # With these in place of g and G, the solver's gradient is that of the criterion.
         local = sum_of_squares(-series @ bent / problem.n, slopes * dual.tilts.sum(), dual.whitener)
         stage = tilted_stage(problem, theta, series, dual, slopes)
-        return Reading(stage, local._replace(value=dual.value), dual.multipliers)
+        return Evaluation(stage, local._replace(value=dual.value), dual.multipliers)
 
-    return of_readings(
+    return of_evaluations(
         lambda theta: _solve_dual(problem, weighted_series(problem, theta)).value, measure
     )
 

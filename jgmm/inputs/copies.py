@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jgmm.numerics.memory import core_count
+from jgmm.numerics.machine import core_count
 
 _LARGE_COLUMN = 2**18
 _CACHED_NUMBERS = 2**16

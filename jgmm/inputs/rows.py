@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jgmm.errors import InputError
-from jgmm.inputs.columns import as_array, crossed_codes, group_codes, kind_of, not_numbers
+from jgmm.inputs.columns import as_array, crossed_codes, gaps_in, group_codes, kind_of, not_numbers
 from jgmm.inputs.copies import own_copy
 from jgmm.inputs.table import Table, count_rows, find_gaps, require_same_order
 from jgmm.numerics.floats import real
@@ -77,6 +77,8 @@ def gather_rows(
     remedy = GAP_REMEDY if missing == "raise" else None
     gaps = None if missing is None else find_gaps(doubtful, remedy)
     positions = None
+    if missing is None:
+        weights = _spoil_unlabelled(weights, [array for some in labels for array in some])
     if gaps is not None:
         if gaps.all():
             find_gaps(watched, "No row is complete, so none is left to fit.")
@@ -91,6 +93,21 @@ def gather_rows(
         count = len(positions)
     values = {name: copy.values for name, copy in copies.items()}
     return Rows(values, weights, [cluster_codes(some) for some in labels], count, gaps, positions)
+
+
+def _spoil_unlabelled(weights: Any, labels: list[Any]) -> Any:
+    """A row without a cluster label makes the fit fail, as a gap in any other column does."""
+    for each in labels:
+        if each.ndim != 1:
+            continue  # cluster_codes refuses these
+        gaps: Any = None
+        if not is_traced(each):
+            gaps = gaps_in(each)
+        elif kind_of(each) == "float":
+            gaps = ~jnp.isfinite(each)
+        if gaps is not None:
+            weights = jnp.where(gaps, jnp.nan, 1 if weights is None else weights).astype(real())
+    return weights
 
 
 def check_weights(weights: Any, strict: bool = True) -> Any:

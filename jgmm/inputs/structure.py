@@ -12,7 +12,7 @@ from jax import Array
 from jgmm.errors import UsageError
 from jgmm.inputs.snapshot import ByValue
 from jgmm.numerics.floats import real
-from jgmm.numerics.memory import device_memory, require_memory
+from jgmm.numerics.machine import device_memory, require_memory
 from jgmm.numerics.pytrees import pytree, static
 
 _SQUARE_COPIES = 24  # m x m matrices that a fit holds at once, at most

@@ -24,7 +24,7 @@ from jgmm.estimation.settings import Settings
 from jgmm.numerics.compilation import compiled, is_outermost, on_cpu
 from jgmm.numerics.floats import real
 from jgmm.numerics.kernels import single_kernel
-from jgmm.numerics.memory import core_count
+from jgmm.numerics.machine import core_count
 from jgmm.solvers import gauss_newton
 from jgmm.solvers.criterion import Minimum
 

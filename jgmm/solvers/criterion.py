@@ -100,7 +100,7 @@ def non_finite_status(local: Local) -> Array:
     return jnp.where(jnp.isfinite(local.value), Status.NON_FINITE_DERIVATIVE, Status.NON_FINITE)
 
 
-def conclude(
+def minimum_at(
     criterion: Criterion, theta: Array, box: Box | None, status: Any, iterations: Any, moved: Any
 ) -> Minimum:
     """The report of a solver that keeps no Gauss-Newton model of its own."""

@@ -14,8 +14,8 @@ from jgmm.solvers.criterion import (
     Minimum,
     Start,
     clip,
-    conclude,
     inward_step,
+    minimum_at,
     typical_size,
 )
 from jgmm.solvers.specs import DerivativeFree
@@ -61,7 +61,7 @@ def nelder_mead(
         lambda carry: carry[0] & (carry[1] < _MOST_RESTARTS), search, first
     )
     status = jnp.where(unfinished, Status.MAX_ITERATIONS, Status.CONVERGED)
-    return conclude(criterion, theta, box, status, iterations, restarts > 1)
+    return minimum_at(criterion, theta, box, status, iterations, restarts > 1)
 
 
 def _move(value: Any, points: Array, values: Array, box: Box | None) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jgmm.numerics.floats import epsilon
 from jgmm.numerics.linalg import nonzero
 from jgmm.numerics.pytrees import select
-from jgmm.solvers.criterion import Box, Criterion, Minimum, Start, clip, conclude, first_order
+from jgmm.solvers.criterion import Box, Criterion, Minimum, Start, clip, first_order, minimum_at
 from jgmm.solvers.specs import Optax
 from jgmm.status import Status
 
@@ -59,4 +59,4 @@ def run_optax(solver: Optax, criterion: Criterion, start: Start, box: Box | None
         optimizer.init(start.theta),
     )
     status, iterations, _trial, theta, _state = lax.while_loop(continues, iterate, first)
-    return conclude(criterion, theta, box, status, iterations - 1, iterations > 1)
+    return minimum_at(criterion, theta, box, status, iterations - 1, iterations > 1)

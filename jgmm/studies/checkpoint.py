@@ -39,7 +39,7 @@ class Checkpoint:
             ) from error
         self._token = uuid.uuid4().hex
         archive.write(
-            manifest, "checkpoint", {"token": self._token, **identity.header()}, identity.arrays()
+            manifest, "checkpoint", {"token": self._token, **identity.header()}, identity.probes
         )
 
     def _check(self, manifest: Path, identity: Identity) -> str:

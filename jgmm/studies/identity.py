@@ -37,9 +37,6 @@ class Identity:
             json.dumps({"facts": facts, "digests": self.digests, "jax": jax.__version__})
         )
 
-    def arrays(self) -> dict[str, np.ndarray]:
-        return self.probes
-
     def digest(self) -> bytes:
         return hashlib.sha256(json.dumps([self.header()["facts"], self.digests]).encode()).digest()
 

@@ -19,6 +19,7 @@ from jgmm.inputs.matrices import root_of
 from jgmm.inputs.snapshot import ByValue
 from jgmm.models.matching.observed import ObservedData
 from jgmm.models.matching.problems import DistanceProblem, SimulatedProblem
+from jgmm.models.matching.shocks import require_renewable
 from jgmm.numerics.floats import real
 from jgmm.numerics.pytrees import pytree
 
@@ -52,11 +53,7 @@ def choose_scheme(
             "block_length goes with the HAC covariance of GMM, IV or LinearIV. Leave it out."
         )
     if isinstance(problem, SimulatedProblem):
-        if problem.shocks.make is None:
-            raise NotApplicableError(
-                "Each replication draws new shocks, and this model has fixed arrays of them. Give "
-                "shocks as a shape or as a function of a key."
-            )
+        require_renewable(problem.shocks.make is None)
         return Scheme("shocks" if resample == "shocks" else "simulated")
     if resample == "shocks":
         raise NotApplicableError('Only an SMM fit has shocks. Use resample="data".')

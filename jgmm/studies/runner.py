@@ -10,7 +10,7 @@ import numpy as np
 
 from jgmm.errors import check_count
 from jgmm.numerics.floats import real
-from jgmm.numerics.memory import host_memory, require_memory
+from jgmm.numerics.machine import host_memory, require_memory
 from jgmm.status import is_converged
 from jgmm.studies import processes
 from jgmm.studies.checkpoint import Checkpoint

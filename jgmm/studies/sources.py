@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jgmm.errors import InputError, UsageError
-from jgmm.inputs.columns import dtype_for, group_codes, kind_of
+from jgmm.inputs.columns import dtype_for, gaps_in, group_codes, kind_of
 from jgmm.inputs.functions import explained, require_callable
 from jgmm.inputs.keys import stream
 from jgmm.inputs.parameters import Layout
@@ -124,7 +124,7 @@ def from_stack(stacked: Any, models: Iterable[Model]) -> tuple[Source, list[np.n
         if isinstance(name, str)
     }
     for name in labels & set(arrays):
-        arrays[name] = group_codes(np.ravel(arrays[name])).reshape(arrays[name].shape)
+        arrays[name] = _as_numbers(arrays[name])
     numeric = {
         name: np.asarray(a, dtype_for(kind_of(a)))
         for name, a in arrays.items()
@@ -142,6 +142,15 @@ def from_stack(stacked: Any, models: Iterable[Model]) -> tuple[Source, list[np.n
         if name not in numeric
     }
     return _unstacker(table.schema.structure, tuple(arrays), texts), list(numeric.values())
+
+
+def _as_numbers(labels: Any) -> Any:
+    """Cluster labels that the device can hold. Numbers stay, since the model may read them too."""
+    flat, kind = np.ravel(labels), kind_of(labels)
+    if kind != "text" and np.array_equal(flat.astype(dtype_for(kind)), flat, equal_nan=True):
+        return labels
+    gaps, codes = gaps_in(flat), group_codes(flat)
+    return (codes if gaps is None else np.where(gaps, np.nan, codes)).reshape(labels.shape)
 
 
 def _unstacker(

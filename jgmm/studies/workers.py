@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jgmm.numerics.compilation import on_cpu
-from jgmm.numerics.memory import core_count, device_memory
+from jgmm.numerics.machine import core_count, device_memory
 from jgmm.studies import job as programs
 from jgmm.studies.job import Job
 from jgmm.studies.records import ITERATIONS

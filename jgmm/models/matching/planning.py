@@ -6,13 +6,13 @@ from typing import Any
 
 import jax
 
-from jgmm.errors import InputError, NotApplicableError, TooLargeError, UsageError, check_count
+from jgmm.errors import InputError, TooLargeError, UsageError, check_count
 from jgmm.models.matching.problems import Plan
 from jgmm.models.matching.reading import Reading
 from jgmm.models.matching.shocks import Shocks, as_shape, own_arrays
 from jgmm.models.matching.simulators import Simulator
 from jgmm.numerics.compilation import on_cpu
-from jgmm.numerics.memory import device_memory, require_memory
+from jgmm.numerics.machine import device_memory, require_memory
 
 _MOST_DRAWS = 10**9
 _MOST_STORED_BYTES = 2**30
@@ -70,13 +70,6 @@ class Drawing:
             stores,
             is_given,
         )
-
-    def require_renewable(self) -> None:
-        if self.is_given:
-            raise NotApplicableError(
-                "Each replication draws new shocks, and this model has fixed arrays of them. Give "
-                "shocks as a shape or as a function of a key."
-            )
 
     def plan(
         self,

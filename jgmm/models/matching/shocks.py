@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jgmm.errors import InputError, UsageError
+from jgmm.errors import InputError, NotApplicableError, UsageError
 from jgmm.inputs.functions import explained
 from jgmm.inputs.keys import raw_key, stream
 from jgmm.inputs.staging import Staged, stage
@@ -24,6 +24,14 @@ def as_shape(shocks: Any) -> tuple[int, ...] | None:
     if any(size < 1 for size in sizes):
         raise InputError(f"shocks has the shape {sizes}. Make each size at least 1.")
     return tuple(map(int, sizes))
+
+
+def require_renewable(is_given: bool) -> None:
+    if is_given:
+        raise NotApplicableError(
+            "Each replication draws new shocks, and this model has fixed arrays of them. Give "
+            "shocks as a shape or as a function of a key."
+        )
 
 
 def own_arrays(shocks: Any) -> Any:

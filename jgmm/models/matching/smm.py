@@ -26,7 +26,7 @@ from jgmm.models.matching.observed import SIMULATED, GivenMoments
 from jgmm.models.matching.options import matching_settings
 from jgmm.models.matching.problems import SimulatedProblem
 from jgmm.models.matching.reading import Reading, read_data
-from jgmm.models.matching.shocks import Shocks
+from jgmm.models.matching.shocks import Shocks, require_renewable
 from jgmm.models.matching.simulators import Simulator, stage_simulator
 from jgmm.models.model import Call, DataModel, estimate_posed
 from jgmm.models.posed import Posed, pose
@@ -136,12 +136,12 @@ class SMM(DataModel):
         )
 
     def _with_key(self, key: Any) -> Self:
-        self._drawing.require_renewable()
+        require_renewable(self._drawing.is_given)
         return self._replace(key=key)
 
     def _new_data(self, values: Any, key: Any, args: tuple[Any, ...]) -> Any:
         """One data set, simulated from `key` at the flat `values`."""
-        self._drawing.require_renewable()
+        require_renewable(self._drawing.is_given)
         shocks = Shocks.of(self._drawing.source, False).draw(key, "data", 0)
         return self._simulate(self._space.layout.params(values), shocks, *args)
 

@@ -16,7 +16,7 @@ from jgmm.numerics.blocks import Portion, blocked_sum
 from jgmm.numerics.compilation import Tuning, on_cpu, tuned
 from jgmm.numerics.floats import real
 from jgmm.numerics.linalg import cross
-from jgmm.numerics.memory import device_memory
+from jgmm.numerics.machine import device_memory
 from jgmm.numerics.pytrees import pytree, static
 
 Block = dict[str, Array]

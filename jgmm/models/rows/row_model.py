@@ -18,7 +18,7 @@ from jgmm.models.model import Call, DataModel
 from jgmm.models.posed import Posed, pose
 from jgmm.models.rows.problems import DataProblem, rows_per_block
 from jgmm.numerics.floats import real
-from jgmm.numerics.memory import device_memory, require_memory
+from jgmm.numerics.machine import device_memory, require_memory
 from jgmm.numerics.pytrees import specimen
 
 ROW_COVARIANCES = (Robust, HAC, Cluster)

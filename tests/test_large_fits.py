@@ -1,0 +1,130 @@
+"""Fits large enough to start on a portion of their rows or draws, and to run on threads."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jgmm
+from jgmm.models import threaded
+from tests import designs
+from tests.designs import flat
+
+ROWS = 600_001  # no block divides this
+
+
+@pytest.fixture(scope="module")
+def data():
+    """Sorted by the outcome, so that no portion resembles the whole."""
+    data = designs.linear_data(n=ROWS)
+    return {name: each[np.argsort(data["y"])] for name, each in data.items()}
+
+
+@pytest.fixture
+def on_cores(monkeypatch):
+    """Sets the number of cores, and checks at the end that threads did run a fit."""
+    asked = []
+
+    def choose(count):
+        monkeypatch.setattr(threaded, "core_count", lambda: asked.append(count) or count)
+
+    yield choose
+    assert asked
+
+
+def assert_textbook(result, expected):
+    theta, cov, j, _ = expected
+    assert result.converged
+    assert_allclose([*flat(result.params), result.j_statistic], [*theta, j], rtol=1e-8)
+    assert_allclose(result.cov, cov, rtol=1e-8)
+
+
+def test_any_number_of_cores_and_estimate_give_the_textbook_fit(data, on_cores):
+    model, expected = jgmm.GMM(designs.moment, designs.START), designs.two_step(data)
+    for cores in (1, 2, 6, 128):
+        on_cores(cores)
+        assert_textbook(model.fit(data), expected)
+    assert_textbook(model.estimate(data), expected)
+
+
+def test_matrix_columns_with_weights_and_a_gap(data, on_cores):
+    on_cores(3)
+    y, x, z = designs.matrices(data)
+    weights = np.random.default_rng(1).uniform(0.5, 2, ROWS)
+    z[ROWS - 2, 3] = np.nan
+    model = jgmm.LinearIV("y", ["x"], ["z"])
+    with pytest.raises(jgmm.JgmmError, match=f"'z' in 1 row.*first at row {ROWS - 2}"):
+        model.fit({"y": y, "x": x, "z": z})
+    result = model.fit({"y": y, "x": x, "z": z}, weights=weights, missing="drop")
+
+    # Weighted moments are those of weighted instruments.
+    kept = np.arange(ROWS) != ROWS - 2
+    weighted = z[kept] * weights[kept, None]
+    first = np.linalg.inv(weighted.T @ z[kept])
+    columns = {name: each[kept] for name, each in data.items()}
+    expected = designs.two_step(columns, first, instruments=weighted)
+    assert_textbook(result, expected)
+
+
+def test_clusters_are_summed_across_portions(data, on_cores):
+    on_cores(4)
+    groups = np.arange(ROWS) % 501
+
+    def clustered(terms):
+        sums = np.column_stack([np.bincount(groups, each) for each in terms.T])
+        return sums.T @ sums / ROWS
+
+    model = jgmm.GMM(designs.moment, designs.START, covariance=jgmm.Cluster(groups))
+    assert_textbook(model.fit(data), designs.two_step(data, covariance=clustered))
+
+
+def test_every_draw_counts_once(on_cores):
+    random = np.random.default_rng(0)
+    y, shocks = 1 + random.normal(size=300), random.normal(size=(2070, 300))
+    model = jgmm.SMM(lambda mean, e: mean + e, jnp.mean, 0.0, shocks=shocks)
+    error = shocks.mean(axis=1).std(ddof=1) * (1 + 1 / 2070) ** 0.5
+    for cores in (1, 4):
+        on_cores(cores)
+        result = model.fit(y)
+        assert_allclose([result.params, result.std_errors], [y.mean() - shocks.mean(), error])
+
+
+def test_threads_draw_the_shocks_that_estimate_draws(on_cores):
+    on_cores(16)
+    model = jgmm.SMM(
+        designs.moving_average, designs.AUTOCOVARIANCES, designs.MA_START, shocks=(301,), draws=2100
+    )
+    result, estimate = model.fit(designs.ma_data()), model.estimate(designs.ma_data())
+    assert_allclose(flat(result.params), flat(estimate.params), rtol=1e-8)
+    assert_allclose(result.cov, estimate.cov, rtol=1e-7)
+
+
+def test_a_bad_start_is_explained(data, on_cores):
+    on_cores(2)
+    with pytest.raises(jgmm.JgmmError, match="not finite at the start"):
+        jgmm.GMM(designs.moment, {"b": 1e308, "a": 0.0}).fit(data)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"method": "one-step", "covariance": jgmm.Homoskedastic()},
+        {"method": "iterated", "covariance": jgmm.Robust(center=True)},
+        {"method": "cue"},
+        {"method": "et"},
+        {"se": "windmeijer", "fixed": {"a": 1.0}},
+        {"se": "misspecified", "bounds": {"b": (0, 5)}},
+        {"weighting": "diagonal", "se_covariance": jgmm.HAC(lags=3)},
+    ],
+    ids=str,
+)
+def test_threads_agree_with_one_program(on_cores, options):
+    on_cores(4)
+    data = designs.linear_data(n=ROWS)
+    model = jgmm.IV(designs.residual, designs.Z, designs.START, **options)
+    result, estimate = model.fit(data), model.estimate(data)
+    assert result.status == estimate.status == jgmm.Status.CONVERGED
+    assert_allclose(flat(result.params), flat(estimate.params), rtol=1e-9)
+    assert_allclose(result.j_statistic, estimate.j_statistic, rtol=1e-7)
+    assert_allclose(result.cov, estimate.cov, rtol=1e-7)
