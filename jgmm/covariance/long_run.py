@@ -12,7 +12,7 @@ from jgmm.covariance.bandwidth import automatic_bandwidth, fixed_bandwidth
 from jgmm.covariance.kernel_sum import MOST_SHIFTS, bartlett_sum, kernel_sum
 from jgmm.covariance.kernels import KERNELS
 from jgmm.covariance.sample import Sample
-from jgmm.covariance.specs import HAC, Cluster
+from jgmm.covariance.specs import HAC, Cluster, is_automatic
 from jgmm.numerics.linalg import whiten
 
 
@@ -44,7 +44,7 @@ def long_run(
         return LongRun.of(clustered(terms, sample.clusters) / sample.n)
     if not isinstance(spec, HAC):
         return LongRun.of(terms @ terms.T / sample.n)
-    if spec.is_automatic and bandwidth is None:
+    if is_automatic(spec) and bandwidth is None:
         pilot = _prewhitened(terms)[0] if spec.prewhiten else terms
         bandwidth = automatic_bandwidth(spec, pilot if unmix is None else unmix @ pilot, sample.n)
     return _hac(terms, spec, sample.n, bandwidth)
@@ -61,11 +61,11 @@ def _hac(terms: Array, spec: HAC, n: int, chosen: Array | None) -> LongRun:
     if spec.prewhiten:
         terms, recolor = _prewhitened(terms)
     lags = max(terms.shape[1] - 1, 0)
-    bandwidth: Any = chosen if spec.is_automatic else fixed_bandwidth(spec, n)
-    if kernel.is_compact and not spec.is_automatic:
+    bandwidth: Any = chosen if is_automatic(spec) else fixed_bandwidth(spec, n)
+    if kernel.is_compact and not is_automatic(spec):
         last = math.floor(bandwidth) if spec.kernel == "truncated" else math.ceil(bandwidth) - 1
         lags = min(lags, last)
-    if spec.kernel == "bartlett" and not spec.is_automatic and bandwidth == lags + 1 > MOST_SHIFTS:
+    if spec.kernel == "bartlett" and not is_automatic(spec) and bandwidth == lags + 1 > MOST_SHIFTS:
         matrix = bartlett_sum(terms, lags + 1) / n
     else:
         distances = jnp.asarray(np.arange(lags + 1, dtype=terms.dtype))

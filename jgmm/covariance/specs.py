@@ -80,20 +80,15 @@ class HAC(ByValue):
             raise InputError(f"bandwidth must be positive and finite, not {self.bandwidth!r}.")
         if self.bandwidth_weights is not None:
             weights = tuple(map(float, self.bandwidth_weights))
-            if not self.is_automatic or not all(map(math.isfinite, weights)) or not any(weights):
+            if not is_automatic(self) or not all(map(math.isfinite, weights)) or not any(weights):
                 raise InputError(
                     'bandwidth_weights goes with bandwidth="andrews" or "newey-west", and holds '
                     "one finite number for each moment, not all zero."
                 )
             object.__setattr__(self, "bandwidth_weights", weights)
 
-    @property
-    def is_automatic(self) -> bool:
-        """Whether the bandwidth is chosen from the data."""
-        return isinstance(self.bandwidth, str)
-
     def __str__(self) -> str:
-        rule = f", {str(self.bandwidth).title()} bandwidth" if self.is_automatic else ""
+        rule = f", {str(self.bandwidth).title()} bandwidth" if is_automatic(self) else ""
         filtered = ", prewhitened" if self.prewhiten else ""
         return f"HAC, {self.kernel} kernel{rule}{filtered}, {_centring(self.center)}"
 
@@ -126,6 +121,11 @@ class Cluster:
     def __str__(self) -> str:
         names = " and ".join(groupings(without_labels(self)))
         return f"clustered by {names}, {_centring(self.center)}"
+
+
+def is_automatic(spec: HAC) -> bool:
+    """Whether the bandwidth is chosen from the data."""
+    return isinstance(spec.bandwidth, str)
 
 
 def groupings(spec: Any) -> tuple[Any, ...]:

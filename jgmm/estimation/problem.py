@@ -12,7 +12,7 @@ from jax import Array
 
 from jgmm.covariance.long_run import LongRun, long_run
 from jgmm.covariance.sample import Sample
-from jgmm.covariance.specs import HAC, Homoskedastic
+from jgmm.covariance.specs import HAC, Homoskedastic, is_automatic
 from jgmm.estimation.settings import Settings
 from jgmm.inputs.parameters import ParameterSpace
 from jgmm.numerics.blocks import Portion
@@ -205,7 +205,7 @@ class RowProblem(Problem):
     def shared_slopes(self, theta: Array, direction: Array, bandwidth: Array | None) -> Array:
         spec = self.settings.covariance
         is_adaptive = isinstance(spec, HAC) and (
-            spec.prewhiten or (spec.is_automatic and bandwidth is None)
+            spec.prewhiten or (is_automatic(spec) and bandwidth is None)
         )
         if is_adaptive or isinstance(spec, Homoskedastic):
             return Problem.shared_slopes(self, theta, direction, bandwidth)

@@ -1,5 +1,6 @@
 """Copies of the user's columns, which later changes to the data cannot reach."""
 
+import functools
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -19,7 +20,7 @@ class Copy(NamedTuple):
     is_complete: bool  # if false, the column may or may not have gaps
 
 
-def own_copy(array: Any, dtype: Any) -> Copy:
+def own_copy(array: Any, dtype: Any, looks_for_gaps: bool = False) -> Copy:
     if isinstance(array, jax.Array):
         return Copy(array if array.dtype == dtype else array.astype(dtype), False)
     if array.size < _LARGE_COLUMN:
@@ -32,13 +33,14 @@ def own_copy(array: Any, dtype: Any) -> Copy:
     # Touching new memory is the slow part, and NumPy does it without holding the interpreter.
     workers = min(core_count(), _MOST_COPIERS)
     with ThreadPoolExecutor(workers) as pool:
-        filled = list(pool.map(_fill, *(np.array_split(each, workers) for each in (copy, array))))
+        parts = (np.array_split(each, workers) for each in (copy, array))
+        filled = list(pool.map(functools.partial(_fill, looks_for_gaps), *parts))
     return Copy(copy, all(filled))
 
 
-def _fill(target: np.ndarray, source: np.ndarray) -> bool:
-    """Say whether all is finite, from a look at each piece while it is still in the cache."""
-    rows, is_finite = max(_CACHED_NUMBERS * len(source) // max(source.size, 1), 1), True
+def _fill(looks_for_gaps: bool, target: np.ndarray, source: np.ndarray) -> bool:
+    """Say whether all is known to be finite, from a look at each piece while it is in the cache."""
+    rows, is_finite = max(_CACHED_NUMBERS * len(source) // max(source.size, 1), 1), looks_for_gaps
     for first in range(0, len(source), rows):
         piece = source[first : first + rows]
         is_finite = is_finite and bool(np.isfinite(piece).all())

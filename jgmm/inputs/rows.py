@@ -50,7 +50,7 @@ def gather_rows(
             "The function reads no column of the data. Compute it from its data argument."
         )
     columns = {name: table.column(name) for name in dtypes}
-    watched = dict(columns)
+    watched, checks = dict(columns), missing is not None
 
     def beside(given: Any, name: str) -> Any:
         require_same_order([table.indexed, given])
@@ -69,15 +69,15 @@ def gather_rows(
         for i, grouping in enumerate(groupings)
     ]
     if weights is not None:
-        weights = check_weights(beside(weights, "weights"), strict=missing is not None)
+        weights = check_weights(beside(weights, "weights"), strict=checks)
     count = count_rows(watched)
-    copies = {name: own_copy(array, dtypes[name]) for name, array in columns.items()}
+    copies = {name: own_copy(array, dtypes[name], checks) for name, array in columns.items()}
     complete = {id(columns[name]) for name, copy in copies.items() if copy.is_complete}
     doubtful = {name: array for name, array in watched.items() if id(array) not in complete}
     remedy = GAP_REMEDY if missing == "raise" else None
-    gaps = None if missing is None else find_gaps(doubtful, remedy)
+    gaps = find_gaps(doubtful, remedy) if checks else None
     positions = None
-    if missing is None:
+    if not checks:
         weights = _spoil_unlabelled(weights, [array for some in labels for array in some])
     if gaps is not None:
         if gaps.all():
