@@ -80,9 +80,9 @@ class Problem:
         return False
 
     @property
-    def repays_threads(self) -> bool:
-        """Whether one evaluation of g is work enough to share among cores."""
-        return False
+    def bytes_per_thread(self) -> int | None:
+        """The memory that one block needs; None if g is too little work to share among cores."""
+        return None
 
     def on_portion(self, first: Any, stride: Any) -> Self:
         """The problem whose g comes from every `stride`-th block, from block `first` on."""

@@ -2,7 +2,7 @@
 
 XLA runs a loop over blocks on one core. So here Python runs the loops of `estimation/steps.py` and
 `solvers/gauss_newton.py`, from the same compiled pieces, and threads share out the portions of each
-sum. CPU devices would not do: XLA aborts the process if one waits a minute for another.
+sum. CPU devices would not do: XLA aborts the process if one waits too long for another.
 """
 
 import functools
@@ -24,14 +24,14 @@ from jgmm.estimation.settings import Settings
 from jgmm.numerics.compilation import compiled, is_outermost, on_cpu
 from jgmm.numerics.floats import real
 from jgmm.numerics.kernels import single_kernel
-from jgmm.numerics.machine import core_count
+from jgmm.numerics.machine import core_count, device_memory
 from jgmm.solvers import gauss_newton
 from jgmm.solvers.criterion import Minimum
 
 
 def applies(problem: Problem) -> bool:
     is_plain = problem.settings.is_plain and not problem.is_likelihood and problem.mesh is None
-    return is_plain and problem.repays_threads and on_cpu() and is_outermost()
+    return is_plain and problem.bytes_per_thread is not None and on_cpu() and is_outermost()
 
 
 def fit(problem: Problem) -> Outcome:
@@ -64,8 +64,9 @@ def _minimize(problem: Problem, sums: "_Sums", step: steps.Step) -> Minimum:
 
 def _thread_count(problem: Problem) -> int:
     """A divisor of the thinning, so that the first thread holds all that a thin step needs."""
-    cores = 2 ** math.ceil(math.log2(core_count()))
-    return min(cores, steps.THINNING, problem.whole_blocks)
+    affordable = max(device_memory() // 2 // (problem.bytes_per_thread or 1), 1)
+    most = min(affordable, problem.whole_blocks, steps.THINNING)
+    return 2 ** min(math.ceil(math.log2(core_count())), math.floor(math.log2(most)))
 
 
 class _Sums:

@@ -120,13 +120,14 @@ class Drawing:
             else self.stores
         )
         return Plan(
-            self.count,
-            samples,
-            max(lanes, 1),
-            bool(stores),
-            reading.length_ratio,
-            scales_omega,
-            reading.has_gaps and simulates_omega,
+            draws=self.count,
+            covariance_draws=samples,
+            lanes=max(lanes, 1),
+            bytes_per_draw=working,
+            stores=bool(stores),
+            length_ratio=reading.length_ratio,
+            scales_omega=scales_omega,
+            copies_gaps=reading.has_gaps and simulates_omega,
         )
 
     def describe(self, plan: Plan) -> str:

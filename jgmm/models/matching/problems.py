@@ -59,6 +59,7 @@ class Plan:
     draws: int
     covariance_draws: int  # zero if the data give all of S
     lanes: int  # draws in a block, at most
+    bytes_per_draw: int  # while it is simulated
     stores: bool
     length_ratio: float  # of a simulated sample to the data
     scales_omega: bool  # whether the data's Omega also measures the simulation's noise
@@ -86,9 +87,10 @@ class SimulatedProblem(MatchingProblem):
         return "SMM"
 
     @property
-    def repays_threads(self) -> bool:
-        numbers = self.plan.draws * self.simulator.whole.program.largest_array
-        return self.plan.draws > self.plan.lanes and numbers >= _WORTH_SHARING
+    def bytes_per_thread(self) -> int | None:
+        plan, numbers = self.plan, self.simulator.whole.program.largest_array
+        is_large = self.whole_blocks > 1 and plan.draws * numbers >= _WORTH_SHARING
+        return plan.lanes * plan.bytes_per_draw if is_large else None
 
     def on_portion(self, first: Any, stride: Any) -> Self:
         draws = self.plan.draws

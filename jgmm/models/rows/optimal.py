@@ -91,8 +91,8 @@ class OptimalProblem(ProductProblem):
         return self.with_column("instruments", jnp.moveaxis(self._optimal(values), -1, 0))
 
     @property
-    def repays_threads(self) -> bool:
-        return False  # the instruments depend on all rows
+    def bytes_per_thread(self) -> int | None:
+        return None  # the instruments depend on all rows
 
     def preliminary(self) -> ProductProblem | None:
         if self.instruments is not None:

@@ -22,6 +22,7 @@ from jgmm.numerics.pytrees import pytree, static
 Block = dict[str, Array]
 _CACHED_NUMBERS, _SHARED_NUMBERS = 2**17, 2**21
 _FEWEST_ROWS, _MOST_ROWS = 64, 2**14
+_WORKING_COPIES = 4
 _WORTH_SHARING = 2**20  # moments of all rows together
 
 
@@ -53,15 +54,21 @@ class DataProblem(RowProblem):
         return isinstance(self.settings.covariance, Robust)
 
     @property
-    def repays_threads(self) -> bool:
-        return self.sample.rows > self.block and self.n * len(self.names) >= _WORTH_SHARING
+    def bytes_per_thread(self) -> int | None:
+        count = len(self.names)
+        if self.sample.rows <= self.block or self.n * count < _WORTH_SHARING:
+            return None
+        return 8 * _WORKING_COPIES * count * (count + self._thread_block * (self.space.count + 1))
+
+    @property
+    def _thread_block(self) -> int:
+        return max(self.block * _CACHED_NUMBERS // _SHARED_NUMBERS, _FEWEST_ROWS)
 
     def on_portion(self, first: Any, stride: Any) -> Self:
         return self.replace(portion=Portion.of(first, stride, self.sample.rows, self.block))
 
     def for_thread(self, index: int, count: int) -> Self:
-        block = max(self.block * _CACHED_NUMBERS // _SHARED_NUMBERS, _FEWEST_ROWS)
-        return self.replace(block=block).on_portion(index, count)
+        return self.replace(block=self._thread_block).on_portion(index, count)
 
     def block_series(self, values: Array, block: Block) -> Array:
         raise NotImplementedError
