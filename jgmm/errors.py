@@ -12,6 +12,7 @@ from numbers import Integral
 from typing import Any, TypeVar, cast
 
 F = TypeVar("F", bound=Callable[..., Any])
+_OF_FIT = ("weights", "args", "missing", "devices")
 
 
 class JgmmError(Exception):
@@ -116,6 +117,10 @@ def suggests_options(function: F) -> F:
     @functools.wraps(function)
     def checked(*args: Any, **options: Any) -> Any:
         for name in options:
+            if name in _OF_FIT and name not in known and "initial_weight" in known:
+                raise UsageError(
+                    f"{name} is an option of the fit. Write model.fit(data, {name}=...)."
+                )
             if name not in known:
                 raise UsageError(f"There is no option {name!r}. {suggestion(name, known)}")
         return function(*args, **options)

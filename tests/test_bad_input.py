@@ -1,7 +1,10 @@
 """Each refusal names the cause, in the user's own words."""
 
+import pickle
+
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import jgmm
@@ -10,6 +13,7 @@ from tests.designs import START, X, Z, moment, residual
 
 DATA = designs.linear_data()
 MODEL = jgmm.GMM(moment, START)
+GENERATOR = np.random.default_rng(0)
 
 
 def fit(function, data=DATA, start=START, **options):
@@ -25,6 +29,10 @@ def changed(name, rows, value):
 def smm(**options):
     settings = {"shocks": 301, "draws": 5, **options}
     return jgmm.SMM(designs.moving_average, designs.AUTOCOVARIANCES, designs.MA_START, **settings)
+
+
+def noisy(noise):
+    return jgmm.SMM(lambda t, e: t + e + noise(), jnp.mean, 0.0, shocks=200, draws=2).fit(DATA["y"])
 
 
 def with_extra(extra):
@@ -45,6 +53,34 @@ REFUSALS = {
     "Did you mean 'two-step'": lambda: fit(moment, method="twostep"),
     "Did you mean 'bartlett'": lambda: jgmm.HAC("barlet"),
     "outside its bounds": lambda: fit(moment, bounds={"a": (1, 2)}),
+    "index 2 .*out of bounds(.|\n)*count from 0": lambda: fit(
+        lambda p, r: r["x"] * p[2] - p[1], start=np.ones(2)
+    ),
+    r"window\[0\] to window\[2\]": lambda: jgmm.SMM(
+        designs.moving_average,
+        jgmm.Averages(lambda w: w[0] * w[4], 2),
+        designs.MA_START,
+        shocks=301,
+        draws=5,
+    ).fit(designs.ma_data()),
+    r"window\[0\] to window\[0\]": lambda: jgmm.Averages(lambda w: w[1]["x"])(DATA),
+    "draws random numbers with NumPy": lambda: noisy(lambda: np.random.normal(size=200)),
+    "random numbers with NumPy, SciPy": lambda: noisy(lambda: GENERATOR.normal()),
+    "would get the same ones": lambda: jgmm.monte_carlo(
+        jgmm.GMM(lambda t, x: x - t, 0.0),
+        lambda key: np.random.default_rng().normal(size=9),
+        replications=2,
+    ),
+    "does not use its shocks": lambda: jgmm.SMM(
+        lambda t, e: t * jnp.ones(200), jnp.mean, 0.0, shocks=200, draws=2
+    ).fit(DATA["y"]),
+    "labelled 'const', 'z1', 'z2', 'z4'": lambda: jgmm.LinearIV(
+        "y", X, Z, initial_weight=pd.DataFrame(np.eye(4), columns=[*Z[:3], "z4"])
+    ).fit(DATA),
+    "exogenous regressors too": lambda: jgmm.LinearIV("y", X, ["z1"]).fit(DATA),
+    "fixed must be a dict": lambda: jgmm.LinearIV("y", X, fixed=["x"]).fit(DATA),
+    r"model.fit\(data, weights=": lambda: jgmm.LinearIV("y", X, weights="w"),
+    "cannot be pickled.*save": lambda: pickle.dumps(MODEL.fit(DATA)),
     "jnp.exp for np.exp": lambda: fit(lambda p, r: np.exp(p["a"]) - r["x"]),
     "jnp.where": lambda: fit(lambda p, r: p["a"] if r["x"] > 0 else p["b"]),
     "receives one row": lambda: fit(lambda p, r: residual(p, r)[:, None] * r["z1"]),
@@ -127,3 +163,16 @@ def test_an_unused_parameter_is_named():
 def test_a_model_cannot_be_changed():
     with pytest.raises(AttributeError, match="new one"):
         MODEL.method = "cue"
+
+
+def test_a_process_that_ignores_its_key_warns():
+    def constant(key):  # seeded numbers are the same each time, so they are no error
+        return np.random.default_rng(0).normal(size=9)
+
+    with pytest.warns(jgmm.JgmmWarning, match="same estimate"):
+        jgmm.monte_carlo(jgmm.GMM(lambda t, x: x - t, 0.0), constant, replications=3)
+
+
+def test_minimum_distance_points_to_fit_moments():
+    with pytest.raises(AttributeError, match="fit_moments"):
+        jgmm.MinimumDistance(lambda p: p, 0.0).fit([1.0])

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import jgmm
 from tests import designs
@@ -120,3 +121,38 @@ def test_estimated_optimal_instruments_of_a_system_near_the_bound():
     inverse = np.array([[1 / scale**2 + 4 * loading**2, -4 * loading], [-4 * loading, 4 + 0 * x]])
     assert_allclose(np.diag(result.cov), np.diag(np.linalg.inv(inverse @ x**2)), rtol=0.1)
     assert np.all(np.abs(result.params - [2, -1]) < 3 * result.std_errors)
+
+
+def test_a_labelled_weight_is_aligned_and_any_name_serves():
+    data, weight = designs.linear_data(), np.diag([1.0, 9.0, 4.0, 0.5]) + 0.2
+    labelled = pd.DataFrame(weight, designs.Z, designs.Z).iloc[[2, 0, 3, 1], [2, 0, 3, 1]]
+    model = jgmm.LinearIV(
+        "y", ["[x]", "const"], designs.Z, method="one-step", initial_weight=labelled
+    )
+    result = model.fit({**data, "[x]": data["x"]})
+    assert_allclose(flat(result.params), designs.linear_gmm(*designs.matrices(data), weight))
+    z_ratio = (result.params["[x]"] - 2) / result.std_errors["[x]"]
+    assert_allclose(result.wald_test(fixed={"[x]": 2}).statistic, z_ratio**2)
+
+
+def test_clusters_of_weight_zero_do_not_count():
+    data, groups = designs.linear_data(), np.arange(200) % 20
+    data, is_kept = pd.DataFrame({**data, "group": groups}), groups % 3 == 1
+    model = jgmm.LinearIV(
+        "y", designs.X, designs.Z, covariance=jgmm.Cluster("group"), small_sample=True
+    )
+    weighted, subset = model.fit(data, weights=1.0 * is_kept), model.fit(data[is_kept])
+    assert_allclose(weighted.cov, subset.cov)
+    assert "130 of them zero" in weighted.summary()
+    assert "F(3, 6)" in weighted.first_stage()
+    with pytest.raises(jgmm.JgmmError, match="only 2 clusters"):
+        model.fit(data, weights=1.0 * (groups < 2))
+
+
+def test_a_formula_finds_the_columns_inside_its_transforms():
+    data = designs.linear_data()
+    result = jgmm.LinearIV.from_formula("y ~ 1 + center(`x 1`) + scale(z2)").fit(
+        {**data, "x 1": data["x"]}
+    )
+    x = [np.ones(200), data["x"] - data["x"].mean(), stats.zscore(data["z2"], ddof=1)]
+    assert_allclose(flat(result.params), np.linalg.lstsq(np.column_stack(x), data["y"])[0])

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jgmm.numerics.pytrees import is_traced, pytree, static
@@ -35,15 +36,24 @@ class Sample:
 
     @property
     def groups(self) -> Array:
-        """The number of clusters, the smaller if there are two kinds."""
-        return jnp.min(jnp.stack([codes.max() + 1.0 for codes in self.clusters]))
+        """The number of clusters with any weight, the smaller if there are two kinds."""
+        counts = [codes.max() + 1.0 for codes in self.clusters]
+        if self.weights is not None:
+            filled = (jnp.bincount(each, self.weights, length=self.rows) for each in self.clusters)
+            counts = [jnp.sum(each != 0, dtype=float) for each in filled]
+        return jnp.min(jnp.stack(counts))
 
-    def independent_terms(self, counts_clusters: bool) -> tuple[int, str]:
+    def independent_terms(self, is_checked: bool) -> tuple[int, str]:
         """On the host: how many terms S adds up, and what they are."""
         clusters = self.clusters or self.se_clusters
-        if not clusters or not counts_clusters or is_traced(clusters):
+        if not is_checked or is_traced((clusters, self.weights)):
             return self.n, "rows"
-        return min(int(codes.max()) + 1 for codes in clusters), "clusters"
+        counted: Any = slice(None) if self.weights is None else np.asarray(self.weights) > 0
+        if not clusters:
+            return self.n if self.weights is None else int(np.sum(counted)), "rows"
+        return min(
+            int(np.count_nonzero(np.bincount(each[counted]))) for each in clusters
+        ), "clusters"
 
     def correction(self, count: int) -> Any:
         """The small-sample factor for `count` parameters, as in Stata's regress."""

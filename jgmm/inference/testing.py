@@ -1,5 +1,6 @@
 """The tests that a fit offers. All of them can be traced, so a study can collect them."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -18,7 +19,7 @@ from jgmm.inference import delta, refits, weak
 from jgmm.inference.estimates import library_of
 from jgmm.inference.fitted import Fitted
 from jgmm.inference.hypothesis import HypothesisTest
-from jgmm.inputs.parameters import ParameterSpace
+from jgmm.inputs.parameters import Layout, ParameterSpace
 from jgmm.status import Status
 
 Restriction = Callable[[Any], Any]
@@ -56,11 +57,16 @@ class Testable(Fitted):
             "LR test", self._outcome.criterion + 0 * self.j_statistic, self._description.j_df
         )
 
-    def wald_test(self, restriction: Restriction) -> HypothesisTest:
+    def wald_test(
+        self, restriction: Restriction | None = None, *, fixed: Mapping[str, Any] | None = None
+    ) -> HypothesisTest:
         """R'(D V D')^-1 R, for a function R of the parameters that is zero under the null.
 
-        Example: `result.wald_test(lambda p: p["a"] * p["b"] - 1)`.
+        Example: `result.wald_test(lambda p: p["a"] * p["b"] - 1)`, or `wald_test(fixed={"a": 1})`.
         """
+        _require_one_null("The Wald test", restriction, fixed)
+        if restriction is None:
+            restriction = functools.partial(_gaps, self._layout, self._held(fixed))
         function = delta.stage_on_parameters(restriction, self._layout, "The restriction")
         statistic, is_singular = delta.wald(function.staged, self._values, self.cov)
         status = is_singular * int(Status.SINGULAR_COVARIANCE)
@@ -132,14 +138,14 @@ class Testable(Fitted):
                 f"The K test needs the covariance of G with g, which {obstacle} does not give. Use "
                 "the S test."
             )
-        null = self._holding(problem.space, fixed)
+        null = problem.space.holding(self._held(fixed))
         return (
             problem,
             null,
             (len(self.moment_names) if test == "s" else problem.space.count) - null.count,
         )
 
-    def _holding(self, space: ParameterSpace, fixed: Any) -> ParameterSpace:
+    def _held(self, fixed: Any) -> dict[int, Any]:
         held = self._layout.assigned(fixed, "fixed")
         if not held:
             raise InputError('fixed is empty. Give the values to test, as in {"gamma": 2.0}.')
@@ -147,7 +153,7 @@ class Testable(Fitted):
             raise InputError(
                 f"The model already fixes {quoted(already)}. Test free parameters only."
             )
-        return space.holding(held)
+        return held
 
     def _with_efficient_weights(self, what: str) -> Any:
         if not self._description.is_efficient:
@@ -164,13 +170,12 @@ class Testable(Fitted):
         return problem
 
     def _restricted(self, what: str, restriction: Any, fixed: Any) -> tuple[refits.Restricted, int]:
-        if (restriction is None) == (fixed is None) or isinstance(restriction, Mapping):
-            raise UsageError(
-                f'{what} takes either a function of the parameters or fixed={{"name": value}}.'
-            )
+        _require_one_null(what, restriction, fixed)
         problem = self._with_efficient_weights(what)
         if restriction is None:
-            null = self._holding(problem.space.with_values(self._start_under_null(problem)), fixed)
+            null = problem.space.with_values(self._start_under_null(problem)).holding(
+                self._held(fixed)
+            )
             return refits.restricted_fit(
                 problem, self._outcome, null
             ), problem.space.count - null.count
@@ -206,6 +211,18 @@ class Testable(Fitted):
         if not places:
             raise InputError("No moment is named. Give the names or positions of those to test.")
         return tuple(sorted(places))
+
+
+def _require_one_null(what: str, restriction: Any, fixed: Any) -> None:
+    if (restriction is None) == (fixed is None) or isinstance(restriction, Mapping):
+        raise UsageError(
+            f'{what} takes either a function of the parameters or fixed={{"name": value}}.'
+        )
+
+
+def _gaps(layout: Layout, held: dict[int, Any], params: Any) -> Any:
+    values = layout.vector(params, "params")
+    return tuple(values[index] - value for index, value in held.items())
 
 
 def _at_least_zero(difference: Any) -> Any:

@@ -72,7 +72,8 @@ def gaps_in(array: Any) -> np.ndarray | None:
     elif array.dtype.kind in "mM":
         bad = np.isnat(array)
     elif array.dtype == object:
-        bad = np.frompyfunc(_is_gap, 1, 1)(array).astype(bool)
+        with np.errstate(invalid="ignore"):
+            bad = np.frompyfunc(_is_gap, 1, 1)(array).astype(bool)
     else:
         return None
     return bad.reshape(len(array), -1).any(axis=1) if bad.any() else None

@@ -17,6 +17,10 @@ from jgmm.inputs.table import Table, TextColumnError
 from jgmm.numerics.floats import real
 from jgmm.numerics.pytrees import pytree, specimen, static
 
+_ORDER = (
+    'The arguments are the parameters (shaped like start, so p["a"] for a dict), the row and any '
+    "args; instruments take the row alone."
+)
 ONE_ROW = (
     "It receives one row, so each column is a single number or that row's own vector, and it "
     "returns that row's values. Take out anything that spans rows (.mean(), len, [:, None], "
@@ -29,11 +33,19 @@ def require_callable(function: Any, role: str) -> None:
         raise UsageError(f"{role} must be a function, not {type(function).__name__}.")
 
 
+def checked_indices() -> Any:
+    """A context in which x[7] past the end is an error, where JAX would read the last entry."""
+    from jax._src import config  # the public switch is global, and this one is for this thread
+
+    return getattr(config, "check_static_indices", contextlib.nullcontext)(True)
+
+
 @contextlib.contextmanager
 def explained(role: str, advice: str) -> Iterator[None]:
     """Reword what goes wrong while the user's function is traced."""
     try:
-        yield
+        with checked_indices():
+            yield
     except (JgmmError, TextColumnError):
         raise
     except jax.errors.TracerBoolConversionError as error:
@@ -55,6 +67,8 @@ def explained(role: str, advice: str) -> Iterator[None]:
         if isinstance(error.__cause__, jax.errors.JAXTypeError):
             raise UsageError(_numpy_advice(role)) from error
         cause = str(error).partition("\n")[0]
+        if "out of bounds" in cause:
+            advice = "Positions count from 0, so the last is one less than the size."
         raise UsageError(f"{role} failed with {type(error).__name__}: {cause}\n{advice}") from error
 
 
@@ -140,7 +154,9 @@ def stage_on_data(
         native,
         ["float" if kind == "float" else "int" for kind in native],
     ]
-    advice = ONE_ROW if per_row else "It receives one whole data set, real or simulated."
+    advice = "It receives one whole data set, real or simulated."
+    if per_row:
+        advice = f"{_ORDER} {ONE_ROW}"
     failures: list[UsageError] = []
     for kinds in dict.fromkeys(map(tuple, attempts)):
         dtypes = [dtype_for(kind) for kind in kinds]

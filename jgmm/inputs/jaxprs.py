@@ -131,9 +131,14 @@ def signature(jaxpr: core.Jaxpr) -> Hashable:
     return inputs, steps, tuple(map(describe, jaxpr.outvars))
 
 
+def closed_signature(closed: core.ClosedJaxpr) -> Hashable:
+    """The same, with the values of the constants."""
+    return signature(closed.jaxpr), tuple(map(_constant, closed.consts))
+
+
 def _parameter(value: Any) -> Hashable:
     if isinstance(value, core.ClosedJaxpr):
-        return signature(value.jaxpr), tuple(map(_constant, value.consts))
+        return closed_signature(value)
     if isinstance(value, core.Jaxpr):
         return signature(value)
     if isinstance(value, np.ndarray):
@@ -146,6 +151,8 @@ def _parameter(value: Any) -> Hashable:
 
 
 def _constant(value: Any) -> Hashable:
+    if isinstance(value, jax.core.Tracer):
+        return jax.typeof(value)
     if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
     return array_digest(np.asarray(value))

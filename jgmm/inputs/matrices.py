@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jgmm.errors import InputError
+from jgmm.errors import InputError, quoted
 from jgmm.inputs.columns import as_array, kind_of
 from jgmm.numerics.floats import epsilon
 from jgmm.numerics.pytrees import is_traced
@@ -23,6 +23,22 @@ def square_matrix(given: Any, option: str) -> Any:
             "moment; np.diag makes one from a diagonal."
         )
     return matrix if is_traced(matrix) else np.array(matrix, dtype=float)
+
+
+def labels_of(matrix: Any) -> tuple[str, ...]:
+    return tuple(str(each) for each in getattr(matrix, "columns", ()))
+
+
+def order_by_labels(labels: tuple[str, ...], names: tuple[str, ...], option: str) -> Any:
+    """The place of each moment in a DataFrame; None if its labels are not the moments' names."""
+    if set(labels) == set(names):
+        return [labels.index(name) for name in names]
+    if set(labels) & set(names):
+        raise InputError(
+            f"{option} is labelled {quoted(labels)}, and the moments are {quoted(names)}. Label it "
+            "with exactly those, or pass a bare array in their order."
+        )
+    return None
 
 
 def require_size(matrix: Any, count: int, option: str) -> None:

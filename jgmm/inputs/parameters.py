@@ -34,7 +34,7 @@ class Layout(ByValue):
         shapes = tuple(
             jnp.asarray(leaf).shape if is_traced(leaf) else np.shape(leaf) for leaf in leaves
         )
-        names = element_names(structure.paths(), shapes, stem)
+        names = element_names(structure, shapes, stem)
         return cls(structure, shapes, names, tuple(range(len(names))))
 
     @functools.cached_property

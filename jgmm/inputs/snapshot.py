@@ -7,6 +7,7 @@ keeps a refit from going stale when a global or a captured array has changed.
 import enum
 import functools
 import hashlib
+import random
 import sys
 import types
 from collections.abc import Hashable
@@ -53,6 +54,19 @@ class _Same:
 
 class _OpaqueError(Exception):
     """The function can read state that cannot be recorded."""
+
+
+class _RandomError(_OpaqueError):
+    """That state is a generator of random numbers."""
+
+
+def reaches_generator(function: Any) -> bool:
+    """Whether the function holds or makes a generator of NumPy's or Python's random numbers."""
+    try:
+        _Walk().record(function, ())
+    except (_OpaqueError, RecursionError) as error:
+        return isinstance(error, _RandomError)
+    return False
 
 
 def snapshot(function: Any) -> Hashable | None:
@@ -142,6 +156,8 @@ class _Walk:
         if library and not function.__closure__:
             return code
         names = () if library else _names_read(code)
+        if "default_rng" in names or "RandomState" in names:
+            raise _RandomError
         try:
             cells = [cell.cell_contents for cell in function.__closure__ or ()]
         except ValueError:  # a captured variable that is not yet assigned
@@ -162,6 +178,8 @@ class _Walk:
 
     def _instance(self, value: Any, attributes: tuple[str, ...]) -> Any:
         cls = type(value)
+        if isinstance(value, random.Random) or cls.__module__.startswith("numpy.random"):
+            raise _RandomError
         if isinstance(value, types.BuiltinFunctionType):
             return value.__qualname__, self.record(value.__self__, ())
         if isinstance(value, np.ufunc) or cls.__module__.startswith(("jax", "jaxlib")):

@@ -6,6 +6,8 @@ twice. Arrays that the function captured are the leaves, so they can change with
 
 import functools
 import itertools
+import pickle
+import random
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
@@ -17,8 +19,9 @@ import numpy as np
 from jax.extend import core
 from jax.interpreters import partial_eval
 
+from jgmm.errors import UsageError
 from jgmm.inputs import jaxprs
-from jgmm.inputs.snapshot import ByValue, snapshot
+from jgmm.inputs.snapshot import ByValue, reaches_generator, snapshot
 from jgmm.numerics.compilation import Tuning, tuned
 from jgmm.numerics.equations import equations
 from jgmm.numerics.pytrees import is_traced, pytree, static
@@ -135,13 +138,11 @@ def stage(function: Callable[..., Any], *args: Any, tuning: Tuning = Tuning.NONE
             _cache.move_to_end(key)
             return _cache[key]
     specimens = tree.unflatten([jax.ShapeDtypeStruct(*shape) for shape in shapes])
-    with (
-        _trace_context(next(_trace_numbers)),
-        tuned(tuning),
-        jax.default_matmul_precision("highest"),
-    ):
-        closed, output = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*specimens)
+    before = _global_random_states()
+    closed, output = _trace(function, specimens, tuning)
     state = snapshot(function)  # taken again, since tracing may have changed it
+    if before != _global_random_states() or (state is None and reaches_generator(function)):
+        _require_repeatable(closed, _trace(function, specimens, tuning)[0])
     staged = _close(closed, specimens, jax.tree.structure(output), state)
     if state is not None and not is_traced(staged.constants):
         with _lock:
@@ -149,6 +150,28 @@ def stage(function: Callable[..., Any], *args: Any, tuning: Tuning = Tuning.NONE
             if len(_cache) > _MOST_CACHED:
                 _cache.popitem(last=False)
     return staged
+
+
+def _trace(function: Callable[..., Any], specimens: Any, tuning: Tuning) -> tuple[Any, Any]:
+    with (
+        _trace_context(next(_trace_numbers)),
+        tuned(tuning),
+        jax.default_matmul_precision("highest"),
+    ):
+        return jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*specimens)
+
+
+def _global_random_states() -> Hashable:
+    return pickle.dumps(np.random.get_state(legacy=False)), random.getstate()
+
+
+def _require_repeatable(first: core.ClosedJaxpr, second: core.ClosedJaxpr) -> None:
+    if jaxprs.closed_signature(first) != jaxprs.closed_signature(second):
+        raise UsageError(
+            "Your function draws random numbers with NumPy, SciPy or Python. It runs only once, so "
+            "every draw and replication would get the same ones. Take them from the shocks, or "
+            "from jax.random and the key; pass numbers that are meant to stay fixed through args."
+        )
 
 
 def _shape_of(leaf: Any) -> tuple[tuple[int, ...], Any]:

@@ -91,11 +91,12 @@ def register_mapping(cls: Any) -> Any:
     return cls
 
 
-def element_names(paths: Iterable[str], shapes: Iterable[Any], stem: str) -> tuple[str, ...]:
+def element_names(structure: Structure, shapes: Iterable[Any], stem: str) -> tuple[str, ...]:
     """One name for each number. `stem` names what the user left unnamed."""
     names = []
-    for path, shape in zip(paths, shapes, strict=True):
-        base = stem + path if not path or path.startswith("[") else path
+    for path, shape in zip(structure.paths(), shapes, strict=True):
+        is_unnamed = not path or (path.startswith("[") and not isinstance(structure.node, str))
+        base = stem + path if is_unnamed else path
         for index in np.ndindex(*shape):
             names.append(f"{base}[{','.join(map(str, index))}]" if index else base)
     return tuple(names)
@@ -130,6 +131,6 @@ def named_vector(output: Any, stem: str) -> Named:
         f"The covariance matrices of {count:,} values",
         "Return fewer values, and none that grows with the number of rows.",
     )
-    names = element_names(structure.paths(), [array.shape for array in arrays], stem)
+    names = element_names(structure, [array.shape for array in arrays], stem)
     flat = [array.astype(real()).ravel() for array in arrays]
     return Named(values=flat[0] if len(flat) == 1 else jnp.concatenate(flat), names=names)

@@ -12,7 +12,7 @@ from jgmm.errors import UsageError, check_choice, suggests_options
 from jgmm.estimation import program
 from jgmm.estimation.settings import Settings
 from jgmm.inference.estimate import Estimate
-from jgmm.inputs.matrices import require_size, root_of, square_matrix
+from jgmm.inputs.matrices import labels_of, order_by_labels, require_size, root_of, square_matrix
 from jgmm.inputs.parameters import ParameterSpace
 from jgmm.models.fitting import fit_and_explain
 from jgmm.models.posed import Posed
@@ -41,12 +41,14 @@ class Model:
     _settings: Settings
     _space: ParameterSpace
     _root: Any
+    _weight_labels: tuple[str, ...]
 
     def _configure(self, settings: Settings, initial_weight: Any, **parts: Any) -> None:
         root = None
         if initial_weight is not None:
             root = root_of(square_matrix(initial_weight, "initial_weight"), "initial_weight")
-        for name, value in {"settings": settings, "root": root, **parts}.items():
+        parts |= {"settings": settings, "root": root, "weight_labels": labels_of(initial_weight)}
+        for name, value in parts.items():
             object.__setattr__(self, f"_{name}", value)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -70,13 +72,15 @@ class Model:
 
     def _common(self, names: tuple[str, ...], call: Call) -> dict[str, Any]:
         """The fields that every problem has."""
-        if self._root is not None:
-            require_size(self._root, len(names), "initial_weight")
+        if (root := self._root) is not None:
+            require_size(root, len(names), "initial_weight")
+            order = order_by_labels(self._weight_labels, names, "initial_weight")
+            root = (root if order is None else root[:, order]).astype(real())
         return {
             "space": self._space.starting_at(call.start, call.is_strict),
             "settings": self._settings,
             "names": names,
-            "root": None if self._root is None else self._root.astype(real()),
+            "root": root,
             "mesh": _mesh_of(call.devices),
         }
 

@@ -8,11 +8,11 @@ import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from jgmm.errors import FileError, JgmmError, StorageError
+from jgmm.errors import FileError, JgmmError, StorageError, UsageError
 
 VERSIONS = {"result": 1, "study": 1, "studies": 1, "checkpoint": 1, "checkpoint-chunk": 1}
 PathLike = str | os.PathLike[str]
@@ -20,6 +20,22 @@ PathLike = str | os.PathLike[str]
 
 class NewerFileError(FileError):
     """A file from a later release, which must not be mistaken for a damaged one."""
+
+
+class Saved:
+    """An immutable object that is stored by `save`, since a pickle would not outlast a release."""
+
+    def __reduce__(self) -> Any:
+        raise UsageError(
+            f"A {type(self).__name__} cannot be pickled. Use .save(path) and jgmm.load(path); from "
+            "a worker process, return its numbers or its to_frame()."
+        )
+
+    def __copy__(self) -> Self:
+        return self
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self
 
 
 def write(path: PathLike, kind: str, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:

@@ -90,6 +90,12 @@ _ADVICE = {
     ),
     Status.NOT_DIFFERENTIABLE: "",  # the jump check words this one
 }
+_FAR = 1e3  # times the start
+_FLED = (
+    "Not identified where the solver ended: {} ran far from the start, to where the moments no "
+    "longer change with it. A poor first weight can do this. Give bounds, another start or "
+    "initial_weight, or use IV, whose first weight is that of 2SLS."
+)
 _FIRST_STEP = (
     "The initial weight leaves some parameter not identified in the first step, so the second "
     "weight is arbitrary. Give initial_weight more moments, or scale the moments alike."
@@ -104,6 +110,8 @@ def explain(description: Description, outcome: Outcome, start: np.ndarray) -> li
         return []
     theta = outcome.values[list(description.layout.free)]
     growth = np.abs(theta - start) / np.maximum(np.abs(start), 1)
+    if status == Status.NOT_IDENTIFIED and (fled := outcome.unidentified & (growth > _FAR)).any():
+        return [_FLED.format(quoted(names[fled]))]
     return [
         _ADVICE[status].format(
             on_bound=quoted(names[outcome.on_bound]),

@@ -38,7 +38,7 @@ _PLOT_POINTS = 61
 _MOST_GRID_POINTS = 10**8
 
 
-class Result(Testable, Summarized):
+class Result(Testable, Summarized, archive.Saved):
     """A fitted model, in NumPy values. `warnings` says whatever should not be trusted.
 
     Example: `print(result.summary())`, `result.params["beta"]`, `result.j_test().p_value`.
@@ -167,9 +167,8 @@ class Result(Testable, Summarized):
         check_level(level)
         axes = self._grid_axes(grid)
         problem, null, df = self._robust_null(test, {name: each[0] for name, each in axes.items()})
-        self._holding(
-            problem.space, {name: each[-1] for name, each in axes.items()}
-        )  # within bounds
+        last = {name: each[-1] for name, each in axes.items()}
+        problem.space.holding(self._held(last))  # refuses a grid beyond the bounds
         points = self._points(null.values, axes)
         statistics = np.array(weak.at_points(problem, null, points, test).statistic)
         p_values = chi_squared_tail(statistics, df).reshape([len(each) for each in axes.values()])

@@ -76,10 +76,8 @@ def settings_facts(
 
 def status_fact(outcome: Outcome) -> tuple[str, str]:
     steps = f" over {outcome.steps} steps" if outcome.steps > 1 else ""
-    return (
-        "Status",
-        f"{CAUSES[Status(int(outcome.status))]}; {outcome.iterations} iterations{steps}",
-    )
+    iterations = f"{outcome.iterations} iteration" + ("" if outcome.iterations == 1 else "s")
+    return "Status", f"{CAUSES[Status(int(outcome.status))]}; {iterations}{steps}"
 
 
 def distinct_minima(outcome: Outcome, free: Sequence[int]) -> np.ndarray:

@@ -28,7 +28,7 @@ from jgmm.studies.job import Job, capped
 from jgmm.studies.records import record
 from jgmm.studies.runner import RunOptions, run
 from jgmm.studies.sources import Source, Truths
-from jgmm.studies.study import Study
+from jgmm.studies.study import MONTE_CARLO, Study
 
 
 @suggests_options
@@ -73,7 +73,7 @@ def monte_carlo(
         truths.values,
     )
     return _run(
-        model, design, job, truths, "Monte Carlo", RunOptions(chunk_size, checkpoint, progress)
+        model, design, job, truths, MONTE_CARLO, RunOptions(chunk_size, checkpoint, progress)
     )
 
 

@@ -152,6 +152,13 @@ def coverage_notes(form: Form, records: Records) -> list[str]:
     return [note]
 
 
+def sameness_warning(records: Records) -> str | None:
+    values = records.values[is_converged(records.status)]
+    if len(values) < 2 or np.ptp(values, axis=0).any():
+        return None
+    return "Every replication gave the same estimate. Check that dgp draws from its key."
+
+
 def failure_warning(records: Records) -> str | None:
     failed = [(status, count) for status, count, _ in causes(records) if not is_converged(status)]
     if not failed:

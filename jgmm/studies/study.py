@@ -23,8 +23,10 @@ from jgmm.status import Status, is_converged
 from jgmm.studies import measures, plots, reports
 from jgmm.studies.records import Form, Records
 
+MONTE_CARLO = "Monte Carlo"  # stored in files
 
-class Study(Summarized):
+
+class Study(Summarized, archive.Saved):
     """Many fits, with the replications on the first axis of every array.
 
     A failed replication has NaN estimates, and `status` gives its cause.
@@ -97,7 +99,10 @@ class Study(Summarized):
     @property
     def warnings(self) -> tuple[str, ...]:
         """Failures and notes on the model, which also head every table."""
-        return tuple(filter(None, [reports.failure_warning(self._records), *self._form.notes]))
+        found = [reports.failure_warning(self._records), *self._form.notes]
+        if self._kind == MONTE_CARLO:
+            found.append(reports.sameness_warning(self._records))
+        return tuple(filter(None, found))
 
     @property
     def _title(self) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jgmm.errors import InputError, UsageError, check_count, suggests_options
-from jgmm.inputs.functions import require_callable
+from jgmm.inputs.functions import checked_indices, require_callable
 from jgmm.inputs.parameters import Layout
 from jgmm.inputs.structure import flatten, named_vector
 from jgmm.inputs.table import Table
@@ -117,7 +117,14 @@ class Averages:
 def window_terms(averages: Averages, observations: list[Any]) -> tuple[Array, Layout]:
     is_array = isinstance(observations[0], Array)
     window: Any = _Window(observations) if not is_array else jnp.stack(observations)
-    output = averages.contribution(window)
+    try:
+        with checked_indices():
+            output = averages.contribution(window)
+    except IndexError as error:
+        raise UsageError(
+            f"The contribution function failed with IndexError: {error}. With lags={averages.lags} "
+            f"it may read window[0] to window[{averages.lags}]; to go further back, raise lags."
+        ) from error
     return named_vector(output, "statistic").values, Layout.of(output, "statistic")
 
 

@@ -65,13 +65,20 @@ class MinimumDistance(Model):
         space = ParameterSpace.of(start, bounds, fixed)
         self._configure(settings, initial_weight, model_moments=model_moments, space=space)
 
+    def __getattr__(self, name: str) -> Any:
+        hint = f" It takes no data: call {name}_moments(values, cov)." * (
+            name in ("fit", "estimate")
+        )
+        raise AttributeError(f"MinimumDistance has no attribute {name!r}.{hint}")
+
     @suggests_options
     def fit_moments(
         self, values: Any, cov: Any = None, *, start: Any = None, args: tuple[Any, ...] = ()
     ) -> Result:
         """Fit to `values`, an array or a dict by name, whose sampling covariance is `cov`.
 
-        Without `cov` there is no optimal weight and no standard error.
+        `cov` is in the order of `values`, or a DataFrame labelled by name. Without it there is no
+        optimal weight and no standard error.
         Example: `model.fit_moments([0.3, 1.2], np.diag([0.01, 0.04]))`.
         """
         require_precision()

@@ -16,7 +16,7 @@ from jgmm.errors import InputError, UnknownNameError, quoted, suggestion
 from jgmm.inputs.columns import as_array, kind_of
 from jgmm.inputs.functions import Arguments, DataFunction
 from jgmm.inputs.keys import stream
-from jgmm.inputs.matrices import require_size, root_of, square_matrix
+from jgmm.inputs.matrices import labels_of, order_by_labels, require_size, root_of, square_matrix
 from jgmm.inputs.staging import Staged
 from jgmm.inputs.structure import named_vector
 from jgmm.numerics.floats import real
@@ -41,8 +41,7 @@ class GivenMoments:
             return cls(values=vector.astype(real()), cov=None)
         matrix = square_matrix(cov, "cov")
         require_size(matrix, len(names), "cov")
-        labels = [str(each) for each in getattr(cov, "columns", ())]
-        order = [labels.index(name) for name in names] if set(labels) == set(names) else order
+        order = order_by_labels(labels_of(cov), names, "cov") or order
         if strict:
             root_of(matrix, "cov")
         return cls(values=vector.astype(real()), cov=matrix[np.ix_(order, order)].astype(real()))

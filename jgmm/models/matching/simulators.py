@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jgmm.errors import UsageError
 from jgmm.inference.estimate import Estimate
 from jgmm.inputs.functions import Arguments, explained
 from jgmm.inputs.parameters import Layout
@@ -126,6 +127,11 @@ def stage_simulator(
 
     values = specimen((len(layout.names),), real())
     staged = stage(whole, values, shocks, arguments)
+    if not any(staged.program.reads[1 : 1 + len(jax.tree.leaves(shocks))]):
+        raise UsageError(
+            "The simulate function does not use its shocks, so every draw is the same. Take all "
+            "its randomness from them; for a model that has none, use jgmm.MinimumDistance."
+        )
     if not (isinstance(simulate, Markov) and isinstance(statistics, Averages)):
         return Simulator(whole=staged)
     shock = jax.tree.map(lambda each: specimen(each.shape[1:], each.dtype), shocks)

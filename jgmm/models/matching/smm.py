@@ -109,8 +109,9 @@ class SMM(DataModel):
     ) -> Result:
         """Fit to the statistics alone, given as an array or a dict by name.
 
-        `cov` is their sampling covariance Omega, which is simulated if left out. Give `n_obs` if
-        the data were not as long as one simulated sample.
+        `cov` is their sampling covariance Omega, in the order of `values` or as a DataFrame
+        labelled by name; it is simulated if left out. Give `n_obs` if the data were not as long as
+        one simulated sample.
         Example: `model.fit_moments({"mean": 0.4, "variance": 1.3})`.
         """
         require_precision()

@@ -28,8 +28,8 @@ def first_stage(x: Sequence[str], z: Sequence[str], problem: LinearProblem) -> F
     if problem.settings.se_covariance is not None:
         problem = problem.for_errors()
     statistics = np.asarray(_statistics(problem, endogenous, excluded)).tolist()
-    groups = [int(codes.max()) for codes in problem.sample.clusters]
-    residual_df = min(groups) if groups else int(problem.sample.size) - len(problem.names)
+    sample = problem.sample
+    residual_df = int(sample.groups - 1 if sample.clusters else sample.size - len(problem.names))
     names = [problem.space.layout.names[index] for index in endogenous]
     return FirstStage(names, statistics, len(excluded), residual_df)
 

@@ -1,5 +1,6 @@
 """Formulas such as "y ~ 1 + w + [x ~ z1 + z2]", through formulaic."""
 
+import ast
 import dataclasses
 import re
 from typing import Any
@@ -13,6 +14,7 @@ from jgmm.inputs.table import Table, count_rows, find_gaps
 from jgmm.numerics.pytrees import is_traced
 
 _BRACKETS = re.compile(r"\[([^\[\]~]*)~([^\[\]~]*)\]")
+_QUOTED = re.compile(r"`([^`]*)`")
 _FORM = 'Write it as "y ~ 1 + w + [x ~ z1 + z2]".'
 _INTERCEPT = "Intercept"
 
@@ -52,7 +54,7 @@ class Formula(ByValue):
     def columns(self, data: Any, table: Table, missing: str | None) -> tuple[Table, Any, Any, Any]:
         """The table with a column for each term, and the names of y, x and z in it."""
         parts = [_terms(part) for part in self.parts]
-        used = sorted({str(name) for part in parts for name in part.required_variables})
+        used = sorted({name for part in parts for name in _variables(part, table)})
         raw = {name: table.column(name) for name in used}
         if is_traced(raw):
             made = [_plain_columns(part, table, count_rows(raw)) for part in parts]
@@ -78,6 +80,20 @@ class Formula(ByValue):
         extended = Table({**table.arrays, **made[0], **made[1], **made[2]})
         extended.indexed = table.indexed
         return extended, next(iter(made[0])), tuple(made[1]), tuple(made[2])
+
+
+def _variables(part: Any, table: Table) -> set[str]:
+    """formulaic's own list leaves out the arguments of center, scale, poly and the like."""
+    found = set(map(str, part.required_variables))
+    for factor in (each for term in part for each in term.factors):
+        if factor.eval_method.value != "python":
+            continue
+        found.update(_QUOTED.findall(factor.expr))
+        nodes = list(ast.walk(ast.parse(_QUOTED.sub("0", factor.expr).strip(), mode="eval")))
+        called = [node.func for node in nodes if isinstance(node, ast.Call)]
+        names = {node.id for node in nodes if isinstance(node, ast.Name) and node not in called}
+        found |= names & set(table.arrays)
+    return found
 
 
 def _plain_columns(part: Any, table: Table, count: int) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Linear regression and linear instrumental variables."""
 
+import copy
 import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
@@ -72,7 +73,7 @@ class LinearIV(RowModel):
             initial_weight=initial_weight,
             columns=(y, x, x if z is None else column_names(z, "z")),
             formula=None,
-            limits=tuple(each and dict(each) for each in (bounds, fixed)),
+            limits=copy.deepcopy((bounds, fixed)),
             **options,
         )
 
@@ -104,6 +105,11 @@ class LinearIV(RowModel):
             stage_on_rows(each, table, space.layout, arguments, "The model")
             for each in (variables, of_row(z))
         )
+        if (count := len(instruments.staged.output.names)) < space.count:
+            raise InputError(
+                f"There are {count} instrument(s) for {space.count} coefficients. List every "
+                "instrument in z, the constant and the exogenous regressors too."
+            )
         posed = self._replace(space=space)._pose_rows(
             LinearProblem,
             table,

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import numpy as np
+
 from jgmm.covariance.sample import Sample
 from jgmm.covariance.specs import HAC, Cluster, Robust, check_spec, groupings, without_labels
 from jgmm.errors import InputError, NotApplicableError, UsageError
@@ -19,7 +21,7 @@ from jgmm.models.posed import Posed, pose
 from jgmm.models.rows.problems import DataProblem, rows_per_block
 from jgmm.numerics.floats import real
 from jgmm.numerics.machine import device_memory, require_memory
-from jgmm.numerics.pytrees import specimen
+from jgmm.numerics.pytrees import is_traced, specimen
 
 ROW_COVARIANCES = (Robust, HAC, Cluster)
 _SERIES_COPIES = 4
@@ -73,6 +75,12 @@ def of_parameters(function: Callable[..., Any], layout: Layout, stem: str) -> An
         return named_vector(function(layout.params(values), row, *arguments.unpack()), stem)
 
     return flat
+
+
+def _weighting(sample: Sample, is_checked: bool) -> str:
+    is_known = is_checked and not is_traced(sample.weights)
+    zeros = sample.n - np.count_nonzero(sample.weights) if is_known else 0
+    return "with sampling weights" + (f", {zeros:,} of them zero" if zeros else "")
 
 
 class RowModel(DataModel):
@@ -130,6 +138,6 @@ class RowModel(DataModel):
             n_obs=n,
             n_dropped=rows.dropped,
             first_weight="2SLS" if getattr(problem, "starts_at_2sls", False) else "identity",
-            details=[] if call.weights is None else [("Rows", "with sampling weights")],
+            details=[] if call.weights is None else [("Rows", _weighting(sample, call.is_strict))],
         )
         return posed._replace(positions=rows.positions)
