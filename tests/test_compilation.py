@@ -92,3 +92,10 @@ print(model.fit(np.arange(5.0)).params)
     assert 'jgmm.set_precision("float64")' in out
     assert out.endswith("2.0\n")
     assert any(tmp_path.iterdir())
+
+
+def test_functions_that_differ_only_in_the_form_of_their_output():
+    result = jgmm.GMM(lambda t, x: x - t, 0.0).fit(np.arange(10.0))
+    bare, in_tuple = result.transform(lambda t: 2 * t), result.transform(lambda t: (2 * t,))
+    assert_allclose(bare.params, 9)
+    assert in_tuple.params == (bare.params,)

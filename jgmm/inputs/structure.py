@@ -24,6 +24,14 @@ class Structure(ByValue):
     keys: tuple[Any, ...] = ()
     children: tuple["Structure", ...] = ()
 
+    def __eq__(self, other: Any) -> bool:  # JAX's definitions raise when compared with None
+        is_alike = isinstance(other, Structure) and type(self.node) is type(other.node)
+        return is_alike and (self.node, self.keys, self.children) == (
+            other.node,
+            other.keys,
+            other.children,
+        )
+
     def build(self, leaves: Iterable[Any], mapping: Callable[..., Any] = dict) -> Any:
         return self._build(iter(leaves), mapping)
 
