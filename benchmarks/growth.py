@@ -25,7 +25,7 @@ SERIES = {
         f"{count:,}": partial(drawn_study, count) for count in (1000, 10_000, 100_000)
     },
     "B streamed, replications": {
-        f"{count:,}": partial(smm.study, True, count) for count in (1000, 10_000)
+        f"{count:,}": partial(smm.study, True, count) for count in (1000, 10_000, 100_000)
     },
     "C streamed, draws": {
         f"{count:,}": partial(smm.one_fit, True, count) for count in (5000, 50_000)
@@ -58,7 +58,7 @@ if __name__ == "__main__":
                 size,
                 duration(timing.best),
                 growth,
-                duration(max(timing.first - timing.best, 0)),
+                duration(timing.first - timing.best) if timing.first > timing.best else "",
                 f"{timing.megabytes:,.0f}",
             )
             before = timing.best

@@ -12,7 +12,7 @@ import numpy as np
 
 from benchmarks.workloads import Contender
 
-_SECONDS, _LEAST_REPEATS = 2.0, 3
+_SECONDS, _LEAST_REPEATS, _TOO_LONG_TO_REPEAT = 2.0, 3, 200.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,7 +32,7 @@ def _timed(build: Contender, one_core: bool, repeats: bool) -> Timing:
             began = time.perf_counter()
             estimates = call()
             times.append(time.perf_counter() - began)
-        if len(times) > 1 and times[-1] > _SECONDS:
+        if times[-1] > (_SECONDS if len(times) > 1 else _TOO_LONG_TO_REPEAT):
             break
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
         2**20 if sys.platform == "darwin" else 2**10

@@ -35,9 +35,11 @@ class Estimates:
 
     @property
     def _errors(self) -> Any:
-        xp = library_of(self.cov)
-        variances = xp.abs(xp.diagonal(self.cov, axis1=-2, axis2=-1))
-        return xp.where(variances == 0, 0, xp.sqrt(xp.where(variances == 0, 1, variances)))
+        variances = abs(self.cov.diagonal(axis1=-2, axis2=-1))
+        if isinstance(variances, np.ndarray):
+            return np.sqrt(variances)
+        # A fixed parameter's zero must not spoil the derivatives of the others.
+        return jnp.where(variances == 0, 0, jnp.sqrt(jnp.where(variances == 0, 1, variances)))
 
     @property
     def params(self) -> Any:

@@ -25,6 +25,8 @@ class ByValue:
     """Marks an immutable class whose hash and equality already cover all its state."""
 
 
+_CONTAINERS = frozenset({types.FunctionType, types.ModuleType, tuple, list, dict})
+_NUMBERS = (bool, int, float, complex, np.generic)
 _ATOMS = (
     str,
     bytes,
@@ -83,6 +85,7 @@ def _names_read(code: types.CodeType) -> tuple[str, ...]:
     return tuple(sorted(set(code.co_names).union(*nested)))
 
 
+@functools.lru_cache(maxsize=4096)
 def _is_library(module: Any) -> bool:
     """Whether a module's globals can be taken as constant."""
     if not isinstance(module, str) or (top := module.partition(".")[0]) not in _LIBRARIES:
@@ -99,16 +102,21 @@ class _Walk:
 
     def record(self, value: Any, attributes: tuple[str, ...]) -> Any:
         """`attributes` are the names that the code which holds `value` may look up on it."""
-        if isinstance(value, bool | int | float | complex | np.generic):
-            return type(value), repr(value)
-        if isinstance(value, _ATOMS):
+        if value is None or type(value) is str:
             return value
-        if isinstance(value, jax.core.Tracer) or len(self.seen) > _MOST_OBJECTS:
+        if type(value) not in _CONTAINERS:  # the commonest skip these slow checks
+            if isinstance(value, _NUMBERS):
+                return type(value), repr(value)
+            if isinstance(value, _ATOMS):
+                return value
+            if isinstance(value, jax.core.Tracer):
+                raise _OpaqueError
+            if isinstance(value, jax.Array):
+                return _Same(value)
+            if isinstance(value, np.ndarray):
+                return array_digest(value)
+        if len(self.seen) > _MOST_OBJECTS:
             raise _OpaqueError
-        if isinstance(value, jax.Array):
-            return _Same(value)
-        if isinstance(value, np.ndarray):
-            return array_digest(value)
         visit = (id(value), attributes) if isinstance(value, types.ModuleType) else id(value)
         if visit in self.seen:
             return self.seen[visit][0]
@@ -118,7 +126,7 @@ class _Walk:
     def _each(self, values: Any, attributes: tuple[str, ...] = ()) -> Hashable:
         if len(values) > _MOST_OBJECTS:
             raise _OpaqueError
-        return tuple(self.record(value, attributes) for value in values)
+        return tuple([self.record(value, attributes) for value in values])
 
     def _container(self, value: Any, attributes: tuple[str, ...]) -> Hashable:
         if isinstance(value, types.FunctionType):

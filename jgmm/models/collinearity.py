@@ -20,14 +20,14 @@ _SETTLED = (
 
 
 def is_suspected(problem: Problem, outcome: Outcome) -> bool:
-    if int(outcome.status) in _SETTLED:
+    if (status := int(outcome.status)) in _SETTLED:
         return False
-    if outcome.status == Status.SINGULAR_COVARIANCE or outcome.conditioning < epsilon(0.57):
+    if status == Status.SINGULAR_COVARIANCE or outcome.conditioning < epsilon(0.57):
         return True
     if not isinstance(problem, RowProblem):
         return False
     # An uncentred S stays regular when a moment is constant, so that needs its own signs.
-    is_flat = outcome.moments**2 >= 0.999 * np.diagonal(outcome.moment_cov)
+    is_flat = outcome.moments**2 >= 0.999 * outcome.moment_cov.diagonal()
     is_rejected = outcome.j_statistic > 0.5 * problem.n
     return bool(is_rejected or is_flat.any() or not outcome.slopes.any(axis=0).all())
 

@@ -21,7 +21,7 @@ from jgmm.status import Status, is_converged
 def fit_and_explain(posed: Posed) -> Result:
     problem, notes = posed.problem, list(posed.notes)
     outcome = _run(problem)
-    if outcome.status in (Status.NON_FINITE, Status.NON_FINITE_DERIVATIVE):
+    if int(outcome.status) in (Status.NON_FINITE, Status.NON_FINITE_DERIVATIVE):
         _raise_if_bad_start(posed)
     if collinearity.is_suspected(problem, outcome):
         basis, redundancy = collinearity.examine(problem, outcome)
