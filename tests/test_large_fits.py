@@ -1,5 +1,7 @@
 """Fits large enough to start on a portion of their rows or draws, and to run on threads."""
 
+import gc
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -128,3 +130,51 @@ def test_threads_agree_with_one_program(on_cores, options):
     assert_allclose(flat(result.params), flat(estimate.params), rtol=1e-9)
     assert_allclose(result.j_statistic, estimate.j_statistic, rtol=1e-7)
     assert_allclose(result.cov, estimate.cov, rtol=1e-7)
+
+
+def test_a_result_keeps_its_data_through_edits_and_later_fits(data):
+    model = jgmm.LinearIV("y", designs.X, designs.Z)
+    mine = {name: each.copy() for name, each in data.items()}
+    first = model.fit(mine)
+    distance = first.d_test(fixed={"x": 2.0}).statistic
+    for seed in (1, 2, 3):  # each of these leaves its buffers to the next
+        for name, column in designs.linear_data(seed, ROWS).items():
+            mine[name][:] = column
+        z = designs.matrices(mine)[2]
+        assert_textbook(model.fit(mine), designs.two_step(mine, np.linalg.inv(z.T @ z)))
+        gc.collect()
+    assert first.d_test(fixed={"x": 2.0}).statistic == distance
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_system", [True, False])
+def test_matrix_columns_give_what_plain_ones_give(on_cores, is_system):
+    on_cores(2)
+    data = designs.linear_data(n=ROWS)
+    packed = {"all": np.column_stack(list(data.values()))}
+
+    def residuals(p, row):
+        return jnp.array(
+            [designs.residual(p, row), row["x"] - p["c"] * (row["z2"] + row["z3"]) - row["z1"]]
+        )
+
+    def fit(data, unpack):
+        start, covariance = {**designs.START, "c": 0.0}, jgmm.Robust(center=True)
+
+        def instruments(row):
+            return jnp.array([unpack(row)[name] for name in designs.Z])
+
+        def moment(p, row):
+            return jnp.kron(residuals(p, unpack(row)), instruments(row))
+
+        if is_system:
+            return jgmm.IV(
+                lambda p, row: residuals(p, unpack(row)), instruments, start, covariance=covariance
+            ).fit(data)
+        return jgmm.GMM(moment, start, covariance=covariance).fit(data)
+
+    names = list(data)
+    plain = fit(data, lambda row: row)
+    matrix = fit(packed, lambda row: dict(zip(names, row["all"], strict=True)))
+    assert_allclose(flat(matrix.params), flat(plain.params), rtol=1e-9)
+    assert_allclose(matrix.moment_cov, plain.moment_cov, atol=1e-9)

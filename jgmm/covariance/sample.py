@@ -51,9 +51,8 @@ class Sample:
         counted: Any = slice(None) if self.weights is None else np.asarray(self.weights) > 0
         if not clusters:
             return self.n if self.weights is None else int(np.sum(counted)), "rows"
-        return min(
-            int(np.count_nonzero(np.bincount(each[counted]))) for each in clusters
-        ), "clusters"
+        counts = [np.count_nonzero(np.bincount(codes[counted])) for codes in clusters]
+        return int(min(counts)), "clusters"
 
     def correction(self, count: int) -> Any:
         """The small-sample factor for `count` parameters, as in Stata's regress."""

@@ -1,18 +1,23 @@
 """Copies of the user's columns, which later changes to the data cannot reach."""
 
 import functools
+import threading
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jgmm.numerics.machine import core_count
+from jgmm.numerics.machine import core_count, host_memory
 
 _LARGE_COLUMN = 2**18
 _CACHED_NUMBERS = 2**16
 _MOST_COPIERS = 8
 _ALIGNMENT = 64
+_MOST_SPARE_BYTES = 2**29
+_spare: list[np.ndarray] = []
+_lock = threading.Lock()
 
 
 class Copy(NamedTuple):
@@ -25,17 +30,36 @@ def own_copy(array: Any, dtype: Any, looks_for_gaps: bool = False) -> Copy:
         return Copy(array if array.dtype == dtype else array.astype(dtype), False)
     if array.size < _LARGE_COLUMN:
         return Copy(np.array(array, dtype=dtype), False)
-    # JAX uses an aligned buffer in place, which saves it a second copy.
-    size = array.size * np.dtype(dtype).itemsize
-    buffer = np.empty(size + _ALIGNMENT, np.uint8)
-    offset = -buffer.ctypes.data % _ALIGNMENT
-    copy = buffer[offset : offset + size].view(dtype).reshape(array.shape)
-    # Touching new memory is the slow part, and NumPy does it without holding the interpreter.
+    copy = _aligned_bytes(array.size * np.dtype(dtype).itemsize).view(dtype).reshape(array.shape)
     workers = min(core_count(), _MOST_COPIERS)
     with ThreadPoolExecutor(workers) as pool:
         parts = (np.array_split(each, workers) for each in (copy, array))
         filled = list(pool.map(functools.partial(_fill, looks_for_gaps), *parts))
     return Copy(copy, all(filled))
+
+
+def _aligned_bytes(size: int) -> np.ndarray:
+    """JAX uses an aligned buffer in place, which saves it a second copy.
+
+    New memory costs more to touch than to fill, so a buffer that nothing uses any more is kept for
+    the next fit.
+    """
+    with _lock:
+        place = next((i for i, each in enumerate(_spare) if each.size == size + _ALIGNMENT), None)
+        buffer = np.empty(size + _ALIGNMENT, np.uint8) if place is None else _spare.pop(place)
+    # Every view of this array keeps it alive, since its own base is not an array.
+    lent = np.frombuffer(buffer.data, np.uint8, size, -buffer.ctypes.data % _ALIGNMENT)
+    weakref.finalize(lent, _give_back, buffer)
+    return lent
+
+
+def _give_back(buffer: np.ndarray) -> None:
+    # The collector may call this while the lock is held, and then the buffer is simply freed.
+    if _lock.acquire(blocking=False):
+        _spare.append(buffer)
+        while sum(each.size for each in _spare) > min(_MOST_SPARE_BYTES, host_memory() // 32):
+            _spare.pop(0)
+        _lock.release()
 
 
 def _fill(looks_for_gaps: bool, target: np.ndarray, source: np.ndarray) -> bool:

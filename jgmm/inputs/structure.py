@@ -25,12 +25,9 @@ class Structure(ByValue):
     children: tuple["Structure", ...] = ()
 
     def __eq__(self, other: Any) -> bool:  # JAX's definitions raise when compared with None
-        is_alike = isinstance(other, Structure) and type(self.node) is type(other.node)
-        return is_alike and (self.node, self.keys, self.children) == (
-            other.node,
-            other.keys,
-            other.children,
-        )
+        if not isinstance(other, Structure) or type(self.node) is not type(other.node):
+            return False
+        return vars(self) == vars(other)
 
     def build(self, leaves: Iterable[Any], mapping: Callable[..., Any] = dict) -> Any:
         return self._build(iter(leaves), mapping)

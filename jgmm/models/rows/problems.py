@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jgmm.covariance.long_run import LongRun, long_run
 from jgmm.covariance.specs import Robust
@@ -89,11 +89,15 @@ class DataProblem(RowProblem):
         total = blocked_sum(masked, (self.data, shares), self.block, self.mesh, self.portion)
         return jax.tree.map(lambda each: each / self.n, total)
 
-    def laid_out(self, array: Array) -> Array:
-        """`array`, in memory with its rows first if the data's are, which spares a transpose."""
+    def by_row(self, function: Callable[..., Array], *arrays: Any) -> Array:
+        """`function(*arrays)` for one that treats each row alike, with the rows last.
+
+        Where the data hold matrices it works in their own layout, which spares XLA a transpose.
+        """
         if self.portion is None or all(each.ndim == 1 for each in self.data.values()):
-            return array
-        return jnp.moveaxis(lax.optimization_barrier(jnp.moveaxis(array, -1, 0)), 0, -1)
+            return function(*arrays)
+        rows_first = jax.tree.map(lambda each: jnp.moveaxis(each, -1, 0), arrays)
+        return jnp.moveaxis(jax.vmap(function)(*rows_first), 0, -1)
 
     def shifted(self, moments: Array) -> Array:
         return moments if self.shift is None else (moments.T - self.shift).T
@@ -123,7 +127,7 @@ class DataProblem(RowProblem):
         def summand(block: Block, amplitudes: Array | None) -> Array:
             terms = self.shifted(self.block_series(self.space.full(theta), block))
             terms = terms if center is None else terms - center[:, None]
-            return square(self.laid_out(scaled(terms, amplitudes)))
+            return square(self.by_row(scaled, terms, amplitudes))
 
         return self.mean(summand, self.sample.amplitudes)
 

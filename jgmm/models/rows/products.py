@@ -86,7 +86,9 @@ class ProductProblem(DataProblem):
         residuals, instruments = self.block_residuals(values, block), self.block_instruments(block)
         if instruments.ndim == 3:
             return jnp.sum(instruments * residuals, axis=1)
-        return (residuals[:, None] * instruments).reshape(len(self.names), -1)
+        return self.by_row(
+            lambda u, z: (u[:, None] * z).reshape(-1, *u.shape[1:]), residuals, instruments
+        )
 
     def mean_products(self, stack: Any) -> Array:
         """The mean moments of each entry of `stack(block)`, taken as residuals."""
@@ -161,7 +163,7 @@ class LinearProblem(ProductProblem):
     def constant_means(self) -> dict[str, Any]:
         def summand(block: Block, shares: Array | None) -> dict[str, Any]:
             instruments = self.block_instruments(block)
-            weighted = scaled(instruments, shares)
+            weighted = self.by_row(scaled, instruments, shares)
             if self.sample.multipliers is None:  # shares are then 0 or 1, and one array serves
                 instruments = weighted
             crosses = cross(self.variables(block), weighted)
