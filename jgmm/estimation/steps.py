@@ -137,9 +137,7 @@ def start_of(settings: Settings, step: Step) -> Start:
     """The last step's g and G still hold at its end, so the new step begins without a new pass."""
     last = step.found.last
     is_known = settings.method != "one-step" and step.found.steps > 0
-    return Start(
-        last.theta, (last.moments, last.slopes), is_known, step.is_thin is not None and step.is_thin
-    )
+    return Start(last.theta, (last.moments, last.slopes), is_known, step.is_thin)
 
 
 def next_step(

@@ -56,7 +56,7 @@ class Start(NamedTuple):
     theta: Array
     measured: Any  # at theta if it is known; otherwise only its shapes matter
     is_known: Any
-    is_rough: Any = False  # whether the minimum will serve only as another start
+    is_rough: Any = None  # whether the minimum will serve only as another start
 
 
 class Minimum(NamedTuple):

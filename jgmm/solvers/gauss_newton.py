@@ -54,7 +54,7 @@ class State(NamedTuple):
     best: _Point
     trial: Array
     box: Box | None
-    is_rough: Array
+    is_rough: Array | None
     status: Array
     iteration: Array
     rejections: Array
@@ -123,7 +123,7 @@ def initial(localize: Localize, start: Start, box: Box | None) -> State:
         best=_Point(theta, local, start.measured),
         trial=theta,
         box=box,
-        is_rough=jnp.asarray(start.is_rough),
+        is_rough=start.is_rough,
         status=jnp.int32(_RUNNING),
         iteration=count,
         rejections=count,
@@ -214,7 +214,9 @@ def _propose(solver: GaussNewton, state: State, point: _Point) -> State:
     best, exploring = state.best, state.setbacks_left > 0
     base = select(exploring, point, best)
     is_best = jnp.all(base.theta == best.theta)
-    tolerance = jnp.where(state.is_rough, _ROUGH, solver.tolerance or epsilon(0.58))
+    tolerance: Any = solver.tolerance or epsilon(0.58)
+    if state.is_rough is not None:
+        tolerance = jnp.where(state.is_rough, _ROUGH, tolerance)
     conditions = first_order(base.theta, base.local, state.box, tolerance, state.blocked)
     orthogonal, is_deficient = conditions.orthogonal, conditions.is_deficient
     as_low = base.local.value <= best.local.value + 16 * _value_noise(best)

@@ -23,7 +23,7 @@ Block = dict[str, Array]
 _CACHED_NUMBERS, _SHARED_NUMBERS = 2**17, 2**21
 _FEWEST_ROWS, _MOST_ROWS = 64, 2**14
 _WORKING_COPIES = 4
-_WORTH_SHARING = 2**20  # moments of all rows together
+_WORTH_SHARING = 2**21  # moments of all rows together
 
 
 def rows_per_block(numbers_per_row: int) -> int:
