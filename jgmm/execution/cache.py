@@ -1,7 +1,8 @@
 """What jgmm keeps between fits and within one, up to a limit in bytes."""
 
+import dataclasses
+import itertools
 import threading
-from collections import OrderedDict
 from collections.abc import Hashable
 from typing import Any
 
@@ -16,26 +17,35 @@ _FEWEST_ENTRIES = 8  # what one fit is using stays, however large
 # Upper estimates. JAX holds an array that is written into a program at every stage of compiling.
 _BYTES_PER_PROGRAM, _BYTES_PER_EQUATION, _COPIES = 2**19, 2**13, 16
 
-_entries: OrderedDict[Hashable, tuple[Any, int]] = OrderedDict()
+
+@dataclasses.dataclass
+class _Entry:
+    value: Any
+    size: int
+    last_use: int
+
+
+_entries: dict[Hashable, _Entry] = {}
+_uses = itertools.count()
 _lock = threading.Lock()
 
 
 def get(key: Hashable) -> Any:
-    with _lock:
-        if (found := _entries.get(key)) is None:
-            return None
-        _entries.move_to_end(key)
-        return found[0]
+    if (found := _entries.get(key)) is None:
+        return None
+    found.last_use = next(_uses)
+    return found.value
 
 
 def keep(key: Hashable, value: Any, equations: int, array_bytes: int) -> None:
     """Add a traced or compiled program, and drop those that were used least lately."""
     size = _BYTES_PER_PROGRAM + _BYTES_PER_EQUATION * equations + _COPIES * array_bytes
     with _lock:
-        _entries[key] = value, size
-        total = sum(size for _, size in _entries.values())
+        _entries[key] = _Entry(value, size, next(_uses))
+        total = sum(each.size for each in _entries.values())
         while total > _MOST_BYTES and len(_entries) > _FEWEST_ENTRIES:
-            total -= _entries.popitem(last=False)[1][1]
+            oldest = min(_entries.items(), key=lambda pair: pair[1].last_use)[0]
+            total -= _entries.pop(oldest).size
 
 
 class Memo:

@@ -56,9 +56,8 @@ _ON_DEVICE = {**vars(jnp), "rsqrt": lax.rsqrt}
 
 class _Namespace:
     def __getattribute__(self, name: str) -> Any:
-        names = _ON_DEVICE if is_tracing() else _ON_HOST
         try:
-            return names[name]
+            return (_ON_DEVICE if is_tracing() else _ON_HOST)[name]
         except KeyError:
             raise AttributeError(name) from None
 
@@ -135,6 +134,17 @@ def when(condition: Any, value: Callable[[], T], otherwise: T) -> T:
     if is_tracing():
         return select(condition, value(), otherwise)
     return value() if condition else otherwise
+
+
+def both(first: Any, second: Callable[[], Any]) -> Any:
+    """`first & second()`, of which the host computes the second only if it matters."""
+    return first & second() if is_tracing() or first else first
+
+
+def shortcut(quick: Callable[[], T | None], general: Callable[[], T]) -> T:
+    """`general()`. The host first tries `quick`, which gives the same in an easy case, or None."""
+    found = None if is_tracing() else quick()
+    return general() if found is None else found
 
 
 def branch(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:

@@ -22,7 +22,8 @@ def _is_missing(value: Any) -> bool:
 
 def _has_long_labels(column: Any) -> bool:
     """Whether a pandas or polars column of integers loses digits, as nulls make it floats."""
-    if not str(getattr(column, "dtype", "")).startswith(("Int64", "UInt64")):
+    kind = getattr(column, "dtype", "")
+    if isinstance(kind, np.dtype) or not str(kind).startswith(("Int64", "UInt64")):
         return False
     array = np.asarray(column.to_numpy())
     return array.dtype.kind == "f" and bool((np.abs(array) > _EXACT).any())

@@ -1,5 +1,6 @@
 """Small linear algebra that does not depend on the units of rows or columns."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ _SINGULAR_EPSILONS = 16  # rounding alone can leave an eigenvalue of a few epsil
 # Squaring turns a magnification of epsilon^(-1/8) into an error of epsilon^(3/4), which is the
 # rank tolerance.
 _MOST_MAGNIFICATION_POWER = -1 / 8
+_KEPT_SIZES = 8  # more than one fit has; a judgement
 _BOTH = np.array([[True], [False]])
 
 
@@ -24,6 +26,13 @@ class Whitening(NamedTuple):
     @property
     def is_regular(self) -> Array:
         return self.conditioning > _SINGULAR_EPSILONS * epsilon()
+
+
+@functools.lru_cache(maxsize=_KEPT_SIZES)
+def identity(count: int, dtype: Any) -> np.ndarray:
+    matrix = np.eye(count, dtype=dtype)
+    matrix.flags.writeable = False
+    return matrix
 
 
 def whiten(covariance: Array) -> Whitening:
@@ -45,17 +54,17 @@ def _inverse_cholesky(matrix: Array) -> Any:
         except np.linalg.LinAlgError:
             return np.full_like(matrix, np.nan)
     count = len(matrix)
-    identity, order = np.eye(count, dtype=matrix.dtype), np.arange(count)
+    unit, order = identity(count, matrix.dtype), np.arange(count)
     if count > _SMALL:
         factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
-        return lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+        return lax.linalg.triangular_solve(factor, unit, left_side=True, lower=True)
 
     def eliminate(index: Array, table: Array) -> Array:
         row = entry(table, index)
         shares = xp.where(order > index, row[:count] / entry(row, index), 0)
         return table - shares[:, None] * row
 
-    table = repeat(count, eliminate, xp.concatenate([matrix, identity], axis=1))
+    table = repeat(count, eliminate, xp.concatenate([matrix, unit], axis=1))
     return table[:, count:] * xp.rsqrt(diagonal(table))[:, None]
 
 
@@ -133,7 +142,7 @@ def _by_cholesky(vectors: Any, target: Any, sizes: Any) -> Orthogonal | None:
     if not abs(combinations).dot(sizes).max(initial=0) < epsilon(_MOST_MAGNIFICATION_POWER):
         return None
     basis, none = combinations.dot(vectors), xp.zeros(len(vectors), bool)
-    return Orthogonal(basis, combinations, basis.dot(target), none, np.zeros_like(combinations))
+    return Orthogonal(basis, combinations, basis.dot(target), none, 0 * combinations)
 
 
 def positive_inverse(matrix: Array, least_pivot: float) -> Array:

@@ -20,7 +20,17 @@ import numpy as np
 from jax import Array
 
 from jgmm.execution import journal
-from jgmm.execution.driver import branch, dot, iterate, quadratic, select, shaped_like, when, xp
+from jgmm.execution.driver import (
+    both,
+    branch,
+    dot,
+    iterate,
+    quadratic,
+    select,
+    shaped_like,
+    when,
+    xp,
+)
 from jgmm.execution.precision import epsilon, rank_tolerance, real, rounding_margin
 from jgmm.numerics.linalg import lengths, nonzero
 from jgmm.solvers import trust_region
@@ -173,7 +183,7 @@ def _judge(state: _State, point: _Point) -> _State:
     """Accept or reject the trial point, and learn from it."""
     old, new, step = state.best.local, point.local, point.theta - state.best.theta
     is_first, exploring = state.iteration == 0, state.setbacks_left > 0
-    is_finite, is_trial = new.is_finite, ~is_first & ~exploring & (step != 0).any()
+    is_finite, is_trial = new.is_finite, both(~is_first & ~exploring, step.any)
 
     # Near the minimum a difference of values is mostly rounding, but the gradients are still good.
     slope = dot(old.gradient, step)
@@ -195,10 +205,12 @@ def _judge(state: _State, point: _Point) -> _State:
 
     grows = (ratio > _GOOD_RATIO) & (_GROWTH * length > state.radius)
     radius = xp.where(grows, _GROWTH * length, state.radius)
-    radius = when(~(ratio >= _POOR_RATIO), shrunk, radius)
+    radius = when(is_trial & ~(ratio >= _POOR_RATIO), shrunk, radius)
 
-    plain_miss = -slope - (dot(step, old.slopes) ** 2).sum() / 2 - drop
-    curved_miss = plain_miss - quadratic(state.curvature, step) / 2
+    def is_foreseen_by_curvature() -> Array:
+        change = dot(step, old.slopes)
+        miss = -slope - dot(change, change) / 2 - drop
+        return abs(miss - quadratic(state.curvature, step) / 2) < abs(miss)
 
     def learned() -> Array:
         return xp.where(
@@ -219,7 +231,7 @@ def _judge(state: _State, point: _Point) -> _State:
         radius=xp.where(is_trial, radius, state.radius),
         scale=xp.where(accepted, scale, state.scale),
         curvature=when(improves, learned, state.curvature),
-        trusts_curvature=is_trial & (abs(curved_miss) < abs(plain_miss)),
+        trusts_curvature=both(is_trial, is_foreseen_by_curvature),
         blocked=state.blocked & ~accepted,
         setbacks_left=xp.where(is_finite, state.setbacks_left - setback, 0),
         last_value=new.value,
@@ -240,7 +252,7 @@ def _propose(most: int, tolerance: float, state: _State, point: _Point) -> _Stat
     """Stop, or choose the next trial point."""
     best, exploring = state.best, state.setbacks_left > 0
     base = select(exploring, point, best)
-    is_best = (base.theta == best.theta).all()
+    is_best = ~both(exploring, lambda: (base.theta != best.theta).any())
     conditions = first_order(base.theta, base.local, state.box, tolerance, state.blocked)
     orthogonal, is_deficient = conditions.orthogonal, conditions.is_deficient
 
@@ -249,7 +261,7 @@ def _propose(most: int, tolerance: float, state: _State, point: _Point) -> _Stat
             best.local, best.local.rounding(best.theta)
         )
 
-    settles = when(conditions.hold, lambda: is_best | is_as_low() & ~is_deficient, conditions.hold)
+    settles = both(conditions.hold, lambda: is_best | both(~is_deficient, is_as_low))
 
     conditioning = xp.where(
         is_deficient, np.inf, lengths(orthogonal.combinations * state.scale).max()
@@ -268,22 +280,26 @@ def _propose(most: int, tolerance: float, state: _State, point: _Point) -> _Stat
         trial, blocking = trust_region.within(base.theta, step, state.box)
         blocked = blocked & ~is_free | blocking
     step = trial - base.theta
-    bend = (dot(step, base.local.slopes) ** 2).sum() + share * quadratic(curvature, step)
+    change = dot(step, base.local.slopes)
+    bend = dot(change, change) + share * quadratic(curvature, step)
 
     def jumped() -> Array:
         jump = inward_step(base.theta, state.box, _JUMP_SHARE * typical_size(base.theta))
         moves = orthogonal.dependent & ~conditions.held
         return clip(base.theta + xp.where(moves, jump, 0), state.box)
 
-    is_tiny = (abs(step) <= epsilon(_TINY_STEP_POWER) * abs(base.theta)).all()
-    is_tiny &= (blocked == state.blocked).all() & ((state.rejections > 0) | (step == 0).all())
-    stalls = ~is_free & (is_tiny | (state.rejections >= _MOST_REJECTIONS) | xp.isnan(step.sum()))
+    def is_tiny() -> Array:
+        is_short = abs(step) <= epsilon(_TINY_STEP_POWER) * abs(base.theta)
+        return (is_short & (blocked == state.blocked)).all()
+
+    stalls = both((state.rejections > 0) | ~step.any(), is_tiny) | xp.isnan(step.sum())
+    stalls = ~is_free & (stalls | (state.rejections >= _MOST_REJECTIONS))
     status = xp.where(stalls, Status.STALLED, _RUNNING)
     status = xp.where(state.iteration >= most, Status.MAX_ITERATIONS, status)
     status = xp.where(settles, xp.where(jumps, _RUNNING, Status.CONVERGED), status)
     is_regular = settles & ~is_deficient
     status = xp.where((status != _RUNNING) & runs_off & ~is_regular, Status.DIVERGED, status)
-    status = xp.where(best.local.is_finite, status, non_finite_status(best.local))
+    status = when(~best.local.is_finite, lambda: non_finite_status(best.local), status)
 
     setbacks_left = xp.where(conditions.hold, 0, state.setbacks_left)
     report = (conditions.held, orthogonal.basis, orthogonal.coordinates, is_deficient)

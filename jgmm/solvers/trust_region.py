@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jgmm.execution.driver import dot, quadratic, while_loop, xp
-from jgmm.numerics.linalg import Orthogonal, nonzero, positive_inverse
+from jgmm.execution.driver import dot, quadratic, shortcut, when, while_loop, xp
+from jgmm.numerics.linalg import Orthogonal, identity, lengths, nonzero, positive_inverse
 from jgmm.solvers.criterion import Box, Local
 
 _OVERSHOOT = 1.1  # a step may exceed the radius by a tenth, as in MINPACK's lmpar
@@ -29,27 +29,47 @@ def damped_step(
 
     The damping rises from zero by Newton's method on 1 / |D step| = 1 / radius (More 1978).
     """
+
+    def undamped() -> tuple[Array, Array] | None:
+        step = dot(-orthogonal.coordinates, orthogonal.combinations)
+        is_plain = lengths(scale * step) < _OVERSHOOT * radius and not curvature.any()
+        return (step, step.dtype.type(1)) if is_plain else None
+
+    return shortcut(undamped, lambda: _damped(orthogonal, curvature, scale, radius))
+
+
+def _damped(
+    orthogonal: Orthogonal, curvature: Array, scale: Array, radius: Array
+) -> tuple[Array, Array]:
     combinations, target = orthogonal.combinations, orthogonal.coordinates
     # In the orthonormal basis the Gauss-Newton Hessian is I, so nothing is ever squared.
-    bend = dot(combinations, curvature, combinations.T)
-    metric = dot(combinations * scale, (combinations * scale).T)
-    identity = np.eye(len(target), dtype=target.dtype)
+    bend, scaled = dot(combinations, curvature, combinations.T), combinations * scale
+    metric, unit = dot(scaled, scaled.T), identity(len(target), target.dtype)
 
     def attempt(carry: Any) -> Any:
         _, tries, damping, share, _ = carry
-        hessian = identity + xp.where(share > 0, share * bend, 0) + damping * metric
+        hessian = unit + xp.where(share > 0, share * bend, 0) + damping * metric
         inverse = positive_inverse(hessian, _LEAST_PIVOT)
         positive = xp.isfinite(inverse[0, 0])
         move = dot(inverse, target)
         pull = dot(metric, move)
-        excess = xp.sqrt(dot(move, pull)) / radius
-        done = positive & ~(excess > _OVERSHOOT)
-        more = (excess - 1) * dot(move, pull) / quadratic(inverse, pull)  # Hebden's update
-        share = xp.where(positive, share, xp.where(share > _LEAST_SHARE, _SHARE_DECAY * share, 0))
-        move = xp.where(excess > _OVERSHOOT, move / excess, move)
-        return done, tries + 1, xp.where(positive, damping + more, damping), share, move
+        square = dot(move, pull)
+        excess = xp.sqrt(square) / radius
+        is_long = excess > _OVERSHOOT
 
-    zero = xp.zeros((), target.dtype)
+        def again() -> Any:
+            more = (excess - 1) * square / quadratic(inverse, pull)  # Hebden's update
+            less = xp.where(share > _LEAST_SHARE, _SHARE_DECAY * share, 0)
+            return (
+                xp.where(positive, damping + more, damping),
+                xp.where(positive, share, less),
+                xp.where(is_long, move / excess, move),
+            )
+
+        done = positive & ~is_long
+        return done, tries + 1, *when(~done, again, (damping, share, move))
+
+    zero = target.dtype.type(0)
     *_, share, move = while_loop(
         lambda carry: ~carry[0] & (carry[1] < _MOST_TRIES),
         attempt,
@@ -69,13 +89,12 @@ def updated_curvature(curvature: Array, step: Array, before: Local, after: Local
     """
     wanted = dot(after.slopes - before.slopes, after.residual)
     change, bent = after.gradient - before.gradient, dot(curvature, step)
-    shrink = xp.minimum(1, abs(dot(step, wanted)) / nonzero(abs(quadratic(curvature, step))))
-    miss, along = wanted - shrink * bent, change / dot(change, step)
-    lopsided = (miss - dot(miss, step) / 2 * along)[:, None] * along
-    update = lopsided + lopsided.T
-    return shrink * curvature + xp.where(
-        (dot(change, step) > 0) & xp.isfinite(dot(miss, step) / dot(change, step)), update, 0
-    )
+    shrink = xp.minimum(1, abs(dot(step, wanted)) / nonzero(abs(dot(step, bent))))
+    miss, rise = wanted - shrink * bent, dot(change, step)
+    along, missed = change / rise, dot(miss, step)
+    lopsided = (miss - missed / 2 * along)[:, None] * along
+    is_sound = (rise > 0) & xp.isfinite(missed / rise)
+    return shrink * curvature + xp.where(is_sound, lopsided + lopsided.T, 0)
 
 
 def within(theta: Array, step: Array, box: Box) -> tuple[Array, Array]:

@@ -5,6 +5,7 @@ q x n, and instruments are l x n (each meets every residual) or m x q x n (a mat
 """
 
 import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,11 @@ from jgmm.models.functions import DataFunction
 
 def scaled(array: Array, shares: Array | None) -> Array:
     return array if shares is None else array * shares
+
+
+@functools.cache
+def _nowhere(count: int, dtype: Any) -> Point:
+    return Point(values=np.zeros(count, dtype), moving=())
 
 
 def _contract(residuals: Array, instruments: Array) -> Array:
@@ -85,7 +91,7 @@ class Terms:
         if isinstance(self.instruments, Columns):
             instruments = self.instruments.of_block(block)
         else:  # they ignore the parameters, so any will do
-            nowhere = Point(values=np.zeros(len(point.values), real()), moving=())
+            nowhere = _nowhere(len(point.values), real())
             instruments = over_rows(self.instruments, self.arguments, nowhere, block)
         if self.mix is None:
             return instruments
