@@ -29,6 +29,7 @@ _THINNING = 16  # one block in so many gives a start, with errors only four time
 _FEWEST_THINNED = 2  # blocks in that part
 _CHEAP_OPERATIONS = 2**22  # about a millisecond
 _PIECE_OPERATIONS = 2**25  # enough to hide the cost of a call from Python
+_FEWEST_LOOPED = 4  # blocks in a piece; fewer do not repay compiling the loop
 _MOST_BLOCKS_IN_PIECE = 64  # so that there are pieces to share, and little padding
 _PIECES_PER_CORE = 2  # above which one evaluation keeps the cores busy
 _BYTES_PER_NUMBER = 64  # that a thread is allowed: eight copies in float64
@@ -135,7 +136,7 @@ class Blocks:
         wanted = _PIECE_OPERATIONS / ((self.cost.operations + self.cost.numbers) * self.size)
         blocks = -(-self.count // (self.size * max(len(self.devices), 1)))
         most = power_of_two(2 * blocks - 1, 1, _MOST_BLOCKS_IN_PIECE)
-        return self.size * power_of_two(wanted, 1, most)
+        return self.size * (power_of_two(wanted, 1, most) if wanted >= _FEWEST_LOOPED else 1)
 
     @functools.cached_property
     def _pieces(self) -> list[Any]:

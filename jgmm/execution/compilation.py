@@ -11,10 +11,10 @@ from typing import Any, TypeVar, cast
 import jax
 import numpy as np
 
-from jgmm.execution import cache, fingerprints
+from jgmm.execution import cache, fingerprints, rehearsal
 from jgmm.execution.analyses import equations, searches_a_grid
 from jgmm.execution.fingerprints import Fingerprint
-from jgmm.execution.machine import on_cpu, platform
+from jgmm.execution.machine import for_a_thread, on_cpu, platform
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import is_tracing
 from jgmm.execution.transfers import sent
@@ -109,7 +109,7 @@ def compiled(function: F, is_hot: bool = False, is_small: bool = True, is_hasty:
                 if (program := cache.get(key)) is None:
                     return _first_call(key, extra, leaves, args, constants)
         if not is_tracing():
-            return program(*leaves)
+            return _run(program, leaves)
         with trace_number(0):
             _introduce(program, key, leaves)
             return program(*leaves)
@@ -117,12 +117,19 @@ def compiled(function: F, is_hot: bool = False, is_small: bool = True, is_hasty:
     return cast(F, call)
 
 
+def _run(program: Any, leaves: Any) -> Any:
+    if rehearsal.is_rehearsal():
+        return rehearsal.stand_in(program, leaves, for_a_thread)
+    rehearsal.wait_for(program)
+    return program(*leaves)
+
+
 def _first_call(key: Any, extra: dict[str, Any], leaves: Any, args: Any, constants: Any) -> Any:
     function, (tree, *_), is_tuned, tuning, *_ = key
 
     def jitted(is_tuned: bool) -> Any:
         def flat(*leaves: Any) -> Any:  # a new function, so JAX lets go of it when the cache does
-            with tuned(Tuning.FIT if is_tuned else tuning):
+            with tuned(Tuning.FIT if is_tuned else tuning), rehearsal.rehearsing(False):
                 return full_precision(function)(*tree.unflatten(leaves), **constants)
 
         flat.__name__ = function.__name__
@@ -133,7 +140,7 @@ def _first_call(key: Any, extra: dict[str, Any], leaves: Any, args: Any, constan
         if is_tuned and searches_a_grid(jaxpr):  # which takes twice as long without the library
             _introduce(program := jitted(False), key, leaves)
         size = sum(1 for _ in equations(jaxpr))
-        found = program(*leaves)
+        found = program(*leaves) if is_tracing() else _run(program, leaves)
     parts = jax.tree.leaves(args, is_leaf=lambda each: hasattr(each, "written_bytes"))
     cache.keep(key, program, size, sum(getattr(each, "written_bytes", 0) for each in parts))
     return found

@@ -42,7 +42,7 @@ class Draws(Blocks):
     The last block may end in spare draws, which never count.
     """
 
-    make: Any  # a pytree that gives the shocks of some numbers
+    make: Any  # a pytree that gives the shocks of some numbers; its `given` has any fixed ones
     draws: int = static()
     stores: bool = static()
 
@@ -100,7 +100,15 @@ def _shocks(make: Any, numbers: Any, draws: Any) -> Any:
     return lax.map(lambda some: _block(make, some, None, draws), numbers)
 
 
-_stored = compiled(_shocks)
+_drawn = compiled(_shocks)
+
+
+def _stored(make: Any, numbers: Any, draws: Any) -> Any:
+    if make.given is None or not on_cpu():
+        return _drawn(make, numbers, draws)
+    places = np.minimum(np.asarray(numbers), draws - 1)  # of arrays at hand, which need no program
+    picked = jax.tree.map(lambda each: np.moveaxis(np.asarray(each)[places], 1, -1), make.given)
+    return jax.device_put(picked, numbers.sharding if getattr(numbers, "committed", 0) else None)
 
 
 def _block(make: Any, numbers: Any, stored: Any, draws: int) -> Any:

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jgmm.execution.analyses import name_of
+from jgmm.execution.analyses import name_of, name_of_rule
 from jgmm.execution.copies import own_copy
 from jgmm.execution.pytrees import is_traced
 
@@ -72,8 +72,8 @@ def of_arrays(tree: Any) -> str:
 def seal(closed: Any) -> Fingerprint:
     """Cut a new trace loose from the user's state, and take its fingerprint.
 
-    Derivative rules are traced now, and arrays within calls and rules are copied. The trace's own
-    constants are left to the caller, and inputs that it never reads do not count.
+    The user's derivative rules are traced now, and arrays within calls and rules are copied. The
+    trace's own constants are left to the caller, and inputs that it never reads do not count.
     """
     walk = _Walk()
     try:
@@ -117,8 +117,8 @@ class _Walk:
         if name == "jit":
             options.pop("name", None)
         if name == "custom_jvp_call" and options.get("symbolic_zeros") is False:
-            options["jvp_jaxpr_fun"] = self.rule(equation)
-        return f"{name}{equation.ctx!r}{self.value(options)}"
+            options["jvp_jaxpr_fun"] = name_of_rule(equation) or self.rule(equation)
+        return f"{name}{_text_of(equation.ctx)}{self.value(options)}"
 
     def rule(self, equation: Any) -> str:
         """A rule usually calls its own function. Reading ends where it comes round to itself."""

@@ -14,6 +14,7 @@ from threadpoolctl import ThreadpoolController
 
 from jgmm.errors import TooLargeError, UsageError
 from jgmm.execution.limits import core_count, host_memory
+from jgmm.execution.rehearsal import is_rehearsal
 
 _KEPT_POOLS = 4  # one for each number of threads in recent use; a judgement
 
@@ -96,7 +97,7 @@ def in_threads(
     After an error or Ctrl-C no further item is begun.
     """
     is_nested = threading.current_thread().name.startswith(__name__)  # it would wait for itself
-    if (count := min(most, len(items))) < 2 or is_nested:
+    if (count := min(most, len(items))) < 2 or is_nested or is_rehearsal():
         return list(map(function, items))
     has_ended = threading.Event()
 

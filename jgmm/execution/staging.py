@@ -4,9 +4,11 @@ Python can read anything, so a function is traced at every use. The trace is the
 equals another only by a complete fingerprint. Arrays that it captured are copied, and are leaves.
 """
 
+import contextlib
+import contextvars
 import functools
 import itertools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -20,13 +22,14 @@ from jgmm.execution.compilation import HASTY_NUMBERS, Tuning, evaluation, trace_
 from jgmm.execution.copies import own_copy
 from jgmm.execution.derivatives import moves
 from jgmm.execution.fingerprints import Fingerprint
-from jgmm.execution.pytrees import is_tracing, pytree, static
+from jgmm.execution.pytrees import is_tracing, pytree, specimen, static
 
 _MOST_DEAD_BYTES = 2**24  # of JAX's unused traces, before they are cleared; a judgement
 _DEAD_BYTES_PER_EQUATION = 2**12  # an estimate
 _SERIAL = ("slice", "scan", "rev", "split", "cumsum")  # what a lag is made of
 _trace_numbers = itertools.count(1)
 _dead_bytes = 0
+_checks = contextvars.ContextVar[list[Callable[[], None]] | None]("checks", default=None)
 
 
 class Program:
@@ -40,6 +43,7 @@ class Program:
         self.tree, self.fingerprint = tree, mark
         self._key = (mark.digest if mark.is_complete else object(), reads, first, tree)
         self._answers: dict[Any, Any] = {}
+        self.uses = itertools.count()
         self.repeated_constants: str | None = None  # the digest of those that two traces agreed on
 
     def __hash__(self) -> int:
@@ -203,18 +207,17 @@ def stage(function: Callable[..., Any], *args: Any, tuning: Tuning = Tuning.NONE
     counts = len(closed.consts), len(jax.tree.leaves(specimens[:1]))
     key = (mark.digest, tree, tuning, counts, *(id(each) in read for each in inputs))
     if not mark.is_complete or (found := cache.get(key)) is None:
-        found = _close(closed, specimens, tree, mark)
+        found = _close(closed, counts[1], tree, mark)
         if mark.is_complete:
             cache.keep(key, found, mark.equations, mark.array_bytes)
     program, used = found
     constants = tuple(own_copy(each).values for each in _constants(closed, used))
-    # A trace that is new may be so because it draws random numbers, and then a second one differs.
-    if (digest := fingerprints.of_arrays(constants)) != program.repeated_constants:
+    digest = fingerprints.of_arrays(constants)
+
+    def require_repeatable() -> None:
         again, _, second = _trace(function, specimens, tuning)
-        if (
-            second.digest != mark.digest
-            or fingerprints.of_arrays(_constants(again, used)) != digest
-        ):
+        is_same = second.digest == mark.digest
+        if not (is_same and fingerprints.of_arrays(_constants(again, used)) == digest):
             raise UsageError(
                 "Your function gives other numbers each time it runs, as when it draws random "
                 "numbers with NumPy, SciPy or Python. JAX runs it only to trace it, so every draw "
@@ -222,7 +225,27 @@ def stage(function: Callable[..., Any], *args: Any, tuning: Tuning = Tuning.NONE
                 "jax.random and the key; pass numbers that are meant to stay fixed through args."
             )
         program.repeated_constants = digest
+
+    # A trace that is new may be so because it draws random numbers, and then a second one differs.
+    if digest != program.repeated_constants:
+        if (checks := _checks.get()) is None or is_tracing():
+            require_repeatable()
+        else:
+            checks.append(require_repeatable)
     return Staged(program=program, constants=constants)
+
+
+@contextlib.contextmanager
+def checking_at_the_end() -> Iterator[None]:
+    """Put off the second traces of `stage`, so that XLA can be compiling while they are made."""
+    checks: list[Callable[[], None]] = []
+    token = _checks.set(checks)
+    try:
+        yield
+    finally:
+        _checks.reset(token)
+    for check in checks:
+        check()
 
 
 def own_code() -> Any:
@@ -238,15 +261,23 @@ def _constants(closed: Any, used: Sequence[bool]) -> list[Any]:
 def _specimen_of(leaf: Any) -> jax.ShapeDtypeStruct:
     if not isinstance(leaf, jax.ShapeDtypeStruct | jax.core.ShapedArray):
         leaf = jax.typeof(leaf)
-    return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype)
+    return specimen(leaf.shape, leaf.dtype)
 
 
 def _trace(function: Callable[..., Any], specimens: Any, tuning: Tuning) -> tuple[Any, Any, Any]:
+    tree: Any
+    (leaves, tree), outputs = jax.tree.flatten(specimens), []
+
+    def flat(*leaves: Any) -> Any:  # JAX is slow to name the leaves of nested arguments
+        found, output = jax.tree.flatten(function(*tree.unflatten(leaves)))
+        outputs.append(output)
+        return found
+
     with trace_number(next(_trace_numbers)), tuned(tuning), jax.default_matmul_precision("highest"):
-        closed, output = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*specimens)
+        closed = jax.make_jaxpr(flat)(*leaves)
         mark = fingerprints.seal(closed)
     _bury(mark, sum(getattr(each, "nbytes", 0) for each in closed.consts))
-    return closed, jax.tree.structure(output), mark
+    return closed, outputs[0], mark
 
 
 def _bury(mark: Fingerprint, captured_bytes: int) -> None:
@@ -267,18 +298,12 @@ def _bury(mark: Fingerprint, captured_bytes: int) -> None:
         jax.clear_caches()
 
 
-def _close(closed: Any, specimens: Any, tree: Any, mark: Fingerprint) -> tuple[Program, list[bool]]:
+def _close(closed: Any, first: int, tree: Any, mark: Fingerprint) -> tuple[Program, list[bool]]:
     """The program without dead code, and which constants it takes."""
-
-    def with_constants(constants: Sequence[Any], args: Any) -> Any:
-        return jax.core.eval_jaxpr(closed.jaxpr, constants, *jax.tree.leaves(args))
-
-    jaxpr = jax.make_jaxpr(with_constants)(closed.consts, specimens).jaxpr
+    jaxpr, count = closed.jaxpr, len(closed.consts)
+    jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
     jaxpr, used = partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))
-    count = len(closed.consts)
-    return Program(
-        jaxpr, tuple(used[count:]), len(jax.tree.leaves(specimens[:1])), tree, mark
-    ), used[:count]
+    return Program(jaxpr, tuple(used[count:]), first, tree, mark), used[:count]
 
 
 def _runner(program: Program) -> Callable[..., Any]:

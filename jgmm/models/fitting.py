@@ -1,5 +1,6 @@
 """Run a fit for a person: find the cause of any failure, and say it."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,8 +12,11 @@ from jgmm.estimation.jumps import Findings
 from jgmm.estimation.outcome import Outcome
 from jgmm.estimation.problem import Problem, RowProblem
 from jgmm.execution.compilation import evaluation
-from jgmm.execution.driver import on_host
+from jgmm.execution.driver import hosting, on_host
+from jgmm.execution.journal import recording
 from jgmm.execution.pytrees import is_traced
+from jgmm.execution.rehearsal import rehearse
+from jgmm.execution.staging import checking_at_the_end
 from jgmm.models import collinearity, rescues
 from jgmm.models.posed import Posed
 from jgmm.models.rows.problems import DataProblem
@@ -22,9 +26,13 @@ from jgmm.results.result import Result
 from jgmm.status import Status, is_converged
 
 
-def fit_and_explain(posed: Posed, progress: bool | None = False, checkpoint: Any = None) -> Result:
-    if is_traced(posed.problem):
-        raise UsageError("fit cannot run under jit, vmap or grad. Call estimate there instead.")
+def fit_and_explain(
+    pose: Callable[[], Posed], progress: bool | None = False, checkpoint: Any = None
+) -> Result:
+    with checking_at_the_end():
+        if is_traced((posed := pose()).problem):
+            raise UsageError("fit cannot run under jit, vmap or grad. Call estimate there instead.")
+        _compile_ahead(posed.without_derivatives() if _looks_first(posed) else posed)
     with watching(posed.problem, progress, checkpoint) as journal:
         posed, outcome, findings = _fit_or_switch(posed)
         if not (findings and findings.is_rough):
@@ -68,14 +76,20 @@ def may_switch(problem: Problem) -> bool:
     return problem.settings.may_switch and not problem.is_likelihood
 
 
+def _looks_first(posed: Posed) -> bool:
+    """Unless the function is of one row, its derivative is so slow to compile that a look pays."""
+    problem = posed.problem
+    return may_switch(problem) and posed.is_likely_to_jump and not isinstance(problem, DataProblem)
+
+
 def _fit_or_switch(posed: Posed) -> tuple[Posed, Outcome, Findings | None]:
     """Go on without derivatives if they mislead, or else say what was found of them."""
-    problem = posed.problem
+    problem, looks = posed.problem, _looks_first(posed)
     prepared, findings = program.prepare(problem), None
-    # Unless the function is of one row, its derivative is so slow to compile that a look pays.
-    looks = may_switch(problem) and posed.is_likely_to_jump and not isinstance(problem, DataProblem)
     by_values = prepared.replace(settings=problem.settings.without_derivatives()) if looks else None
     if not (by_values and jumps.is_plainly_rough(by_values, steps.origin(problem.space))):
+        if looks:
+            _compile_ahead(posed)
         outcome = _fit(posed, prepared)
         is_stuck = outcome.status in (Status.STALLED, Status.MAX_ITERATIONS)
         is_doubted = posed.may_jump or (is_stuck and may_switch(problem))
@@ -89,6 +103,20 @@ def _fit_or_switch(posed: Posed) -> tuple[Posed, Outcome, Findings | None]:
     if posed.preliminary(problem) is not None:
         return posed, _fit(posed, program.prepare(posed.problem)), None
     return posed, _fit(posed, by_values or prepared.replace(settings=posed.problem.settings)), None
+
+
+def _compile_ahead(posed: Posed) -> None:
+    def evaluate(problem: Problem) -> None:
+        prepared, theta = problem.prepared(), steps.origin(problem.space)
+        is_by_values = problem.settings.is_derivative_free
+        moments = prepared.moments(theta) if is_by_values else prepared.linearize(theta)[0]
+        if not isinstance(problem, RowProblem):
+            prepared.covariance(theta, moments)
+
+    problem = posed.problem
+    if posed.is_new and not problem.devices and posed.preliminary(problem) is None:
+        with hosting(), recording(None):
+            rehearse(evaluate, problem)
 
 
 def _fit(posed: Posed, prepared: Problem) -> Outcome:

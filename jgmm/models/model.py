@@ -128,7 +128,7 @@ class Model:
         if call.devices is not None and not self._jit:
             raise UsageError("devices serves traced models. With jit=False, use workers.")
         with pool.opened(workers) as opened:
-            return fit_and_explain(pose(call._replace(pool=opened)), progress, checkpoint)
+            return fit_and_explain(lambda: pose(call._replace(pool=opened)), progress, checkpoint)
 
     def _common(self, names: tuple[str, ...], call: Call) -> dict[str, Any]:
         """The fields that every problem has."""

@@ -32,6 +32,7 @@ class Posed(NamedTuple):
     notes: tuple[str, ...]
     may_jump: bool  # whether g can be discontinuous in the parameters
     is_likely_to_jump: bool
+    is_new: bool  # whether a trace that gives g is in use for the first time
     positions: Any = None  # of the problem's rows among the user's, if they differ
     has_covariance: bool = True
     extras: Extras = Extras()
@@ -87,7 +88,8 @@ def pose(
     )
     may_jump = any(each.may_jump for each in giving_g)
     is_likely = may_jump and any(each.is_likely_to_jump for each in giving_g)
-    return Posed(problem, description, tuple(notes), may_jump, is_likely)
+    is_new = 0 in [next(each.uses) for each in giving_g]
+    return Posed(problem, description, tuple(notes), may_jump, is_likely, is_new)
 
 
 def _option_details(problem: Problem, first_weight: str) -> list[tuple[str, str]]:

@@ -218,7 +218,7 @@ class _Replay:
         return self.design.pose(self.model, self.data(number), self.job.shared, number, missing)
 
     def refit(self, number: int) -> Result:
-        return fit_and_explain(self.posed(number, "raise"))
+        return fit_and_explain(lambda: self.posed(number, "raise"))
 
 
 def _run(

@@ -1,5 +1,6 @@
 """A fit sees every edit made before it, and a result or a study sees none made after."""
 
+import functools
 import gc
 import tracemalloc
 import types
@@ -15,6 +16,7 @@ from jax.interpreters import ad, batching, mlir
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jgmm
+from jgmm.execution import fingerprints
 
 Y = 2 + 0.1 * np.random.default_rng(0).normal(size=200)
 ERROR = Y.std() / len(Y) ** 0.5
@@ -93,13 +95,37 @@ def with_vjp():
     return same
 
 
-@pytest.mark.parametrize("make", [with_jvp, with_vjp])
+def with_jvps():  # the rule that JAX holds is then its own function, which encloses the user's
+    same = jax.custom_jvp(lambda t: t)
+    same.defjvps(lambda change, *_: change * STATE.scale)
+    return same
+
+
+def with_a_rule_named_like_one_of_jax():
+    same = jax.custom_jvp(lambda t: t)
+
+    @functools.wraps(jax.scipy.special.xlogy.jvp)
+    def rule(primals, tangents):
+        return primals[0], tangents[0] * STATE.scale
+
+    same.defjvp(rule)
+    return same
+
+
+@pytest.mark.parametrize("make", [with_jvp, with_vjp, with_jvps, with_a_rule_named_like_one_of_jax])
 def test_derivative_rules_count(make):
     function = make()
     first = fit(function)
     rescale(1.25)
     assert_allclose([first.std_errors, fit(function).std_errors], [ERROR, ERROR / 1.25])
     assert_allclose(jgmm.bootstrap(first, replications=50).std_errors.mean(), ERROR, rtol=0.05)
+
+
+def test_a_rule_of_jax_is_known_without_tracing_it(monkeypatch):
+    monkeypatch.setattr(fingerprints._Walk, "rule", lambda *_: pytest.fail("a rule was traced"))
+    result = fit(lambda t: jax.scipy.special.xlogy(2.0, t))
+    estimate = np.exp(Y.mean() / 2)
+    assert_allclose([result.params, result.std_errors], [estimate, ERROR * estimate / 2])
 
 
 def test_a_rule_within_a_rule_counts():

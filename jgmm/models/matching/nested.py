@@ -25,14 +25,17 @@ class NestedProblem(SimulatedProblem):
     def _stored(self) -> dict[Any, Any]:
         return {}
 
-    def _each(self, theta: Array, name: str, count: int, incomplete: Any = None) -> tuple[Any, Any]:
+    def _moving(self, theta: Array) -> Point:
+        if is_tracing():
+            return SimulatedProblem._moving(self, theta)
         free = () if self.settings.is_derivative_free else self.space.layout.free
-        point = solved(
-            self.solving, Point(values=self.space.full(theta).astype(real()), moving=free)
-        )
+        point = Point(values=self.space.full(theta).astype(real()), moving=free)
+        return solved(self.solving, point)
+
+    def _each(self, theta: Array, name: str, count: int, incomplete: Any = None) -> tuple[Any, Any]:
         stored = self._stored.setdefault(name, {}) if self.plan.stores else None
         stream, function = self._stream(name), Samples(**self._parts, with_missing=incomplete)
-        return each_draw(stream, function, point, count, self.draws, stored)
+        return each_draw(stream, function, self._moving(theta), count, self.draws, stored)
 
     def moments(self, theta: Array) -> Array:
         if is_tracing():

@@ -82,6 +82,10 @@ class _Stream:
     key: Any
     code: Any
 
+    @property
+    def given(self) -> Any:
+        return self.shocks.given
+
     def __call__(self, numbers: Array) -> Any:
         return self.shocks.block(self.key, self.code, numbers)
 
@@ -167,11 +171,20 @@ class SimulatedProblem(MatchingProblem):
         point = self._still(self.space.full(theta))
         return self.target - self.draws.mean(_Statistics(**self._parts), point)
 
+    def _moving(self, theta: Array) -> Point:
+        is_cheap = self.draws.is_cheap and self.solving is None
+        point = Point.of(self.space.full(theta), self.space.layout.free, is_cheap)
+        return solved(self.solving, point)
+
     def linearize(self, theta: Array) -> tuple[Array, Array]:
-        free, is_cheap = self.space.layout.free, self.draws.is_cheap and self.solving is None
-        point = solved(self.solving, Point.of(self.space.full(theta), free, is_cheap))
+        point = self._moving(theta)
         mean, slopes = self.draws.mean(_Statistics(**self._parts), point, has_slopes=True)
-        return self.target - mean, -point.among(slopes, free)
+        return self.target - mean, -point.among(slopes, self.space.layout.free)
+
+    def spread(self, theta: Array, moments: Array) -> Array:
+        if self.solving and not (is_tracing() or self.settings.is_derivative_free):
+            self._moving(theta)  # the solver begins here, and one solution then serves both
+        return Problem.spread(self, theta, moments)
 
     def new_sample(self, values: Any, key: Any, index: Any) -> tuple[Any, dict[str, Any]]:
         """The statistics and the columns of a sample that no fit has used."""
