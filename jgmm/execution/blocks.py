@@ -18,6 +18,7 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jgmm.execution.compilation import compiled
+from jgmm.execution.copies import blank
 from jgmm.execution.driver import shaped_like, xp
 from jgmm.execution.limits import core_count
 from jgmm.execution.machine import device_memory, in_threads, on_cpu
@@ -61,7 +62,11 @@ def padded(array: Any, length: int) -> Any:
     """Filled up with a real entry, so that a function of it stays finite."""
     if (lacking := length - len(array)) == 0:
         return array
-    return xp.concatenate([array, array[-1:].repeat(lacking, axis=0)])
+    if not isinstance(array, np.ndarray):
+        return xp.concatenate([array, array[-1:].repeat(lacking, axis=0)])
+    whole = blank((length, *array.shape[1:]), array.dtype)
+    whole[: len(array)], whole[len(array) :] = array, array[-1]
+    return whole
 
 
 @pytree
@@ -148,13 +153,11 @@ class Blocks:
 
     def _placed(self, arrays: Any) -> list[Any]:
         length, devices = self._piece_length(), self.devices or (None,)
-        return [
-            jax.device_put(
-                jax.tree.map(lambda x, at=at: padded(x[at : at + length], length), arrays),
-                devices[index % len(devices)],
-            )
-            for index, at in enumerate(range(0, self.count, length))
+        pieces = [
+            jax.tree.map(lambda x, at=at: padded(x[at : at + length], length), arrays)
+            for at in range(0, self.count, length)
         ]
+        return jax.device_put(pieces, [devices[i % len(devices)] for i in range(len(pieces))])
 
     def at_each(self, function: Callable[[Any], Any], points: Any, is_solved: bool) -> list[Any]:
         """Several evaluations side by side, unless the pieces of each would fill the cores.

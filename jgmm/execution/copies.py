@@ -1,5 +1,6 @@
 """Copies of the user's arrays, which later changes to them cannot reach."""
 
+import math
 import threading
 import weakref
 from typing import Any, NamedTuple
@@ -36,25 +37,28 @@ def own_copy(array: Any, dtype: Any = None, looks_for_missing: bool = False) -> 
     dtype = array.dtype if dtype is None else dtype
     if array.size < _LARGE_COLUMN:
         return Copy(np.array(array, dtype=dtype), False)
-    copy = _aligned_bytes(array.size * np.dtype(dtype).itemsize).view(dtype).reshape(array.shape)
+    copy = blank(array.shape, dtype)
     workers = min(core_count(), _MOST_COPIERS)
     parts = list(zip(*(np.array_split(each, workers) for each in (copy, array)), strict=True))
     return Copy(copy, all(in_threads(lambda part: _fill(looks_for_missing, *part), parts, workers)))
 
 
-def _aligned_bytes(size: int) -> np.ndarray:
-    """JAX uses an aligned buffer in place, which saves it a second copy.
+def blank(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """`np.empty`, but a large one is aligned, so that JAX uses it in place without a second copy.
 
     New memory costs more to touch than to fill, so a buffer that nothing uses any more is kept for
     the next fit.
     """
+    if math.prod(shape) < _LARGE_COLUMN:
+        return np.empty(shape, dtype)
+    size = math.prod(shape) * np.dtype(dtype).itemsize
     with _lock:
         place = next((i for i, each in enumerate(_spare) if each.size == size + _ALIGNMENT), None)
         buffer = np.empty(size + _ALIGNMENT, np.uint8) if place is None else _spare.pop(place)
     # Every view of this array keeps it alive, since its own base is not an array.
     lent = np.frombuffer(buffer.data, np.uint8, size, -buffer.ctypes.data % _ALIGNMENT)
     weakref.finalize(lent, _give_back, buffer)
-    return lent
+    return lent.view(dtype).reshape(shape)
 
 
 def _give_back(buffer: np.ndarray) -> None:
