@@ -4,8 +4,8 @@ import contextlib
 import functools
 import os
 import threading
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, as_completed
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, as_completed
 from typing import Any
 
 import jax
@@ -17,6 +17,7 @@ from jgmm.execution.limits import core_count, host_memory
 from jgmm.execution.rehearsal import is_rehearsal
 
 _KEPT_POOLS = 4  # one for each number of threads in recent use; a judgement
+_blas_lock = threading.Lock()
 
 
 def platform() -> str:
@@ -60,33 +61,23 @@ def for_a_thread(function: Callable[..., Any]) -> Callable[..., Any]:
     return run
 
 
-class _OneBlasThread:
+@functools.cache
+def _blas() -> Any:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextlib.contextmanager
+def _one_blas_thread() -> Iterator[None]:
     """While jgmm's threads fill the cores, those of NumPy's matrix products only get in the way.
 
-    The setting is the whole process's, so the last of several callers to leave restores it.
+    The setting is the whole process's, and only the thread that made it can undo it. So of several
+    callers at once, the first alone does both.
     """
-
-    def __init__(self) -> None:
-        self._lock, self._callers = threading.Lock(), 0
-
-    @functools.cached_property
-    def _libraries(self) -> Any:
-        return ThreadpoolController().select(user_api="blas")
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._callers:
-                self._limit = self._libraries.limit(limits=1)
-            self._callers += 1
-
-    def __exit__(self, *_: Any) -> None:
-        with self._lock:
-            self._callers -= 1
-            if not self._callers:
-                self._limit.restore_original_limits()
-
-
-_one_blas_thread = _OneBlasThread()
+    with contextlib.ExitStack() as stack:
+        if _blas_lock.acquire(blocking=False):
+            stack.callback(_blas_lock.release)
+            stack.enter_context(_blas().limit(limits=1))
+        yield
 
 
 def in_threads(
@@ -106,14 +97,23 @@ def in_threads(
         return jax.block_until_ready([function(item) for item in mine if not has_ended.is_set()])
 
     pool = _pool(most, os.getpid())
-    with contextlib.nullcontext() if only_waits else _one_blas_thread:
-        jobs = [pool.submit(for_a_thread(run), first) for first in range(count)]
+    with contextlib.nullcontext() if only_waits else _one_blas_thread():
+        jobs = [_started(pool, for_a_thread(run), first) for first in range(count)]
         try:
             for job in as_completed(jobs):
                 job.result()
         finally:
             has_ended.set()
     return [jobs[index % count].result()[index // count] for index in range(len(items))]
+
+
+def _started(pool: ThreadPoolExecutor, function: Callable[[Any], Any], item: Any) -> Future[Any]:
+    try:
+        return pool.submit(function, item)
+    except RuntimeError:  # no pool takes work once the main thread has ended
+        done = Future[Any]()
+        done.set_result(function(item))
+        return done
 
 
 def on_every_core(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:

@@ -1,6 +1,8 @@
 """Fits large enough to start on a portion of their rows or draws, and to run on threads."""
 
 import gc
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import jax.numpy as jnp
@@ -214,3 +216,47 @@ def test_blas_gets_its_threads_back():
         with ThreadPoolExecutor(4) as callers:
             list(callers.map(lambda _: machine.in_threads(abs, range(2), 2), range(200)))
         assert counts() == before
+
+
+def test_blas_gets_its_threads_back_when_the_first_caller_leaves_first():
+    code = """
+import threading, threadpoolctl
+from jgmm.execution import machine
+
+def counts():
+    return [each["num_threads"] for each in threadpoolctl.threadpool_info()]
+
+def call(has_begun, may_end, threads):
+    machine.in_threads(lambda _: (has_begun.set(), may_end.wait()), range(2), threads)
+
+def first():
+    call(first_in, second_in, 2)
+    first_out.set()
+    second.join()
+
+before, (first_in, second_in, first_out) = counts(), (threading.Event() for _ in range(3))
+second = threading.Thread(target=lambda: (first_in.wait(), call(second_in, first_out, 3)))
+second.start()
+first()
+print(counts() == before)
+"""
+    assert output_of(code) == "True"
+
+
+def test_a_thread_that_outlives_the_script_still_gets_its_sums():
+    code = """
+import threading
+from jgmm.execution import machine
+
+def late():
+    threading.main_thread().join()
+    print(machine.in_threads(abs, [-1, -2, -3], 2))
+
+threading.Thread(target=late).start()
+"""
+    assert output_of(code) == "[1, 2, 3]"
+
+
+def output_of(code):
+    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=120)
+    return run.stdout.strip() or run.stderr
