@@ -17,6 +17,7 @@ from jgmm.estimation.sampling import slopes_of
 from jgmm.execution.compilation import evaluation
 from jgmm.execution.derivatives import slopes_in_turn
 from jgmm.execution.driver import xp
+from jgmm.execution.pytrees import is_tracing
 
 
 def _is_quadratic(problem: Problem, bandwidth: Array | None) -> bool:
@@ -69,7 +70,7 @@ def shared_slopes(
         return found[..., 0]
     is_plain = not isinstance(problem.settings.covariance, Homoskedastic)
     if is_plain and _is_quadratic(problem, bandwidth):
-        return _reweighted(problem, theta, direction, bandwidth)
+        return _reweighted(_solved_at(problem, theta), theta, direction, bandwidth)
     return _differentiated(problem, theta) @ direction / 2
 
 
@@ -80,7 +81,15 @@ def _matrix(problem: Problem, theta: Array) -> Array:
 def _differentiated(problem: Problem, theta: Array) -> Array:
     if problem.settings.is_derivative_free:
         return slopes_of(functools.partial(_matrix, problem), problem, theta)
-    return _exact_slopes(problem, theta)
+    return _exact_slopes(_solved_at(problem, theta), theta)
+
+
+def _solved_at(problem: Problem, theta: Array) -> Problem:
+    """So that the host's programs do not solve the model again for each slope."""
+    if (solving := getattr(problem, "solving", None)) is None or is_tracing():
+        return problem
+    space = problem.space
+    return problem.replace(solving=solving.pinned_at(space.full(theta), space.layout.free))
 
 
 @evaluation

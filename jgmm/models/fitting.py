@@ -17,7 +17,7 @@ from jgmm.execution.journal import recording
 from jgmm.execution.pytrees import is_traced
 from jgmm.execution.rehearsal import rehearse
 from jgmm.execution.staging import checking_at_the_end
-from jgmm.models import collinearity, rescues
+from jgmm.models import collinearity, repeatability, rescues
 from jgmm.models.posed import Posed
 from jgmm.models.rows.problems import DataProblem
 from jgmm.models.watching import watching, with_history
@@ -91,6 +91,7 @@ def _fit_or_switch(posed: Posed) -> tuple[Posed, Outcome, Findings | None]:
         if looks:
             _compile_ahead(posed)
         outcome = _fit(posed, prepared)
+        posed = posed._replace(notes=posed.notes + repeatability.doubts(prepared, outcome))
         is_stuck = outcome.status in (Status.STALLED, Status.MAX_ITERATIONS)
         is_doubted = posed.may_jump or (is_stuck and may_switch(problem))
         if is_doubted and not problem.settings.is_derivative_free:

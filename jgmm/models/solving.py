@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jgmm.execution.advice import explained
 from jgmm.execution.cache import Memo
@@ -50,12 +51,33 @@ def stage_solution(solve_model: Callable[..., Any], layout: Layout, arguments: A
     return stage(flat, first_argument(layout, None), arguments)
 
 
-def _solve(function: Staged, arguments: Arguments, point: Point) -> Point:
+def _solve(function: Callable[..., Any], arguments: Arguments, point: Point) -> Point:
     if not point.moving:
         return dataclasses.replace(point, solution=function(point.values, arguments))
     solution, slopes = point.linearized(lambda values: function(values, arguments))
     real_slopes = [each for each in jax.tree.leaves(slopes) if each.dtype != jax.dtypes.float0]
     return dataclasses.replace(point, solution=solution, solution_slopes=real_slopes)
+
+
+@jax.custom_jvp
+def _with_slopes(values: Any, leaf: Any, slopes: Any) -> Any:
+    return leaf
+
+
+@_with_slopes.defjvp
+def _(primals: Any, tangents: Any) -> Any:
+    _, leaf, slopes = primals
+    return leaf, jnp.tensordot(tangents[0], slopes, 1).astype(leaf.dtype)
+
+
+def _recalled(known: Point, values: Any, arguments: Arguments) -> Any:
+    moving, slopes = values[np.array(known.moving, int)], iter(known.solution_slopes)
+    return jax.tree.map(
+        lambda x: (
+            _with_slopes(moving, x, next(slopes)) if jnp.issubdtype(x.dtype, np.inexact) else x
+        ),
+        known.solution,
+    )
 
 
 _compiled_solve = compiled(_solve, is_small=False)
@@ -65,6 +87,7 @@ _compiled_solve = compiled(_solve, is_small=False)
 class Solving:
     function: Staged
     arguments: Arguments
+    pinned: Point | None = None  # whose solution and slopes stand in for the function
 
     @functools.cached_property
     def _memo(self) -> Memo:
@@ -74,9 +97,16 @@ class Solving:
         """A copy that holds no solutions."""
         return dataclasses.replace(self)
 
+    def pinned_at(self, values: Any, free: tuple[int, ...]) -> "Solving":
+        """A copy for a program that takes first derivatives at `values`, and goes nowhere else."""
+        known = self._memo.get(values := np.asarray(values, real()))
+        point = known if known and known.moving else self.at(Point(values=values, moving=free))
+        return dataclasses.replace(self, pinned=point)
+
     def at(self, point: Point) -> Point:
         if is_tracing():
-            return _solve(self.function, self.arguments, point)
+            recalled = self.pinned and functools.partial(_recalled, self.pinned)
+            return _solve(recalled or self.function, self.arguments, point)
         known = self._memo.get(point.values)
         if known is not None and not point.moving:
             return dataclasses.replace(point, solution=known.solution)

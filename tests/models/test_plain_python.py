@@ -209,6 +209,56 @@ def test_the_model_is_solved_once_at_each_point(jit):
     assert len(points) == len(set(points)) == result.evaluations
 
 
+@pytest.mark.parametrize(
+    "options",
+    [{"method": "cue"}, {"se": "windmeijer"}, {"method": "cue", "fixed": {"sigma": 1.0}}],
+    ids=str,
+)
+def test_the_slopes_of_omega_solve_nothing_again(options):
+    def counted(p):
+        jax.debug.callback(lambda *values: points.append(tuple(map(float, values))), *p.values())
+        return {"scale": p["sigma"], "lag": 1, "unused": jnp.log(0 * p["b"])}
+
+    points = []
+    result = smm(solve_model=counted, **options).fit(Y)
+    assert len(points) == len(set(points))
+    expected = smm(designs.moving_average, solve_model=None, **options).fit(Y)
+    assert_allclose(flat(result.params), flat(expected.params), rtol=1e-8)
+    assert_allclose(result.cov, expected.cov, rtol=1e-7)
+
+
+def with_noisy_solution(kind, noise):
+    rng, y = np.random.default_rng(0), Y + 1
+
+    def solve(p):
+        return p + noise * rng.normal()
+
+    options = {"solve_model": solve, "jit": False}
+    if kind == "SMM":
+        options |= {"shocks": 300, "draws": 5}
+        return jgmm.SMM(lambda p, e, mean: mean + e, np.mean, 0.5, **options).fit(y)
+    if kind == "GMM":
+        return jgmm.GMM(lambda p, y, mean: y - mean, 0.5, vectorized=True, **options).fit(y)
+    return jgmm.MinimumDistance(lambda p, mean: mean, 0.5, **options).fit_moments([1.0], [[0.004]])
+
+
+@pytest.mark.parametrize("kind", ["SMM", "GMM", "MinimumDistance"])
+def test_a_solution_that_changes_by_chance_is_reported(kind):
+    with pytest.warns(jgmm.JgmmWarning, match="changed from one run to the next"):
+        with_noisy_solution(kind, 0.02)
+    assert not with_noisy_solution(kind, 1e-6).warnings  # as from a solver that starts warm
+
+
+def test_a_jump_on_a_bound_is_not_taken_for_chance():
+    model = jgmm.MinimumDistance(
+        lambda p: p + 0.05 * (p > 0), 1.0, bounds={"theta": (0, 2)}, jit=False
+    )
+    with pytest.warns(jgmm.JgmmWarning, match="on a bound"):
+        result = model.fit_moments([-1.0], [[0.01]])
+    assert result.params == 0
+    assert "one run to the next" not in " ".join(result.warnings)
+
+
 def test_plain_functions_get_their_own_floats_and_arrays_in_one_thread():
     def careless(p, shocks, solution, count, table):
         assert {type(each) for each in p.values()} == {float}
@@ -263,6 +313,7 @@ def test_an_edited_plain_function_cannot_reach_a_result():
         (lambda: smm(lambda p, e, s: np.exp(e)).fit(Y), "jit=False"),
         (lambda: smm(jit=False, solver=jgmm.GaussNewton()), "needs exact derivatives"),
         (lambda: smm().fit(Y, workers=2), "workers serves"),
+        (lambda: smm(shocks=jax.random.split(jax.random.key(0), 4)), "lambda key: key"),
         (lambda: jax.jit(smm(jit=False).estimate)(Y), "cannot run under jit"),
         (lambda: jgmm.GMM(by_row, designs.START, jit=False), "add vectorized=True"),
         (

@@ -134,9 +134,9 @@ class PlainSimulator:
         self.numbers_per_draw = max(each.size for each in first[1].values())
         if not is_repeated(first[0].values, again[0].values):
             raise UsageError(
-                "The simulate function gives other numbers each time it runs on the same shocks, "
-                "as when it draws its own or changes the solution in place. Take all its "
-                "randomness from the shocks; to seed a generator, pass "
+                "The simulate function, or the statistics, gives other numbers each time it runs "
+                "on the same shocks, as when it draws its own or changes the solution in place. "
+                "Take all randomness from the shocks; to seed a generator, pass "
                 "shocks=lambda key: jax.random.bits(key, dtype='uint32')."
             )
 

@@ -37,6 +37,12 @@ def require_renewable(is_given: bool) -> None:
 
 def own_arrays(shocks: Any) -> Any:
     """A copy of the user's own shocks, which have the draws on their first axis."""
+    kinds = [each.dtype for each in jax.tree.leaves(shocks) if isinstance(each, Array)]
+    if any(jax.dtypes.issubdtype(kind, jax.dtypes.prng_key) for kind in kinds):
+        raise UsageError(
+            "shocks holds random keys, and must hold numbers. To give each draw a key, pass "
+            "shocks=lambda key: key, with draws for their count."
+        )
     arrays = jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.array(leaf), shocks)
     leaves = jax.tree.leaves(arrays)
     if len({leaf.shape[:1] for leaf in leaves}) != 1 or not all(

@@ -1,0 +1,44 @@
+"""Notice plain Python whose moments change from one run to the next.
+
+No point is solved twice, so the second run is at one too near the estimate to differ from it. A
+solver that starts warm differs a little, and the yardstick is therefore the standard error.
+"""
+
+import numpy as np
+
+from jgmm.errors import quoted
+from jgmm.estimation.outcome import Outcome
+from jgmm.estimation.problem import Problem
+from jgmm.estimation.sampling import assumed_errors
+from jgmm.execution import journal
+from jgmm.execution.driver import hosting
+from jgmm.execution.precision import rounding_margin
+from jgmm.numerics.linalg import lengths
+from jgmm.solvers.criterion import inward_step, typical_size
+
+# Both are judgements, in standard errors of the moments.
+_NUDGE, _MOST_CHANGE = 1e-7, 1e-2
+
+
+@hosting()
+def doubts(prepared: Problem, outcome: Outcome) -> tuple[str, ...]:
+    if prepared.is_traceable or not np.isfinite(outcome.moments.sum() + outcome.slopes.sum()):
+        return ()
+    theta, slopes = prepared.space.with_values(outcome.values).start, outcome.slopes
+    errors = np.sqrt(outcome.moment_cov.diagonal() / prepared.n)
+    errors = np.where(errors > 0, errors, assumed_errors(prepared))
+    size = np.fmin(1 / lengths(slopes / errors), typical_size(theta))
+    step = inward_step(theta, prepared.box, np.maximum(_NUDGE * size, abs(np.spacing(theta))))
+    allowed = _MOST_CHANGE * errors + rounding_margin() * (abs(theta) @ abs(slopes))
+    run, last = journal.watched(prepared.moments, 0), outcome.moments
+    for count in (1, 2):  # the estimate itself may lie on a jump, as on a bound
+        moments = run((theta + count * step).astype(theta.dtype))
+        change, last = abs(moments - last - step @ slopes), moments
+        if not (is_off := change > allowed).any():
+            return ()
+    return (
+        f"At all but equal parameters, {quoted(np.array(prepared.names)[is_off])} changed from one "
+        f"run to the next by up to {(change / errors)[is_off].max():.2g} standard errors. The "
+        "errors shown leave that noise out. If solve_model or another function draws random "
+        "numbers, draw them once and pass them in args. If it iterates, tighten its tolerance.",
+    )
