@@ -107,7 +107,10 @@ def _assess(problem: Problem, found: Search) -> Outcome:
     is_deficient = ((scaled.dependent | weighted.dependent) & ~found.held).any()
     if settings.method == "two-step" and count < width:
         is_deficient |= found.first_is_deficient
-    is_singular, is_sound = status == Status.SINGULAR_COVARIANCE, status == Status.CONVERGED
+    is_singular, is_sound = (
+        is_one_of(status, Status.SINGULAR_COVARIANCE),
+        is_one_of(status, Status.CONVERGED),
+    )
     is_negative: Any = np.False_
     for spec, estimate in ((settings.covariance, matrix), (settings.se_covariance, errors_cov)):
         if may_be_indefinite(spec):

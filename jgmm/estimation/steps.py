@@ -149,7 +149,9 @@ def _nearer(rough: Problem, stage: Stage, whitener: Array) -> Stage:
     """A large problem first solves a small part of itself, which only gives a better start."""
     start = Start(stage.theta, (stage.moments, stage.slopes), False, is_rough=True)
     minimum, _ = solve(rough, criteria.fixed_weight(rough, whitener), start, None)
-    is_sound = (minimum.status == Status.CONVERGED) & ~minimum.is_deficient & ~minimum.held.any()
+    is_sound = (
+        is_one_of(minimum.status, Status.CONVERGED) & ~minimum.is_deficient & ~minimum.held.any()
+    )
     return stage._replace(theta=xp.where(is_sound, minimum.theta, stage.theta))
 
 
@@ -171,11 +173,11 @@ def _reweigh(
     local = sum_of_squares(stage.moments, stage.slopes, stage.whitener)
     status, is_first = verdict(settings, n, minimum, local, stage), found.steps == 0
     # Where the last step found no root because G vanished, this one starts without a G.
-    is_rootless = (found.status == Status.NO_ROOT) & minimum.is_deficient & ~minimum.moved
+    is_rootless = is_one_of(found.status, Status.NO_ROOT) & minimum.is_deficient & ~minimum.moved
     status = xp.where(is_rootless, Status.NO_ROOT, status)
     lacks_weight = xp.isnan(stage.whitener.sum()) & xp.isfinite(stage.moments.sum())
     status = xp.where(lacks_weight, Status.SINGULAR_COVARIANCE, status)
-    goes_on = status == Status.CONVERGED
+    goes_on = is_one_of(status, Status.CONVERGED)
     if settings.method != "two-step" or is_root:  # the first estimate is only a start
         goes_on |= is_first & gives_a_start(status)
     goes_on &= ~is_perfect(stage)

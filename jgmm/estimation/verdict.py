@@ -22,9 +22,10 @@ _ROOT_SLACK, _STEPPED_ROOT_SLACK = 0.01, 1
 
 
 def is_one_of(status: Array, *choices: Status) -> Array:
-    found = status == choices[0]
+    """NumPy compares with a plain integer a hundred times as fast as with an enum."""
+    found = status == int(choices[0])
     for choice in choices[1:]:
-        found |= status == choice
+        found |= status == int(choice)
     return found
 
 
@@ -51,7 +52,7 @@ def verdict(settings: Settings, n: int, minimum: Minimum, local: Local, stage: S
             epsilon(_LIMIT_SLACK_POWER), _OPTAX_SLACK if isinstance(settings.solver, Optax) else 0
         )
         crawls = (minimum.iterations >= _CRAWL) & isinstance(settings.solver, GaussNewton)
-        slack = xp.where((status == Status.STALLED) | crawls, _STALLED_SLACK, slack)  # type: ignore[assignment]
+        slack = xp.where(is_one_of(status, Status.STALLED) | crawls, _STALLED_SLACK, slack)  # type: ignore[assignment]
         rounding = dot(abs(minimum.basis), local.rounding(stage.theta))
         allowed = (
             slack * xp.fmax(errors, 0) + rounding_margin() * residual + _ROUNDING_FACTOR * rounding
@@ -63,10 +64,15 @@ def verdict(settings: Settings, n: int, minimum: Minimum, local: Local, stage: S
         size = dot(abs(stage.theta), abs(stage.slopes))
         slack = _STEPPED_ROOT_SLACK if settings.is_derivative_free else _ROOT_SLACK
         misses = (abs(stage.moments) > slack * noise + rounding_margin() * size).any()
-        is_flat = (status == Status.CONVERGED) & minimum.is_deficient & minimum.was_regular
-        is_stuck = (status == Status.STALLED) | is_flat
+        is_flat = is_one_of(status, Status.CONVERGED) & minimum.is_deficient & minimum.was_regular
+        is_stuck = is_one_of(status, Status.STALLED) | is_flat
         status = xp.where(misses & is_stuck & ~minimum.held.any(), Status.NO_ROOT, status)
         # A moment that dies away with its own noise is as far from zero as ever, in its errors.
-        fades = misses & (status == Status.CONVERGED) & ~minimum.held.any() & ~minimum.is_deficient
+        fades = (
+            misses
+            & is_one_of(status, Status.CONVERGED)
+            & ~minimum.held.any()
+            & ~minimum.is_deficient
+        )
         status = xp.where(fades, Status.NO_ROOT, status)
     return status.astype(xp.int32)

@@ -92,16 +92,7 @@ def compiled(function: F, is_hot: bool = False, is_small: bool = True, is_hasty:
 
     @functools.wraps(function)
     def call(*args: Any, **constants: Any) -> Any:
-        leaves, tree = jax.tree.flatten(args)
-        kinds = [(getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves]
-        key = (
-            function,
-            (tree, *kinds, *constants.items(), real()),
-            is_small and can_tune(),
-            tuned.value,
-            is_hasty,
-            platform(),
-        )
+        key, leaves = _key(function, args, constants, is_small, is_hasty)
         if not on_cpu() and not is_tracing():
             leaves = sent(leaves)
         if (program := cache.get(key)) is None:
@@ -115,6 +106,13 @@ def compiled(function: F, is_hot: bool = False, is_small: bool = True, is_hasty:
             return program(*leaves)
 
     return cast(F, call)
+
+
+def _key(function: Any, args: Any, constants: Any, is_small: bool, is_hasty: bool) -> Any:
+    leaves, tree = jax.tree.flatten(args)
+    kinds = [(getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves]
+    form = tree, *kinds, *constants.items(), real()
+    return (function, form, is_small and can_tune(), tuned.value, is_hasty, platform()), leaves
 
 
 def _run(program: Any, leaves: Any) -> Any:
@@ -166,6 +164,23 @@ def evaluation(function: F, **manner: bool) -> F:
         return jax.tree.map(np.asarray, found)
 
     return cast(F, call)
+
+
+def of_first(function: Callable[..., Any], *others: Any) -> Callable[[Any], np.ndarray]:
+    """An `evaluation` that gives one array, for a first argument that keeps its form.
+
+    Finding a small program takes as long as running it, so this finds it once.
+    """
+    program, leaves = None, jax.tree.leaves(others)
+
+    def call(first: Any) -> np.ndarray:
+        nonlocal program
+        program = program or cache.get(_key(function, (first, *others), {}, True, False)[0])
+        if program is None:
+            return evaluation(function)(first, *others)
+        return np.asarray(_run(program, [*jax.tree.leaves(first), *leaves]))
+
+    return call
 
 
 def beside_its_data(function: F) -> F:

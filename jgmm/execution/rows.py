@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jgmm.execution.blocks import Blocks, added, padded, power_of_two
-from jgmm.execution.compilation import Tuning, compiled, evaluation, tuned
+from jgmm.execution.compilation import Tuning, compiled, evaluation, of_first, tuned
 from jgmm.execution.derivatives import Point
 from jgmm.execution.machine import device_memory, on_cpu
 from jgmm.execution.pytrees import is_tracing, pytree, static
@@ -38,19 +38,18 @@ class _Piece(dict[str, Any]):
     def __init__(self, columns: dict[str, Any], size: int) -> None:
         super().__init__(columns)
         self._size, self._count = size, len(next(iter(columns.values())))
-        self._inputs: dict[Any, Any] = {}
+        self._runs: dict[Any, Any] = {}
         self._last: dict[Any, tuple[Any, Any]] = {}
 
     def evaluate(self, function: Any, arguments: Any, point: Point) -> Any:
-        if function not in self._inputs:
-            names = [name for name, _ in function.columns] or list(self)[:1]
-            block = {name: padded(self[name], self._size) for name in names}
-            self._inputs[function] = block
-        key = point.moving, point.values.tobytes()
-        last = self._last.get(function)  # read once, since another thread may be at another point
-        if last is None or last[0] != key:
-            found = _with_slopes(function, arguments, point, self._inputs[function])
-            last = self._last[function] = key, found[..., : self._count]
+        kind, place = (function, point.moving), point.values.tobytes()
+        last = self._last.get(kind)  # read once, since another thread may be at another point
+        if last is None or last[0] != place:
+            if (run := self._runs.get(kind)) is None:
+                names = [name for name, _ in function.columns] or list(self)[:1]
+                block = {name: padded(self[name], self._size) for name in names}
+                run = self._runs[kind] = of_first(_with_slopes, function, arguments, block)
+            last = self._last[kind] = place, run(point)[..., : self._count]
         return last[1]
 
 
@@ -157,7 +156,7 @@ def over_rows(
         stack = block.evaluate(function, arguments, point)
         return stack if has_slopes else stack[0]
     if has_slopes:
-        return _with_slopes(function, arguments, point, block)
+        return _with_slopes(point, function, arguments, block)
     return _mapped(function, arguments, block, point.inputs)
 
 
@@ -168,8 +167,7 @@ def _mapped(function: Any, arguments: Any, block: Any, values: Any) -> Any:
     return jax.vmap(one, out_axes=-1)(block)
 
 
-@evaluation
-def _with_slopes(function: Any, arguments: Any, point: Point, block: Any) -> Any:
+def _with_slopes(point: Point, function: Any, arguments: Any, block: Any) -> Any:
     mapped = functools.partial(_mapped, function, arguments, block)
     if not point.moving:
         return mapped(point.inputs)[None]
