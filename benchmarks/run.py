@@ -95,16 +95,18 @@ def compare(case: Case) -> list[str]:
     return faults
 
 
-def compare_first_calls(case: Case) -> list[str]:
-    """The same for the first call, from the best of a few new processes, taken in turn."""
+def compare_in_turn(case: Case) -> list[str]:
+    """The same from the best of a few new processes, in turn since a machine's speed drifts."""
     ((name, peer),) = case.peers.items()
-    runs = [
-        [measure(build, repeats=False) for build in (case.ours, peer.build)]
-        for _ in range(_NEW_PROCESSES)
-    ]
-    ours, theirs = (min(side, key=lambda each: each.first) for side in zip(*runs, strict=True))
-    ratio, gap = theirs.first / ours.first, disagreement(ours.estimates, theirs.estimates)
-    times = duration(ours.first), f"{name} {duration(theirs.first)}"
+    if case.counts_compiling:  # then `best` is the first call
+        time_ours = time_theirs = functools.partial(measure, repeats=False)
+    else:
+        time_ours, time_theirs = measure, best_of.__wrapped__
+    runs = [[time_ours(case.ours), time_theirs(peer.build)] for _ in range(_NEW_PROCESSES)]
+    ours, theirs = (min(side, key=lambda each: each.best) for side in zip(*runs, strict=True))
+    each, time = ours.best / case.fits, theirs.best / peer.fits
+    ratio, gap = time / each, disagreement(ours.estimates, theirs.estimates)
+    times = duration(each), f"{name} {duration(time)}"
     memory = f"{ours.megabytes:,.0f} / {theirs.megabytes:,.0f}"
     print_row(
         case.name, *times, ratio_text(ratio), f"{peer.floor}x", "", "", "", memory, f"{gap:.0e}"
@@ -151,7 +153,9 @@ def main(letters: list[str]) -> None:
     )
     faults = []
     for case in (each for each in CASES if any(map(each.name.startswith, letters))):
-        faults += (compare_first_calls if case.counts_compiling else compare)(case)
+        faults += (compare_in_turn if case.counts_compiling or case.name[0] == "F" else compare)(
+            case
+        )
     if {"F", "F5"} & set(letters) and not scripts.compare():
         faults.append("F5 whole script: below the floor against statsmodels")
     if "G" in letters:
