@@ -104,7 +104,7 @@ def compare_in_turn(case: Case) -> list[str]:
         time_ours, time_theirs = measure, best_of.__wrapped__
     runs = [[time_ours(case.ours), time_theirs(peer.build)] for _ in range(_NEW_PROCESSES)]
     ours, theirs = (min(side, key=lambda each: each.best) for side in zip(*runs, strict=True))
-    each, time = ours.best / case.fits, theirs.best / peer.fits
+    each, time = ours.best / case.fits, theirs.best / case.fits  # both do the same work
     ratio, gap = time / each, disagreement(ours.estimates, theirs.estimates)
     times = duration(each), f"{name} {duration(time)}"
     memory = f"{ours.megabytes:,.0f} / {theirs.megabytes:,.0f}"
