@@ -1,4 +1,4 @@
-"""How time, compilation and memory grow with the work: `python -m benchmarks.growth [letters]`."""
+"""How time, compilation and memory grow with the work: `python -m benchmarks.growth [words]`."""
 
 import sys
 from functools import partial
@@ -9,7 +9,7 @@ from benchmarks.workloads import flatten, gmm_study, hac, load_jgmm, million_row
 
 
 def drawn_study(count: int) -> Any:
-    """Workload A with its data drawn on the device, so that only the results accumulate."""
+    """The GMM study with its data drawn on the device, so that only the results accumulate."""
     model = gmm_study.model()
     import jax
 
@@ -22,36 +22,36 @@ def drawn_study(count: int) -> Any:
 
 
 SERIES = {
-    "A, replications": {
+    "GMM study, replications": {
         f"{count:,}": partial(drawn_study, count) for count in (1000, 10_000, 100_000)
     },
-    "B streamed, replications": {
+    "SMM study, replications": {
         f"{count:,}": partial(smm.study, True, count) for count in (1000, 10_000, 100_000)
     },
-    "C streamed, draws": {
-        f"{count:,}": partial(smm.one_fit, True, count) for count in (5000, 50_000)
-    },
-    "D IV, rows": {f"{n:,}": partial(million_rows.ours, "IV", n=n) for n in (10**6, 10**7)},
-    "E Bartlett, lags": {
+    "SMM fit, draws": {f"{count:,}": partial(smm.one_fit, True, count) for count in (5000, 50_000)},
+    "IV, rows": {f"{n:,}": partial(million_rows.ours, "IV", n=n) for n in (10**6, 10**7)},
+    "HAC Bartlett, lags": {
         str(lags): partial(hac.ours, "bartlett", 100_000, lags + 1) for lags in (50, 500)
     },
-    "E Parzen, lags": {
+    "HAC Parzen, lags": {
         str(lags): partial(hac.ours, "parzen", 100_000, lags + 1) for lags in (50, 500)
     },
-    "E quadratic spectral, rows": {
+    "HAC quadratic spectral, rows": {
         f"{n:,}": partial(hac.ours, "qs", n, 10) for n in (20_000, 200_000)
     },
-    "D IV on 100,000 rows, k and m": {
+    "IV on 100,000 rows, k and m": {
         f"{k}, {m}": partial(million_rows.ours, "IV", n=10**5, k=k, m=m)
         for k, m in ((10, 20), (50, 200))
     },
-    "H system GMM, units": {f"{n:,}": partial(panels.ours, True, n) for n in (10_000, 100_000)},
+    "panel, system GMM, units": {
+        f"{n:,}": partial(panels.ours, True, n) for n in (10_000, 100_000)
+    },
 }
 
 if __name__ == "__main__":
     print_header("What grows", "size", "time", "over the row above", "compile", "peak MB")
     for name, builds in SERIES.items():
-        if name[0] not in ("".join(sys.argv[1:]).upper() or name[0]):
+        if not any(word.lower() in name.lower() for word in sys.argv[1:] or [name]):
             continue
         before = None
         for size, build in builds.items():

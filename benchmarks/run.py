@@ -1,9 +1,11 @@
-"""Run the workloads beside their peers: `python -m benchmarks.run [letters]`."""
+"""Run the workloads beside their peers: `python -m benchmarks.run [words]`.
+
+Words choose the workloads whose names hold any of them, as in `study` or `"later fit"`.
+"""
 
 import functools
 import math
 import platform
-import re
 import sys
 from importlib.metadata import version
 
@@ -32,14 +34,11 @@ from benchmarks.workloads import (
     structural,
 )
 
-CASES = sorted(
-    [
-        case
-        for each in (gmm_study, smm, million_rows, hac, first_answers, panels)
-        for case in each.CASES
-    ],
-    key=lambda case: case.name,
-)
+CASES = [
+    case
+    for each in (first_answers, panels, gmm_study, smm, million_rows, hac)
+    for case in each.CASES
+]
 _NEW_PROCESSES = 3
 _PACKAGES = (
     "jax",
@@ -68,12 +67,8 @@ def best_of(build: Contender) -> Timing:
 
 def compare(case: Case) -> list[str]:
     """Print a row for each peer, and return what falls short."""
-    ours, alone, faults = measure(case.ours), measure(case.ours, one_core=True), []
-    estimates = (
-        ours.estimates
-        if case.comparable is None
-        else measure(case.comparable, repeats=False).estimates
-    )
+    ours, faults = measure(case.ours), []
+    estimates = comparable(case, ours)
     faults += unlike_the_cpu(case, ours)
     each, compiling = ours.best / case.fits, max(ours.first - ours.best, 0)
     for name, peer in case.peers.items():
@@ -85,7 +80,6 @@ def compare(case: Case) -> list[str]:
             f"{name} {duration(time)}",
             ratio_text(time / each),
             f"{peer.floor}x" if peer.floor else "",
-            ratio_text(time / (alone.best / case.fits)),
             duration(compiling),
             f"{math.ceil(compiling / (time - each)):,}" if time > each else "never",
             f"{ours.megabytes:,.0f} / {theirs.megabytes:,.0f}",
@@ -97,21 +91,30 @@ def compare(case: Case) -> list[str]:
 
 def compare_in_turn(case: Case) -> list[str]:
     """The same from the best of a few new processes, in turn since a machine's speed drifts."""
-    ((name, peer),) = case.peers.items()
     if case.counts_compiling:  # then `best` is the first call
         time_ours = time_theirs = functools.partial(measure, repeats=False)
     else:
         time_ours, time_theirs = measure, best_of.__wrapped__
-    runs = [[time_ours(case.ours), time_theirs(peer.build)] for _ in range(_NEW_PROCESSES)]
-    ours, theirs = (min(side, key=lambda each: each.best) for side in zip(*runs, strict=True))
-    each, time = ours.best / case.fits, theirs.best / case.fits  # both do the same work
-    ratio, gap = time / each, disagreement(ours.estimates, theirs.estimates)
-    times = duration(each), f"{name} {duration(time)}"
-    memory = f"{ours.megabytes:,.0f} / {theirs.megabytes:,.0f}"
-    print_row(
-        case.name, *times, ratio_text(ratio), f"{peer.floor}x", "", "", "", memory, f"{gap:.0e}"
-    )
-    return shortfalls(case, name, ratio, gap) + unlike_the_cpu(case, ours)
+    runs = [
+        [time_ours(case.ours), *(time_theirs(peer.build) for peer in case.peers.values())]
+        for _ in range(_NEW_PROCESSES)
+    ]
+    ours, *peers = (min(side, key=lambda each: each.best) for side in zip(*runs, strict=True))
+    estimates, faults = comparable(case, ours), unlike_the_cpu(case, ours)
+    for (name, peer), theirs in zip(case.peers.items(), peers, strict=True):
+        each, time = ours.best / case.fits, theirs.best / case.fits  # both do the same work
+        ratio, gap = time / each, disagreement(estimates, theirs.estimates)
+        times = duration(each), f"{name} {duration(time)}", ratio_text(ratio)
+        memory = f"{ours.megabytes:,.0f} / {theirs.megabytes:,.0f}"
+        floor = f"{peer.floor}x" if peer.floor else ""
+        print_row(case.name, *times, floor, "", "", memory, f"{gap:.0e}")
+        faults += shortfalls(case, name, ratio, gap)
+    return faults
+
+
+def comparable(case: Case, ours: Timing) -> np.ndarray:
+    """jgmm's estimates on the random numbers of the peers."""
+    return (ours if case.comparable is None else measure(case.comparable, repeats=False)).estimates
 
 
 def unlike_the_cpu(case: Case, ours: Timing) -> list[str]:
@@ -120,7 +123,7 @@ def unlike_the_cpu(case: Case, ours: Timing) -> list[str]:
         return []
     there = measure(functools.partial(on_the_cpu, case.ours), repeats=False)
     difference = disagreement(ours.estimates, there.estimates)
-    print_row(case.name, "", "jgmm on the CPU", *[""] * 6, f"{difference:.0e}")
+    print_row(case.name, "", "jgmm on the CPU", *[""] * 5, f"{difference:.0e}")
     return [f"{case.name}: the estimates differ from the CPU's"] * (
         not difference <= case.tolerance
     )
@@ -133,7 +136,15 @@ def shortfalls(case: Case, name: str, ratio: float, gap: float) -> list[str]:
     return [f"{case.name}: {fault}" for fault in faults]
 
 
-def main(letters: list[str]) -> None:
+def main(words: list[str]) -> None:
+    def is_chosen(name: str) -> bool:
+        return not words or any(word.lower() in name.lower() for word in words)
+
+    cases = [each for each in CASES if is_chosen(each.name)]
+    models = list(filter(is_chosen, structural.MODELS))
+    if not (cases or models or is_chosen("whole script")):
+        names = [*(each.name for each in CASES), "whole script", *structural.MODELS]
+        sys.exit(f"No workload has such a name. They are: {'; '.join(names)}.")
     print(
         f"Python {platform.python_version()}, "
         + ", ".join(f"{name} {version(name)}" for name in _PACKAGES)
@@ -145,23 +156,20 @@ def main(letters: list[str]) -> None:
         "peer",
         "ratio",
         "floor",
-        "ratio, one core",
         "compile",
         "fits to repay it",
         "peak MB, jgmm / peer",
         "difference",
     )
     faults = []
-    for case in (each for each in CASES if any(map(each.name.startswith, letters))):
-        faults += (compare_in_turn if case.counts_compiling or case.name[0] == "F" else compare)(
-            case
-        )
-    if {"F", "F5"} & set(letters) and not scripts.compare():
-        faults.append("F5 whole script: below the floor against statsmodels")
-    if "G" in letters:
-        faults += structural.compare()
+    for case in cases:
+        faults += (compare_in_turn if case.counts_compiling or case.takes_turns else compare)(case)
+    if is_chosen("whole script") and not scripts.compare():
+        faults.append("whole script: below the floor against statsmodels")
+    if models:
+        faults += structural.compare(models)
     sys.exit("\n".join(faults) or None)
 
 
 if __name__ == "__main__":
-    main(re.findall(r"[A-H]\d?", "".join(sys.argv[1:]).upper() or "ABCDEFGH"))
+    main(sys.argv[1:])

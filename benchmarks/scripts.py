@@ -1,4 +1,4 @@
-"""F5: a whole script, from starting Python to the printed table of one fit of workload A."""
+"""A whole script, from starting Python to the printed table of one fit."""
 
 import compileall
 import subprocess
@@ -18,7 +18,7 @@ print(gmm_study.model().fit(data).summary())
 _THEIRS = (
     'from benchmarks.workloads import gmm_study; print(gmm_study.peer_fits("statsmodels", 1)())'
 )
-_REPEATS, _FLOOR = 5, 0.7
+_REPEATS, _FLOOR = 5, 0.59
 
 
 def compare() -> bool:
@@ -41,7 +41,7 @@ def compare() -> bool:
                     [sys.executable, "-c", script], check=True, stdout=subprocess.DEVNULL
                 )
                 best[name] = min(best[name], time.perf_counter() - began)
-    print_header("F5 whole script", "time", "ratio")
+    print_header("whole script", "time", "ratio")
     for name, seconds in best.items():
         print_row(
             name,

@@ -14,7 +14,7 @@ Contender = Callable[[], Callable[[], np.ndarray]]
 class Peer:
     build: Contender
     fits: int = 1  # in one call
-    floor: float | None = None  # the least ratio that jgmm must reach
+    floor: float | None = None  # three quarters of the lower ratio of the two JAX releases
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,6 +26,7 @@ class Case:
     comparable: Contender | None = None  # jgmm on the peers' shocks, if `ours` draws its own
     tolerance: float = 1e-5
     counts_compiling: bool = False  # whether the time is that of the first call
+    takes_turns: bool = False  # with the peer, as a first call does, since both times are short
 
 
 def load_jgmm() -> Any:

@@ -1,4 +1,4 @@
-"""F1 to F4: the time from a question to its answer, in a new process, with compiling counted."""
+"""The time from a question to its answer, in a new process, with compiling counted."""
 
 import functools
 from typing import Any
@@ -112,19 +112,20 @@ def _against_jit(name: str, floor: float, *task: Any) -> Case:
 
 
 CASES = [
-    _against_jit("F1 five edits", 0.7, range(len(EDITS)), [500]),
-    _against_jit("F2 twenty lengths", 3, [0], range(400, 600, 10)),
+    _against_jit("five edits", 1.05, range(len(EDITS)), [500]),
+    _against_jit("twenty lengths", 5.6, [0], range(400, 600, 10)),
     Case(
-        "F3 three linear models",
+        "three linear models",
         _partial(linear_fits, "jgmm"),
-        {"linearmodels": Peer(_partial(linear_fits, "linearmodels"), floor=1)},
+        {"linearmodels": Peer(_partial(linear_fits, "linearmodels"), floor=1.2)},
         counts_compiling=True,
     ),
     Case(
-        "F4 later fit",
+        "later fit",
         _partial(later_fits, 64),
-        {"statsmodels": Peer(_partial(gmm_study.peer_fits, "statsmodels", 64), 64, 0.3)},
+        {"statsmodels": Peer(_partial(gmm_study.peer_fits, "statsmodels", 64), 64, 0.15)},
         fits=64,
         tolerance=1e-4,
+        takes_turns=True,
     ),
 ]

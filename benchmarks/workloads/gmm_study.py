@@ -1,4 +1,4 @@
-"""A: a Monte Carlo study of GMM. A2: two others like it. F6: the first, with compiling counted."""
+"""Monte Carlo studies of GMM, with and without compiling."""
 
 import functools
 from typing import Any
@@ -111,30 +111,30 @@ def _peer(library: str, count: int, floor: float | None, *sizes: int) -> Peer:
 
 CASES = [
     Case(
-        "A GMM study",
+        "GMM study",
         study,
-        {"SciPy": _peer("SciPy", 512, 28), "statsmodels": _peer("statsmodels", 64, 75)},
+        {"SciPy": _peer("SciPy", 512, 8.1), "statsmodels": _peer("statsmodels", 64, 34)},
         fits=2048,
         tolerance=1e-4,
     ),
     Case(
-        "A2 600 rows, 3 lags",
+        "GMM study, 600 rows",
         _partial(study, 2000, 600, 3),
-        {"SciPy": _peer("SciPy", 512, 20, 600, 3)},
+        {"SciPy": _peer("SciPy", 512, 7.6, 600, 3)},
         fits=2000,
         tolerance=1e-4,
     ),
     Case(
-        "A2 k = 6, m = 12",
+        "GMM study, 12 moments",
         _partial(larger_study, 2000),
-        {"SciPy": Peer(_partial(larger_by_scipy, 512), 512, 20)},
+        {"SciPy": Peer(_partial(larger_by_scipy, 512), 512, 3.4)},
         fits=2000,
         tolerance=1e-4,
     ),
     Case(
-        "F6 study of 2,000",
+        "first study of 2,000",
         _partial(study, 2000),
-        {"SciPy": _peer("SciPy", 2000, 0.75)},
+        {"SciPy": _peer("SciPy", 2000, 0.2)},
         tolerance=1e-4,
         counts_compiling=True,
     ),

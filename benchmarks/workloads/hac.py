@@ -1,4 +1,4 @@
-"""E: long-run covariances of 20 series."""
+"""Long-run covariances of 20 series."""
 
 import functools
 from typing import Any
@@ -28,15 +28,15 @@ def by_arch(kernel: str, n: int, bandwidth: float) -> Any:
 _partial = functools.partial
 CASES = [
     Case(
-        "E Bartlett, 50 lags",
+        "HAC, Bartlett",
         _partial(ours, "bartlett", 100_000, 51),
-        {"arch": Peer(_partial(by_arch, "Bartlett", 100_000, 50), floor=12)},
+        {"arch": Peer(_partial(by_arch, "Bartlett", 100_000, 50), floor=15)},
         tolerance=1e-9,
     ),
     Case(
-        "E quadratic spectral",
+        "HAC, quadratic spectral",
         _partial(ours, "qs", 20_000, 10),
-        {"arch": Peer(_partial(by_arch, "QuadraticSpectral", 20_000, 10), floor=400)},
+        {"arch": Peer(_partial(by_arch, "QuadraticSpectral", 20_000, 10), floor=360)},
         tolerance=1e-9,
     ),
 ]

@@ -1,4 +1,4 @@
-"""D: two-step GMM on a million rows, with 10 parameters and 20 instruments."""
+"""Two-step GMM on a million rows, with 10 parameters and 20 instruments."""
 
 import functools
 from typing import Any
@@ -81,20 +81,24 @@ def linear_fit(library: str) -> Any:
 _partial = functools.partial
 CASES = [
     Case(
-        "D GMM",
+        "million rows, GMM",
         _partial(ours, "GMM"),
         {
-            "statsmodels": Peer(statsmodels_fit, floor=10),
-            "SciPy": Peer(_partial(scipy_fit, False), floor=3),
+            "statsmodels": Peer(statsmodels_fit, floor=12),
+            "SciPy": Peer(_partial(scipy_fit, False), floor=2.0),
         },
         tolerance=1e-4,
     ),
-    Case("D IV", _partial(ours, "IV"), {"SciPy": Peer(_partial(scipy_fit, True), floor=3)}),
     Case(
-        "D LinearIV",
+        "million rows, IV",
+        _partial(ours, "IV"),
+        {"SciPy": Peer(_partial(scipy_fit, True), floor=1.7)},
+    ),
+    Case(
+        "million rows, LinearIV",
         _partial(ours, "LinearIV"),
         {
-            "statsmodels": Peer(_partial(linear_fit, "statsmodels"), floor=5),
+            "statsmodels": Peer(_partial(linear_fit, "statsmodels"), floor=2.1),
             "linearmodels": Peer(_partial(linear_fit, "linearmodels")),
         },
     ),

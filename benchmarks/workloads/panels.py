@@ -1,4 +1,4 @@
-"""H: two-step difference and system GMM with their tests, from a long table."""
+"""Two-step difference and system GMM with their tests, from a long table."""
 
 import contextlib
 import functools
@@ -63,10 +63,10 @@ def by_pydynpd(system: bool) -> Any:
 
 CASES = [
     Case(
-        f"H {name} GMM",
+        f"panel, {name} GMM",
         functools.partial(ours, system),
-        {"pydynpd": Peer(functools.partial(by_pydynpd, system), floor=2)},
+        {"pydynpd": Peer(functools.partial(by_pydynpd, system), floor=floor)},
         counts_compiling=True,
     )
-    for name, system in (("difference", False), ("system", True))
+    for name, system, floor in (("difference", False, 4.9), ("system", True, 9.7))
 ]

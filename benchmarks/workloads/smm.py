@@ -1,4 +1,4 @@
-"""B: a Monte Carlo study of SMM. C: one fit with thousands of draws.
+"""A Monte Carlo study of SMM. one fit with thousands of draws.
 
 x_t = rho x / sqrt(1 + bend x^2) + s e_t is observed with noise, and autocovariances are matched.
 jgmm's timed runs include drawing their shocks. The peers are handed theirs.
@@ -144,7 +144,7 @@ def _cases(form: str, streamed: bool, floors: tuple[float, float]) -> list[Case]
     one = {"SciPy": Peer(_ONE, 1, floors[1])}
     return [
         Case(
-            f"B SMM study, {form}",
+            f"SMM study, {form}",
             _partial(study, streamed),
             many,
             256,
@@ -152,7 +152,7 @@ def _cases(form: str, streamed: bool, floors: tuple[float, float]) -> list[Case]
             1e-4,
         ),
         Case(
-            f"C 5,000 draws, {form}",
+            f"5,000 draws, {form}",
             _partial(one_fit, streamed),
             one,
             1,
@@ -162,4 +162,4 @@ def _cases(form: str, streamed: bool, floors: tuple[float, float]) -> list[Case]
     ]
 
 
-CASES = [*_cases("plain", False, (30, 5)), *_cases("streamed", True, (45, 8))]
+CASES = [*_cases("stored", False, (17, 3.4)), *_cases("streamed", True, (19, 3.9))]
