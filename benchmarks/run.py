@@ -32,11 +32,12 @@ from benchmarks.workloads import (
     panels,
     smm,
     structural,
+    table,
 )
 
 CASES = [
     case
-    for each in (first_answers, panels, gmm_study, smm, million_rows, hac)
+    for each in (table, first_answers, panels, gmm_study, smm, million_rows, hac)
     for case in each.CASES
 ]
 _NEW_PROCESSES = 3
@@ -47,6 +48,7 @@ _PACKAGES = (
     "statsmodels",
     "linearmodels",
     "optimagic",
+    "optimistix",
     "arch",
     "DFO-LS",
     "pydynpd",

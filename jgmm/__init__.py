@@ -4,15 +4,18 @@ Begin with `jgmm.set_precision("float64")`, then see `GMM`, `SMM` and `monte_car
 """
 
 from jgmm import datasets
-from jgmm.covariance.specs import HAC, Bootstrap, Cluster, Homoskedastic, Robust
+from jgmm.covariance.bootstrap import Bootstrap
+from jgmm.covariance.cluster import Cluster
+from jgmm.covariance.hac import HAC
+from jgmm.covariance.homoskedastic import Homoskedastic
+from jgmm.covariance.robust import Robust
 from jgmm.covariance.standalone import long_run_covariance
 from jgmm.errors import JgmmError, JgmmWarning
+from jgmm.evaluators.matching.markov import Averages, Markov
 from jgmm.execution.compilation import set_cache
 from jgmm.execution.precision import set_precision
-from jgmm.inference.estimate import Estimate
 from jgmm.inference.hypothesis import HypothesisTest
 from jgmm.loading import load
-from jgmm.models.matching.markov import Averages, Markov
 from jgmm.models.matching.minimum_distance import MinimumDistance
 from jgmm.models.matching.smm import SMM
 from jgmm.models.matching.smoothing import smooth_choice, smooth_indicator
@@ -23,11 +26,16 @@ from jgmm.models.rows.linear import LinearIV
 from jgmm.models.rows.optimal import OptimalInstruments
 from jgmm.models.rows.score import score
 from jgmm.results.comparison import compare
+from jgmm.results.estimate import Estimate
+from jgmm.results.labels import Math
 from jgmm.results.result import Result
-from jgmm.solvers.specs import DerivativeFree, GaussNewton, Optax
+from jgmm.solvers.derivative_free import DerivativeFree
+from jgmm.solvers.gauss_newton import GaussNewton
+from jgmm.solvers.with_optax import Optax
 from jgmm.status import Status
 from jgmm.studies.bootstrapping import bootstrap
 from jgmm.studies.collection import Studies
+from jgmm.studies.estimator import Estimator
 from jgmm.studies.monte_carlo import fit_many, monte_carlo
 from jgmm.studies.study import Study
 
@@ -44,6 +52,7 @@ __all__ = [
     "DerivativeFree",
     "DynamicPanel",
     "Estimate",
+    "Estimator",
     "GaussNewton",
     "Homoskedastic",
     "HypothesisTest",
@@ -51,6 +60,7 @@ __all__ = [
     "JgmmWarning",
     "LinearIV",
     "Markov",
+    "Math",
     "MinimumDistance",
     "Optax",
     "OptimalInstruments",

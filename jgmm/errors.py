@@ -1,5 +1,7 @@
 """The errors and warnings that jgmm raises."""
 
+import contextlib
+import contextvars
 import difflib
 import functools
 import importlib
@@ -7,7 +9,7 @@ import inspect
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from numbers import Integral
 from typing import Any, TypeVar, cast
 
@@ -42,6 +44,18 @@ class InputError(JgmmError, ValueError):
     """Data, options or start values that cannot be fitted."""
 
 
+class SingularError(InputError):
+    """Data on which the covariance of the moments cannot be inverted."""
+
+
+class DerivativeError(InputError):
+    """Data on which the moments have no finite derivative at the start."""
+
+
+class FixedError(InputError):
+    """A test of a parameter that the model holds fixed."""
+
+
 class UnknownNameError(InputError, KeyError):
     """A column or parameter that does not exist."""
 
@@ -51,6 +65,10 @@ class UnknownNameError(InputError, KeyError):
 
 class UsageError(InputError, TypeError):
     """A function or an argument of the wrong form."""
+
+
+class NeedsValuesError(UsageError):
+    """Data that only the host can read, so that no trace can pose the problem."""
 
 
 class NotApplicableError(JgmmError, ValueError):
@@ -81,8 +99,24 @@ class TextColumnError(Exception):
     """Raised while tracing, and reworded by the caller, who has the column's values."""
 
 
+_held = contextvars.ContextVar[list[str] | None]("warnings", default=None)
+
+
+@contextlib.contextmanager
+def holding_warnings() -> Iterator[list[str]]:
+    """For a study, which reports its replications' warnings once."""
+    token = _held.set(held := list[str]())
+    try:
+        yield held
+    finally:
+        _held.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue a `JgmmWarning` that points at the user's line."""
+    if (held := _held.get()) is not None:
+        held.append(message)
+        return
     package, frame, level = os.path.dirname(__file__), sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(package + os.sep):
         frame, level = frame.f_back, level + 1

@@ -2,10 +2,13 @@
 
 from typing import Any
 
+import numpy as np
+
 from jgmm.errors import FileError
 from jgmm.results import archive, encoding
 from jgmm.results.result import restore_result
-from jgmm.studies.bootstrapping import BootstrapStudy
+from jgmm.studies.axes import Axes, decoded_key
+from jgmm.studies.bootstrap_study import BootstrapStudy
 from jgmm.studies.collection import Studies
 from jgmm.studies.records import Form, Records
 from jgmm.studies.study import Study
@@ -26,12 +29,19 @@ def load(path: archive.PathLike) -> Any:
         if kind == "studies":
             pairs = enumerate(zip(header["keys"], header["studies"], strict=True))
             studies = {
-                tuple(key): _study(each, arrays, f"{index}.") for index, (key, each) in pairs
+                decoded_key(key): _study(each, arrays, f"{index}.") for index, (key, each) in pairs
             }
-            return Studies(tuple(header["axes"]), studies)
+            return Studies(_axes(header), studies, header.get("notes", ()))
     raise FileError(
         f"{path} is part of a checkpoint. Pass its folder to the fit or study as checkpoint=."
     )
+
+
+def _axes(header: Any) -> Axes:
+    if header["version"] > 2:
+        return Axes(header["axes"][0], *map(tuple, header["axes"][1:]))
+    has_models = isinstance(header["keys"][0][0], str)  # and the other axes were the grid's
+    return Axes(has_models, (), tuple(header["axes"][has_models:]))
 
 
 def _study(header: Any, arrays: Any, prefix: str) -> Study:
@@ -40,11 +50,13 @@ def _study(header: Any, arrays: Any, prefix: str) -> Study:
         collected=header["collected"] and encoding.decode_layout(header["collected"]),
         tests=tuple(map(tuple, header["tests"])),
         notes=tuple(header["notes"]),
+        asides=tuple(header.get("asides", ())),
     )
-    records, truth = (
-        Records(*(arrays[prefix + name] for name in Records._fields)),
-        arrays[prefix + "truth"],
-    )
+    # Up to version 2, all replications had the same degrees of freedom and no remarks.
+    tails = form.tails(len(arrays[prefix + "status"])).T.astype(np.int32)
+    arrays = {prefix + "j_df": tails[0], prefix + "remarks": tails[1], **arrays}
+    records = Records(*(arrays[prefix + name] for name in Records._fields))
+    truth = arrays[prefix + "truth"]
     if "original" in header:
         return BootstrapStudy(form, records, truth, header["original"])
     return Study(header["kind"], form, records, truth, None)

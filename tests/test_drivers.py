@@ -10,8 +10,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jgmm
-from jgmm import Status
-from jgmm.execution import rows
+from jgmm.execution.sharing import rows
+from jgmm.status import Status
 from tests import designs
 from tests.designs import START, X, Z
 

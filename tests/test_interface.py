@@ -9,12 +9,13 @@ from jgmm.results.confidence_set import ConfidenceSet
 from jgmm.results.sensitivity import Sensitivity
 from jgmm.results.table import Table
 from jgmm.results.transformed import Transformed
-from jgmm.studies.bootstrapping import BootstrapStudy
+from jgmm.studies.bootstrap_study import BootstrapStudy
 
 RECORD = Path(__file__).parent / "fixtures" / "signatures.json"
 RETURNED = [ConfidenceSet, Sensitivity, Table, Transformed, BootstrapStudy]
 NEVER_BUILT = [
     *RETURNED,
+    jgmm.Math,
     jgmm.Result,
     jgmm.Estimate,
     jgmm.Study,

@@ -252,7 +252,6 @@ REMEDIES = {
     "'z' holds numbers stored as text": lambda: formula("y ~ 1 + [x ~ z]").fit(
         FRAME.assign(z=[f"{each:.1f}".replace(".", ",") for each in Z])
     ),
-    "get_dummies": lambda: jgmm.fit_many(formula("y ~ g"), [FRAME.assign(g=pd.Categorical(YEAR))]),
     r"\.fit\(data\)": lambda: formula("y ~ x", FRAME),
     "jgmm.Cluster": lambda: formula("y ~ x", cluster="g"),
     "then a second": lambda: jgmm.Cluster(["firm", "year"]),

@@ -97,12 +97,6 @@ def linear_fits(library: str) -> Any:
     return lambda: np.concatenate([fit(x, z) for x, z in SPECIFICATIONS])[None]
 
 
-def later_fits(count: int) -> Any:
-    model, data = gmm_study.model(), gmm_study.data_sets(count)
-    sets = [{name: each[index] for name, each in data.items()} for index in range(count)]
-    return lambda: np.array([flatten(model.fit(each)) for each in sets])
-
-
 _partial = functools.partial
 
 
@@ -122,7 +116,7 @@ CASES = [
     ),
     Case(
         "later fit",
-        _partial(later_fits, 64),
+        _partial(gmm_study.loop_over_fit, 64),
         {"statsmodels": Peer(_partial(gmm_study.peer_fits, "statsmodels", 64), 64, 0.15)},
         fits=64,
         tolerance=1e-4,

@@ -39,6 +39,12 @@ def study(count: int = 2048, n: int = 500, lags: int = LAGS) -> Any:
     return lambda: flatten(jgmm.fit_many(gmm, data, progress=False))
 
 
+def loop_over_fit(count: int) -> Any:
+    gmm, data = model(), data_sets(count)
+    sets = [{name: each[index] for name, each in data.items()} for index in range(count)]
+    return lambda: np.array([flatten(gmm.fit(each)) for each in sets])
+
+
 def peer_fits(library: str, count: int, n: int = 500, lags: int = LAGS) -> Any:
     import scipy.optimize  # noqa: F401
 
@@ -130,6 +136,12 @@ CASES = [
         {"SciPy": Peer(_partial(larger_by_scipy, 512), 512, 3.4)},
         fits=2000,
         tolerance=1e-4,
+    ),
+    Case(
+        "first study of 100",
+        _partial(study, 100),
+        {"a loop over fit": Peer(_partial(loop_over_fit, 100), floor=1)},
+        counts_compiling=True,
     ),
     Case(
         "first study of 2,000",

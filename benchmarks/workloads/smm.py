@@ -1,4 +1,4 @@
-"""A Monte Carlo study of SMM. one fit with thousands of draws.
+"""A Monte Carlo study of SMM, and one fit with thousands of draws.
 
 x_t = rho x / sqrt(1 + bend x^2) + s e_t is observed with noise, and autocovariances are matched.
 jgmm's timed runs include drawing their shocks. The peers are handed theirs.

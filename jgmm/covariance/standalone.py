@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jgmm.covariance.long_run import long_run
+from jgmm.covariance.covariance import TERMS, Covariance, checked_covariance
 from jgmm.covariance.sample import Sample
-from jgmm.covariance.specs import HAC, Cluster, Robust, check_spec, groupings, without_labels
 from jgmm.errors import InputError, warn
 from jgmm.execution.compilation import compiled
 from jgmm.execution.driver import on_host, xp
 from jgmm.execution.precision import real, require_precision, rounding_margin
-from jgmm.execution.pytrees import is_traced, is_tracing
+from jgmm.execution.pytrees import is_traced
+from jgmm.execution.tracing.state import is_tracing
 from jgmm.inputs.columns import as_array, kind_of, not_numbers
 from jgmm.inputs.rows import check_weights, cluster_codes
 from jgmm.inputs.table import count_rows, find_incomplete
@@ -25,23 +25,23 @@ def long_run_covariance(x: Any, spec: Any, *, weights: Any = None) -> Any:
     Example: `jgmm.long_run_covariance(x, jgmm.HAC(lags=4, center=True))`.
     """
     require_precision()
-    check_spec("spec", spec, (Robust, HAC, Cluster))
+    spec = checked_covariance("spec", spec, TERMS)
     x = as_array(x)
     if kind_of(x) == "text":
         raise not_numbers("x", x)
     if x.ndim not in (1, 2):
         raise InputError(f"x has shape {x.shape}. Give it one row for each observation.")
-    if any(isinstance(each, str) for each in groupings(spec)):
+    if any(isinstance(each, str) for each in spec._groupings):
         raise InputError('x has no named columns. Pass the labels, as in Cluster(data["firm"]).')
-    labels = {f"cluster {i + 1}": as_array(each) for i, each in enumerate(groupings(spec))}
+    labels = {f"cluster {i + 1}": as_array(each) for i, each in enumerate(spec._groupings)}
     extra = {} if weights is None else {"weights": check_weights(as_array(weights))}
     n = count_rows({"x": x, **labels, **extra})
     remedy = "Remove or fill those rows."
     find_incomplete({**labels, **extra}, remedy)
     codes = cluster_codes(labels.values())
-    sample = Sample(rows=n, n=n, weights=extra.get("weights"), clusters=codes)
+    sample = Sample(rows=n, counted=n, weights=extra.get("weights"), clusters=codes)
     compute = compiled(_matrix) if is_tracing() else on_host(_matrix)
-    matrix: Any = compute(x.astype(real(), copy=False), sample, spec=without_labels(spec))
+    matrix: Any = compute(x.astype(real(), copy=False), sample, spec=spec._without_labels())
     if is_traced(matrix):
         return matrix
     matrix = np.array(matrix, real())
@@ -54,8 +54,8 @@ def long_run_covariance(x: Any, spec: Any, *, weights: Any = None) -> Any:
     return matrix
 
 
-def _matrix(x: Array, sample: Sample, spec: Any) -> Array:
-    return long_run(xp.atleast_2d(x.T), spec, sample.normalized()).matrix
+def _matrix(x: Array, sample: Sample, spec: Covariance) -> Array:
+    return spec._of_series(xp.atleast_2d(x.T), sample.normalized()).matrix
 
 
 def _warn_if_indefinite(matrix: np.ndarray) -> None:

@@ -5,45 +5,44 @@ Otherwise JAX differentiates S. A fit without derivatives takes differences of t
 """
 
 import functools
-from typing import Any
+from typing import TypeGuard
 
 import jax
 from jax import Array
 
-from jgmm.covariance.long_run import long_run
-from jgmm.covariance.specs import HAC, Homoskedastic, is_automatic
-from jgmm.estimation.problem import Problem, RowProblem
+from jgmm.estimation.problem import Problem
+from jgmm.estimation.row_problems import RowProblem
 from jgmm.estimation.sampling import slopes_of
+from jgmm.evaluators.terms import Terms
 from jgmm.execution.compilation import evaluation
 from jgmm.execution.derivatives import slopes_in_turn
 from jgmm.execution.driver import xp
-from jgmm.execution.pytrees import is_tracing
 
 
-def _is_quadratic(problem: Problem, bandwidth: Array | None) -> bool:
-    spec = problem.settings.covariance
-    is_adaptive = isinstance(spec, HAC) and (
-        spec.prewhiten or (is_automatic(spec) and bandwidth is None)
-    )
-    return isinstance(problem, RowProblem) and not is_adaptive
+def _has_pairs(problem: Problem) -> TypeGuard[RowProblem]:
+    covariance = problem.settings.covariance
+    is_singly = covariance._takes_rows_singly and not getattr(covariance, "center", False)
+    is_exact = not problem.settings.is_derivative_free
+    return isinstance(problem, RowProblem) and is_singly and is_exact
 
 
-def _from_rows(problem: Any, theta: Array, mix: Array, bandwidth: Array | None) -> Array | None:
+def _is_quadratic(problem: Problem, bandwidth: Array | None) -> TypeGuard[RowProblem]:
+    is_quadratic = problem.settings.covariance._is_quadratic(bandwidth is not None)
+    return isinstance(problem, RowProblem) and is_quadratic
+
+
+def _from_rows(problem: Problem, theta: Array, mix: Array, bandwidth: Array | None) -> Array | None:
     """cov(G, mix @ g), with the parameters first."""
     if not _is_quadratic(problem, bandwidth):
         return None
     is_exact = not problem.settings.is_derivative_free
-    if not is_exact and isinstance(problem.settings.covariance, Homoskedastic):
-        return None
     rows = problem.row_slopes(theta) if is_exact else slopes_of(problem.series, problem, theta)
     if rows is None:
         return None
-    spec, count = problem.settings.covariance, len(problem.names)
-    if isinstance(spec, Homoskedastic):
-        return problem.homoskedastic_slopes(theta) @ mix.T / 2
+    covariance, count = problem.settings.covariance, len(problem.names)
     mixed = mix @ problem.series(theta)
     stacks = (xp.concatenate([slopes, mixed]) for slopes in rows)
-    joint = [long_run(stack, spec, problem.sample, bandwidth=bandwidth).matrix for stack in stacks]
+    joint = [covariance._of_series(stack, problem.sample, bandwidth).matrix for stack in stacks]
     return xp.stack(joint)[:, :count, count:]
 
 
@@ -55,22 +54,22 @@ def covariance_slopes(problem: Problem, theta: Array) -> Array:
 
 def slopes_along(problem: Problem, theta: Array, direction: Array) -> Array:
     """The derivative of S @ direction in each parameter."""
-    if (pair := problem.paired_slopes(theta, direction)) is not None:
-        return pair[0] + pair[1]
-    return covariance_slopes(problem, theta) @ direction
+    if not _has_pairs(problem):
+        return covariance_slopes(problem, theta) @ direction
+    first = problem.paired_slopes(Terms.slopes_by_moments, theta, direction)
+    return first + problem.paired_slopes(Terms.moments_by_slopes, theta, direction)
 
 
 def shared_slopes(
     problem: Problem, theta: Array, direction: Array, bandwidth: Array | None
 ) -> Array:
     """cov(G, g) @ direction, or at least its symmetric part. `bandwidth` holds an automatic one."""
-    if (pair := problem.paired_slopes(theta, direction)) is not None:
-        return pair[0]
+    if _has_pairs(problem):
+        return problem.paired_slopes(Terms.slopes_by_moments, theta, direction)
     if (found := _from_rows(problem, theta, direction[None], bandwidth)) is not None:
         return found[..., 0]
-    is_plain = not isinstance(problem.settings.covariance, Homoskedastic)
-    if is_plain and _is_quadratic(problem, bandwidth):
-        return _reweighted(_solved_at(problem, theta), theta, direction, bandwidth)
+    if _is_quadratic(problem, bandwidth):
+        return _reweighted(problem.pinned_at(theta), theta, direction, bandwidth)
     return _differentiated(problem, theta) @ direction / 2
 
 
@@ -81,15 +80,11 @@ def _matrix(problem: Problem, theta: Array) -> Array:
 def _differentiated(problem: Problem, theta: Array) -> Array:
     if problem.settings.is_derivative_free:
         return slopes_of(functools.partial(_matrix, problem), problem, theta)
-    return _exact_slopes(_solved_at(problem, theta), theta)
-
-
-def _solved_at(problem: Problem, theta: Array) -> Problem:
-    """So that the host's programs do not solve the model again for each slope."""
-    if (solving := getattr(problem, "solving", None)) is None or is_tracing():
-        return problem
-    space = problem.space
-    return problem.replace(solving=solving.pinned_at(space.full(theta), space.layout.free))
+    if isinstance(problem, RowProblem):
+        own = problem.settings.covariance._slopes_of_rows(problem, theta)
+        if own is not None:
+            return own
+    return _exact_slopes(problem.pinned_at(theta), theta)
 
 
 @evaluation
@@ -98,12 +93,14 @@ def _exact_slopes(problem: Problem, theta: Array) -> Array:
 
 
 @evaluation
-def _reweighted(problem: Any, theta: Array, direction: Array, bandwidth: Array | None) -> Array:
+def _reweighted(
+    problem: RowProblem, theta: Array, direction: Array, bandwidth: Array | None
+) -> Array:
     """For a quadratic form the answer is one weighted mean of the rows' slopes."""
 
     def half_variance(combined: Array) -> Array:
-        spec = problem.settings.covariance
-        return long_run(combined[None], spec, problem.sample, bandwidth=bandwidth).matrix[0, 0] / 2
+        covariance = problem.settings.covariance
+        return covariance._of_series(combined[None], problem.sample, bandwidth).matrix[0, 0] / 2
 
     shares = jax.grad(half_variance)(direction @ problem.series(theta))
     return problem.with_multipliers(problem.n * shares).linearize(theta)[1]

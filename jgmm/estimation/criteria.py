@@ -1,16 +1,17 @@
 """The criteria that the solver minimises: a fixed weight, a moving weight, a likelihood."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jgmm.covariance.long_run import LongRun
+from jgmm.covariance.covariance import LongRun
 from jgmm.estimation import sampling
 from jgmm.estimation.covariance_slopes import shared_slopes
 from jgmm.estimation.problem import Problem
+from jgmm.estimation.row_problems import RowProblem
 from jgmm.estimation.sampling import linearize
 from jgmm.execution.driver import xp
 from jgmm.execution.precision import epsilon, rounding_margin
@@ -20,7 +21,7 @@ from jgmm.solvers.criterion import Criterion, Local, Sampling, sum_of_squares
 _SCORE_EPSILONS = 4  # the rounding of a mean score, relative to the rows' spread; a judgement
 
 
-class Stage(NamedTuple):
+class WeightedPoint(NamedTuple):
     """A point, with the weight that belongs to it and the covariance there."""
 
     theta: Array
@@ -33,7 +34,7 @@ class Stage(NamedTuple):
 class Evaluation(NamedTuple):
     """What a criterion whose weight moves with the parameters measures at a point."""
 
-    stage: Stage
+    point: WeightedPoint
     local: Local
     multipliers: Array
 
@@ -113,7 +114,7 @@ def _updated_measure(problem: Problem, theta: Array) -> Evaluation:
     is_exact = not problem.settings.is_derivative_free
     shared = shared_slopes(problem, theta, direction, None) if is_exact else 0
     local = sum_of_squares(moments, slopes - shared, whitener)
-    return Evaluation(Stage(theta, moments, slopes, whitener, long_run), local, direction)
+    return Evaluation(WeightedPoint(theta, moments, slopes, whitener, long_run), local, direction)
 
 
 def likelihood(problem: Problem) -> Criterion:
@@ -136,8 +137,8 @@ def likelihood(problem: Problem) -> Criterion:
     return of_evaluations(problem, _likelihood_value, _likelihood_measure, scores)
 
 
-def _likelihood_value(problem: Any, theta: Array) -> Array:
-    return -problem.log_likelihood(theta)
+def _likelihood_value(problem: Problem, theta: Array) -> Array:
+    return -cast(RowProblem, problem).log_likelihood(theta)
 
 
 def _likelihood_measure(problem: Problem, theta: Array) -> Evaluation:
@@ -156,4 +157,4 @@ def _likelihood_measure(problem: Problem, theta: Array) -> Evaluation:
         residual=xp.where(abs(local.residual) <= rounding, 0, local.residual),
         slopes=xp.where(xp.isfinite(hessian.sum()), local.slopes, np.nan),
     )
-    return Evaluation(Stage(theta, score, hessian, whitener, long_run), local, score)
+    return Evaluation(WeightedPoint(theta, score, hessian, whitener, long_run), local, score)

@@ -17,8 +17,9 @@ from jax import Array
 
 from jgmm.errors import NotApplicableError
 from jgmm.estimation import criteria, tilting
-from jgmm.estimation.criteria import Stage
+from jgmm.estimation.criteria import WeightedPoint
 from jgmm.estimation.problem import Problem
+from jgmm.estimation.row_problems import RowProblem
 from jgmm.estimation.steps import Search
 from jgmm.estimation.weights import reweighted, stated_whitener, weight_from
 from jgmm.execution.derivatives import sparse_jvp, value_and_slopes
@@ -57,17 +58,19 @@ def _root_jvp(conditions: Conditions, primals: Any, tangents: Any) -> tuple[Arra
 _root.defjvp(_root_jvp, symbolic_zeros=True)
 
 
-def _solution(conditions: Conditions, problem: Problem, given: Array, stage: Stage) -> Array:
-    """`stage.theta` as a function of `problem` and `given`. A parameter on a bound stays there."""
-    local, box = sum_of_squares(stage.moments, stage.slopes, stage.whitener), problem.box
+def _solution(
+    conditions: Conditions, problem: Problem, given: Array, point: WeightedPoint
+) -> Array:
+    """`point.theta` as a function of `problem` and `given`. A parameter on a bound stays there."""
+    local, box = sum_of_squares(point.moments, point.slopes, point.whitener), problem.box
     slopes = local.slopes
     if box is not None:
         slopes = xp.where(
-            ((stage.theta <= box.lower) | (stage.theta >= box.upper))[:, None], 0, slopes
+            ((point.theta <= box.lower) | (point.theta >= box.upper))[:, None], 0, slopes
         )
     # Along these axes the Hessian is near the identity, however the parameters are scaled.
     axes = orthogonalize(slopes, local.residual, local.sizes, rank_tolerance()).combinations
-    return _root(conditions, problem, given, stage.theta, axes)
+    return _root(conditions, problem, given, point.theta, axes)
 
 
 def _zero_moments(problem: Problem, mapping: Array, theta: Array) -> Array:
@@ -87,7 +90,7 @@ def _continuously_updated(problem: Problem, _: Array, theta: Array) -> Array:
     return jax.jacfwd(criteria.continuously_updated(problem).value)(theta)
 
 
-def _tilted(problem: Any, multipliers: Array, theta: Array) -> Array:
+def _tilted(problem: RowProblem, multipliers: Array, theta: Array) -> Array:
     def value(theta: Array) -> Array:
         return tilting.dual_near(
             problem, tilting.weighted_series(problem, theta), multipliers
@@ -96,42 +99,42 @@ def _tilted(problem: Any, multipliers: Array, theta: Array) -> Array:
     return jax.jacfwd(value)(theta)
 
 
-def _stage_at(problem: Problem, theta: Array, whitener: Array) -> Stage:
+def _point_at(problem: Problem, theta: Array, whitener: Array) -> WeightedPoint:
     moments, slopes = value_and_slopes(problem.moments, theta)
-    return Stage(theta, moments, slopes, whitener, problem.covariance(theta, moments))
+    return WeightedPoint(theta, moments, slopes, whitener, problem.covariance(theta, moments))
 
 
-def differentiable(problem: Any, found: Search) -> Search:
+def differentiable(problem: Problem, found: Search) -> Search:
     """The search of a prepared problem, with the same values and the right derivatives."""
     settings, last = problem.settings, found.last
     if settings.is_derivative_free:
         raise NotApplicableError(
             "A DerivativeFree fit cannot be differentiated. Smooth the moments and use GaussNewton."
         )
-    if settings.is_tilted:
+    if settings.is_tilted and isinstance(problem, RowProblem):
         theta = _solution(_tilted, problem, found.multipliers, last)
         series = tilting.weighted_series(problem, theta)
         dual = tilting.dual_near(problem, series, found.multipliers)
         slopes = value_and_slopes(tilting.under_probabilities(problem, dual).moments, theta)[1]
-        stage = tilting.tilted_stage(problem, theta, series, dual, slopes)
-        return found._replace(last=stage, value=dual.value, multipliers=dual.multipliers)
+        point = tilting.tilted_point(problem, theta, series, dual, slopes)
+        return found._replace(last=point, value=dual.value, multipliers=dual.multipliers)
     if problem.is_likelihood or (problem.is_just_identified and not problem.space.bounded):
         mapping = last.slopes @ last.whitener.T @ last.whitener
         if problem.is_likelihood:
             mapping = xp.eye(len(mapping))
-        stage = _stage_at(problem, _solution(_zero_moments, problem, mapping, last), last.whitener)
+        point = _point_at(problem, _solution(_zero_moments, problem, mapping, last), last.whitener)
         if problem.is_likelihood or settings.method != "one-step":
-            stage = reweighted(settings, stage)
-        return found._replace(first=stage, last=stage)
+            point = reweighted(settings, point)
+        return found._replace(first=point, last=point)
     if settings.method in ("iterated", "cue"):
         conditions = _iterated if settings.method == "iterated" else _continuously_updated
         theta = _solution(conditions, problem, last.whitener, last)
-        return found._replace(last=reweighted(settings, _stage_at(problem, theta, last.whitener)))
+        return found._replace(last=reweighted(settings, _point_at(problem, theta, last.whitener)))
     whitener = stated_whitener(problem)
-    first = last = _stage_at(
+    first = last = _point_at(
         problem, _solution(_fixed_weight, problem, whitener, found.first), whitener
     )
     if settings.method == "two-step":
         whitener = reweighted(settings, first).whitener
-        last = _stage_at(problem, _solution(_fixed_weight, problem, whitener, found.last), whitener)
+        last = _point_at(problem, _solution(_fixed_weight, problem, whitener, found.last), whitener)
     return found._replace(first=first, last=last)

@@ -10,10 +10,11 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from jax import Array
 
+from jgmm.estimation.outcome import Outcome
 from jgmm.estimation.problem import Problem
-from jgmm.estimation.sampling import assumed_errors
+from jgmm.estimation.sampling import positive_errors
 from jgmm.execution import journal
-from jgmm.execution.driver import hosting
+from jgmm.execution.driver import diagonal, hosting, while_loop, xp
 from jgmm.execution.precision import epsilon, real
 from jgmm.numerics.linalg import lengths
 from jgmm.solvers.criterion import clip, inward_step, typical_size
@@ -57,10 +58,6 @@ def _errors(problem: Problem, theta: Array, moments: Array) -> Any:
     return np.sqrt(abs(np.diagonal(matrix)) / problem.n)
 
 
-def _positive(problem: Problem, errors: Any) -> Any:
-    return np.where(errors > 0, errors, assumed_errors(problem))
-
-
 @hosting()
 def is_plainly_rough(problem: Problem, theta: Any) -> bool:
     """From a few values near `theta`: whether some moment moves, but not along its own slopes.
@@ -84,7 +81,7 @@ def is_plainly_rough(problem: Problem, theta: Any) -> bool:
         is_off = is_straight & (scatter > _SCATTER * abs(change) + abs(bend) * _BEND_SLACK)
         is_stairs = ~slopes.any(axis=0) & (first != middle) & (middle != last)
         if (is_off | is_stairs).any():
-            size = abs(change) / _positive(problem, _errors(problem, theta, first))
+            size = abs(change) / positive_errors(problem, _errors(problem, theta, first))
             if (is_off & (size > _LEAST_JAGS) | is_stairs & (size > _LEAST_STAIRS)).any():
                 return True
     return False
@@ -97,14 +94,16 @@ def examine(problem: Problem, theta: Array, names_all: bool) -> Findings:
     moments, slopes = linearize(theta)
     errors = _errors(problem, theta, moments)
     found = Findings(np.zeros(slopes.shape, bool), np.zeros(len(theta), bool))
-    if _is_plainly_smooth(problem, linearize, theta, moments, slopes, _positive(problem, errors)):
+    if _is_plainly_smooth(
+        problem, linearize, theta, moments, slopes, positive_errors(problem, errors)
+    ):
         return found
     if not names_all and is_plainly_rough(problem, theta):
         return found._replace(is_jagged=~found.is_jagged)
     values, start = journal.watched(problem.moments, 0), problem.space.start
     # A moment that has died away is all rounding.
     least = _LEAST_ERROR * _errors(problem, start, values(start))
-    errors = _positive(problem, np.fmax(errors, least))
+    errors = positive_errors(problem, np.fmax(errors, least))
 
     def along(place: int) -> tuple[Any, Any]:
         low, high, change = _wide_interval(problem, values, theta, place, errors)
@@ -116,11 +115,8 @@ def examine(problem: Problem, theta: Array, names_all: bool) -> Findings:
             slack = _SLACK_SHARE * abs(pieces).sum(axis=0) + _SLACK_ERRORS * errors
             if (miss <= slack * _CLEAR).all():
                 break
-        quadrature_error = abs(np.diff(pieces, axis=0)).sum(axis=0)
-        # The third difference of independent noise is about three times that noise, at the median.
-        scatter = np.median(lengths(np.diff(pieces, 3, axis=0) / errors)) / 3
-        is_jagged = nodes == _NODES and scatter > _SCATTER * lengths(pieces / errors).mean()
-        return miss > quadrature_error + slack, is_jagged
+        is_jagged = nodes == _NODES and _is_jagged(pieces, errors)
+        return miss > _quadrature_error(pieces) + slack, is_jagged
 
     for place in range(len(theta)):
         if names_all or not found.is_rough:
@@ -128,24 +124,84 @@ def examine(problem: Problem, theta: Array, names_all: bool) -> Findings:
     return found
 
 
+def _quadrature_error(pieces: Array) -> Array:
+    return abs(xp.diff(pieces, axis=0)).sum(axis=0)
+
+
+def _is_jagged(pieces: Array, errors: Array) -> Any:
+    # The third difference of independent noise is about three times that noise, at the median.
+    scatter = xp.median(lengths(xp.diff(pieces, 3, axis=0) / errors)) / 3
+    return scatter > _SCATTER * lengths(pieces / errors).mean()
+
+
+def _screening_step(slopes: Array, errors: Array) -> Array:
+    """One in which every parameter moves."""
+    return _WIDTH / 2 * uneven_shares(len(slopes)) / lengths(slopes / errors)
+
+
+def _screening_slack(count: int, errors: Array) -> Array:
+    return _SCREEN_MISS / count**0.5 * errors
+
+
+def _cubic_miss(values: Any, changes: Any) -> Array:
+    """From g and G s at theta - s, theta and theta + s. With - and + for the ends, a cubic obeys
+
+    g+ - g- = (G- + 4 G + G+) s / 3, which is Simpson's rule, and
+    g+ + g- - 2 g = (G+ - G-) s / 2.
+    """
+    (low, middle, high), (before, here, after) = values, changes
+    odd = high - low - (before + 4 * here + after) / 3
+    return abs(odd) + abs(high + low - 2 * middle - (after - before) / 2)
+
+
 def _is_plainly_smooth(
     problem: Problem, linearize: Any, theta: Array, moments: Array, slopes: Array, errors: Array
 ) -> bool:
-    """Whether values and derivatives agree at two points, between which every parameter moves.
-
-    With + and - for theta + s and theta - s, any cubic obeys both
-
-        g+ - g- = (G- + 4 G + G+) s / 3, which is Simpson's rule, and
-        g+ + g- - 2 g = (G+ - G-) s / 2.
-    """
-    step = _WIDTH / 2 * uneven_shares(len(theta)) / lengths(slopes / errors)
+    step = _screening_step(slopes, errors)
     ends = np.stack([theta - step, theta + step]).astype(real())
     if not (np.isfinite(ends) & (clip(cast(Any, ends), problem.box) == ends)).all():
         return False
     (low, low_slopes), (high, high_slopes) = map(linearize, ends)
-    odd = high - low - step @ (low_slopes + 4 * slopes + high_slopes) / 3
-    even = high + low - 2 * moments - step @ (high_slopes - low_slopes) / 2
-    return bool((abs(odd) + abs(even) <= _SCREEN_MISS / len(theta) ** 0.5 * errors).all())
+    miss = _cubic_miss((low, moments, high), [step @ x for x in (low_slopes, slopes, high_slopes)])
+    return bool((miss <= _screening_slack(len(theta), errors)).all())
+
+
+def is_suspect(problem: Problem, outcome: Outcome) -> Any:
+    """For the device: whether `examine` might find something. It looks along one line only.
+
+    Three points clear a smooth g. The others are taken only if those fail, and clear kinks.
+    """
+    theta = problem.space.free_in(outcome.values)
+    errors = positive_errors(problem, xp.sqrt(abs(diagonal(outcome.moment_cov)) / problem.n))
+    step, slack = _screening_step(outcome.slopes, errors), _screening_slack(len(theta), errors)
+    low, high = (clip(theta + side * step, problem.box) for side in (-1, 1))
+    low, span = low + _INSET * (high - low), (1 - 2 * _INSET) * (high - low)
+    three = np.array([0, _NODES // 2, _NODES])
+    order = xp.asarray([*three, *np.setdiff1d(range(_NODES), three)])
+
+    def is_smooth(values: Array, changes: Array) -> Any:
+        return (_cubic_miss(values[three], changes[three] / 2) <= slack).all()
+
+    def advance(carry: Any) -> Any:
+        count, values, changes = carry
+        moments, slopes = problem.linearize(low + span * order[count].astype(real()) / _NODES)
+        if problem.basis is not None:
+            moments, slopes = problem.basis.unmix @ moments, slopes @ problem.basis.unmix.T
+        is_here = (np.arange(_NODES + 1) == order[count])[:, None]
+        return (
+            count + 1,
+            xp.where(is_here, moments, values),
+            xp.where(is_here, span @ slopes, changes),
+        )
+
+    blank = xp.full((_NODES + 1, len(errors)), np.nan, real())
+    count, values, changes = while_loop(
+        lambda carry: (carry[0] <= _NODES) & ~is_smooth(*carry[1:]), advance, (0, blank, blank)
+    )
+    pieces = changes / _NODES
+    miss = abs(values[-1] - values[0] - xp.trapezoid(pieces, axis=0))
+    is_clear = (miss <= _quadrature_error(pieces) + slack).all() & ~_is_jagged(pieces, errors)
+    return (count > _NODES) & ~is_clear
 
 
 def _wide_interval(problem: Problem, values: Any, theta: Array, place: int, errors: Array) -> Any:

@@ -1,13 +1,13 @@
 """From the end of the search to the numbers that a user sees, and the final status."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from jax import Array
 
-from jgmm.covariance.specs import may_be_indefinite
 from jgmm.estimation import variance
 from jgmm.estimation.problem import Problem
+from jgmm.estimation.row_problems import RowProblem
 from jgmm.estimation.steps import Search
 from jgmm.estimation.verdict import is_one_of, is_perfect
 from jgmm.execution.driver import diagonal, dot, each, xp
@@ -49,6 +49,14 @@ class Outcome(NamedTuple):
     evaluations: Any = None
 
 
+def failed(outcome: Outcome, status: Any, applies: Any = np.True_) -> Outcome:
+    return outcome._replace(
+        status=xp.where(applies, xp.int32(status), outcome.status),
+        cov=xp.where(applies, xp.full_like(outcome.cov, np.nan), outcome.cov),
+        j_statistic=xp.where(applies, real()(np.nan), outcome.j_statistic),
+    )
+
+
 def conclude(problem: Problem, found: Search) -> Outcome:
     outcome, space = _assess(problem, found), problem.space
     if found.minima is not None:
@@ -84,7 +92,7 @@ def _assess(problem: Problem, found: Search) -> Outcome:
     if settings.se == "windmeijer" and count < width:
         cov = variance.windmeijer(problem, found)
     elif settings.se == "misspecified":
-        cov = variance.misspecified(problem, found)
+        cov = variance.misspecified(cast(RowProblem, problem), found)
     elif settings.se in ("efficient", "weight") and count < width:
         combinations = (scaled if settings.se == "efficient" else weighted).combinations
         cov = xp.where(
@@ -105,7 +113,7 @@ def _assess(problem: Problem, found: Search) -> Outcome:
     )
     # A parameter that has no slope on its bound, as a standard deviation at zero, is simply held.
     is_deficient = ((scaled.dependent | weighted.dependent) & ~found.held).any()
-    if settings.method == "two-step" and count < width:
+    if settings.method != "one-step" and count < width:
         is_deficient |= found.first_is_deficient
     is_singular, is_sound = (
         is_one_of(status, Status.SINGULAR_COVARIANCE),
@@ -113,7 +121,7 @@ def _assess(problem: Problem, found: Search) -> Outcome:
     )
     is_negative: Any = np.False_
     for spec, estimate in ((settings.covariance, matrix), (settings.se_covariance, errors_cov)):
-        if may_be_indefinite(spec):
+        if spec is not None and spec._may_be_indefinite:
             is_negative |= is_indefinite(estimate)
     is_negative &= xp.isfinite(matrix.sum()) & ~perfect
     lacks_error = found.held | is_negative & (diagonal(cov) <= 0)
@@ -136,6 +144,8 @@ def _assess(problem: Problem, found: Search) -> Outcome:
         rules.insert(4, (is_sound & ~whiten(curvature).is_regular, Status.NOT_A_MAXIMUM))
     for applies, ruled in rules:  # later rules take precedence
         status = xp.where(applies, ruled, status)
+    if problem.fault is not None:
+        status = xp.where(problem.fault > 0, problem.fault, status)
 
     usable = is_converged(status) & ~perfect
     valid = usable & ~(lacks_error | lacks_error[:, None])
@@ -174,7 +184,7 @@ def _stops_short(problem: Problem, found: Search, spread: Array) -> Any:
     return (dot(left, abs(found.last.slopes)) > _LARGEST_ROUNDING * spread / problem.n**0.5).any()
 
 
-def _is_imprecise(found: Search, bread: Array, spread: Array, cov: Array, n: int) -> Array:
+def _is_imprecise(found: Search, bread: Array, spread: Array, cov: Array, n: Any) -> Array:
     """Whether rounding reaches a hundredth of a standard error, in the estimate or in the error."""
     last, variances = found.last, abs(diagonal(cov))
     rounding = epsilon() * dot(abs(bread), dot(abs(last.theta), abs(last.slopes)))

@@ -4,17 +4,18 @@ Slopes are G transposed, with one row for each parameter. The variance of g is S
 """
 
 import dataclasses
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 from jax import Array
 
-from jgmm.covariance.long_run import LongRun
-from jgmm.covariance.sample import Sample
-from jgmm.estimation.settings import Settings
-from jgmm.execution import journal
+from jgmm.covariance.covariance import LongRun
+from jgmm.estimation.settings import Schedule, Settings
+from jgmm.evaluators.evaluator import Evaluator
+from jgmm.execution.derivatives import Point
 from jgmm.execution.driver import xp
 from jgmm.execution.pytrees import pytree, static
+from jgmm.execution.sharing.blocks import Cost
 from jgmm.inputs.parameters import ParameterSpace
 from jgmm.solvers.criterion import Box
 
@@ -32,12 +33,17 @@ class Problem:
     space: ParameterSpace
     settings: Settings = static()
     names: tuple[str, ...] = static()
+    evaluator: Evaluator
     root: Any = None  # of the initial weight, which is root' root
     basis: Basis | None = None
     target: Any = None  # the data's own statistics, where g is those less the model's
     natural_whitener: Any = None  # the first weight, if the model has a better one than identity
     devices: tuple[Any, ...] = static(())  # that share the rows or draws
-    is_traceable: bool = static(True)  # false for plain Python, which only the host can run
+    fault: Any = None  # the status for data that `fit` would have refused; zero if they are sound
+    shared_schedule: Schedule | None = None  # in place of the method's, in a shared program
+    may_jump: bool = static(False)  # whether g can be discontinuous in the parameters
+    has_covariance: bool = static(True)
+    has_natural_weight: bool = static(False)
     is_likelihood: bool = static(False)
     k_test_obstacle: str | None = static(None)  # why the slopes of S do not give cov(G, g)
     against_redundancy: str = static("Remove what is redundant.")  # among the moments
@@ -49,6 +55,10 @@ class Problem:
         return self.replace(settings=dataclasses.replace(self.settings, **changes))
 
     @property
+    def schedule(self) -> Schedule:
+        return self.shared_schedule or Schedule.of(self.settings.method)
+
+    @property
     def box(self) -> Box | None:
         return Box(self.space.lower, self.space.upper) if self.space.bounded else None
 
@@ -57,15 +67,69 @@ class Problem:
         return len(self.names) == self.space.count
 
     @property
-    def n(self) -> int:
+    def n(self) -> Any:
         return 1
+
+    @property
+    def is_traceable(self) -> bool:
+        """Plain Python is not, so only the host can run it."""
+        return self.evaluator.is_traceable
+
+    @property
+    def may_switch(self) -> bool:
+        """The moments of a likelihood are themselves derivatives, so no solver can do without."""
+        return self.settings.may_switch and not self.is_likelihood
+
+    @property
+    def is_linear(self) -> bool:
+        return False
+
+    @property
+    def inputs(self) -> Any:
+        """The data, args and shocks, in the order that stored checkpoints have digested them."""
+        raise NotImplementedError
+
+    @property
+    def draw_counts(self) -> list[int] | None:
+        """For g and for Omega, if the model is simulated."""
+        return None
+
+    @property
+    def pieces(self) -> Any:
+        """The rows or draws of a prepared problem, in blocks."""
+        return None
+
+    @property
+    def load(self) -> Cost:
+        """That of one evaluation, with its slopes."""
+        raise NotImplementedError
+
+    @property
+    def is_cheap(self) -> bool:
+        return self.load.is_cheap(1)
+
+    def point(self, theta: Array, has_slopes: bool = False) -> Point:
+        is_exact = has_slopes or not self.settings.is_derivative_free
+        free = self.space.layout.free * is_exact
+        return self.evaluator.point(self.space.full(theta), free, has_slopes, self.is_cheap)
+
+    def pinned_at(self, theta: Array) -> Self:
+        """So that a program which takes slopes there does not solve the model again for each."""
+        values, free = self.space.full(theta), self.space.layout.free
+        return self.replace(evaluator=self.evaluator.pinned_at(values, free))
+
+    def preliminary(self) -> "Problem | None":
+        """The problem that `prepared` fits first, if there is one."""
+        return None
+
+    @property
+    def can_be_padded(self) -> bool:
+        """With rows that never count, to a length that other problems share."""
+        return False
 
     def prepared(self) -> Self:
         """The same problem, with the work done that does not depend on the parameters."""
         raise NotImplementedError
-
-    def forget(self) -> None:
-        """Drop whatever plain Python has computed, so that it runs afresh."""
 
     def thinned(self) -> Self | None:
         """A rough copy whose g costs far less, if there is one."""
@@ -93,48 +157,6 @@ class Problem:
         """S well enough to measure lengths by, if that costs less."""
         return self.covariance(theta, moments).matrix
 
-    def paired_slopes(self, theta: Array, direction: Array) -> tuple[Array, Array] | None:
-        """cov(G, g) @ direction and cov(g, G) @ direction, if the model has a short cut to them."""
-        return None
-
-    @property
-    def has_one_residual(self) -> bool:
-        """Whether g is instruments times one residual, which has an `error_variance`."""
-        return False
-
     def at_each(self, function: Callable[[Any], Any], thetas: Sequence[Any]) -> list[Any]:
         """On the host, a function that evaluates this problem at several points."""
-        return journal.in_turn(function, thetas)
-
-
-@pytree
-class RowProblem(Problem):
-    """A problem whose g is a mean over rows."""
-
-    sample: Sample
-    shift: Any = None  # taken off every row's moments, to recentre a bootstrap
-
-    @property
-    def n(self) -> int:
-        return self.sample.n
-
-    def series(self, theta: Array) -> Array:
-        """The unweighted moments, with one column for each row of the data."""
-        raise NotImplementedError
-
-    def with_multipliers(self, multipliers: Array) -> Self:
-        """The problem whose g is the sum of `multipliers` times the rows' moments, over n."""
-        return self.replace(
-            sample=dataclasses.replace(self.sample, weights=multipliers, frequency=None)
-        )
-
-    def row_slopes(self, theta: Array) -> Iterator[Array] | None:
-        """The slopes of `series` in each parameter, if those of every row are at hand."""
-        return None
-
-    def with_frequency(self, frequency: Array) -> Self:
-        return self.replace(sample=dataclasses.replace(self.sample, frequency=frequency))
-
-    def for_errors(self) -> Self:
-        sample = dataclasses.replace(self.sample, clusters=self.sample.se_clusters)
-        return Problem.for_errors(self).replace(sample=sample)  # type: ignore[return-value]
+        return self.evaluator.at_each(function, thetas, self.pieces)

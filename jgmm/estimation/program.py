@@ -4,12 +4,14 @@ from typing import Any
 
 import jax
 
+from jgmm.estimation.doubts import Judged, judged
 from jgmm.estimation.implicit import differentiable
 from jgmm.estimation.outcome import Outcome, conclude
 from jgmm.estimation.problem import Problem
 from jgmm.estimation.search import search
 from jgmm.execution.derivatives import sparse_jvp
 from jgmm.execution.driver import final, hosting, on_device, on_host
+from jgmm.execution.tracing.state import is_tracing
 
 
 def _solved(prepared: Problem) -> Outcome:
@@ -30,18 +32,24 @@ def fit(problem: Problem) -> Outcome:
     return fit_prepared(prepare(problem))
 
 
+def _judged(prepared: Problem) -> Judged:
+    return judged(prepared, _solved(prepared), is_handed_over=False)
+
+
 def _derivative(primals: Any, tangents: Any) -> Any:
     # The solver's loop is never differentiated: only the conditions that hold at its end.
-    def concluded(problem: Problem) -> Outcome:
+    def concluded(problem: Problem) -> Judged:
         prepared = problem.prepared()
-        return conclude(prepared, differentiable(prepared, found))
+        outcome = conclude(prepared, differentiable(prepared, found))
+        return judged(prepared, outcome, is_handed_over=False)
 
     found = search(jax.lax.stop_gradient(primals[0]).prepared())
     return sparse_jvp(concluded, primals, tangents)
 
 
-_on_device = on_device(_solved, _derivative)
+estimate = on_device(_judged, _derivative)
 
 
-def estimate(problem: Problem) -> Outcome:
-    return _on_device(problem) if problem.is_traceable else fit(problem)
+def fit_within(problem: Problem) -> Outcome:
+    """For a fit that is part of another, under the driver that runs that one."""
+    return estimate(problem).outcome if is_tracing() else fit(problem)

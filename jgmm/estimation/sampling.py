@@ -1,7 +1,7 @@
 """A problem as a solver without derivatives sees it, and the slopes that differences give."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 from jax import Array
 
@@ -10,7 +10,7 @@ from jgmm.execution.driver import each, once, xp
 from jgmm.execution.precision import real
 from jgmm.numerics.linalg import whiten
 from jgmm.solvers.criterion import Sampling, sum_of_squares, typical_size
-from jgmm.solvers.surveyor import Surveyor
+from jgmm.solvers.derivative_free import DerivativeFree
 
 _ASSUMED_ERROR = 0.01  # of a moment whose own is unknown, as a share of its size; a judgement
 
@@ -18,6 +18,10 @@ _ASSUMED_ERROR = 0.01  # of a moment whose own is unknown, as a share of its siz
 def assumed_errors(problem: Problem) -> Array:
     ones = xp.ones(len(problem.names), real())
     return _ASSUMED_ERROR * (ones if problem.target is None else typical_size(problem.target))
+
+
+def positive_errors(problem: Problem, errors: Array) -> Array:
+    return xp.where(errors > 0, errors, assumed_errors(problem))
 
 
 def noise_of(problem: Problem, theta: Array, moments: Array) -> Array:
@@ -52,14 +56,15 @@ def of_moments(problem: Problem) -> Sampling:
     return of_squares(problem, problem.moments, identity, lambda *both: noise_of(problem, *both))
 
 
-def _stencil(problem: Any, theta: Array) -> Any:
+def _stencil(problem: Problem, theta: Array) -> Any:
+    solver = cast(DerivativeFree, problem.settings.solver)
     noise = noise_of(problem, theta, problem.moments(theta))
     whitening = whiten(noise)
     whitener = xp.where(
         whitening.is_regular, whitening.matrix, xp.diag(xp.rsqrt(xp.diagonal(noise)))
     )
     sampling = of_squares(problem, problem.moments, whitener, lambda *_: noise)
-    return Surveyor(problem.settings.solver, sampling, problem.box).stencil_at(theta)
+    return solver._differencer(sampling, problem.box).stencil_at(theta)
 
 
 def linearize(problem: Problem, theta: Array) -> tuple[Array, Array]:

@@ -2,7 +2,8 @@
 
 from jgmm.estimation import criteria, steps
 from jgmm.estimation.criteria import Evaluation
-from jgmm.estimation.problem import Problem, RowProblem
+from jgmm.estimation.problem import Problem
+from jgmm.estimation.row_problems import RowProblem
 from jgmm.estimation.steps import Search, gives_a_start
 from jgmm.estimation.tilting import tilted
 from jgmm.estimation.verdict import is_perfect, verdict
@@ -22,16 +23,27 @@ _FLAT_LIKELIHOOD = 1e-6
 
 def search(problem: Problem) -> Search:
     """Find the estimate of a prepared problem."""
-    if problem.is_likelihood:
-        return _climb(problem)
-    found, method = steps.fixed_weights(problem), problem.settings.method
+    found = first_search(problem)
+    return second_search(problem, found) if moves_its_weight(problem) else found
+
+
+def first_search(problem: Problem) -> Search:
+    return _climb(problem) if problem.is_likelihood else steps.fixed_weights(problem)
+
+
+def moves_its_weight(problem: Problem) -> bool:
+    settings, is_root = problem.settings, problem.is_just_identified and not problem.space.bounded
+    is_updated = settings.method == "cue" and not is_root
+    return not problem.is_likelihood and (settings.is_tilted or is_updated)
+
+
+def second_search(problem: Problem, found: Search) -> Search:
+    """From the two-step estimate, for a problem that `moves_its_weight`."""
     goes_on = gives_a_start(found.status) & ~is_perfect(found.last)
     if isinstance(problem, RowProblem) and problem.settings.is_tilted:
         return when(goes_on, lambda: _tilt(problem, found), found)
-    if method == "cue" and (problem.space.bounded or not problem.is_just_identified):
-        criterion = criteria.continuously_updated(problem)
-        return when(goes_on, lambda: _moving_weight(problem, criterion, found), found)
-    return found
+    criterion = criteria.continuously_updated(problem)
+    return when(goes_on, lambda: _moving_weight(problem, criterion, found), found)
 
 
 def _tilt(problem: RowProblem, found: Search) -> Search:
@@ -42,12 +54,12 @@ def _tilt(problem: RowProblem, found: Search) -> Search:
 
 def _climb(problem: Problem) -> Search:
     found = _moving_weight(problem, criteria.likelihood(problem), steps.blank(problem))
-    stage, start = reweighted(problem.settings, found.last), steps.origin(problem.space)
+    point, start = reweighted(problem.settings, found.last), steps.origin(problem.space)
     # Under separation a parameter runs on until the likelihood is flat in it to the last digit.
-    is_flat = problem.n * abs(diagonal(stage.slopes)) * stage.theta**2 < _FLAT_LIKELIHOOD
-    runs_off = is_flat & (abs(stage.theta) > abs(start) + typical_size(start)) & ~found.held
+    is_flat = problem.n * abs(diagonal(point.slopes)) * point.theta**2 < _FLAT_LIKELIHOOD
+    runs_off = is_flat & (abs(point.theta) > abs(start) + typical_size(start)) & ~found.held
     status = xp.where(runs_off.any(), xp.int32(Status.DIVERGED), found.status)
-    return found._replace(first=stage, last=stage, status=status)
+    return found._replace(first=point, last=point, status=status)
 
 
 def _moving_weight(problem: Problem, criterion: Criterion, found: Search) -> Search:
@@ -58,8 +70,8 @@ def _moving_weight(problem: Problem, criterion: Criterion, found: Search) -> Sea
     minimum, minima = steps.solve(
         problem, criterion, Start(last.theta, specimen, False), found.steps
     )
-    stage, local, multipliers = minimum.measured
-    status = verdict(problem.settings, problem.n, minimum, local, stage)
-    return steps.record(found, minimum, stage, status)._replace(
-        weight_bandwidth=stage.long_run.bandwidth, multipliers=multipliers, minima=minima
+    point, local, multipliers = minimum.measured
+    status = verdict(problem.settings, problem.n, minimum, local, point)
+    return steps.record(found, minimum, point, status)._replace(
+        weight_bandwidth=point.long_run.bandwidth, multipliers=multipliers, minima=minima
     )

@@ -1,8 +1,11 @@
 """The options that shape a fit."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from jgmm.covariance.covariance import Covariance
 from jgmm.errors import (
     NotApplicableError,
     UsageError,
@@ -10,9 +13,12 @@ from jgmm.errors import (
     check_count,
     check_flag,
 )
-from jgmm.solvers.specs import UNNAMED, DerivativeFree, GaussNewton, Optax, Solver
+from jgmm.solvers.derivative_free import DerivativeFree
+from jgmm.solvers.gauss_newton import UNNAMED
+from jgmm.solvers.solver import Solver
 
 METHODS = ("two-step", "one-step", "iterated", "cue", "el", "et")
+MOST_ITERATED_STEPS = 500  # before the weights are said to cycle; a judgement
 ERRORS = ("sandwich", "efficient", "weight", "windmeijer", "misspecified")
 
 
@@ -20,9 +26,9 @@ ERRORS = ("sandwich", "efficient", "weight", "windmeijer", "misspecified")
 class Settings:
     method: str
     weighting: str
-    covariance: Any
+    covariance: Covariance
     se: str
-    se_covariance: Any
+    se_covariance: Covariance | None
     small_sample: bool
     solver: Solver
     starts: int
@@ -37,7 +43,7 @@ class Settings:
             return cls(solver=solver, may_switch=may_switch, **options)
         if solver is UNNAMED:
             return cls(solver=DerivativeFree(), solver_reason="jit=False", **options)
-        if isinstance(solver, GaussNewton | Optax):
+        if isinstance(solver, Solver) and solver._needs_derivatives:
             raise NotApplicableError(
                 f"{type(solver).__name__} needs exact derivatives, which jit=False rules out. "
                 "Leave solver out, or use jgmm.DerivativeFree()."
@@ -86,14 +92,32 @@ class Settings:
             raise NotApplicableError(f'se={self.se!r} {reason}. Use se="sandwich".')
 
     @property
+    def covariances(self) -> tuple[Covariance, ...]:
+        """That of the weights, and that of the errors if it is another."""
+        return (self.covariance, *filter(None, [self.se_covariance]))
+
+    @property
+    def is_serial(self) -> bool:
+        return any(each._is_serial for each in self.covariances)
+
+    @property
+    def simulates_omega(self) -> bool:
+        return any(each._is_simulated for each in self.covariances)
+
+    def in_one_step(self) -> "Settings":
+        return dataclasses.replace(
+            self, method="one-step", weighting="optimal", se="sandwich", se_covariance=None
+        )
+
+    @property
     def is_efficient(self) -> bool:
         """Whether the last weight is the inverse of S."""
         return self.method != "one-step" and self.weighting == "optimal"
 
     @property
-    def is_plain(self) -> bool:
+    def is_usual(self) -> bool:
         """Whether the solver is Gauss-Newton from one start."""
-        return isinstance(self.solver, GaussNewton) and self.starts == 1
+        return self.solver._is_newtonian and self.starts == 1
 
     @property
     def is_tilted(self) -> bool:
@@ -101,4 +125,18 @@ class Settings:
 
     @property
     def is_derivative_free(self) -> bool:
-        return isinstance(self.solver, DerivativeFree)
+        return not self.solver._needs_derivatives
+
+
+class Schedule(NamedTuple):
+    """A method's weighting steps as numbers, so that one program can serve several methods."""
+
+    steps: Any
+    first_is_start: Any  # whether the first estimate only starts the next search
+    is_iterated: Any
+
+    @classmethod
+    def of(cls, method: str) -> "Schedule":
+        steps = {"one-step": 1, "iterated": MOST_ITERATED_STEPS}.get(method, 2)
+        is_start = method not in ("one-step", "two-step")
+        return cls(np.int32(steps), np.bool_(is_start), np.bool_(method == "iterated"))

@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jgmm.covariance.long_run import LongRun
+from jgmm.covariance.covariance import LongRun
 from jgmm.estimation import criteria
-from jgmm.estimation.criteria import Stage
+from jgmm.estimation.criteria import WeightedPoint
 from jgmm.estimation.problem import Problem
-from jgmm.estimation.settings import Settings
+from jgmm.estimation.settings import MOST_ITERATED_STEPS, Schedule, Settings
 from jgmm.estimation.verdict import is_one_of, is_perfect, verdict
 from jgmm.estimation.weights import first_whitener, weight_from
 from jgmm.execution import journal
-from jgmm.execution.driver import diagonal, dot, iterate, select, xp
+from jgmm.execution.driver import diagonal, dot, iterate, may, select, xp
 from jgmm.execution.precision import epsilon, rank_tolerance, real
 from jgmm.inputs.parameters import ParameterSpace
 from jgmm.numerics.linalg import Whitening, lengths
@@ -32,19 +32,18 @@ from jgmm.solvers.criterion import (
     sum_of_squares,
     typical_size,
 )
-from jgmm.solvers.minimize import Minima, minimize, minimize_globally, refined_count
+from jgmm.solvers.many_starts import Minima, minimize_globally, refined_count
 from jgmm.status import Status
 
 # All are judgements.
-MOST_ITERATED_STEPS = 500  # before the weights are said to cycle
 # After so many steps, a change below this power of epsilon (1e-7 standard errors) is only noise.
 _PATIENT_STEPS, _NOISE_POWER = MOST_ITERATED_STEPS // 2, 0.45
 _OFF_BOUND = 1e-3  # of its size, by which a start on a bound is moved inward
 
 
 class Search(NamedTuple):
-    first: Stage
-    last: Stage
+    first: WeightedPoint
+    last: WeightedPoint
     status: Array
     iterations: Array
     steps: Array
@@ -84,18 +83,20 @@ def origin(space: ParameterSpace) -> Array:
 def blank(problem: Problem) -> Search:
     theta, count = origin(problem.space), len(problem.names)
     moments, square = xp.zeros(count, real()), xp.zeros((count, count), real())
-    stage = Stage(theta, moments, xp.zeros((len(theta), count), real()), square, LongRun.of(square))
+    point = WeightedPoint(
+        theta, moments, xp.zeros((len(theta), count), real()), square, LongRun.of(square)
+    )
     tries = refined_count(problem.settings.starts)
     minima = Minima(xp.zeros((tries, len(theta))), xp.zeros(tries))
     return Search(
-        first=stage,
-        last=stage,
+        first=point,
+        last=point,
         status=xp.int32(Status.CONVERGED),
         iterations=xp.int32(0),
         steps=xp.int32(0),
         held=xp.zeros(len(theta), bool),
         value=xp.zeros((), real()),
-        weight_bandwidth=stage.long_run.bandwidth,
+        weight_bandwidth=point.long_run.bandwidth,
         first_is_deficient=xp.bool_(False),
         multipliers=moments,
         minima=minima if problem.settings.starts > 1 else None,
@@ -108,13 +109,13 @@ def solve(
     journal.begin_step(steps_done, criterion.localize)
     solver, starts = problem.settings.solver, problem.settings.starts
     if starts == 1:
-        return minimize(solver, criterion, start, problem.box), None
+        return solver._minimize(criterion, start, problem.box), None
     return minimize_globally(solver, criterion, start, problem.box, origin(problem.space), starts)
 
 
-def record(found: Search, minimum: Minimum, stage: Stage, status: Array) -> Search:
+def record(found: Search, minimum: Minimum, point: WeightedPoint, status: Array) -> Search:
     return found._replace(
-        last=stage,
+        last=point,
         status=status.astype(xp.int32),
         iterations=found.iterations + minimum.iterations,
         steps=found.steps + 1,
@@ -126,7 +127,7 @@ def record(found: Search, minimum: Minimum, stage: Stage, status: Array) -> Sear
 def fixed_weights(problem: Problem) -> Search:
     def measure(step: Step) -> tuple[Minimum, Minima | None, LongRun]:
         # The last step's g and G still hold at its end, so this one begins without a new pass.
-        last, is_known = step.found.last, settings.method != "one-step" and step.found.steps > 0
+        last, is_known = step.found.last, may(schedule.steps > 1) and step.found.steps > 0
         start = Start(last.theta, (last.moments, last.slopes), is_known, roughness=step.roughness)
         minimum, minima = solve(
             problem, criteria.fixed_weight(problem, step.whitener), start, step.found.steps
@@ -134,67 +135,74 @@ def fixed_weights(problem: Problem) -> Search:
         covariance = journal.watched(problem.covariance, last.long_run)
         return minimum, minima, covariance(minimum.theta, minimum.measured[0])
 
-    settings, found = problem.settings, blank(problem)
+    settings, schedule, found = problem.settings, problem.schedule, blank(problem)
     whitener = first_whitener(problem, found.last.theta)
-    if settings.is_plain and (rough := problem.thinned()) is not None:
+    if settings.is_usual and (rough := problem.thinned()) is not None:
         found = found._replace(last=_nearer(rough, found.last, whitener))
-    advance = functools.partial(_reweigh, settings, problem.n)
+    advance = functools.partial(_reweigh, settings, schedule, problem.n)
     first = Step(
         xp.bool_(True), whitener, found, real()(np.inf) if settings.is_derivative_free else None
     )
     return iterate(lambda step: step.is_due, measure, advance, first).found
 
 
-def _nearer(rough: Problem, stage: Stage, whitener: Array) -> Stage:
+def _nearer(rough: Problem, point: WeightedPoint, whitener: Array) -> WeightedPoint:
     """A large problem first solves a small part of itself, which only gives a better start."""
-    start = Start(stage.theta, (stage.moments, stage.slopes), False, is_rough=True)
+    start = Start(point.theta, (point.moments, point.slopes), False, is_rough=True)
     minimum, _ = solve(rough, criteria.fixed_weight(rough, whitener), start, None)
     is_sound = (
         is_one_of(minimum.status, Status.CONVERGED) & ~minimum.is_deficient & ~minimum.held.any()
     )
-    return stage._replace(theta=xp.where(is_sound, minimum.theta, stage.theta))
+    return point._replace(theta=xp.where(is_sound, minimum.theta, point.theta))
 
 
-def _is_sound(stage: Stage, whitening: Whitening) -> Array:
+def _is_sound(point: WeightedPoint, whitening: Whitening) -> Array:
     """Whether S is far from singular, and no moment's variance is mere rounding."""
-    size = dot(abs(stage.theta), abs(stage.slopes))
-    varies = diagonal(stage.long_run.matrix) > (rank_tolerance() * size) ** 2
+    size = dot(abs(point.theta), abs(point.slopes))
+    varies = diagonal(point.long_run.matrix) > (rank_tolerance() * size) ** 2
     return varies.all() & (whitening.conditioning > rank_tolerance())
 
 
 def _reweigh(
-    settings: Settings, n: int, step: Step, ended: tuple[Minimum, Minima | None, LongRun]
+    settings: Settings,
+    schedule: Schedule,
+    n: Any,
+    step: Step,
+    ended: tuple[Minimum, Minima | None, LongRun],
 ) -> Step:
     minimum, minima, long_run = ended
     found, (moments, slopes) = step.found._replace(minima=minima), minimum.measured
-    stage = Stage(minimum.theta, moments, slopes, step.whitener, long_run)
-    planned = {"one-step": 1, "iterated": MOST_ITERATED_STEPS}.get(settings.method, 2)
-    is_root = len(stage.theta) == len(stage.moments)
-    local = sum_of_squares(stage.moments, stage.slopes, stage.whitener)
-    status, is_first = verdict(settings, n, minimum, local, stage), found.steps == 0
+    point = WeightedPoint(minimum.theta, moments, slopes, step.whitener, long_run)
+    planned, is_iterated = schedule.steps, schedule.is_iterated
+    is_root = len(point.theta) == len(point.moments)
+    local = sum_of_squares(point.moments, point.slopes, point.whitener)
+    status, is_first = verdict(settings, n, minimum, local, point), found.steps == 0
     # Where the last step found no root because G vanished, this one starts without a G.
     is_rootless = is_one_of(found.status, Status.NO_ROOT) & minimum.is_deficient & ~minimum.moved
     status = xp.where(is_rootless, Status.NO_ROOT, status)
-    lacks_weight = xp.isnan(stage.whitener.sum()) & xp.isfinite(stage.moments.sum())
+    lacks_weight = xp.isnan(point.whitener.sum()) & xp.isfinite(point.moments.sum())
     status = xp.where(lacks_weight, Status.SINGULAR_COVARIANCE, status)
     goes_on = is_one_of(status, Status.CONVERGED)
-    if settings.method != "two-step" or is_root:  # the first estimate is only a start
-        goes_on |= is_first & gives_a_start(status)
-    goes_on &= ~is_perfect(stage)
-    if settings.method == "iterated":
-        change = n**0.5 * lengths((stage.theta - found.last.theta) @ local.slopes)
+    if may(is_start := schedule.first_is_start | is_root):
+        goes_on |= is_start & is_first & gives_a_start(status)
+    goes_on &= ~is_perfect(point)
+    if may(is_iterated):
+        change = n**0.5 * lengths((point.theta - found.last.theta) @ local.slopes)
         is_noise = (found.steps > _PATIENT_STEPS) & (change < epsilon(_NOISE_POWER))
-        goes_on &= is_first | minimum.moved & ~is_noise
-        status = xp.where(goes_on & (found.steps + 1 == planned), Status.WEIGHTS_CYCLE, status)
+        goes_on &= ~is_iterated | is_first | minimum.moved & ~is_noise
+        cycles = is_iterated & goes_on & (found.steps + 1 == planned)
+        status = xp.where(cycles, Status.WEIGHTS_CYCLE, status)
     goes_on &= found.steps + 1 < planned
-    whitening = weight_from(settings, stage.long_run.matrix)
+    whitening = weight_from(settings, point.long_run.matrix)
     if is_root:  # a root needs no weight, so a poor one is not worth the digits
-        goes_on &= (status != Status.CONVERGED) | minimum.held.any() | _is_sound(stage, whitening)
+        goes_on &= (status != Status.CONVERGED) | minimum.held.any() | _is_sound(point, whitening)
     else:
         status = xp.where(goes_on & ~whitening.is_regular, Status.SINGULAR_COVARIANCE, status)
-    recorded = record(found, minimum, stage, status)._replace(
-        first=select(is_first, stage, found.first),
+    recorded = record(found, minimum, point, status)._replace(
+        first=select(is_first, point, found.first),
         weight_bandwidth=found.last.long_run.bandwidth,
-        first_is_deficient=xp.where(is_first, minimum.is_deficient, found.first_is_deficient),
+        first_is_deficient=xp.where(
+            is_first, minimum.is_deficient & ~schedule.first_is_start, found.first_is_deficient
+        ),
     )
     return Step(goes_on & whitening.is_regular, whitening.matrix, recorded, minimum.roughness)

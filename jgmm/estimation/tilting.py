@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jgmm.covariance.long_run import LongRun
-from jgmm.estimation.criteria import Evaluation, Stage, of_evaluations
-from jgmm.estimation.problem import RowProblem
+from jgmm.covariance.covariance import LongRun
+from jgmm.estimation.criteria import Evaluation, WeightedPoint, of_evaluations
+from jgmm.estimation.row_problems import RowProblem
 from jgmm.estimation.sampling import linearize, of_whitened
 from jgmm.execution.driver import select, while_loop, xp
 from jgmm.execution.precision import epsilon
@@ -42,7 +42,7 @@ def weighted_series(problem: RowProblem, theta: Array) -> Array:
     return problem.series(theta) * (1 if weights is None else weights)
 
 
-def _rho(method: str, index: Array, n: int) -> tuple[Array, Array, Array]:
+def _rho(method: str, index: Array, n: Any) -> tuple[Array, Array, Array]:
     """rho and minus its first two derivatives."""
     if method == "et":
         return -xp.expm1(index), xp.exp(index), xp.exp(index)
@@ -55,7 +55,7 @@ def _rho(method: str, index: Array, n: int) -> tuple[Array, Array, Array]:
 
 
 def dual_at(problem: RowProblem, series: Array, multipliers: Array) -> Dual:
-    frequency = problem.sample.frequency
+    frequency = problem.sample.repeats
     shares = (1 if frequency is None else frequency) / problem.n
     value, first, second = _rho(problem.settings.method, multipliers @ series, problem.n)
     whitener = whiten((series * (shares * second)) @ series.T).matrix
@@ -99,12 +99,14 @@ def under_probabilities(problem: RowProblem, dual: Dual) -> RowProblem:
     )
 
 
-def tilted_stage(
+def tilted_point(
     problem: RowProblem, theta: Array, series: Array, dual: Dual, slopes: Array
-) -> Stage:
+) -> WeightedPoint:
     """G and S are averaged under the implied probabilities, and g is not."""
     matrix = (series * dual.probabilities) @ series.T
-    return Stage(theta, problem.moments(theta), slopes, whiten(matrix).matrix, LongRun.of(matrix))
+    return WeightedPoint(
+        theta, problem.moments(theta), slopes, whiten(matrix).matrix, LongRun.of(matrix)
+    )
 
 
 def tilted(problem: RowProblem) -> Criterion:
@@ -129,12 +131,12 @@ def _measure(problem: RowProblem, theta: Array) -> Evaluation:
     dual = _solve_dual(problem, series)
     slopes = linearize(under_probabilities(problem, dual), theta)[1]
     second = _rho(problem.settings.method, dual.multipliers @ series, problem.n)[2]
-    frequency = problem.sample.frequency
+    frequency = problem.sample.repeats
     bent = second * (dual.multipliers @ series) * (1 if frequency is None else frequency)
     # With these in place of g and G, the solver's gradient is that of the criterion.
     local = sum_of_squares(-series @ bent / problem.n, slopes * dual.tilts.sum(), dual.whitener)
-    stage = tilted_stage(problem, theta, series, dual, slopes)
-    return Evaluation(stage, local._replace(value=dual.value), dual.multipliers)
+    point = tilted_point(problem, theta, series, dual, slopes)
+    return Evaluation(point, local._replace(value=dual.value), dual.multipliers)
 
 
 def dual_near(problem: RowProblem, series: Array, multipliers: Array) -> Dual:

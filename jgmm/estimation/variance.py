@@ -6,11 +6,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from jgmm.covariance.long_run import clustered
+from jgmm.covariance.cluster import clustered
 from jgmm.estimation.covariance_slopes import covariance_slopes, slopes_along
-from jgmm.estimation.criteria import Stage
+from jgmm.estimation.criteria import WeightedPoint
 from jgmm.estimation.implicit import differentiable
-from jgmm.estimation.problem import Problem, RowProblem
+from jgmm.estimation.problem import Problem
+from jgmm.estimation.row_problems import RowProblem
 from jgmm.estimation.steps import Search
 from jgmm.execution.compilation import evaluation
 from jgmm.execution.driver import dot, each, xp
@@ -19,8 +20,8 @@ from jgmm.numerics.linalg import Orthogonal, orthogonalize
 from jgmm.solvers.criterion import sum_of_squares
 
 
-def decompose(stage: Stage, whitener: Array, tolerance: Any) -> Orthogonal:
-    local = sum_of_squares(stage.moments, stage.slopes, whitener)
+def decompose(point: WeightedPoint, whitener: Array, tolerance: Any) -> Orthogonal:
+    local = sum_of_squares(point.moments, point.slopes, whitener)
     return orthogonalize(local.slopes, local.residual, local.sizes, tolerance)
 
 
@@ -29,15 +30,15 @@ def bread(orthogonal: Orthogonal, whitener: Array) -> Array:
     return dot(orthogonal.combinations.T, dot(orthogonal.basis, whitener))
 
 
-def bread_at(stage: Stage) -> Array:
-    return bread(decompose(stage, stage.whitener, rank_tolerance()), stage.whitener)
+def bread_at(point: WeightedPoint) -> Array:
+    return bread(decompose(point, point.whitener, rank_tolerance()), point.whitener)
 
 
-def errors_covariance(problem: Problem, stage: Stage) -> Array:
+def errors_covariance(problem: Problem, point: WeightedPoint) -> Array:
     """S as the standard errors use it."""
     if problem.settings.se_covariance is None:
-        return stage.long_run.matrix
-    return problem.for_errors().covariance(stage.theta, stage.moments).matrix
+        return point.long_run.matrix
+    return problem.for_errors().covariance(point.theta, point.moments).matrix
 
 
 def factor(problem: Problem) -> Any:
@@ -67,7 +68,7 @@ def windmeijer(problem: Problem, found: Search) -> Array:
 
 
 @evaluation
-def misspecified(problem: Any, found: Search) -> Array:
+def misspecified(problem: RowProblem, found: Search) -> Array:
     """The sum of squares of each row's or cluster's exact influence on the estimate.
 
     The influence runs through g, G and every W, so this is the variance of Hall and Inoue (2003)
@@ -78,7 +79,7 @@ def misspecified(problem: Any, found: Search) -> Array:
     fixed = jax.lax.stop_gradient(found)
 
     def estimate(frequency: Array) -> Array:
-        return differentiable(problem.with_frequency(frequency).prepared(), fixed).last.theta
+        return differentiable(problem.with_sample(frequency=frequency).prepared(), fixed).last.theta
 
     pull_back = jax.vjp(estimate, frequency)[1]
     influence = each(lambda axis: pull_back(axis)[0], xp.eye(problem.space.count))

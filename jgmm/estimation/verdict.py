@@ -1,21 +1,18 @@
 """Judge the end of one minimisation in the units that matter: standard errors."""
 
+from typing import Any
+
 from jax import Array
 
-from jgmm.estimation.criteria import Stage
+from jgmm.estimation.criteria import WeightedPoint
 from jgmm.estimation.settings import Settings
 from jgmm.execution.driver import diagonal, dot, xp
-from jgmm.execution.precision import epsilon, rounding_margin, zero_tolerance
+from jgmm.execution.precision import rounding_margin, zero_tolerance
 from jgmm.solvers.criterion import Local, Minimum
-from jgmm.solvers.specs import GaussNewton, Optax
+from jgmm.solvers.solver import STALLED_SLACK
 from jgmm.status import Status
 
-# All are judgements. A search that stopped early has converged if the step that remains is within
-# so many standard errors:
-_LIMIT_SLACK_POWER = 1 / 3  # at the iteration limit; 6e-6 in float64
-_OPTAX_SLACK = 1e-3  # the same for Optax, whose last digits come slowly
-_STALLED_SLACK = 0.01  # if it found no lower point, or crawled
-_CRAWL = 100  # iterations of Gauss-Newton, far more than a smooth problem usually takes
+# All are judgements.
 _ROUNDING_FACTOR = 16  # a margin on the estimate of the residual's rounding
 # The standard errors by which a root may miss zero. Moments with steps need not pass through it.
 _ROOT_SLACK, _STEPPED_ROOT_SLACK = 0.01, 1
@@ -29,13 +26,15 @@ def is_one_of(status: Array, *choices: Status) -> Array:
     return found
 
 
-def is_perfect(stage: Stage) -> Array:
+def is_perfect(point: WeightedPoint) -> Array:
     """Whether no moment varies by more than rounding."""
-    size = dot(abs(stage.theta), abs(stage.slopes))
-    return (abs(diagonal(stage.long_run.matrix)) <= (zero_tolerance() * size) ** 2).all()
+    size = dot(abs(point.theta), abs(point.slopes))
+    return (abs(diagonal(point.long_run.matrix)) <= (zero_tolerance() * size) ** 2).all()
 
 
-def verdict(settings: Settings, n: int, minimum: Minimum, local: Local, stage: Stage) -> Array:
+def verdict(
+    settings: Settings, n: int, minimum: Minimum, local: Local, point: WeightedPoint
+) -> Array:
     """The solver's status, corrected by what S says of the size of the errors.
 
     With q_j an orthonormal basis of the whitened slopes and r the whitened moments, the step that
@@ -43,27 +42,24 @@ def verdict(settings: Settings, n: int, minimum: Minimum, local: Local, stage: S
     Where m = k, one that ends far from g = 0 has found no root.
     """
     status, remaining = minimum.status, abs(minimum.remaining)
-    mapping = dot(minimum.basis, stage.whitener)
-    errors = xp.sqrt(abs((dot(mapping, stage.long_run.matrix) * mapping).sum(axis=1)) / n)
+    mapping = dot(minimum.basis, point.whitener)
+    errors = xp.sqrt(abs((dot(mapping, point.long_run.matrix) * mapping).sum(axis=1)) / n)
     residual = dot(abs(minimum.basis), abs(local.residual))
     if not settings.is_derivative_free:
         # A kink or noise in the user's function can stop the solver just short of its tolerance.
-        slack = max(
-            epsilon(_LIMIT_SLACK_POWER), _OPTAX_SLACK if isinstance(settings.solver, Optax) else 0
-        )
-        crawls = (minimum.iterations >= _CRAWL) & isinstance(settings.solver, GaussNewton)
-        slack = xp.where(is_one_of(status, Status.STALLED) | crawls, _STALLED_SLACK, slack)  # type: ignore[assignment]
-        rounding = dot(abs(minimum.basis), local.rounding(stage.theta))
+        slack: Any = settings.solver._slack(minimum.iterations)
+        slack = xp.where(is_one_of(status, Status.STALLED), STALLED_SLACK, slack)
+        rounding = dot(abs(minimum.basis), local.rounding(point.theta))
         allowed = (
             slack * xp.fmax(errors, 0) + rounding_margin() * residual + _ROUNDING_FACTOR * rounding
         )
         stopped = is_one_of(status, Status.STALLED, Status.MAX_ITERATIONS)
         status = xp.where(stopped & (remaining <= allowed).all(), Status.CONVERGED, status)
-    if stage.slopes.shape[0] == stage.slopes.shape[1]:
-        noise = xp.nan_to_num(xp.sqrt(abs(diagonal(stage.long_run.matrix)) / n))
-        size = dot(abs(stage.theta), abs(stage.slopes))
+    if point.slopes.shape[0] == point.slopes.shape[1]:
+        noise = xp.nan_to_num(xp.sqrt(abs(diagonal(point.long_run.matrix)) / n))
+        size = dot(abs(point.theta), abs(point.slopes))
         slack = _STEPPED_ROOT_SLACK if settings.is_derivative_free else _ROOT_SLACK
-        misses = (abs(stage.moments) > slack * noise + rounding_margin() * size).any()
+        misses = (abs(point.moments) > slack * noise + rounding_margin() * size).any()
         is_flat = is_one_of(status, Status.CONVERGED) & minimum.is_deficient & minimum.was_regular
         is_stuck = is_one_of(status, Status.STALLED) | is_flat
         status = xp.where(misses & is_stuck & ~minimum.held.any(), Status.NO_ROOT, status)

@@ -3,12 +3,13 @@
 import numpy as np
 from jax import Array
 
-from jgmm.estimation.criteria import Stage
+from jgmm.estimation.criteria import WeightedPoint
 from jgmm.estimation.problem import Problem
 from jgmm.estimation.settings import Settings
 from jgmm.execution import journal
-from jgmm.execution.driver import xp
+from jgmm.execution.driver import branch, may, xp
 from jgmm.execution.precision import real
+from jgmm.execution.pytrees import is_traced
 from jgmm.numerics.linalg import Whitening, whiten
 
 
@@ -20,10 +21,10 @@ def weight_from(settings: Settings, matrix: Array) -> Whitening:
     return Whitening(xp.diag(xp.rsqrt(variances)), (variances > 0).all().astype(matrix.dtype))
 
 
-def reweighted(settings: Settings, stage: Stage) -> Stage:
-    """The stage with the weight that its own S gives, if S can be inverted."""
-    whitening = weight_from(settings, stage.long_run.matrix)
-    return stage._replace(whitener=xp.where(whitening.is_regular, whitening.matrix, stage.whitener))
+def reweighted(settings: Settings, point: WeightedPoint) -> WeightedPoint:
+    """The point with the weight that its own S gives, if S can be inverted."""
+    whitening = weight_from(settings, point.long_run.matrix)
+    return point._replace(whitener=xp.where(whitening.is_regular, whitening.matrix, point.whitener))
 
 
 def stated_whitener(problem: Problem) -> Array:
@@ -39,8 +40,14 @@ def stated_whitener(problem: Problem) -> Array:
 def first_whitener(problem: Problem, theta: Array) -> Array:
     """Where the first weight cannot affect the estimate, take the one that helps the solver."""
     is_root = problem.is_just_identified and not problem.space.bounded
-    is_irrelevant = is_root or problem.settings.method not in ("one-step", "two-step")
-    if not is_irrelevant or problem.root is not None or problem.natural_whitener is not None:
+    is_irrelevant = problem.schedule.first_is_start | is_root
+    if not may(is_irrelevant) or problem.root is not None or problem.natural_whitener is not None:
         return stated_whitener(problem)
-    spread = journal.watched(problem.spread, 0)(theta, xp.zeros(len(problem.names), real()))
-    return xp.diag(xp.where((spread > 0) & xp.isfinite(spread), 1 / spread, 1))
+
+    def scaled() -> Array:
+        spread = journal.watched(problem.spread, 0)(theta, xp.zeros(len(problem.names), real()))
+        return xp.diag(xp.where((spread > 0) & xp.isfinite(spread), 1 / spread, 1))
+
+    if not is_traced(is_irrelevant):
+        return scaled()
+    return branch(is_irrelevant, scaled, lambda: stated_whitener(problem))

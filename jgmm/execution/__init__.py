@@ -1,1 +1,1 @@
-"""How the work runs: the two drivers, tracing, compiling, threads and devices."""
+"""How the work runs: the two drivers and compiling, with a package for each other trade."""

@@ -1,5 +1,6 @@
 """Jacobians of functions of a flat parameter vector."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -10,10 +11,14 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jgmm.execution.compilation import evaluation
-from jgmm.execution.precision import real
-from jgmm.execution.pytrees import is_tracing, pytree, static
+from jgmm.execution.pytrees import pytree, static
 
 _SPARE_SLOPES = 1.5  # the factor on a costly evaluation that is worth one program less; a judgement
+
+
+def are_few_fixed(free: int, count: int) -> bool:
+    """If so the host takes every slope, so that `fixed` needs no new program."""
+    return 1 + count <= _SPARE_SLOPES * (1 + free)
 
 
 @pytree
@@ -30,14 +35,10 @@ class Point:
         """The first argument of a staged function."""
         return self.values if self.solution is None else (self.values, self.solution)
 
-    @classmethod
-    def of(cls, values: Any, free: tuple[int, ...], is_cheap: bool) -> "Point":
-        """If it costs little the host takes every slope, so that `fixed` needs no new program."""
-        if is_tracing():
-            return cls(values=values, moving=free)
-        takes_all = is_cheap or 1 + len(values) <= _SPARE_SLOPES * (1 + len(free))
-        moving = tuple(range(len(values))) if takes_all else free
-        return cls(values=np.asarray(values, real()), moving=moving)
+    @property
+    def still(self) -> "Point":
+        """Without slopes."""
+        return dataclasses.replace(self, moving=(), solution_slopes=None)
 
     def linearized(self, function: Callable[[Any], Any]) -> tuple[Any, Any]:
         """`jax.jacfwd` that keeps the value, and puts the parameters on the first axis."""

@@ -7,19 +7,22 @@ the device driver. At any other time they are NumPy and Python, which is the hos
 import contextlib
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar, cast
+from typing import Any, Protocol, Self, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jgmm.execution.compilation import Tuning, compiled, full_precision, tuned
-from jgmm.execution.fusion import packed_while, whole_fit
-from jgmm.execution.machine import on_cpu, on_every_core
+from jgmm.execution.compilation import compiled, full_precision
+from jgmm.execution.machine import on_cpu
 from jgmm.execution.precision import real
-from jgmm.execution.pytrees import is_tracing
-from jgmm.execution.transfers import keeping_copies
+from jgmm.execution.pytrees import is_key, is_traced
+from jgmm.execution.rewrites.fusion import packed_while, whole_fit
+from jgmm.execution.rewrites.options import Tuning, tuned
+from jgmm.execution.sharing.threads import on_every_core
+from jgmm.execution.sharing.transfers import keeping_copies
+from jgmm.execution.tracing.state import is_tracing
 from jgmm.status import Status
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -77,20 +80,28 @@ def on_host(function: F) -> F:
     """`function` under the host driver, with NumPy arrays for its arguments."""
 
     def to_numpy(leaf: Any) -> Any:
-        is_key = jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-        return leaf if is_key else np.asarray(leaf)
+        return np.asarray(leaf) if isinstance(leaf, jax.Array) and not is_key(leaf) else leaf
 
     @functools.wraps(function)
     def run(*args: Any, **constants: Any) -> Any:
         if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(args)):
-            args = jax.tree.map(lambda x: to_numpy(x) if isinstance(x, jax.Array) else x, args)
+            args = jax.tree.map(to_numpy, args)
         with hosting():
             return function(*args, **constants)
 
     return cast(F, run)
 
 
-def on_device(solve: Callable[[Any], T], derivative: Callable[..., Any]) -> Callable[[Any], T]:
+class _Preparable(Protocol):
+    @property
+    def devices(self) -> tuple[Any, ...]: ...
+    def prepared(self) -> Self: ...
+
+
+P = TypeVar("P", bound=_Preparable)
+
+
+def on_device(solve: Callable[[P], T], derivative: Callable[..., Any]) -> Callable[[P], T]:
     """`solve(problem.prepared())` as one program, with the `derivative` rule of a `custom_jvp`."""
 
     def unfused(function: Callable[..., Any], *args: Any) -> Any:
@@ -100,7 +111,7 @@ def on_device(solve: Callable[[Any], T], derivative: Callable[..., Any]) -> Call
     solved = jax.custom_jvp(lambda problem: whole_fit(solve)(problem.prepared()))
     solved.defjvp(functools.partial(unfused, derivative), symbolic_zeros=True)
 
-    def estimate(problem: Any) -> T:
+    def estimate(problem: P) -> T:
         return unfused(solved, problem) if problem.devices else solved(problem)
 
     return compiled(estimate)
@@ -151,6 +162,16 @@ def branch(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) 
     if is_tracing():
         return lax.cond(condition, if_true, if_false)
     return if_true() if condition else if_false()
+
+
+def rarely(condition: Any, value: Callable[[], T], otherwise: T) -> T:
+    """`branch`, for a costly value. A batch skips it too, unless some member needs it."""
+    return while_loop(lambda x: x[0], lambda _: (np.False_, value()), (condition, otherwise))[1]
+
+
+def may(condition: Any) -> bool:
+    """Whether code for a condition is needed: it holds, or only a running program knows."""
+    return is_traced(condition) or bool(condition)
 
 
 def while_loop(continues: Callable[[T], Any], advance: Callable[[T], T], state: T) -> T:

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 from jgmm.execution.driver import each, once
-from jgmm.execution.pytrees import is_tracing
+from jgmm.execution.tracing.state import is_tracing
 
 AtEach = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]  # a `map`, maybe on threads
 

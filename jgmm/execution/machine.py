@@ -1,23 +1,18 @@
-"""The threads, devices and memory of the machine. What cannot fit is refused at once."""
+"""The cores, devices and memory of the machine. What cannot fit is refused at once."""
 
-import contextlib
 import functools
+import itertools
 import os
-import threading
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, as_completed
+from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from jgmm.errors import TooLargeError, UsageError
-from jgmm.execution.limits import core_count, host_memory
-from jgmm.execution.rehearsal import is_rehearsal
 
-_KEPT_POOLS = 4  # one for each number of threads in recent use; a judgement
-_blas_lock = threading.Lock()
+_UNKNOWN_MEMORY = 64 * 2**30  # generous, so that a guess seldom refuses a fit; a judgement
+_LIMIT_FILES = ("memory.max", "memory.limit_in_bytes")
 
 
 def platform() -> str:
@@ -28,11 +23,6 @@ def platform() -> str:
 
 def on_cpu() -> bool:
     return platform() == "cpu"
-
-
-def shares_memory() -> bool:
-    """Whether the host reads a program's large results at no cost."""
-    return on_cpu()
 
 
 def local_devices() -> list[Any]:
@@ -50,80 +40,43 @@ def checked_devices(devices: Any) -> tuple[Any, ...]:
     return tuple(devices) if len(devices) > 1 else ()
 
 
-def for_a_thread(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function` under this thread's scoped settings, which do not reach others by themselves."""
-    is_double, device = jax.enable_x64.value, jax.default_device.value
-
-    def run(*args: Any) -> Any:
-        with jax.enable_x64(is_double), jax.default_device(device), np.errstate(all="ignore"):
-            return function(*args)
-
-    return run
+def core_count() -> int:
+    """Those that this process may use, as under SLURM or in a container."""
+    return _cores_within(tuple(getattr(os, "sched_getaffinity", lambda _: ())(0)))
 
 
 @functools.cache
-def _blas() -> Any:
-    return ThreadpoolController().select(user_api="blas")
+def _cores_within(affinity: tuple[int, ...]) -> int:
+    import loky
+
+    return int(loky.cpu_count())
 
 
-@contextlib.contextmanager
-def _one_blas_thread() -> Iterator[None]:
-    """While jgmm's threads fill the cores, those of NumPy's matrix products only get in the way.
-
-    The setting is the whole process's, and only the thread that made it can undo it. So of several
-    callers at once, the first alone does both.
-    """
-    with contextlib.ExitStack() as stack:
-        if _blas_lock.acquire(blocking=False):
-            stack.callback(_blas_lock.release)
-            stack.enter_context(_blas().limit(limits=1))
-        yield
-
-
-def in_threads(
-    function: Callable[[Any], Any], items: Sequence[Any], most: int, only_waits: bool = False
-) -> list[Any]:
-    """`function` of each item. A thread starts all its programs at once, so no core waits.
-
-    After an error or Ctrl-C no further item is begun.
-    """
-    is_nested = threading.current_thread().name.startswith(__name__)  # it would wait for itself
-    if (count := min(most, len(items))) < 2 or is_nested or is_rehearsal():
-        return list(map(function, items))
-    has_ended = threading.Event()
-
-    def run(first: int) -> list[Any]:
-        mine = items[first::count]
-        return jax.block_until_ready([function(item) for item in mine if not has_ended.is_set()])
-
-    pool = _pool(most, os.getpid())
-    with contextlib.nullcontext() if only_waits else _one_blas_thread():
-        jobs = [_started(pool, for_a_thread(run), first) for first in range(count)]
-        try:
-            for job in as_completed(jobs):
-                job.result()
-        finally:
-            has_ended.set()
-    return [jobs[index % count].result()[index // count] for index in range(len(items))]
-
-
-def _started(pool: ThreadPoolExecutor, function: Callable[[Any], Any], item: Any) -> Future[Any]:
+@functools.cache
+def host_memory() -> int:
+    """The machine's, or the limit of any control group that holds this process."""
     try:
-        return pool.submit(function, item)
-    except RuntimeError:  # no pool takes work once the main thread has ended
-        done = Future[Any]()
-        done.set_result(function(item))
-        return done
+        physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):
+        return _UNKNOWN_MEMORY
+    return min([physical, *memory_limits(Path("/"))])
 
 
-def on_every_core(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-    return in_threads(function, items, core_count() if on_cpu() else 1)
+def memory_limits(root: Path) -> Iterator[int]:
+    """Of this process's control groups and all above them, in either version of Linux's layout."""
 
+    def words(path: Path) -> list[str]:
+        try:
+            return path.read_text().split()
+        except OSError:
+            return []
 
-@functools.lru_cache(maxsize=_KEPT_POOLS)
-def _pool(threads: int, process: int) -> ThreadPoolExecutor:
-    """A forked process inherits no threads, so it gets a pool of its own."""
-    return ThreadPoolExecutor(threads, __name__)
+    for line in words(root / "proc/self/cgroup") or ["0::/"]:
+        _, controllers, place = [*line.split(":", 2), "", ""][:3]
+        if not controllers or "memory" in controllers.split(","):
+            own, groups = Path(place.lstrip("/")), root / "sys/fs/cgroup" / controllers
+            for folder, name in itertools.product((own, *own.parents), _LIMIT_FILES):
+                yield from map(int, filter(str.isdigit, words(groups / folder / name)))
 
 
 def device_memory() -> int:

@@ -1,28 +1,15 @@
-"""What JAX can pass through compiled programs, and whether it is doing so."""
+"""What JAX can pass through compiled programs."""
 
 import dataclasses
 import functools
-import sys
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
-from jax.extend import core
 
 T = TypeVar("T")
 
 _KEPT_SPECIMENS = 1024  # far more shapes than one fit has; a judgement
-
-
-class _Traces:
-    trace = property(core.find_top_trace)
-
-
-# The host asks a thousand times in a fit, and the public way takes three times as long.
-_traces: Any = getattr(sys.modules.get("jax._src.core"), "trace_ctx", None)
-_traces = _traces if hasattr(_traces, "trace") else _Traces()
-with jax.core.eval_context():
-    _UNTRACED = type(_traces.trace)
 
 
 def static(default: Any = dataclasses.MISSING) -> Any:
@@ -36,9 +23,8 @@ def pytree(cls: type[T]) -> type[T]:
     return jax.tree_util.register_dataclass(frozen)
 
 
-def is_tracing() -> bool:
-    """Whether a jit, vmap or grad is tracing this code."""
-    return type(_traces.trace) is not _UNTRACED
+def is_key(array: Any) -> bool:
+    return jax.dtypes.issubdtype(getattr(array, "dtype", float), jax.dtypes.prng_key)
 
 
 def is_traced(tree: Any) -> bool:

@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 
 from jgmm.errors import UsageError, require_callable
-from jgmm.execution.advice import explained
 from jgmm.execution.derivatives import Point, linearized
-from jgmm.execution.driver import final, on_host, xp
+from jgmm.execution.driver import xp
 from jgmm.execution.precision import real, require_precision
-from jgmm.execution.staging import Staged, stage
+from jgmm.execution.tracing.advice import explained
+from jgmm.execution.tracing.staging import Staged, stage
 from jgmm.inference.expressions import restriction_from
 from jgmm.inputs.parameters import Layout
 from jgmm.inputs.structure import named_vector
@@ -27,15 +27,15 @@ class OfParameters(NamedTuple):
     layout: Layout
 
 
-def stage_on_parameters(function: Callable[[Any], Any], layout: Layout, role: str) -> OfParameters:
+def stage_on_parameters(
+    function: Callable[[Any], Any], layout: Layout, is_null: bool
+) -> OfParameters:
     require_precision()
-    require_callable(function, role)
+    require_callable(function, role := "The restriction" if is_null else "The function")
 
     def flat(values: Array) -> Any:
         output = function(layout.params(values))
-        if role == "The restriction" and any(
-            x.dtype == bool for x in map(jnp.asarray, jax.tree.leaves(output))
-        ):
+        if is_null and any(x.dtype == bool for x in map(jnp.asarray, jax.tree.leaves(output))):
             raise UsageError(
                 "The restriction returns true or false. Return what is zero under the null: "
                 'p["a"] - 1 in place of p["a"] == 1.'
@@ -49,7 +49,7 @@ def stage_on_parameters(function: Callable[[Any], Any], layout: Layout, role: st
 
 def stage_restriction(restriction: Any, layout: Layout) -> OfParameters:
     if not isinstance(restriction, str):
-        return stage_on_parameters(restriction, layout, "The restriction")
+        return stage_on_parameters(restriction, layout, is_null=True)
     require_precision()
     zeros = restriction_from(restriction, layout)
 
@@ -65,17 +65,16 @@ def linearize(function: Staged, values: Array) -> tuple[Array, Array]:
 
 
 def _variance(slopes: Array, cov: Array) -> Array:
-    # A parameter without a standard error spoils only what depends on it.
-    unknown = xp.isnan(xp.diagonal(cov))
-    spoiled = ((slopes != 0) & unknown[:, None]).any(axis=0)
+    # A variance or covariance that is not known spoils only what depends on it.
+    reads = (slopes != 0).astype(real())
+    spoiled = reads.T @ xp.isnan(cov).astype(real()) @ reads > 0
     matrix = slopes.T @ xp.where(xp.isnan(cov), 0, cov) @ slopes
-    return xp.where(spoiled | spoiled[:, None], np.nan, matrix)
+    return xp.where(spoiled, np.nan, matrix)
 
 
-@on_host
 def delta(function: Staged, values: Array, cov: Array) -> tuple[Array, Array]:
     value, slopes = linearize(function, values)
-    return final((value, _variance(slopes, cov)))
+    return value, _variance(slopes, cov)
 
 
 def wald(null: Staged | dict[int, Any], values: Array, cov: Array) -> tuple[Array, Array]:

@@ -15,17 +15,20 @@ class Description:
     moment_names: tuple[str, ...]
     n: int  # the variance of g is S / n
     n_obs: int | None
-    n_dropped: int
+    n_dropped: int = 0
     method: str
     weighting: str
     se: str
     covariance: str
     is_efficient: bool
-    details: tuple[tuple[str, str], ...]  # further settings, each a label and its text
+    details: tuple[tuple[str, str], ...] = ()  # further settings, each a label and its text
+    is_homoskedastic: bool = False
+    is_panel: bool = False
+    groups: tuple[tuple[str, tuple[int, ...]], ...] = ()  # of a panel's instruments, with places
 
     @property
     def j_df(self) -> int:
-        return len(self.moment_names) - len(self.layout.free)
+        return max(len(self.moment_names) - len(self.layout.free), 0)
 
     @property
     def title(self) -> str:

@@ -6,11 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jgmm.inference.hypothesis import critical_value, tail
+from jgmm.inputs.columns import library_of
 from jgmm.inputs.parameters import Layout
-
-
-def library_of(array: Any) -> Any:
-    return np if isinstance(array, np.ndarray | np.generic) else jnp
 
 
 class Estimates:

@@ -7,10 +7,13 @@ import numpy as np
 from jgmm.errors import NotApplicableError
 from jgmm.estimation.outcome import Outcome
 from jgmm.estimation.problem import Problem
+from jgmm.execution.driver import xp
 from jgmm.inference.description import Description
-from jgmm.inference.estimates import Estimates, library_of
+from jgmm.inference.estimates import Estimates
 from jgmm.inference.hypothesis import chi_squared_tail
+from jgmm.inputs.columns import library_of
 from jgmm.inputs.parameters import Layout
+from jgmm.inputs.structure import Named
 from jgmm.status import is_converged
 
 
@@ -119,6 +122,12 @@ class Fitted(Estimates):
         self._require_tilted("multipliers")
         return self._outcome.multipliers
 
+    def _as_statistics(self) -> Named:
+        """For indirect inference, where a fit that fails must not pass for an estimate."""
+        values = self._values[np.array(self._layout.free)]
+        found = xp.where(self.converged, values, values * np.nan)
+        return Named(values=found, names=self.free_names)
+
     def _require_tilted(self, what: str) -> None:
         if self._description.method not in ("el", "et"):
             raise NotApplicableError(
@@ -128,8 +137,8 @@ class Fitted(Estimates):
     def _with_data(self, what: str) -> Any:
         if self._problem is None:
             raise NotApplicableError(
-                f"{what} needs the model and its data, which a loaded result lacks, as does an "
-                "estimate that has left jit or vmap. Fit again, or call it inside the traced "
+                f"{what} needs the model and its data, which a loaded result lacks, as do an "
+                "Estimator's pair and an estimate that has left jit or vmap. Fit again, or call it inside the traced "
                 "function."
             )
         return self._problem

@@ -14,13 +14,11 @@ from jgmm.estimation.search import search
 from jgmm.estimation.weights import stated_whitener
 from jgmm.execution.driver import while_loop, xp
 from jgmm.execution.precision import epsilon, rank_tolerance, real
-from jgmm.execution.staging import Staged
+from jgmm.execution.tracing.staging import Staged
 from jgmm.inference import delta
 from jgmm.inputs.parameters import ParameterSpace
 from jgmm.numerics.linalg import Orthogonal, inverse, lengths, orthogonalize, whiten
 from jgmm.solvers.criterion import Start, sum_of_squares
-from jgmm.solvers.minimize import minimize
-from jgmm.solvers.specs import GaussNewton
 from jgmm.status import Status
 
 # All are judgements.
@@ -39,9 +37,7 @@ class Restricted(NamedTuple):
 
 def _at_weight(problem: Problem, outcome: Outcome) -> Problem:
     """The one-step problem at the fit's last weight, starting from its estimate."""
-    prepared = problem.prepared().with_settings(
-        method="one-step", weighting="optimal", se="sandwich", se_covariance=None
-    )
+    prepared = problem.prepared().replace(settings=problem.settings.in_one_step())
     space = prepared.space.with_values(outcome.values)
     return prepared.replace(root=outcome.whitener, space=space, is_likelihood=False)
 
@@ -77,7 +73,7 @@ def restricted_fit(problem: Problem, outcome: Outcome, null: ParameterSpace | St
         values, criterion, status = _minimum(problem.replace(space=null))
     else:
         values, criterion, status = _constrained(problem, null)
-    projection = _decomposed(problem, problem.space.with_values(values).start)
+    projection = _decomposed(problem, problem.space.free_in(values))
     score = xp.where(
         projection.dependent.any(), np.nan, problem.n * (projection.coordinates**2).sum()
     )
@@ -119,8 +115,8 @@ def _constrained(problem: Problem, restriction: Staged) -> tuple[Array, Array, A
         parts = (Partial(each, problem, restriction, shift) for each in (_stacked, _stacked_slopes))
         criterion = least_squares(problem, next(parts), next(parts), joint, lambda *_: noise)
         specimen = (xp.zeros(len(joint)), xp.zeros((space.count, len(joint))))
-        end = minimize(
-            problem.settings.solver, criterion, Start(theta, specimen, False), problem.box
+        end = problem.settings.solver._minimize(
+            criterion, Start(theta, specimen, False), problem.box
         )
         misses = _restrictions(problem, restriction, end.theta)[0]
         is_close = root_n * lengths(end.remaining) < slack
@@ -135,9 +131,7 @@ def _constrained(problem: Problem, restriction: Staged) -> tuple[Array, Array, A
             shift + misses,
         )
 
-    slack = (
-        epsilon(_SLACK_POWER) if isinstance(problem.settings.solver, GaussNewton) else _ROUGH_SLACK
-    )
+    slack = epsilon(_SLACK_POWER) if problem.settings.solver._is_newtonian else _ROUGH_SLACK
     first = (0, np.inf + joint[0, 0], xp.int32(0), space.start, xp.zeros(len(scaling.matrix)))
     _, miss, status, theta, _ = while_loop(
         lambda carry: (carry[0] < _MOST_ROUNDS) & (carry[1] > slack**2), solve, first

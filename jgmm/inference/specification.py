@@ -6,16 +6,18 @@ from typing import Any
 import numpy as np
 
 from jgmm.errors import NotApplicableError, check_count
+from jgmm.estimation.problem import Problem
+from jgmm.estimation.row_problems import RowProblem
 from jgmm.execution.pytrees import is_traced
 from jgmm.inference import panel
 from jgmm.inference.hypothesis import HypothesisTest
-from jgmm.inference.testing import Testable
+from jgmm.inference.testing import Testable, may_not_apply
 
 
 class SpecificationTests(Testable):
     @property
     def _is_panel(self) -> bool:
-        return self._description.model in (panel.DIFFERENCE, panel.SYSTEM)
+        return self._description.is_panel
 
     def _require_panel(self, what: str, remedy: str) -> None:
         if not self._is_panel:
@@ -38,13 +40,14 @@ class SpecificationTests(Testable):
         M = I - G(G'WG)^-1 G'W, which is chi-squared too, and for linear moments is the two-step J.
         Under `Homoskedastic` it is Sargan's test.
         """
-        name = panel.SARGAN if self._description.covariance == "homoskedastic" else "J test"
+        name = panel.SARGAN if self._description.is_homoskedastic else "J test"
         name = "Hansen J test" if self._is_panel else name
         if not self._description.j_df:
             reason = "the model is just identified, with as many moments as parameters."
             return HypothesisTest(name=name, statistic=self.j_statistic, df=0, reason=reason)
         return self._report(name, self.j_statistic, self._description.j_df)
 
+    @may_not_apply
     def lr_test(self) -> HypothesisTest:
         """For EL and ET: 2 sum log(1 - l'g_i) or 2 sum (1 - exp(l'g_i)), in place of J."""
         self._require_tilted("a likelihood-ratio test")
@@ -53,13 +56,14 @@ class SpecificationTests(Testable):
         statistic = self._outcome.criterion + 0 * self.j_statistic
         return self._report("LR test", statistic, self._description.j_df)
 
+    @may_not_apply
     def sargan_test(self) -> HypothesisTest:
         """The test of the over-identifying restrictions for homoskedastic, uncorrelated errors.
 
         It is the one-step criterion over the errors' variance, whatever the fit's method. It serves
         `DynamicPanel`, and `LinearIV` and `IV` with one equation.
         """
-        if not self._is_panel and not self._with_data("The Sargan test").has_one_residual:
+        if not self._is_panel and not _has_one_residual(self._with_data("The Sargan test")):
             raise NotApplicableError(
                 "The Sargan test needs one residual and its instruments, as in IV, LinearIV and "
                 "DynamicPanel. Use j_test."
@@ -68,6 +72,7 @@ class SpecificationTests(Testable):
             return dataclasses.replace(self.j_test(), name=panel.SARGAN)
         return self._report(panel.SARGAN, self._from_data(panel.SARGAN, panel.sargan), df)
 
+    @may_not_apply
     def ar_test(self, order: int) -> HypothesisTest:
         """Arellano and Bond's z test that differenced residuals lack correlation at lag `order`.
 
@@ -82,6 +87,7 @@ class SpecificationTests(Testable):
             f"too few differenced residuals lie {order} period(s) apart to estimate its variance.",
         )
 
+    @may_not_apply
     def difference_in_hansen(self) -> dict[str, HypothesisTest]:
         """Hansen's J less that without a group of instruments, which tests that group.
 
@@ -89,7 +95,7 @@ class SpecificationTests(Testable):
         and "iv(v)" for each variable. Example: `result.difference_in_hansen()["levels"].p_value`.
         """
         self._require_panel("groups of instruments", "Name the suspect moments in c_test.")
-        description, groups = self._description, panel.groups_of(self.moment_names)
+        description, groups = self._description, dict(self._description.groups)
         if not groups:
             return {}
         found = self._driven(panel.hansen_differences)(
@@ -104,3 +110,7 @@ class SpecificationTests(Testable):
             for at, (name, group) in enumerate(groups.items())
             for test in [self._report(f"Difference in Hansen, {name}", found[at], len(group))]
         }
+
+
+def _has_one_residual(problem: Problem) -> bool:
+    return isinstance(problem, RowProblem) and problem.has_one_residual

@@ -6,15 +6,17 @@ from jax import Array
 
 from jgmm.estimation import criteria, tilting
 from jgmm.estimation.outcome import Outcome
+from jgmm.estimation.problem import Problem
+from jgmm.estimation.row_problems import RowProblem
 from jgmm.estimation.weights import stated_whitener
 from jgmm.execution.driver import each, on_host
 
 
-def criterion_at(problem: Any, whitener: Array, thetas: Any) -> Array:
+def criterion_at(problem: Problem, whitener: Array, thetas: Any) -> Array:
     """What the last step of a prepared problem minimised, on the scale of J."""
     if problem.is_likelihood:
         criterion = criteria.likelihood(problem)
-    elif problem.settings.is_tilted:
+    elif problem.settings.is_tilted and isinstance(problem, RowProblem):
         criterion = tilting.tilted(problem)
     elif problem.settings.method == "cue":
         criterion = criteria.continuously_updated(problem)
@@ -24,9 +26,9 @@ def criterion_at(problem: Any, whitener: Array, thetas: Any) -> Array:
 
 
 @on_host
-def implied_probabilities(problem: Any, outcome: Outcome) -> Array:
+def implied_probabilities(problem: RowProblem, outcome: Outcome) -> Array:
     problem = problem.prepared()
-    series = tilting.weighted_series(problem, problem.space.with_values(outcome.values).start)
+    series = tilting.weighted_series(problem, problem.space.free_in(outcome.values))
     multipliers = outcome.multipliers
     if problem.basis is not None:
         multipliers = multipliers @ problem.basis.unmix

@@ -1,12 +1,15 @@
 """Tests of restrictions. All of them can be traced, so a study can collect them."""
 
+import collections
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from jgmm.errors import (
+    FixedError,
     InputError,
     NotApplicableError,
     UnknownNameError,
@@ -14,24 +17,49 @@ from jgmm.errors import (
     quoted,
     suggestion,
 )
+from jgmm.estimation.problem import Problem
 from jgmm.execution.compilation import compiled
 from jgmm.execution.driver import on_host
 from jgmm.inference import delta, refits, weak
-from jgmm.inference.estimates import library_of
 from jgmm.inference.fitted import Fitted
 from jgmm.inference.hypothesis import HypothesisTest
+from jgmm.inputs.columns import library_of
 from jgmm.inputs.parameters import ParameterSpace
 from jgmm.status import Status
 
+F = TypeVar("F", bound=Callable[..., Any])
+_SEVERAL = "difference_in_hansen"  # which returns a dict of tests
 Restriction = Callable[[Any], Any] | str
+WALD, D_TEST, LM_TEST, C_TEST = "Wald test", "D test", "LM test", "C test"
+ROBUST_TESTS = {"s": "S test", "k": "K test"}
 _ROUNDING = 1e-4  # a difference of criteria this far below zero is taken as zero
 
 
+def may_not_apply(test: F) -> F:
+    """In a study of several models, a test that does not apply to one has no statistic for it."""
+
+    @functools.wraps(test)
+    def tolerant(fit: "Testable", *args: Any, **options: Any) -> Any:
+        if (tried := fit._tried) is None:
+            return test(fit, *args, **options)
+        tried.append((test.__name__, None))
+        try:
+            return test(fit, *args, **options)
+        except (NotApplicableError, UnknownNameError, FixedError) as error:
+            tried[-1] = test.__name__, error
+            absent = HypothesisTest(name=test.__name__, statistic=np.nan, df=0, reason=str(error))
+        return collections.defaultdict(lambda: absent) if test.__name__ == _SEVERAL else absent
+
+    return cast(F, tolerant)
+
+
 class Testable(Fitted):
+    _is_hosted = False
+    _tried: list[tuple[str, Exception | None]] | None = None  # in such a study, with any error
+
     def _driven(self, function: Any) -> Any:
         """`function` under the driver that made this fit."""
-        is_plain = self._problem is not None and not self._problem.is_traceable
-        return on_host(function) if is_plain else compiled(function)
+        return on_host(function) if self._is_hosted else compiled(function)
 
     def _report(
         self, name: str, statistic: Any, df: int | None, values: Any = None, status: Any = None
@@ -40,6 +68,7 @@ class Testable(Fitted):
         params = None if values is None else self._layout.unflatten(values)
         return HypothesisTest(name=name, statistic=statistic, df=df, params=params)
 
+    @may_not_apply
     def wald_test(
         self, restriction: Restriction | None = None, *, fixed: Mapping[str, Any] | None = None
     ) -> HypothesisTest:
@@ -57,8 +86,9 @@ class Testable(Fitted):
             df = len(layout.names)
         statistic, is_singular = self._driven(delta.wald)(null, self._values, self.cov)
         status = is_singular * int(Status.SINGULAR_COVARIANCE)
-        return self._report("Wald test", statistic, df, status=status)
+        return self._report(WALD, statistic, df, status=status)
 
+    @may_not_apply
     def d_test(
         self, restriction: Restriction | None = None, *, fixed: Mapping[str, Any] | None = None
     ) -> HypothesisTest:
@@ -68,15 +98,17 @@ class Testable(Fitted):
         The test's `params` is the estimate under those constraints.
         """
         found, df = self._restricted("The D test", restriction, fixed)
-        return self._report_refit("D test", _at_least_zero(found.distance), df, found)
+        return self._report_refit(D_TEST, _at_least_zero(found.distance), df, found)
 
+    @may_not_apply
     def lm_test(
         self, restriction: Restriction | None = None, *, fixed: Mapping[str, Any] | None = None
     ) -> HypothesisTest:
         """n g'WG (G'WG)^-1 G'Wg at the estimate under the null. Arguments are those of `d_test`."""
         found, df = self._restricted("The LM test", restriction, fixed)
-        return self._report_refit("LM test", found.score, df, found)
+        return self._report_refit(LM_TEST, found.score, df, found)
 
+    @may_not_apply
     def c_test(self, suspect: Sequence[str | int] | str | int) -> HypothesisTest:
         """J less the J of a fit without the `suspect` moments, given by name or position.
 
@@ -90,8 +122,9 @@ class Testable(Fitted):
                 f"for {len(self.free_names)} parameters. Suspect at most {self._description.j_df}."
             )
         found = self._driven(refits.without_moments)(problem, self._outcome, suspect=places)
-        return self._report_refit("C test", _at_least_zero(found.distance), len(places), found)
+        return self._report_refit(C_TEST, _at_least_zero(found.distance), len(places), found)
 
+    @may_not_apply
     def s_test(self, *, fixed: Mapping[str, Any]) -> HypothesisTest:
         """Stock and Wright's test of the values in `fixed`, valid under weak identification.
 
@@ -99,6 +132,7 @@ class Testable(Fitted):
         """
         return self._robust_test("s", fixed)
 
+    @may_not_apply
     def k_test(self, *, fixed: Mapping[str, Any]) -> HypothesisTest:
         """Kleibergen's test of the values in `fixed`, valid under weak identification.
 
@@ -110,7 +144,7 @@ class Testable(Fitted):
         problem, null, df = self._robust_null(test, fixed)
         found = self._driven(weak.at_points)(problem, null, null.values[None], test=test)
         statistic, values, status = (each[0] for each in found)
-        return self._report(f"{test.upper()} test", statistic, df, values, status)
+        return self._report(ROBUST_TESTS[test], statistic, df, values, status)
 
     def _robust_null(self, test: str, fixed: Any) -> tuple[Any, ParameterSpace, int]:
         problem = self._with_data(f"The {test.upper()} test")
@@ -131,7 +165,7 @@ class Testable(Fitted):
         if not held:
             raise InputError('fixed is empty. Give the values to test, as in {"gamma": 2.0}.')
         if already := [self.names[index] for index in held if index not in self._layout.free]:
-            raise InputError(
+            raise FixedError(
                 f"The model already fixes {quoted(already)}. Test free parameters only."
             )
         return held
@@ -163,7 +197,7 @@ class Testable(Fitted):
             df = len(layout.names)
         return self._driven(refits.restricted_fit)(problem, self._outcome, null), df
 
-    def _start_under_null(self, problem: Any) -> Any:
+    def _start_under_null(self, problem: Problem) -> Any:
         values = self._values
         return library_of(values).where(self.converged, values, problem.space.values)
 

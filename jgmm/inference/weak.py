@@ -35,7 +35,7 @@ def _under_null(problem: Problem, null: ParameterSpace, test: str) -> UnderNull:
         updating = problem.with_settings(method="cue", weighting="optimal", se="sandwich")
         found = search(updating.replace(space=null, is_likelihood=False))
         values, status = null.full(found.last.theta), found.status
-    theta = problem.space.with_values(values).start
+    theta = problem.space.free_in(values)
     moments, slopes = linearize(problem, theta) if test == "k" else (problem.moments(theta), None)
     long_run = problem.covariance(theta, moments)
     whitening = whiten(long_run.matrix)

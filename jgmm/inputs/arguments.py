@@ -8,9 +8,10 @@ import jax
 import numpy as np
 
 from jgmm.errors import UsageError
-from jgmm.execution.copies import own_copy
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import pytree, static
+from jgmm.execution.tracing.copies import own_copy
+from jgmm.inputs.columns import for_device
 from jgmm.inputs.structure import Structure, flatten
 
 
@@ -55,4 +56,6 @@ def _argument_array(leaf: Any) -> Any:
             f"args holds a {type(leaf).__name__}. Pass numbers, arrays and text through args, and "
             "bind anything else with functools.partial."
         )
-    return array.astype(real()) if array.dtype.kind == "f" else array
+    return (
+        array if array.dtype.kind != "f" and for_device(array) != real() else array.astype(real())
+    )

@@ -2,7 +2,7 @@
 
 import numbers
 from decimal import Decimal
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -58,6 +58,21 @@ def as_array(column: Any) -> Any:
     return (exact.astype(float) if exact.dtype == object else exact).reshape(array.shape)
 
 
+class Categories(NamedTuple):
+    levels: list[Any]
+    is_ordered: bool
+
+
+def categories_of(column: Any) -> Categories | None:
+    """Those that a pandas category or a polars enum declares, in their order."""
+    if (levels := getattr(kind := getattr(column, "dtype", None), "categories", None)) is None:
+        return None
+    is_listed = hasattr(levels, "to_list")  # those of a polars categorical have no order
+    return (
+        Categories(levels.to_list(), bool(getattr(kind, "ordered", False))) if is_listed else None
+    )
+
+
 def kind_of(array: Any) -> str:
     """ "float", "int", "bool", or "text" for whatever is not a number."""
     return _KINDS.get(getattr(array.dtype, "kind", ""), "text")
@@ -65,6 +80,31 @@ def kind_of(array: Any) -> str:
 
 def dtype_for(kind: str) -> Any:
     return {"float": real(), "int": integer(), "bool": np.bool_}[kind]
+
+
+def require_fit(name: str, array: Any, dtype: Any, raises: bool = True) -> Any:
+    """Whether whole numbers or booleans of this type would change the column's values."""
+    if dtype == real() or np.can_cast(array.dtype, dtype):
+        return np.False_
+    array = array if is_traced(array) else np.asarray(array)
+    with np.errstate(invalid="ignore"):
+        changes = ((array.astype(dtype) != array) & (array == array)).any()
+    if raises and not is_traced(changes) and changes:
+        raise InputError(
+            f"The function needs the column {name!r} as {np.dtype(dtype).name}, as for an index or "
+            "a mask, and that cannot hold its values. Recode it, or convert it in the function."
+        )
+    return changes
+
+
+def for_device(array: Any) -> Any:
+    """The type in which JAX can hold a column. Whole numbers that would wrap become real ones."""
+    dtype = dtype_for(kind_of(array))
+    return real() if require_fit("", array, dtype, raises=False) else dtype
+
+
+def library_of(array: Any) -> Any:
+    return np if isinstance(array, np.ndarray | np.generic) else jnp
 
 
 def not_numbers(name: str, array: Any) -> InputError:

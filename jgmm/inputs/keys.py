@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from jgmm.errors import UsageError
-from jgmm.execution.copies import own_copy
+from jgmm.execution.pytrees import is_key
+from jgmm.execution.tracing.copies import own_copy
 
 # Far from the small numbers that users fold into the same seed for their own data.
 _STREAMS = {
@@ -17,6 +18,7 @@ _STREAMS = {
     "resamples": 0x6A676D03,
     "data": 0x6A676D04,
     "shocks": 0x6A676D05,
+    "collect": 0x6A676D06,
 }
 
 
@@ -24,7 +26,7 @@ def raw_key(key: Any) -> Any:
     if isinstance(key, Integral) and not isinstance(key, bool) and 0 <= int(key) < 2**64:
         return np.array(divmod(int(key), 2**32), np.uint32)
     if isinstance(key, jax.Array):
-        if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+        if is_key(key):
             key = jax.random.key_data(key)
         elif key.shape == () and np.issubdtype(key.dtype, np.integer):
             key = jax.random.key_data(jax.random.key(key, impl="threefry2x32"))

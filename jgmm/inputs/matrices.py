@@ -54,6 +54,11 @@ def require_size(matrix: Any, count: int, option: str) -> None:
         )
 
 
+def is_asymmetric(matrix: Any) -> Any:
+    sizes = abs(matrix.diagonal()) ** 0.5
+    return (abs(matrix - matrix.T) > _PRINTED * sizes * sizes[:, None]).any()
+
+
 def root_of(matrix: Any, option: str) -> Any:
     """R with R'R = `matrix`, which must be symmetric and positive semi-definite."""
     if is_traced(matrix):

@@ -208,9 +208,10 @@ class ParameterSpace:
 
     @property
     def start(self) -> Array:
-        if self.count == len(self.layout.names):
-            return self.values
-        return self.values[np.array(self.layout.free, int)]
+        return self.free_in(self.values)
+
+    def free_in(self, values: Any) -> Any:
+        return values if self.count == len(values) else values[np.array(self.layout.free, int)]
 
     def full(self, theta: Any) -> Any:
         return self.layout.spread_out(theta, self.values)

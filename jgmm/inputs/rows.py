@@ -1,5 +1,7 @@
 """The rows that a fit uses: their columns, sampling weights and cluster labels."""
 
+import functools
+import operator
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -7,19 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from jgmm.errors import InputError
-from jgmm.execution.copies import own_copy
-from jgmm.execution.driver import xp
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import is_traced
+from jgmm.execution.tracing.copies import own_copy
 from jgmm.inputs.columns import (
     as_array,
     crossed_codes,
     group_codes,
     incomplete_in,
     kind_of,
+    library_of,
     not_numbers,
+    require_fit,
 )
-from jgmm.inputs.table import Table, count_rows, find_incomplete, require_same_order
+from jgmm.inputs.table import DataTable, count_rows, find_incomplete, require_same_order
 
 MISSING_REMEDY = 'Fill them, or pass missing="drop" to leave those rows out.'
 
@@ -31,6 +34,7 @@ class Gathered(NamedTuple):
     length: int
     incomplete: Any  # among the user's rows; None if there are none
     positions: Any  # of these rows among the user's; None if they are the same
+    is_unfit: Any = None  # where values are not checked: whether a check would have refused them
 
     @property
     def dropped(self) -> int:
@@ -38,7 +42,7 @@ class Gathered(NamedTuple):
 
 
 def gather_rows(
-    table: Table,
+    table: DataTable,
     read: Iterable[tuple[str, Any]],
     *,
     groupings: Sequence[Sequence[Any]],
@@ -46,7 +50,7 @@ def gather_rows(
     missing: str | None,
     keep_places: bool,
 ) -> Gathered:
-    """Copy the columns in `read`, each a name and a dtype. With `missing` None, check no value.
+    """Copy the columns in `read`, each a name and a dtype. With `missing` None, never raise.
 
     With `keep_places`, a dropped row stays as a copy of a good one, with weight zero.
     """
@@ -79,14 +83,13 @@ def gather_rows(
     if weights is not None:
         weights = check_weights(beside(weights, "weights"), strict=checks)
     count = count_rows(watched)
+    changes = [require_fit(name, array, dtypes[name], checks) for name, array in columns.items()]
     copies = {name: own_copy(array, dtypes[name], checks) for name, array in columns.items()}
     complete = {id(columns[name]) for name, copy in copies.items() if copy.is_complete}
     doubtful = {name: array for name, array in watched.items() if id(array) not in complete}
     remedy = MISSING_REMEDY if missing == "raise" else None
     incomplete = find_incomplete(doubtful, remedy) if checks else None
-    positions = None
-    if not checks:
-        weights = _spoil_unlabelled(weights, [array for some in labels for array in some])
+    positions, is_unfit = None, None if checks else _any([*changes, has_missing(watched.values())])
     if incomplete is not None:
         if incomplete.all():
             find_incomplete(watched, "No row is complete, so none is left to fit.")
@@ -100,24 +103,22 @@ def gather_rows(
             weights = np.where(incomplete, 0, 1 if weights is None else weights).astype(real())
         count = len(positions)
     values = {name: copy.values for name, copy in copies.items()}
-    return Gathered(
-        values, weights, [cluster_codes(some) for some in labels], count, incomplete, positions
-    )
+    clusters = [cluster_codes(some) for some in labels]
+    return Gathered(values, weights, clusters, count, incomplete, positions, is_unfit)
 
 
-def _spoil_unlabelled(weights: Any, labels: list[Any]) -> Any:
-    """A row without a cluster label makes the fit fail, as any other missing value does."""
-    for each in labels:
-        if each.ndim != 1:
-            continue  # cluster_codes refuses these
-        incomplete: Any = None
-        if not is_traced(each):
-            incomplete = incomplete_in(each)
-        elif kind_of(each) == "float":
-            incomplete = ~jnp.isfinite(each)
-        if incomplete is not None:
-            weights = xp.where(incomplete, np.nan, 1 if weights is None else weights).astype(real())
-    return weights
+def _any(flags: Iterable[Any]) -> Any:
+    return functools.reduce(operator.or_, flags, np.False_)
+
+
+def has_missing(arrays: Iterable[Any]) -> Any:
+    """Whether any value is missing, also where only a running program knows."""
+    arrays, by_shape = list(arrays), dict[Any, Any]()
+    for each in arrays:
+        if is_traced(each) and kind_of(each) == "float":  # one pass serves columns of one shape
+            by_shape[each.shape] = by_shape.get(each.shape, True) & jnp.isfinite(each)
+    known = (incomplete_in(each) is not None for each in arrays if not is_traced(each))
+    return _any([*known, *(~each.all() for each in by_shape.values())])
 
 
 def check_weights(weights: Any, strict: bool = True) -> Any:
@@ -126,7 +127,7 @@ def check_weights(weights: Any, strict: bool = True) -> Any:
     if weights.ndim != 1:
         raise InputError(f"weights has shape {weights.shape}. Give one number for each row.")
     if is_traced(weights) or not strict:
-        return xp.where(weights < 0, np.nan, weights).astype(real())
+        return library_of(weights).where(weights < 0, np.nan, weights).astype(real())
     negative = np.asarray(weights) < 0
     if negative.any():
         raise InputError(

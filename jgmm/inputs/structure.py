@@ -12,7 +12,8 @@ from jgmm.errors import UsageError
 from jgmm.execution.driver import xp
 from jgmm.execution.machine import require_memory
 from jgmm.execution.precision import real
-from jgmm.execution.pytrees import is_tracing, pytree, static
+from jgmm.execution.pytrees import pytree, static
+from jgmm.execution.tracing.state import is_tracing
 
 _SQUARE_COPIES = 24  # m x m matrices that a fit holds at once; an upper estimate
 
@@ -140,3 +141,12 @@ def named_vector(output: Any, stem: str) -> Named:
     names = element_names(structure, [array.shape for array in arrays], stem)
     flat = [x if x.ndim == 1 and x.dtype == real() else x.astype(real()).ravel() for x in arrays]
     return Named(values=flat[0] if len(flat) == 1 else xp.concatenate(flat), names=names)
+
+
+def array_in(output: Any) -> Any:
+    """That of a `Named`, or a bare one."""
+    return output.values if isinstance(output, Named) else output
+
+
+def with_array(output: Any, array: Any) -> Any:
+    return Named(values=array, names=output.names) if isinstance(output, Named) else array

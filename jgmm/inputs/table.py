@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import jax
@@ -28,12 +28,12 @@ class Schema:
     names: tuple[str, ...]
     kinds: tuple[str, ...]
 
-    def build(self, values: Mapping[str, Any]) -> Any:
+    def build(self, values: Mapping[str, Any], mapping: Any = None) -> Any:
         """The user's structure around the numeric columns in `values`."""
         leaves = [values[name] if name in values else _Text(name) for name in self.names]
         if self.structure.node is None and isinstance(leaves[0], _Text):
             raise TextColumnError(self.names[0])
-        return self.structure.build(leaves, Row)
+        return self.structure.build(leaves, mapping or Row)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,7 +66,7 @@ def unknown_column(name: Any, known: Iterable[Any]) -> UnknownNameError:
     return UnknownNameError(f"The data have no column {name!r}. {suggestion(name, known)}")
 
 
-class Table:
+class DataTable:
     """A DataFrame, a structured array or any pytree of columns."""
 
     def __init__(self, data: Any) -> None:
@@ -74,12 +74,17 @@ class Table:
             raise UsageError(
                 f"The data are {data!r}. Pass a DataFrame, a dict of arrays or an array."
             )
-        leaves, structure = flatten(_by_column(data))
+        leaves, structure = flatten(columns_of(data))
         require_same_order(leaves)
-        self.indexed = next((leaf for leaf in leaves if _has_index(leaf)), None)
+        self.indexed: Any = next((leaf for leaf in leaves if _has_index(leaf)), None)
         names = tuple(path or "data" for path in structure.paths())
         self.arrays = {
             name: columns.as_array(leaf) for name, leaf in zip(names, leaves, strict=True)
+        }
+        self.categories = {
+            name: found
+            for name, leaf in zip(names, leaves, strict=True)
+            if (found := columns.categories_of(leaf)) is not None
         }
         if len(self.arrays) < len(names) or not names:
             raise InputError("The data need columns with distinct names.")
@@ -91,6 +96,11 @@ class Table:
         pairs = zip(self.schema.names, self.schema.kinds, strict=True)
         return [name for name, kind in pairs if kind != "text"]
 
+    def form(self, per_row: bool) -> Hashable:
+        """All that a trace knows of it."""
+        numeric = self.numeric
+        return self.schema, tuple(self.arrays[name].shape[per_row:] for name in numeric)
+
     def column(self, name: Any) -> Any:
         if str(name) not in self.arrays:
             if name in getattr(getattr(self.indexed, "index", None), "names", ()):
@@ -100,21 +110,20 @@ class Table:
             raise unknown_column(name, self.arrays)
         return self.arrays[str(name)]
 
-    def in_order_of(self, names: Iterable[str]) -> "Table":
+    def in_order_of(self, names: Iterable[str]) -> "DataTable":
         """With these columns first, so that code which goes through them all meets them alike."""
         structure = self.schema.structure
         if not isinstance(structure.node, str) or any(each.node for each in structure.children):
             return self
         keys = dict(zip(self.schema.names, structure.keys, strict=True))
         order = dict.fromkeys([*(name for name in names if name in keys), *keys])
-        ordered = Table({keys[name]: self.arrays[name] for name in order})
-        ordered.indexed = self.indexed
+        ordered = DataTable({keys[name]: self.arrays[name] for name in order})
+        ordered.indexed, ordered.categories = self.indexed, self.categories
         return ordered
 
-    def time_order_notes(self, specs: Iterable[Any]) -> list[str]:
+    def time_order_notes(self, is_serial: bool) -> list[str]:
         """A warning if a covariance counts on time order, and an index of times is out of it."""
         index = getattr(self.indexed, "index", None)
-        is_serial = any(hasattr(x, "kernel") or getattr(x, "block_length", 1) > 1 for x in specs)
         if not is_serial or index is None or not hasattr(index, "freq"):
             return []
         if index.is_monotonic_increasing or index.is_monotonic_decreasing:
@@ -124,7 +133,7 @@ class Table:
             "time order, so the standard errors are wrong. Call data.sort_index() first."
         ]
 
-    def at_rows(self, rows: np.ndarray) -> "Table":
+    def at_rows(self, rows: np.ndarray) -> "DataTable":
         shorter = copy.copy(self)
         shorter.arrays = {
             name: array[rows] if array.ndim and len(array) > rows.max() else array
@@ -163,7 +172,7 @@ def require_same_order(series: Iterable[Any]) -> None:
         )
 
 
-def _by_column(data: Any) -> Any:
+def columns_of(data: Any) -> Any:
     if isinstance(data, np.ndarray) and data.dtype.names:
         return {name: data[name] for name in data.dtype.names}
     if isinstance(data, Mapping | np.ndarray | jax.Array | tuple | list):

@@ -13,11 +13,11 @@ import numpy as np
 
 from jgmm.errors import FileError, warn
 from jgmm.estimation.problem import Problem
-from jgmm.execution import fingerprints
-from jgmm.execution.fingerprints import Fingerprint
-from jgmm.execution.staging import Staged
+from jgmm.evaluators.plain import is_repeated
+from jgmm.execution.tracing import fingerprints
+from jgmm.execution.tracing.fingerprints import Fingerprint
+from jgmm.execution.tracing.staging import Staged
 from jgmm.models.identity import MODEL, Identity, model_facts
-from jgmm.models.plain import is_repeated
 from jgmm.results import archive
 
 _FILES = "evaluation-*.npz"
@@ -26,8 +26,7 @@ _FILES = "evaluation-*.npz"
 def _identity(problem: Problem) -> Identity:
     facts = model_facts(problem)
     del facts["solver"]["max_iterations"]  # a fit that ran out of them may go on with more
-    given = problem.replace(root=None, space=None)
-    parts = jax.tree.leaves(given, is_leaf=lambda each: isinstance(each, Staged))
+    parts = jax.tree.leaves(problem.inputs, is_leaf=lambda each: isinstance(each, Staged))
     data = fingerprints.of_arrays([each for each in parts if not isinstance(each, Staged)])
     trace = jax.tree.structure(problem.replace(settings=None, devices=()))
     return Identity(

@@ -4,62 +4,38 @@ from typing import Any
 
 import numpy as np
 
-from jgmm.errors import InputError, quoted
+from jgmm.errors import SingularError, quoted
+from jgmm.estimation import doubts
 from jgmm.estimation.outcome import Outcome
-from jgmm.estimation.problem import Basis, Problem, RowProblem
+from jgmm.estimation.problem import Basis, Problem
+from jgmm.estimation.row_problems import RowProblem
 from jgmm.execution.driver import on_host
 from jgmm.execution.precision import epsilon, real, rounding_margin, zero_tolerance
 from jgmm.status import Status
 
-_SETTLED = (
-    Status.PERFECT_FIT,
-    Status.DIVERGED,
-    Status.NON_FINITE,
-    Status.NON_FINITE_DERIVATIVE,
-    Status.INDEFINITE_COVARIANCE,
-)
-# All are judgements.
-_POOR_POWER = 0.57  # conditioning of 1e-9 in float64, at which a weight keeps seven digits
-_CONSTANT = 0.999  # the square of a moment's mean, over its mean square
-_REJECTED = 0.5  # J over n, which a constant moment takes to 1
-_ROOT_MARGIN = 16  # times the rounding in the root of a given covariance
-
-
-def is_suspected(problem: Problem, outcome: Outcome) -> bool:
-    if (status := int(outcome.status)) in _SETTLED:
-        return False
-    if status == Status.SINGULAR_COVARIANCE or outcome.conditioning < epsilon(_POOR_POWER):
-        return True
-    if not isinstance(problem, RowProblem):
-        return False
-    # An uncentred S stays regular when a moment is constant, so that needs its own signs.
-    is_flat = outcome.moments**2 >= _CONSTANT * outcome.moment_cov.diagonal()
-    is_rejected = outcome.j_statistic > _REJECTED * problem.n
-    return bool(is_rejected or is_flat.any() or not outcome.slopes.any(axis=0).all())
+_ROOT_MARGIN = 16  # times the rounding in the root of a given covariance; a judgement
 
 
 @on_host
-def _weighted_series(problem: RowProblem, values: Any) -> Any:
-    prepared = problem.prepared()
-    series = prepared.series(prepared.space.with_values(values).start)
-    weights = prepared.sample.weights
-    return series if weights is None else series * (weights > 0)
+def _counted_series(problem: RowProblem, values: Any) -> Any:
+    """The rows that count, in the user's own moments."""
+    prepared = problem.replace(basis=None).prepared()
+    series, shares = prepared.series(prepared.space.free_in(values)), prepared.sample.multipliers
+    return series if shares is None else series[:, shares > 0]
 
 
 def examine(problem: Problem, outcome: Outcome) -> tuple[Basis | None, list[str]]:
     """A better basis for the moments if there is one, and notes. Raises if no weight can exist."""
     basis = None
     if isinstance(problem, RowProblem):
-        terms = np.asarray(_weighted_series(problem, outcome.values), float).T
-        if problem.sample.weights is not None:
-            terms = terms[np.asarray(problem.sample.weights) > 0]
+        terms = np.asarray(_counted_series(problem, outcome.values), float).T
         if not np.isfinite(terms).all() or len(terms) <= terms.shape[1] + 1:
             return None, []
         triangle = _triangle(np.column_stack([np.ones(len(terms)), terms]))[:, 1:]
         finding = _redundancy(
             triangle[1:], np.linalg.norm(triangle, axis=0), problem, zero_tolerance()
         )
-        is_poor = outcome.conditioning < epsilon(_POOR_POWER) or outcome.status != Status.CONVERGED
+        is_poor = doubts.is_poorly_conditioned(outcome) or outcome.status != Status.CONVERGED
         if not finding and is_poor and problem.settings.weighting == "optimal":
             basis = _basis(triangle / len(terms) ** 0.5)
     elif np.isfinite(outcome.moment_cov).all():
@@ -78,7 +54,7 @@ def examine(problem: Problem, outcome: Outcome) -> tuple[Basis | None, list[str]
         ) else []
     needs_weights = problem.settings.is_efficient and not problem.is_just_identified
     if outcome.status == Status.SINGULAR_COVARIANCE or needs_weights:
-        raise InputError(
+        raise SingularError(
             f"{finding} Their covariance cannot be inverted. {problem.against_redundancy}"
         )
     if problem.is_just_identified and outcome.status == Status.CONVERGED:

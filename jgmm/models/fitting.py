@@ -3,27 +3,29 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
-from jgmm.errors import InputError, UsageError, quoted, warn
-from jgmm.estimation import jumps, program, steps
+from jgmm.errors import DerivativeError, InputError, SingularError, UsageError, quoted, warn
+from jgmm.estimation import doubts, jumps, program, steps
 from jgmm.estimation.jumps import Findings
-from jgmm.estimation.outcome import Outcome
-from jgmm.estimation.problem import Problem, RowProblem
-from jgmm.execution.compilation import evaluation
-from jgmm.execution.driver import hosting, on_host
+from jgmm.estimation.outcome import Outcome, failed
+from jgmm.estimation.problem import Problem
+from jgmm.estimation.row_problems import RowProblem
+from jgmm.estimation.weights import weight_from
+from jgmm.execution.driver import final, hosting
 from jgmm.execution.journal import recording
 from jgmm.execution.pytrees import is_traced
-from jgmm.execution.rehearsal import rehearse
-from jgmm.execution.staging import checking_at_the_end
-from jgmm.models import collinearity, repeatability, rescues
+from jgmm.execution.sharing.compile_ahead import compile_ahead
+from jgmm.execution.tracing.staging import checking_at_the_end
+from jgmm.models import collinearity, repeatability
+from jgmm.models.bad_starts import raise_if_bad_start
 from jgmm.models.posed import Posed
-from jgmm.models.rows.problems import DataProblem
 from jgmm.models.watching import watching, with_history
 from jgmm.results.diagnosis import explain
 from jgmm.results.result import Result
 from jgmm.status import Status, is_converged
+
+_ANOTHER_WEIGHT = "S^-1 at the start (the first step ran off under the identity)"
 
 
 def fit_and_explain(
@@ -34,52 +36,65 @@ def fit_and_explain(
             raise UsageError("fit cannot run under jit, vmap or grad. Call estimate there instead.")
         _compile_ahead(posed.without_derivatives() if _looks_first(posed) else posed)
     with watching(posed.problem, progress, checkpoint) as journal:
-        posed, outcome, findings = _fit_or_switch(posed)
-        if not (findings and findings.is_rough):
-            posed, outcome = rescues.with_another_first_weight(posed, outcome)
-        problem, notes = posed.problem, list(posed.notes)
-        if collinearity.is_suspected(problem, outcome):
-            basis, redundancy = collinearity.examine(problem, outcome)
-            notes += redundancy
-            if basis is not None:
-                outcome = program.fit(problem := problem.replace(basis=basis))
-    if rescues.has_faded(problem, outcome):
-        outcome = rescues.failed(outcome, Status.DIVERGED)
-    outcome = with_history(outcome, problem, journal)
-    if findings is not None and findings.jumps.any():
-        notes.append(jump_report(problem, findings))
-        outcome = rescues.failed(outcome, Status.NOT_DIFFERENTIABLE)
-    elif findings is not None and findings.is_jagged.any():
-        notes.append(jump_report(problem, findings))
-    warnings = [*explain(posed.description, outcome, np.asarray(problem.space.start)), *notes]
-    lacks_errors = is_converged(outcome.status) and np.isnan(outcome.cov).any()
+        posed, outcome = settled(posed)
+    outcome, description = with_history(outcome, posed.problem, journal), posed.description
+    warnings = [*explain(description, outcome, np.asarray(posed.problem.space.start)), *posed.notes]
+    if warnings := warnings + _on_missing_errors(posed.problem, outcome, bool(warnings)):
+        warn(" ".join(warnings))
+    return Result(description, outcome, posed.problem, warnings, posed.extras)
+
+
+@hosting()
+def settled(posed: Posed) -> tuple[Posed, Outcome]:
+    """The fit with every second look that `doubts` calls for. All routes end here when in doubt."""
+    posed, outcome, findings = _fit_or_switch(posed)
+    if not (findings and findings.is_rough):
+        posed, outcome = _with_another_first_weight(posed, outcome)
+    if doubts.may_be_collinear(posed.problem, outcome, is_eager=True):
+        basis, redundancy = collinearity.examine(posed.problem, outcome)
+        posed = posed.noting(*redundancy)
+        if basis is not None:
+            posed = posed._replace(problem=posed.problem.replace(basis=basis))
+            outcome = program.fit(posed.problem)
+    if _has_faded(posed.problem, outcome):
+        outcome = final(failed(outcome, Status.DIVERGED))
+    if findings and findings.is_rough:
+        posed = posed.noting(jump_report(posed.problem, findings))
+        outcome = final(failed(outcome, Status.NOT_DIFFERENTIABLE, findings.jumps.any()))
+    return posed, outcome
+
+
+def status_after(error: InputError) -> Status:
+    """What a route that must not raise on values reports, where `fit` raises."""
+    if isinstance(error, SingularError):
+        return Status.SINGULAR_COVARIANCE
+    return Status.NON_FINITE_DERIVATIVE if isinstance(error, DerivativeError) else Status.NON_FINITE
+
+
+def _on_missing_errors(problem: Problem, outcome: Outcome, is_explained: bool) -> list[str]:
+    if not problem.has_covariance:
+        return []
     is_void = ~np.isfinite(outcome.moment_cov.diagonal()) & np.isfinite(outcome.moments)
-    if is_void.any() and posed.has_covariance and not isinstance(problem, RowProblem):
-        warnings.append(
+    if is_void.any() and not isinstance(problem, RowProblem):
+        return [
             f"The covariance of {quoted(np.array(problem.names)[is_void])} is not finite, since "
             "some samples give NaN, as the mean of an empty cell does. Match a statistic that "
             "always exists, such as the mean of an indicator times the outcome."
-        )
-    if lacks_errors and posed.has_covariance and not warnings:
-        names = np.array(problem.space.layout.free_names)[np.isnan(outcome.cov.diagonal())]
-        warnings.append(
-            f"There is no standard error for {quoted(names)}: the covariance of the moments gives "
-            "no positive variance there, as two-way clusters can for a dummy. Any others stand."
-        )
-    if warnings:
-        warn(" ".join(warnings))
-    return Result(posed.description, outcome, problem, warnings, posed.extras)
-
-
-def may_switch(problem: Problem) -> bool:
-    """The moments of a likelihood are themselves derivatives, so no solver can do without."""
-    return problem.settings.may_switch and not problem.is_likelihood
+        ]
+    if is_explained or not (is_converged(outcome.status) and np.isnan(outcome.cov).any()):
+        return []
+    names = np.array(problem.space.layout.free_names)[np.isnan(outcome.cov.diagonal())]
+    return [
+        f"There is no standard error for {quoted(names)}: the covariance of the moments gives no "
+        "positive variance there, as two-way clusters can for a dummy. Any others stand."
+    ]
 
 
 def _looks_first(posed: Posed) -> bool:
     """Unless the function is of one row, its derivative is so slow to compile that a look pays."""
     problem = posed.problem
-    return may_switch(problem) and posed.is_likely_to_jump and not isinstance(problem, DataProblem)
+    is_of_one_row = isinstance(problem, RowProblem) and not problem.terms.function.is_whole
+    return problem.may_switch and posed.is_likely_to_jump and not is_of_one_row
 
 
 def _fit_or_switch(posed: Posed) -> tuple[Posed, Outcome, Findings | None]:
@@ -91,106 +106,59 @@ def _fit_or_switch(posed: Posed) -> tuple[Posed, Outcome, Findings | None]:
         if looks:
             _compile_ahead(posed)
         outcome = _fit(posed, prepared)
-        posed = posed._replace(notes=posed.notes + repeatability.doubts(prepared, outcome))
-        is_stuck = outcome.status in (Status.STALLED, Status.MAX_ITERATIONS)
-        is_doubted = posed.may_jump or (is_stuck and may_switch(problem))
+        posed = posed.noting(*repeatability.notes_on(prepared, outcome))
+        is_doubted = problem.may_jump or doubts.is_stuck(problem, outcome)
         if is_doubted and not problem.settings.is_derivative_free:
-            theta = problem.space.with_values(outcome.values).start
-            findings = jumps.examine(prepared, theta, names_all=not may_switch(problem))
-            findings = findings._replace(jumps=findings.jumps & posed.may_jump)
-        if not (findings and findings.is_rough and may_switch(problem)):
+            theta = problem.space.free_in(outcome.values)
+            findings = jumps.examine(prepared, theta, names_all=not problem.may_switch)
+            findings = findings._replace(jumps=findings.jumps & problem.may_jump)
+        if not (findings and findings.is_rough and problem.may_switch):
             return posed, outcome, findings
     posed = posed.without_derivatives()
-    if posed.preliminary(problem) is not None:
+    if problem.preliminary() is not None:
         return posed, _fit(posed, program.prepare(posed.problem)), None
     return posed, _fit(posed, by_values or prepared.replace(settings=posed.problem.settings)), None
 
 
 def _compile_ahead(posed: Posed) -> None:
     def evaluate(problem: Problem) -> None:
+        if problem.preliminary() is not None:  # a whole fit, which zeros would only prolong
+            return
         prepared, theta = problem.prepared(), steps.origin(problem.space)
         is_by_values = problem.settings.is_derivative_free
         moments = prepared.moments(theta) if is_by_values else prepared.linearize(theta)[0]
         if not isinstance(problem, RowProblem):
             prepared.covariance(theta, moments)
 
-    problem = posed.problem
-    if posed.is_new and not problem.devices and posed.preliminary(problem) is None:
+    if posed.is_new and not posed.problem.devices:
         with hosting(), recording(None):
-            rehearse(evaluate, problem)
+            compile_ahead(evaluate, posed.problem)
 
 
 def _fit(posed: Posed, prepared: Problem) -> Outcome:
     outcome = program.fit_prepared(prepared)
     if int(outcome.status) in (Status.NON_FINITE, Status.NON_FINITE_DERIVATIVE):
-        _raise_if_bad_start(posed)
+        raise_if_bad_start(posed)
     return outcome
 
 
-@on_host
-def _at_start(problem: Problem) -> Any:
-    prepared, theta = problem.prepared(), steps.origin(problem.space)
-    source = prepared.series(theta) if isinstance(prepared, RowProblem) else prepared.target
-    if problem.settings.is_derivative_free:
-        return prepared.moments(theta), np.zeros(1), source
-    return *prepared.linearize(theta), source
+def _has_faded(problem: Problem, outcome: Outcome) -> Any:
+    return doubts.has_faded(problem, outcome, lambda: program.prepare(problem.replace(basis=None)))
 
 
-def _raise_if_bad_start(posed: Posed) -> None:
+def _with_another_first_weight(posed: Posed, outcome: Outcome) -> tuple[Posed, Outcome]:
+    """A two-step fit needs only a consistent first estimate, so the default weight may give way."""
     problem = posed.problem
-    if (first := posed.preliminary(problem)) is not None:
-        description = posed.description
-        found = program.fit(first)
-        if not is_converged(found.status):
-            _raise_if_bad_start(posed._replace(problem=first, preliminary=lambda _: None))
-            causes = " ".join(explain(description, found, np.asarray(first.space.start)))
-            raise InputError(f"The first fit, which gives the instruments, failed. {causes}")
-    moments, slopes, source = _at_start(problem)
-    names, is_bad = np.array(problem.names), ~np.isfinite(source)
-    remedy = "Choose a start at which the function is finite, and keep it there with bounds."
-    if isinstance(problem, RowProblem) and is_bad.any():
-        rows = np.flatnonzero(is_bad.any(axis=0))
-        first_row = rows[0] if posed.positions is None else posed.positions[rows[0]]
-        raise InputError(
-            f"The moments are not finite at the start: {quoted(names[is_bad.any(axis=1)])} in "
-            f"{len(rows)} row(s), first at row {first_row} (counting from 0). Look for a log or "
-            f"root of a negative number, a division by zero or an overflow. {remedy}"
-        )
-    if is_bad.any():
-        raise InputError(
-            f"The data's statistics are not finite: {quoted(names[is_bad])}. Look for a log or "
-            "root of a negative number or a division by zero in the statistics."
-        )
-    if not np.isfinite(moments).all():
-        raise InputError(
-            f"The model's moments are not finite at the start: "
-            f"{quoted(names[~np.isfinite(moments)])}. {remedy}"
-        )
-    if (is_bad := ~np.isfinite(slopes)).any():
-        culprits = np.array(problem.space.layout.free_names)[_bad_slopes(problem, is_bad)]
-        raise InputError(
-            f"The moments are finite at the start, but their derivative in {quoted(culprits)} is "
-            f"not, for {quoted(names[is_bad.any(axis=0)])}. A root, power or norm at zero does "
-            "this, even in the unused branch of jnp.where. Write sqrt(a) * sqrt(x) for "
-            "sqrt(a * x), guard the argument itself, or start elsewhere."
-        )
-
-
-@evaluation
-def _reverse_slopes(problem: Problem) -> Any:
-    return jax.grad(lambda theta: problem.prepared().moments(theta).sum())(
-        steps.origin(problem.space)
-    )
-
-
-def _bad_slopes(problem: Problem, is_bad: np.ndarray) -> Any:
-    """Forward mode spreads a NaN to parameters that play no part, and reverse mode does not."""
-    forward = is_bad.any(axis=1)
-    try:
-        both = forward & ~np.isfinite(_reverse_slopes(problem))
-    except ValueError:  # a while loop has no reverse mode
-        return forward
-    return both if both.any() else forward
+    if problem.settings.method != "two-step" or not doubts.is_lost_at_identity(problem, outcome):
+        return posed, outcome
+    prepared, theta = program.prepare(problem.replace(basis=None)), steps.origin(problem.space)
+    matrix = prepared.covariance(theta, prepared.moments(theta)).matrix
+    if not (whitening := weight_from(problem.settings, matrix)).is_regular:
+        return posed, outcome
+    again = program.fit(problem := problem.replace(root=whitening.matrix))
+    if not is_converged(again.status) or _has_faded(problem, again):
+        return posed, outcome
+    return posed._replace(problem=problem, first_weight=_ANOTHER_WEIGHT), again
 
 
 def jump_report(problem: Problem, findings: Findings) -> str:

@@ -15,10 +15,9 @@ import jax
 import numpy as np
 
 from jgmm.estimation.problem import Problem
-from jgmm.execution.fingerprints import Fingerprint
 from jgmm.execution.machine import device_memory
 from jgmm.execution.precision import real
-from jgmm.solvers.specs import Optax
+from jgmm.execution.tracing.fingerprints import Fingerprint
 
 MODEL = "the model"
 
@@ -77,31 +76,21 @@ def _contrast(stored: Any, current: Any) -> str:
 
 
 def model_facts(problem: Problem) -> dict[str, Any]:
-    settings, space, solver = problem.settings, problem.space, problem.settings.solver
-    options = {
-        name: each
-        for name, each in vars(solver).items()
-        if name != "optimizer" or not isinstance(solver, Optax)
-    }
-    plan = getattr(problem, "plan", None)
+    settings, space = problem.settings, problem.space
     return {
         "parameters": space.layout.names,
         "free parameters": space.layout.free_names,
         "moments": len(problem.names),
         "method": settings.method,
         "weighting": settings.weighting,
-        "covariance": _spec_facts(settings.covariance),
+        "covariance": settings.covariance._facts(),
         "se": settings.se,
-        "se_covariance": _spec_facts(settings.se_covariance),
+        "se_covariance": settings.se_covariance and settings.se_covariance._facts(),
         "small_sample": settings.small_sample,
-        "solver": {"kind": type(solver).__name__, **options},
+        "solver": settings.solver._facts(),
         "starts": settings.starts,
         "bounds": [
             list(map(str, np.asarray(side).tolist())) for side in (space.lower, space.upper)
         ],
-        "draws": plan and [plan.draws, plan.covariance_draws],
+        "draws": problem.draw_counts,
     }
-
-
-def _spec_facts(spec: Any) -> Any:
-    return {"kind": type(spec).__name__, **vars(spec)} if dataclasses.is_dataclass(spec) else spec

@@ -4,42 +4,32 @@ import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
-from jgmm.errors import UsageError, check_choice, require_callable, suggests_options
+import jax
+import jax.numpy as jnp
+
+from jgmm.errors import InputError, UsageError, check_choice, require_callable, suggests_options
 from jgmm.estimation import program
+from jgmm.estimation.outcome import failed
 from jgmm.estimation.settings import Settings
 from jgmm.estimation.steps import origin
-from jgmm.execution import pool
+from jgmm.evaluators.binding import Binder, PlainBinder, trace_once
+from jgmm.evaluators.evaluator import Evaluator
+from jgmm.execution.driver import hosting
+from jgmm.execution.journal import recording
 from jgmm.execution.machine import checked_devices
-from jgmm.execution.pool import Pool
 from jgmm.execution.precision import real, require_precision
-from jgmm.inference.estimate import Estimate
+from jgmm.execution.pytrees import is_traced
+from jgmm.execution.sharing import executors
 from jgmm.inputs.arguments import Arguments
 from jgmm.inputs.matrices import labels_of, order_by_labels, require_size, root_of, square_matrix
 from jgmm.inputs.parameters import ParameterSpace
-from jgmm.models.fitting import fit_and_explain
-from jgmm.models.plain import Plain
-from jgmm.models.posed import Posed
-from jgmm.models.solving import Solving, stage_solution
+from jgmm.inputs.table import DataTable
+from jgmm.models.fitting import fit_and_explain, settled, status_after
+from jgmm.models.posed import Call, Posed
+from jgmm.results.estimate import Estimate, HostedEstimate
 from jgmm.results.result import Result
-from jgmm.solvers.specs import Optax
-from jgmm.solvers.with_optax import identified
-
-
-class Call(NamedTuple):
-    """The arguments of one fit. With `missing` None, no value is checked."""
-
-    start: Any = None
-    args: Any = ()
-    weights: Any = None
-    missing: str | None = None
-    devices: Any = None
-    pool: Pool = Pool()
-
-    @property
-    def is_strict(self) -> bool:
-        return self.missing is not None
 
 
 class Model:
@@ -52,7 +42,8 @@ class Model:
     _groupings: tuple[Any, ...] = ()  # cluster columns or labels, of the weights and of the errors
     _solve_model: Callable[..., Any] | None = None
     _jit: bool = True
-    _traces: dict[str, Any] | None = None
+    _has_fixed_names: bool = True  # or else the data's values can add or remove a parameter
+    _traces: dict[Any, Any] | None = None
 
     def _configure(self, settings: Settings, initial_weight: Any, **parts: Any) -> None:
         if parts.get("solve_model") is not None:
@@ -81,11 +72,7 @@ class Model:
         return self._replace(traces={}, groupings=copy.deepcopy(self._groupings))
 
     def _traced(self, part: str, trace: Callable[[], Any]) -> Any:
-        if self._traces is None:
-            return trace()
-        if part not in self._traces:
-            self._traces[part] = trace()
-        return self._traces[part]
+        return trace_once(self._traces, part, trace)
 
     def _with_key(self, key: Any) -> Self:
         """The model with other random draws, if it has any."""
@@ -95,22 +82,19 @@ class Model:
         """The model for a study, with whatever it takes from the values of the `first` data set."""
         return self
 
+    def _reads_labels(self, data: Any, table: DataTable) -> bool:
+        """Whether the fit depends on more of these data than their bare arrays."""
+        return bool(table.time_order_notes(self._settings.is_serial))
+
     def _pose(self, data: Any, call: Call) -> Posed:
         raise NotImplementedError
 
-    def _solving(self, arguments: Arguments) -> Solving | None:
-        if (solve_model := self._solve_model) is None:
-            return None
-        trace = functools.partial(stage_solution, solve_model, self._space.layout, arguments)
-        return Solving(function=self._traced("solution", trace), arguments=arguments)
-
-    def _plain(self, arguments: Arguments, call: Call) -> Plain:
-        return Plain(self._solve_model, self._space.layout, arguments, call.pool)
-
-    def _start_values(self, call: Call) -> Any:
-        """Those of all parameters at the solver's first point."""
+    def _binder(self, call: Call) -> Binder:
+        parts = self._space.layout, Arguments.of(call.args), self._solve_model
+        if self._jit:
+            return Binder(*parts, self._traces)
         space = self._space.starting_at(call.start, call.is_strict)
-        return space.full(origin(space))
+        return PlainBinder(*parts, call.pool, space.full(origin(space)))
 
     def _fit(
         self,
@@ -127,23 +111,26 @@ class Model:
             )
         if call.devices is not None and not self._jit:
             raise UsageError("devices serves traced models. With jit=False, use workers.")
-        with pool.opened(workers) as opened:
+        with executors.pool_of(workers) as opened:
             return fit_and_explain(lambda: pose(call._replace(pool=opened)), progress, checkpoint)
 
-    def _common(self, names: tuple[str, ...], call: Call) -> dict[str, Any]:
+    def _common(self, names: tuple[str, ...], call: Call, evaluator: Evaluator) -> dict[str, Any]:
         """The fields that every problem has."""
         if (root := self._root) is not None:
             require_size(root, len(names), "initial_weight")
             order = order_by_labels(self._weight_labels, names, "initial_weight")
             root = (root if order is None else root[:, order]).astype(real())
         settings, count = self._settings, self._space.count
-        if isinstance(solver := settings.solver, Optax):
-            solver = self._traced("optimizer", functools.partial(identified, solver, count))
+        solver = self._traced(
+            type(settings.solver).__name__, functools.partial(settings.solver._frozen, count)
+        )
+        if solver is not settings.solver:
             settings = dataclasses.replace(settings, solver=solver)
         return {
             "space": self._space.starting_at(call.start, call.is_strict),
             "settings": settings,
             "names": names,
+            "evaluator": evaluator,
             "root": root,
             "devices": checked_devices(call.devices),
         }
@@ -190,7 +177,8 @@ class DataModel(Model):
     ) -> Estimate:
         """The same fit as a pure function for `jax.jit`, `jax.vmap` and `jax.grad`.
 
-        It never raises on values, so look at `status`.
+        It never raises on values, so look at `status`. Under a trace it cannot try again as `fit`
+        does, and reports such a fit as failed.
         Example: `jax.vmap(model.estimate)(stacked_data).params`.
         """
         require_precision()
@@ -198,4 +186,22 @@ class DataModel(Model):
 
 
 def estimate_posed(posed: Posed) -> Estimate:
-    return Estimate(posed.description, program.estimate(posed.problem), posed.problem)
+    """Where the values are at hand, a doubtful fit takes the route of `fit`."""
+    problem, outcome = posed.problem, None
+    if problem.is_traceable:
+        outcome, is_doubtful = program.estimate(problem)
+        if is_traced((problem, outcome)) or not is_doubtful or problem.fault:
+            estimate = Estimate(posed.description, outcome, problem)
+            estimate._is_doubtful = is_doubtful
+            return estimate
+    try:
+        with recording(None):
+            posed, outcome = settled(posed)
+    except UsageError:
+        raise
+    except InputError as error:
+        with hosting():
+            outcome = failed(outcome or program.fit(problem), status_after(error))
+    if not problem.is_traceable:
+        return HostedEstimate(posed.description, outcome, posed.problem)
+    return Estimate(posed.description, jax.tree.map(jnp.asarray, outcome), posed.problem)

@@ -5,8 +5,9 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, TypedDict, TypeVar, cast, get_args
 
-from jgmm.covariance.specs import Robust
-from jgmm.solvers.specs import UNNAMED, Solver
+from jgmm.covariance.robust import Robust
+from jgmm.solvers.gauss_newton import UNNAMED
+from jgmm.solvers.solver import Solver
 
 F = TypeVar("F", bound=Callable[..., None])
 

@@ -1,22 +1,21 @@
 """A model together with its data: the problem, its description, and what their sizes rule out."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jgmm.covariance.specs import Homoskedastic
-from jgmm.errors import InputError, NotApplicableError
+from jgmm.errors import InputError, NotApplicableError, SingularError
 from jgmm.estimation.problem import Problem
-from jgmm.estimation.settings import Settings
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import is_traced
-from jgmm.execution.staging import Staged
+from jgmm.execution.sharing.executors import Pool
+from jgmm.execution.tracing.staging import Staged
 from jgmm.inference.description import Description
 from jgmm.results.extras import Extras
+from jgmm.status import Status
 
-_SOLVER = "Solver"
 _ERRORS = {
     "sandwich": "sandwich",
     "efficient": "efficient, (G'S^-1 G)^-1",
@@ -26,91 +25,121 @@ _ERRORS = {
 }
 
 
+class Call(NamedTuple):
+    """The arguments of one fit. With `missing` None, bad values give a status and no error."""
+
+    start: Any = None
+    args: Any = ()
+    weights: Any = None
+    missing: str | None = None
+    devices: Any = None
+    pool: Pool = Pool()
+
+    @property
+    def is_strict(self) -> bool:
+        return self.missing is not None
+
+
 class Posed(NamedTuple):
     problem: Problem
-    description: Description
-    notes: tuple[str, ...]
-    may_jump: bool  # whether g can be discontinuous in the parameters
-    is_likely_to_jump: bool
-    is_new: bool  # whether a trace that gives g is in use for the first time
+    outline: Description  # with the model's own details only, since a fit may change the others
+    first_weight: str = "identity"  # in words
+    notes: tuple[str, ...] = ()
+    is_likely_to_jump: bool = False
+    is_new: bool = False  # whether a trace that gives g is in use for the first time
     positions: Any = None  # of the problem's rows among the user's, if they differ
-    has_covariance: bool = True
     extras: Extras = Extras()
-    preliminary: Callable[[Any], Problem | None] = lambda problem: None  # a fit that comes first
+
+    @property
+    def description(self) -> Description:
+        details = (*self.outline.details, *_option_details(self.problem, self.first_weight))
+        return dataclasses.replace(self.outline, details=details)
+
+    def noting(self, *notes: str) -> "Posed":
+        return self._replace(notes=(*self.notes, *notes))
 
     def without_derivatives(self) -> "Posed":
-        problem = self.problem.replace(settings=self.problem.settings.without_derivatives())
-        details = [each for each in self.description.details if each[0] != _SOLVER]
-        details += _solver_details(problem.settings)
-        description = dataclasses.replace(self.description, details=tuple(details))
-        return self._replace(problem=problem, description=description)
+        settings = self.problem.settings.without_derivatives()
+        return self._replace(problem=self.problem.replace(settings=settings))
 
 
 def pose(
     problem: Problem,
+    call: Call,
     *,
     model: str,
-    functions: Sequence[Staged],
+    traces: Sequence[Staged],
     covariance: str,
-    terms: tuple[int, str] | None,
+    terms: tuple[Any, str] | None,
+    is_unfit: Any,
     n_obs: int | None,
-    n_dropped: int = 0,
     first_weight: str = "identity",
-    details: Iterable[tuple[str, str]] = (),
     notes: Iterable[str] = (),
+    **described: Any,
 ) -> Posed:
-    """The first of `functions` gives g. `terms` counts and names the independent pieces of S."""
-    settings, solving = problem.settings, getattr(problem, "solving", None)
-    solution = [] if solving is None else [solving.function]
-    giving_g = [each.program for each in (*solution, *functions[:1]) if problem.is_traceable]
-    functions = [*solution, *functions]
+    """The first of `traces` gives g. `terms` counts and names the independent pieces of S.
+
+    What a strict call refuses becomes the problem's `fault` in any other.
+    """
+    settings, solver = problem.settings, list(filter(None, [problem.evaluator.solver]))
+    giving_g = [each.program for each in (*solver, *traces[:1])]
     _require_enough_moments(problem)
-    notes = [*notes, *_check_terms(problem, terms), *_check_errors(problem, first_weight)]
-    if real() is np.float64 and any(each.program.uses_float32 for each in functions):
+    notes = [*notes, *_check_terms(problem, terms, call), *_check_errors(problem)]
+    if real() is np.float64 and any(each.program.uses_float32 for each in (*solver, *traces)):
         notes.append(
             "Your function uses float32 values, which carry 7 digits into this float64 fit. Call "
             'jgmm.set_precision("float64") before you make any array, and drop casts to float32. '
             "JAX also averages booleans in float32, unless you write .mean(dtype=float)."
         )
-    description = Description(
+    outline = Description(
         model=model,
         layout=problem.space.layout,
         moment_names=problem.names,
         n=problem.n,
         n_obs=n_obs,
-        n_dropped=n_dropped,
         method=settings.method,
         weighting=settings.weighting,
         se=settings.se,
         covariance=covariance,
         is_efficient=settings.is_efficient,
-        details=(*details, *_option_details(problem, first_weight)),
+        is_homoskedastic=settings.covariance._is_homoskedastic,
+        **described,
     )
     may_jump = any(each.may_jump for each in giving_g)
-    is_likely = may_jump and any(each.is_likely_to_jump for each in giving_g)
-    is_new = 0 in [next(each.uses) for each in giving_g]
-    return Posed(problem, description, tuple(notes), may_jump, is_likely, is_new)
+    fault = None if call.is_strict else _fault(problem, terms, is_unfit)
+    return Posed(
+        problem.replace(may_jump=may_jump, fault=fault),
+        outline,
+        first_weight if problem.root is None else "given",
+        tuple(notes),
+        is_likely_to_jump=may_jump and any(each.is_likely_to_jump for each in giving_g),
+        is_new=0 in [next(each.uses) for each in giving_g],
+    )
+
+
+def _fault(problem: Problem, terms: tuple[Any, str] | None, is_unfit: Any) -> Any:
+    is_short = terms is not None and _has_too_few(problem, terms[0])
+    is_unfit = np.False_ if is_unfit is None else is_unfit
+    found = is_unfit * int(Status.NON_FINITE) + (is_short & ~is_unfit) * int(
+        Status.SINGULAR_COVARIANCE
+    )
+    return found.astype(np.int32) if is_traced(found) else np.array(found, np.int32)
 
 
 def _option_details(problem: Problem, first_weight: str) -> list[tuple[str, str]]:
     settings, details = problem.settings, []
     if not problem.is_just_identified:
-        first = first_weight if problem.root is None else "given"
         later = "" if settings.method == "one-step" else f", then {settings.weighting}"
-        details.append(("Weights", first + later))
+        details.append(("Weights", first_weight + later))
     errors = _ERRORS[settings.se]
     if settings.se_covariance is not None:
         errors += f"; {settings.se_covariance}"
     details.append(("Std. errors", errors + "; small-sample correction" * settings.small_sample))
-    return details + _solver_details(settings)
-
-
-def _solver_details(settings: Settings) -> list[tuple[str, str]]:
-    if settings.is_plain:
-        return []
+    if settings.is_usual:
+        return details
     starts = f", from {settings.starts} starts" * (settings.starts > 1)
     reason = f", since {settings.solver_reason}" * bool(settings.solver_reason)
-    return [(_SOLVER, type(settings.solver).__name__ + starts + reason)]
+    return [*details, ("Solver", type(settings.solver).__name__ + starts + reason)]
 
 
 def _require_enough_moments(problem: Problem) -> None:
@@ -130,21 +159,27 @@ def _require_enough_moments(problem: Problem) -> None:
         )
 
 
-def _check_terms(problem: Problem, terms: tuple[int, str] | None) -> list[str]:
+def _has_too_few(problem: Problem, count: Any) -> Any:
+    is_inverted = problem.settings.is_efficient and not problem.is_just_identified
+    return count <= (len(problem.names) if is_inverted else 1)
+
+
+def _check_terms(problem: Problem, terms: tuple[Any, str] | None, call: Call) -> list[str]:
+    """A count that is a Python integer holds whatever the values are."""
     moments = len(problem.names)
-    if terms is None or terms[0] > moments:
+    if terms is None or is_traced(count := terms[0]) or count > moments:
         return []
-    counts = f"There are {moments} moments and only {terms[0]} {terms[1]}"
+    counts = f"There are {moments} moments and only {int(count)} {terms[1]}"
     remedy = f"Use fewer moments or more {terms[1]}."
-    if terms[0] < 2 or (problem.settings.is_efficient and not problem.is_just_identified):
-        one_step = ' Or fit with method="one-step", which inverts nothing.' * (terms[0] > 1)
-        raise InputError(
+    if _has_too_few(problem, count) and (call.is_strict or type(count) is int):
+        one_step = ' Or fit with method="one-step", which inverts nothing.' * bool(count > 1)
+        raise SingularError(
             f"{counts}, too few to estimate and invert their covariance. {remedy}{one_step}"
         )
     return [f"{counts}, so their covariance is singular and joint tests can fail. {remedy}"]
 
 
-def _check_errors(problem: Problem, first_weight: str) -> list[str]:
+def _check_errors(problem: Problem) -> list[str]:
     settings = problem.settings
     if settings.method != "one-step" or settings.se not in ("efficient", "weight"):
         return []
@@ -155,7 +190,7 @@ def _check_errors(problem: Problem, first_weight: str) -> list[str]:
             f"se={settings.se!r} is right only if initial_weight is the inverse of the moments' "
             'covariance. Otherwise use se="sandwich".'
         ]
-    is_optimal = isinstance(settings.covariance, Homoskedastic) and first_weight == "2SLS"
+    is_optimal = settings.covariance._is_homoskedastic and problem.has_natural_weight
     if is_optimal and settings.se == "efficient":
         return []
     raise NotApplicableError(

@@ -9,7 +9,7 @@ import numpy as np
 from jgmm.errors import quoted
 from jgmm.estimation.outcome import Outcome
 from jgmm.estimation.problem import Problem
-from jgmm.estimation.sampling import assumed_errors
+from jgmm.estimation.sampling import positive_errors
 from jgmm.execution import journal
 from jgmm.execution.driver import hosting
 from jgmm.execution.precision import rounding_margin
@@ -21,12 +21,12 @@ _NUDGE, _MOST_CHANGE = 1e-7, 1e-2
 
 
 @hosting()
-def doubts(prepared: Problem, outcome: Outcome) -> tuple[str, ...]:
+def notes_on(prepared: Problem, outcome: Outcome) -> tuple[str, ...]:
     if prepared.is_traceable or not np.isfinite(outcome.moments.sum() + outcome.slopes.sum()):
         return ()
-    theta, slopes = prepared.space.with_values(outcome.values).start, outcome.slopes
+    theta, slopes = prepared.space.free_in(outcome.values), outcome.slopes
     errors = np.sqrt(outcome.moment_cov.diagonal() / prepared.n)
-    errors = np.where(errors > 0, errors, assumed_errors(prepared))
+    errors = positive_errors(prepared, errors)
     size = np.fmin(1 / lengths(slopes / errors), typical_size(theta))
     step = inward_step(theta, prepared.box, np.maximum(_NUDGE * size, abs(np.spacing(theta))))
     allowed = _MOST_CHANGE * errors + rounding_margin() * (abs(theta) @ abs(slopes))

@@ -15,11 +15,11 @@ import numpy as np
 from jgmm.errors import FileError, JgmmError, StorageError
 
 VERSIONS = {
-    "result": 2,
-    "study": 2,
-    "studies": 2,
+    "result": 3,
+    "study": 3,
+    "studies": 3,
     "checkpoint": 2,
-    "checkpoint-chunk": 1,
+    "checkpoint-chunk": 2,
     "evaluation": 1,
 }
 MANIFEST = "checkpoint.npz"  # of a study's checkpoint

@@ -17,6 +17,7 @@ from jgmm.errors import (
 from jgmm.inference import panel
 from jgmm.inference.hypothesis import tail
 from jgmm.results.extras import R_SQUARED
+from jgmm.results.labels import as_label, joined
 from jgmm.results.numbers import decimals, number
 from jgmm.results.rendering import Content, Grid
 from jgmm.results.result import Result
@@ -46,8 +47,8 @@ def compare(
     if digits is not None:
         check_count("digits", digits, least=0)
     known = list(dict.fromkeys(name for result in fits.values() for name in result.names))
-    names = known if keep is None else _chosen(keep, known, "keep")
-    first = [name for name in _chosen(order or (), known, "order") if name in names]
+    names = known if keep is None else named_among(keep, known, "keep")
+    first = [name for name in named_among(order or (), known, "order") if name in names]
     names, labels = list(dict.fromkeys([*first, *names])), _labels(rename, known)
     columns: dict[str, Any] = {}
     cells, below = [], [_figures(result) for result in fits.values()]
@@ -66,7 +67,9 @@ def compare(
     shown = [labels.get(name, name) for name in names]
     stubs = [*(each for label in shown for each in (label, "")), *figures]
     grid = Grid(["", *fits], list(zip(stubs, *cells, strict=True)), rule_before=2 * len(names))
-    warnings = [f"{label}: {each}" for label, result in fits.items() for each in result.warnings]
+    warnings = [
+        joined(label, f": {each}") for label, result in fits.items() for each in result.warnings
+    ]
     key = ", ".join(f"{'*' * (at + 1)} p < {level:g}" for at, level in enumerate(levels))
     notes = ["Standard errors are in parentheses.", *[f"{key}."] * bool(levels)]
     return Table(
@@ -83,7 +86,7 @@ def _by_heading(results: Any) -> dict[str, Result]:
         or not all(isinstance(each, Result) for each in results.values())
     ):
         raise UsageError("compare takes a list or a dict of results from model.fit.")
-    return {str(label): result for label, result in results.items()}
+    return {as_label(label): result for label, result in results.items()}
 
 
 def _levels(stars: Any) -> Sequence[float]:
@@ -96,7 +99,7 @@ def _levels(stars: Any) -> Sequence[float]:
     return sorted(set(stars), reverse=True)
 
 
-def _chosen(given: Any, known: list[str], option: str) -> list[str]:
+def named_among(given: Any, known: list[str], option: str) -> list[str]:
     """The name of an array or a group stands for all of its entries."""
     found: list[str] = []
     for name in [given] if isinstance(given, str) else given:
@@ -117,7 +120,7 @@ def _labels(rename: Any, known: list[str]) -> dict[str, str]:
             raise UnknownNameError(
                 f"rename names {name!r}, which no result has. {suggestion(name, known)}"
             )
-    return {name: str(label) for name, label in (rename or {}).items()}
+    return {name: as_label(label) for name, label in (rename or {}).items()}
 
 
 def _cells(

@@ -64,9 +64,28 @@ def encode_description(description: Description) -> Any:
 
 
 def decode_description(encoded: Any) -> Description:
+    encoded = encoded if "groups" in encoded else _from_version_2(encoded)
     parts = {
         "layout": decode_layout(encoded["layout"]),
         "moment_names": tuple(encoded["moment_names"]),
         "details": tuple(map(tuple, encoded["details"])),
+        "groups": tuple((name, tuple(places)) for name, places in encoded["groups"]),
     }
     return Description(**{**encoded, **parts})
+
+
+def _from_version_2(encoded: Any) -> Any:
+    """Up to that version, these facts were stored only within the words of the summary."""
+    is_panel = encoded["model"] in ("Difference GMM", "System GMM")
+    groups: dict[str, list[int]] = {"levels": []}
+    for place, name in enumerate(encoded["moment_names"] if is_panel else ()):
+        group, _, rest = name.rpartition("[")  # as in "gmm(n)[levels, 1979]"
+        if name.startswith(("gmm(", "iv(")):
+            groups.setdefault(group, []).append(place)
+            groups["levels"] += [place] * (name.startswith("gmm(") and rest.startswith("levels"))
+    return {
+        **encoded,
+        "is_panel": is_panel,
+        "is_homoskedastic": encoded["covariance"] == "homoskedastic",
+        "groups": [(name, places) for name, places in groups.items() if places],
+    }

@@ -7,6 +7,7 @@ import numpy as np
 
 from jgmm.errors import NotApplicableError
 from jgmm.estimation.outcome import Outcome
+from jgmm.estimation.row_problems import RowProblem
 
 R_SQUARED = "R-squared"
 
@@ -28,10 +29,10 @@ class FirstStage(NamedTuple):
 class Extras:
     """Models override what they have. `values` are those of all parameters."""
 
-    def first_stage(self, problem: Any) -> FirstStage | None:
+    def first_stage(self, problem: RowProblem) -> FirstStage | None:
         return None
 
-    def statistics(self, problem: Any, outcome: Outcome) -> dict[str, float]:
+    def statistics(self, problem: RowProblem, outcome: Outcome) -> dict[str, float]:
         """Numbers for the summary that need the data, by names that are stored in files."""
         return {}
 
@@ -39,12 +40,12 @@ class Extras:
         """Without the rows that only hold a place."""
         return series
 
-    def residuals(self, problem: Any, values: Any) -> np.ndarray:
+    def residuals(self, problem: RowProblem, values: Any) -> np.ndarray:
         raise NotApplicableError(
             "Only IV, LinearIV and DynamicPanel have residuals. For GMM, see row_moments()."
         )
 
-    def predict(self, problem: Any, values: Any, data: Any) -> np.ndarray:
+    def predict(self, problem: RowProblem, values: Any, data: Any) -> np.ndarray:
         raise NotApplicableError(
             "Only LinearIV predicts. For another model, call your own function at result.params."
         )
@@ -56,8 +57,8 @@ class Stored(Extras):
     def __init__(self, stage: FirstStage | None, statistics: dict[str, float]) -> None:
         self._stage, self._statistics = stage, statistics
 
-    def first_stage(self, problem: Any) -> FirstStage | None:
+    def first_stage(self, problem: RowProblem) -> FirstStage | None:
         return self._stage
 
-    def statistics(self, problem: Any, outcome: Outcome) -> dict[str, float]:
+    def statistics(self, problem: RowProblem, outcome: Outcome) -> dict[str, float]:
         return self._statistics

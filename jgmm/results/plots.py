@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 
 from jgmm.errors import InputError, NotApplicableError, import_extra
+from jgmm.results.labels import written
 from jgmm.results.numbers import percent
 
 MAIN, ACCENT, QUIET = "#1f5fa8", "#c0392b", "#707070"
 _MOST_LABELS = 6  # in a legend that still fits its panel
 
 
-def plain(text: str) -> str:
-    """Keep matplotlib from reading a name as maths."""
-    return text.replace("$", r"\$")
+def literal(text: str) -> str:
+    """Keep matplotlib from reading a name as maths, unless it is `Math`."""
+    return written(text, lambda part: part.replace("$", r"\$"), lambda part: f"${part}$")
 
 
 def panels(count: int, axes: Any, size: tuple[float, float] = (4.0, 3.0)) -> np.ndarray:
@@ -39,7 +40,7 @@ def criterion_along(
 ) -> None:
     ax.plot(points, values, color=MAIN)
     ax.axvline(estimate, color=ACCENT, linestyle="--", linewidth=1)
-    ax.set(xlabel=plain(name), ylabel="criterion")
+    ax.set(xlabel=literal(name), ylabel="criterion")
     ax.locator_params(axis="x", nbins=5)
 
 
@@ -62,7 +63,7 @@ def criterion_over(
     )
     ax.figure.colorbar(filled, ax=ax, label="criterion above its lowest", ticks=levels, format="%g")
     ax.plot(*estimate, "+", color=ACCENT, markersize=12, markeredgewidth=2)
-    ax.set(**dict(zip(("xlabel", "ylabel"), map(plain, grid), strict=True)))
+    ax.set(**dict(zip(("xlabel", "ylabel"), map(literal, grid), strict=True)))
     ax.locator_params(nbins=5)
     return ax
 
@@ -76,7 +77,7 @@ def history(
         for step in np.unique(steps):
             mine = steps == step
             ax.plot(counts[mine], path[mine], ".-", label=f"step {step:.0f}")
-        ax.set(xlabel="evaluations", ylabel=plain(name))
+        ax.set(xlabel="evaluations", ylabel=literal(name))
     if len(steps) and paths[0].min() > 0:
         axes[0].set_yscale("log")
     if 1 < steps.max(initial=0) <= _MOST_LABELS:
@@ -115,7 +116,7 @@ def moment_fit(
         label="model",
         zorder=3,
     )
-    ax.set_yticks(places, map(plain, names))
+    ax.set_yticks(places, map(literal, names))
     ax.set(xlabel=scale, ylabel="moment", ylim=(len(names) - 0.5, -0.5))
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
     return ax
@@ -130,8 +131,8 @@ def sensitivity(matrix: np.ndarray, names: Sequence[str], moments: Sequence[str]
     limit = np.nanmax(np.abs(matrix))
     image = ax.imshow(matrix.T, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto")
     ax.figure.colorbar(image, ax=ax, label="s.e. of estimate per s.e. of moment")
-    ax.set_xticks(range(len(names)), map(plain, names), rotation=0 if len(names) < 5 else 90)
-    ax.set_yticks(range(len(moments)), map(plain, moments))
+    ax.set_xticks(range(len(names)), map(literal, names), rotation=0 if len(names) < 5 else 90)
+    ax.set_yticks(range(len(moments)), map(literal, moments))
     ax.set(xlabel="parameter", ylabel="moment")
     for (x, y), value in np.ndenumerate(matrix):
         color = "white" if abs(value) > 0.6 * limit else "black"
@@ -155,11 +156,11 @@ def confidence_set(
             vmax=1.6,
             shading="nearest",
         )
-        ax.set(**dict(zip(("xlabel", "ylabel"), map(plain, grid), strict=True)))
+        ax.set(**dict(zip(("xlabel", "ylabel"), map(literal, grid), strict=True)))
         return ax
     ((name, points),) = grid.items()
     ax.plot(points, p_values, color=MAIN)
     ax.axhline(1 - level, color=ACCENT, linestyle="--", linewidth=1)
     ax.fill_between(points, 0, 1, where=accepted, color=MAIN, alpha=0.15, linewidth=0)
-    ax.set(xlabel=plain(name), ylabel="p-value", ylim=(0, 1), xlim=(points[0], points[-1]))
+    ax.set(xlabel=literal(name), ylabel="p-value", ylim=(0, 1), xlim=(points[0], points[-1]))
     return ax

@@ -22,10 +22,11 @@ from jgmm.estimation.problem import Problem
 from jgmm.execution.compilation import compiled
 from jgmm.execution.driver import final, for_evaluations, hosting, on_host
 from jgmm.execution.precision import real
-from jgmm.execution.pytrees import is_tracing
+from jgmm.execution.tracing.state import is_tracing
 from jgmm.inference import delta, surfaces, weak
 from jgmm.inference.description import Description
 from jgmm.inference.hypothesis import HypothesisTest, chi_squared_tail, critical_value
+from jgmm.inference.testing import C_TEST, D_TEST, LM_TEST, ROBUST_TESTS, WALD
 from jgmm.results import archive, encoding, first_stages, plots, summaries
 from jgmm.results.confidence_set import ConfidenceSet
 from jgmm.results.diagnosis import CAUSES
@@ -50,6 +51,8 @@ class Result(ModelSpecific, Summarized, archive.Saved):
 
     Example: `print(result.summary())`, `result.params["beta"]`, `result.j_test().p_value`.
     """
+
+    _is_hosted = True
 
     def __init__(
         self,
@@ -130,7 +133,7 @@ class Result(ModelSpecific, Summarized, archive.Saved):
         with hosting():
             return compiled(type(problem).prepared)(problem)
 
-    def _criterion_at(self, thetas: np.ndarray, problem: Any = None) -> Any:
+    def _criterion_at(self, thetas: np.ndarray, problem: Problem | None = None) -> Any:
         with hosting():
             return surfaces.criterion_at(problem or self._prepared, self._outcome.whitener, thetas)
 
@@ -139,9 +142,9 @@ class Result(ModelSpecific, Summarized, archive.Saved):
         problem, outcome = super()._with_data(what), self._outcome
         if problem.is_traceable:
             return problem
-        problem.forget()
+        problem.evaluator.forget()
         with hosting():
-            theta = problem.space.with_values(outcome.values).start
+            theta = problem.space.free_in(outcome.values)
             moments = program.prepare(problem.replace(basis=None)).moments(theta)
         errors = np.sqrt(np.nan_to_num(outcome.moment_cov.diagonal()) / problem.n)
         if (abs(moments - outcome.moments) > _CHANGE * (errors + abs(moments))).any():
@@ -151,26 +154,23 @@ class Result(ModelSpecific, Summarized, archive.Saved):
             )
         return problem
 
-    def _driven(self, function: Any) -> Any:
-        return on_host(function)
-
     def _report(
         self, name: str, statistic: Any, df: int | None, values: Any = None, status: Any = None
     ) -> HypothesisTest:
         values, status = final(values), status or 0
         test = super()._report(name, float(statistic), df, values)
-        if status == Status.SINGULAR_COVARIANCE and name in ("Wald test", "D test", "LM test"):
+        if status == Status.SINGULAR_COVARIANCE and name in (WALD, D_TEST, LM_TEST):
             raise InputError(
                 "The restrictions are redundant, or one has no slope in the free parameters at the "
                 "estimate. Give each restriction once, in a form whose derivative is not zero."
             )
         if not np.isnan(statistic):
             return test
-        if self.status != Status.CONVERGED and name not in ("S test", "K test"):
+        if self.status != Status.CONVERGED and name not in ROBUST_TESTS.values():
             reason = f"the fit has the status {CAUSES[self.status]!r}."
         elif status:
             reason = f"the fit under the null failed ({CAUSES[Status(int(status))]})."
-        elif name in ("D test", "C test") and self._outcome.conditioning > 0:
+        elif name in (D_TEST, C_TEST) and self._outcome.conditioning > 0:
             reason = "the fit is not the global minimum, as the refit is lower. Fit with starts=50."
         else:
             reason = "a matrix that it needs is singular or not finite."
@@ -204,8 +204,8 @@ class Result(ModelSpecific, Summarized, archive.Saved):
 
     def transform(self, function: Callable[[Any], Any]) -> Transformed:
         """Any function of the parameters, with delta-method standard errors and intervals."""
-        staged, layout = delta.stage_on_parameters(function, self._layout, "The function")
-        values, cov = delta.delta(staged, self._values, self.cov)
+        staged, layout = delta.stage_on_parameters(function, self._layout, is_null=False)
+        values, cov = final(on_host(delta.delta)(staged, self._values, self.cov))
         return Transformed(layout, values, cov, self.warnings)
 
     def sensitivity(self) -> Sensitivity:

@@ -1,12 +1,12 @@
 """The parts of a `Result` that only some models have."""
 
 import functools
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from jgmm.errors import NotApplicableError
-from jgmm.estimation.problem import RowProblem
+from jgmm.estimation.row_problems import RowProblem
 from jgmm.execution.driver import hosting
 from jgmm.inference import panel
 from jgmm.inference.hypothesis import HypothesisTest
@@ -21,11 +21,11 @@ class ModelSpecific(SpecificationTests):
 
     @functools.cached_property
     def _first_stage(self) -> FirstStage | None:
-        return self._extras.first_stage(self._problem)
+        return self._extras.first_stage(cast(RowProblem, self._problem))
 
     @functools.cached_property
     def _statistics(self) -> dict[str, float]:
-        return self._extras.statistics(self._problem, self._outcome)
+        return self._extras.statistics(cast(RowProblem, self._problem), self._outcome)
 
     def _from_data(self, name: str, function: Any, **constants: Any) -> Any:
         if self._is_panel and name in self._statistics:
@@ -52,7 +52,7 @@ class ModelSpecific(SpecificationTests):
                 "fit_table()."
             )
         with hosting():
-            theta = problem.space.with_values(self._values).start
+            theta = problem.space.free_in(self._values)
             series = problem.replace(basis=None).prepared().series(theta)
         return self._extras.used(np.array(series.T))
 

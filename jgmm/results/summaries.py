@@ -59,7 +59,9 @@ def estimates_grid(
 def settings_facts(
     description: Description, bandwidths: Any = (np.nan, np.nan)
 ) -> list[tuple[str, str]]:
-    facts = []
+    facts: list[tuple[str, str]] = []
+    if not description.moment_names:  # the user's own estimator
+        return facts
     if description.n_obs is not None:
         dropped = (
             f" ({description.n_dropped:,} with missing values dropped)"

@@ -16,7 +16,8 @@ class Frame:
     """The unrounded numbers behind a table."""
 
     index: Mapping[str, Any]
-    columns: Mapping[str, Any]
+    columns: Mapping[Any, Any]
+    levels: tuple[str, ...] = ()  # the names of the parts of the columns' keys, if those are tuples
 
 
 class Table(str):
@@ -61,11 +62,12 @@ class Table(str):
 
 def to_pandas(frame: Frame) -> Any:
     pandas = import_extra("pandas", "pandas")
-    levels = [pandas.Index(values, name=name) for name, values in frame.index.items()]
+    levels = [
+        pandas.Index(values, name=name, tupleize_cols=False) for name, values in frame.index.items()
+    ]
     index = levels[0] if len(levels) == 1 else pandas.MultiIndex.from_arrays(levels)
-    return pandas.DataFrame(
-        {name: np.asarray(values) for name, values in frame.columns.items()}, index
-    )
+    found = pandas.DataFrame({name: np.asarray(x) for name, x in frame.columns.items()}, index)
+    return found.rename_axis(columns=list(frame.levels)) if frame.levels else found
 
 
 class Summarized:

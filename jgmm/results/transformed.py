@@ -2,6 +2,10 @@
 
 from typing import Any
 
+import jax
+import numpy as np
+
+from jgmm.execution.pytrees import is_traced
 from jgmm.inference.estimates import Estimates
 from jgmm.inputs.parameters import Layout
 from jgmm.results.rendering import Content
@@ -9,6 +13,7 @@ from jgmm.results.summaries import estimates_grid
 from jgmm.results.table import Summarized, Table
 
 
+@jax.tree_util.register_pytree_node_class
 class Transformed(Estimates, Summarized):
     """f(estimate) with the covariance D V D', shaped like what f returns.
 
@@ -17,6 +22,17 @@ class Transformed(Estimates, Summarized):
 
     def __init__(self, layout: Layout, values: Any, cov: Any, warnings: tuple[str, ...]) -> None:
         self._parts, self._warnings = (layout, values, cov), warnings
+
+    def tree_flatten(self) -> Any:
+        return self._parts[1:], (self._layout, self._warnings)
+
+    @classmethod
+    def tree_unflatten(cls, known: Any, arrays: Any) -> "Transformed":
+        return cls(known[0], arrays[0], arrays[1], known[1])
+
+    def __repr__(self) -> str:
+        is_one = getattr(self._values, "ndim", 0) == 1 and not is_traced(self._values)
+        return str(self.summary()) if is_one else f"Transformed({self._values})"
 
     @property
     def _layout(self) -> Layout:
@@ -33,5 +49,6 @@ class Transformed(Estimates, Summarized):
 
     def summary(self, level: float = 0.95) -> Table:
         """Estimates, standard errors and intervals."""
-        grid, frame = estimates_grid(self.names, self._values, self._errors, level)
+        values, errors = np.asarray(self._values), np.asarray(self._errors)
+        grid, frame = estimates_grid(self.names, values, errors, level)
         return Table(Content("Delta method", [grid], self._warnings), frame)

@@ -10,26 +10,28 @@ are the G of the standard errors. All lengths are in standard errors. For the th
 Roberts (2019) and Forneron (2023).
 """
 
+import dataclasses
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 from jax import Array
 
+from jgmm.errors import InputError, suggests_options
 from jgmm.execution import journal
 from jgmm.execution.driver import branch, dot, when, while_loop, xp
 from jgmm.execution.precision import real, rounding_margin
 from jgmm.numerics.linalg import lengths, nonzero
 from jgmm.solvers import trust_region
 from jgmm.solvers.criterion import Box, Criterion, Minimum, Sampling, Start, minimum_at
-from jgmm.solvers.specs import DerivativeFree
-from jgmm.solvers.surveyor import (
+from jgmm.solvers.linear_model import (
     FORWARD_WIDTH,
     MOST_ROUGHNESS,
     PRECISION,
     WIDTH_PER_ROUGHNESS,
-    Model,
-    Surveyor,
+    Differencer,
+    LinearModel,
 )
+from jgmm.solvers.solver import Solver
 from jgmm.status import Status
 
 _RUNNING = -1
@@ -51,55 +53,95 @@ _STALE_PARTS = 8  # beyond that, the last step worth taking is one such part of 
 _MOVE_PARTS = 8  # the estimate has moved if it went one such part of their width
 
 _WIDE = 1  # the width of central differences from which the moments count as jagged
-_PATIENT_SURVEYS, _HASTY_REACH = 4, 2  # after so many wide surveys, the reach is multiplied
-_MOST_WIDE_SURVEYS, _MOST_SURVEYS = 12, 40  # before the search has stalled
+_PATIENT_ROUNDS, _LATE_REACH = 4, 2  # after so many wide rounds, the reach is multiplied
+_MOST_WIDE_ROUNDS, _MOST_ROUNDS = 12, 40  # before the search has stalled
 # A search may end at a squared distance of 1, plus one such part of k roughness^2 and one of J.
 _JAG_PARTS, _MISFIT_PARTS = 4, 16
 
 
+@suggests_options
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class DerivativeFree(Solver):
+    """Gauss-Newton on differences of the moments, for those that jump, are jagged or have no trace.
+
+    G comes from central differences `step` standard errors to each side (up to twice that among
+    large jumps), and the search ends about a tenth of an error from the minimum. If the moments
+    prove smooth, the differences narrow and it ends within about `tolerance` (default 1e-4) errors.
+    `max_iterations` caps the trial points of each weighting step.
+    Example: `solver=jgmm.DerivativeFree()`.
+
+    For the theory of such methods, see Cartis and Roberts (2019) and Forneron (2023).
+    """
+
+    max_iterations: int = 5000
+    tolerance: float | None = None
+    step: float = 4.0
+
+    _needs_derivatives = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not self.step > 0:
+            raise InputError(f"step must be positive, not {self.step!r}.")
+
+    def _minimize(self, criterion: Criterion, start: Start, box: Box | None) -> Minimum:
+        return _derivative_free(self, criterion, start, box)
+
+    def _differencer(self, sampling: Sampling, box: Box | None) -> Differencer:
+        return Differencer(self.step, self.tolerance, sampling, box)
+
+
 class _State(NamedTuple):
-    model: Model
+    model: LinearModel
     radius: Array
     is_stuck: Array
     lowest: Array
     setbacks: Array
-    surveys: Array
+    rounds: Array
     iterations: Array
     status: Array
 
 
-def derivative_free(
+def _derivative_free(
     spec: DerivativeFree, criterion: Criterion, start: Start, box: Box | None
 ) -> Minimum:
     sampling = cast(Sampling, criterion.sampling)
-    surveyor, count = Surveyor(spec, sampling, box), xp.int32(0)
+    differencer, count = spec._differencer(sampling, box), xp.int32(0)
+
+    most = spec.max_iterations
 
     def advance(carry: Any) -> Any:
         is_first, state = carry
         keeps = is_first & start.is_known
-        state = branch(keeps, lambda: state, lambda: _renewed(surveyor, state, is_first))
-        return np.False_, _judge(surveyor, _descend(surveyor, state))
+        state = branch(keeps, lambda: state, lambda: _renewed(differencer, state, is_first))
+        return np.False_, _judge(differencer, _descend(differencer, state, most), most)
 
-    model = surveyor.first(start)
+    model = differencer.first(start)
     journal.accept(start.theta, model.value)
     status = xp.where(xp.isfinite(model.value), _RUNNING, Status.NON_FINITE).astype(xp.int32)
     radius = real()(_FIRST_RADIUS)
     first = _State(model, radius, xp.bool_(False), model.value, count, count, count, status)
     state = while_loop(lambda carry: carry[1].status == _RUNNING, advance, (np.True_, first))[1]
     model, site = state.model, state.model.site
-    moved = surveyor.length(model, site.theta - start.theta) > surveyor.width(model) / _MOVE_PARTS
+    moved = (
+        differencer.length(model, site.theta - start.theta) > differencer.width(model) / _MOVE_PARTS
+    )
     measured = sampling.measured(site.theta, site.vector, model.slopes)
     found = minimum_at(criterion, site.theta, measured, box, state.status, state.iterations, moved)
     return found._replace(roughness=model.roughness)
 
 
-def _renewed(surveyor: Surveyor, state: _State, is_first: Any) -> _State:
+def _renewed(differencer: Differencer, state: _State, is_first: Any) -> _State:
     """The state with new differences, of the kind that its distance calls for."""
     model = state.model
-    is_close = surveyor.distance(model) < xp.where(model.is_central, surveyor.vicinity, _HANDOVER)
+    is_close = differencer.distance(model) < xp.where(
+        model.is_central, differencer.vicinity, _HANDOVER
+    )
     is_near = ~is_first & (state.is_stuck | is_close)
     model = branch(
-        is_near, lambda: surveyor.survey(model), lambda: surveyor.sketch(model, state.radius)
+        is_near,
+        lambda: differencer.central(model),
+        lambda: differencer.forward(model, state.radius),
     )
     spanned = lengths((model.stencil.upper - model.stencil.lower) / model.site.size).max() / 2
     is_finite = xp.isfinite(model.slopes.sum())
@@ -107,52 +149,54 @@ def _renewed(surveyor: Surveyor, state: _State, is_first: Any) -> _State:
         model=model,
         radius=xp.where(is_near, xp.maximum(state.radius, spanned), state.radius),
         is_stuck=xp.bool_(False),
-        surveys=state.surveys + is_near,
+        rounds=state.rounds + is_near,
         status=xp.where(is_finite, state.status, Status.NON_FINITE_DERIVATIVE).astype(xp.int32),
     )
 
 
-def _precision(surveyor: Surveyor, model: Model) -> Array:
-    return xp.where(model.is_central, PRECISION * surveyor.width(model), _NEAR)
+def _precision(differencer: Differencer, model: LinearModel) -> Array:
+    return xp.where(model.is_central, PRECISION * differencer.width(model), _NEAR)
 
 
-def _descend(surveyor: Surveyor, state: _State) -> _State:
+def _descend(differencer: Differencer, state: _State, most_iterations: int) -> _State:
     """Take steps for as long as the slopes serve."""
 
     def advance(carry: Any) -> Any:
         _, rejections, state = carry
-        state, ratio, length = _try_a_step(surveyor, state)
+        state, ratio, length = _try_a_step(differencer, state)
         model, is_rejected = state.model, ~(ratio > 0)
-        moved = surveyor.length(model, model.site.theta - model.anchor)
-        distance, precision = surveyor.distance(model), _precision(surveyor, model)
-        has_left = model.is_central & (moved > _REACH * surveyor.width(model))
+        moved = differencer.length(model, model.site.theta - model.anchor)
+        distance, precision = differencer.distance(model), _precision(differencer, model)
+        has_left = model.is_central & (moved > _REACH * differencer.width(model))
         coarser = xp.maximum(precision, moved / _STALE_PARTS)
         goes_on = distance > xp.where(has_left, coarser, precision)
         # A rejected step is tried shorter, unless the slopes may be to blame.
         is_fresh = (moved == 0) | model.is_central & ~has_left
         is_stuck = is_rejected & is_fresh & ~(length > _SHORTEST_RETRIED * precision)
-        is_stuck &= (distance < surveyor.vicinity) | ~(state.radius > _LEAST_RADIUS)
+        is_stuck &= (distance < differencer.vicinity) | ~(state.radius > _LEAST_RADIUS)
         retries = is_fresh & ~is_stuck & (model.is_central | (rejections < _MOST_REJECTIONS))
         goes_on &= xp.where(is_rejected, retries, is_fresh | (ratio > _POOR_RATIO))
-        goes_on &= state.iterations < surveyor.spec.max_iterations
+        goes_on &= state.iterations < most_iterations
         return goes_on, rejections + is_rejected, state._replace(is_stuck=is_stuck)
 
-    model = surveyor.sized(state.model)
-    goes_on = (surveyor.distance(model) > _precision(surveyor, model)) & (state.status == _RUNNING)
+    model = differencer.sized(state.model)
+    goes_on = (differencer.distance(model) > _precision(differencer, model)) & (
+        state.status == _RUNNING
+    )
     first = (goes_on, xp.int32(0), state._replace(model=model))
     return while_loop(lambda carry: carry[0], advance, first)[2]
 
 
-def _try_a_step(surveyor: Surveyor, state: _State) -> tuple[_State, Array, Array]:
+def _try_a_step(differencer: Differencer, state: _State) -> tuple[_State, Array, Array]:
     """Also gives the share of the predicted gain, or zero if it is rejected, and its length."""
     model = state.model
     site, view, flat = model.site, model.view, xp.zeros(model.anchor.shape * 2, real())
     step = trust_region.damped_step(view.orthogonal, flat, 1 / site.size, state.radius)[0]
     trial = site.theta + step
-    if surveyor.box is not None:
-        trial = trust_region.within(site.theta, step, surveyor.box)[0]
+    if differencer.box is not None:
+        trial = trust_region.within(site.theta, step, differencer.box)[0]
     step, residual = trial - site.theta, view.local.residual
-    value, vector = (each[0] for each in surveyor.samples(trial[None]))
+    value, vector = (each[0] for each in differencer.samples(trial[None]))
     foreseen = dot(step, view.local.slopes)
     ratio = (model.value - value) / -dot(foreseen, residual + foreseen / 2)
 
@@ -162,7 +206,7 @@ def _try_a_step(surveyor: Surveyor, state: _State) -> tuple[_State, Array, Array
     ratio = xp.where(has_merit, xp.fmax(ratio, by_merit), ratio)
     ratio = xp.where(xp.isfinite(value + vector.sum()) & (ratio > _LEAST_RATIO), ratio, 0)
 
-    length, relative = surveyor.length(model, step), lengths(step / site.size)
+    length, relative = differencer.length(model, step), lengths(step / site.size)
     is_fresh = model.is_central | (site.theta == model.anchor).all()
     is_good = ratio > _GOOD_RATIO
     radius = xp.where(is_good, xp.maximum(state.radius, _GROWTH * relative), state.radius)
@@ -181,38 +225,36 @@ def _try_a_step(surveyor: Surveyor, state: _State) -> tuple[_State, Array, Array
     lowest = xp.minimum(state.lowest, value)
     state = when(
         ratio > 0,
-        lambda: state._replace(model=surveyor.viewed(moved), lowest=lowest, setbacks=setbacks),
+        lambda: state._replace(model=differencer.viewed(moved), lowest=lowest, setbacks=setbacks),
         state,
     )
     journal.accept(state.model.site.theta, state.model.value)
     return state._replace(radius=radius, iterations=state.iterations + 1), ratio, length
 
 
-def _judge(surveyor: Surveyor, state: _State) -> _State:
+def _judge(differencer: Differencer, state: _State, most_iterations: int) -> _State:
     model = state.model
-    width, distance = surveyor.width(model), surveyor.distance(model)
-    # Among wide jags each survey shifts the minimum a little, so they must not go on for good.
+    width, distance = differencer.width(model), differencer.distance(model)
+    # Among wide jags each round shifts the minimum a little, so they must not go on for good.
     is_wide = width >= _WIDE
-    reach = (
-        _REACH * xp.where(is_wide & (state.surveys >= _PATIENT_SURVEYS), _HASTY_REACH, 1) * width
-    )
+    reach = _REACH * xp.where(is_wide & (state.rounds >= _PATIENT_ROUNDS), _LATE_REACH, 1) * width
     settles = model.is_central & ~model.is_misfit
-    settles &= surveyor.length(model, model.site.theta - model.anchor) <= reach
-    settles &= state.is_stuck | ~(distance > _precision(surveyor, model))
+    settles &= differencer.length(model, model.site.theta - model.anchor) <= reach
+    settles &= state.is_stuck | ~(distance > _precision(differencer, model))
 
     # Jags, in g or in G, explain some distance from the minimum of the model. So does rounding.
     jags = len(model.anchor) * xp.minimum(model.roughness, MOST_ROUGHNESS) ** 2 / _JAG_PARTS
     is_short = distance**2 > 1 + jags + model.view.merit(model.view.local.residual) / _MISFIT_PARTS
     is_short &= lengths(model.view.full_step / model.site.size) > rounding_margin()
 
-    most = xp.where(is_wide, _MOST_WIDE_SURVEYS, _MOST_SURVEYS)
-    has_widened = state.surveys > _MOST_SURVEYS
-    is_lost = state.surveys >= xp.where(has_widened, _MOST_SURVEYS + _MOST_WIDE_SURVEYS, most)
-    # Narrow surveys that never settle have met kinks that the probe fell between, so they widen.
+    most = xp.where(is_wide, _MOST_WIDE_ROUNDS, _MOST_ROUNDS)
+    has_widened = state.rounds > _MOST_ROUNDS
+    is_lost = state.rounds >= xp.where(has_widened, _MOST_ROUNDS + _MOST_WIDE_ROUNDS, most)
+    # Narrow rounds that never settle have met kinks that the probe fell between, so they widen.
     widens = is_lost & ~settles & ~has_widened & (model.roughness < _WIDE / WIDTH_PER_ROUGHNESS)
     roughness = xp.where(widens, real()(_WIDE / WIDTH_PER_ROUGHNESS), model.roughness)
     status = xp.where(is_lost & ~widens, Status.STALLED, _RUNNING)
-    is_spent = state.iterations >= surveyor.spec.max_iterations
+    is_spent = state.iterations >= most_iterations
     status = xp.where(is_spent, Status.MAX_ITERATIONS, status)
     status = xp.where(settles, xp.where(is_short, Status.STALLED, Status.CONVERGED), status)
     status = xp.where(state.status == _RUNNING, status, state.status)

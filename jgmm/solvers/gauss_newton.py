@@ -14,11 +14,13 @@ solver takes an excursion of full steps, which may go uphill, and keeps it only 
 excursion also leaves a start at which some derivative happens to be zero.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
+from jgmm.errors import suggests_options
 from jgmm.execution import journal
 from jgmm.execution.driver import (
     both,
@@ -48,7 +50,7 @@ from jgmm.solvers.criterion import (
     non_finite_status,
     typical_size,
 )
-from jgmm.solvers.specs import GaussNewton
+from jgmm.solvers.solver import STALLED_SLACK, Solver
 from jgmm.status import Status
 
 _RUNNING = -1
@@ -66,10 +68,39 @@ _BLUR_MARGIN = 16  # on the estimate of the criterion's rounding
 _EXCURSION_PERIOD = 16  # iterations, so that an easy fit ends before the first
 _EXCURSION_SETBACKS = 4  # steps uphill that end an excursion
 _JUMP_SHARE = 0.1  # of its size, by which a parameter with no slope is moved
+_CRAWL = 100  # iterations, far more than a smooth problem usually takes
 _MOST_REJECTIONS = 30  # in a row; each at least halves the radius
 _MOST_SCALE_MEMORY = 1e6  # how far a scale may stay above the present length of its slopes
 # A fit diverges if a parameter still grows by the first, once the slopes have fallen by the second.
 _OUTWARD_GROWTH, _COLLAPSE = 1.001, 1e4
+
+
+@suggests_options
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class GaussNewton(Solver):
+    """The default solver: steps of -(G'WG)^-1 G'Wg within a trust region, with exact derivatives.
+
+    It stops when the share of the whitened moments that a step could still remove is below
+    `tolerance` (about 1e-9 in float64). `max_iterations` caps each weighting step. Unless you name
+    this solver, a fit whose moments jump or are jagged goes on with `DerivativeFree`.
+
+    The trust region is that of More (1978), with the secant term of Dennis, Gay and Welsch (1981).
+    """
+
+    max_iterations: int = 300
+    tolerance: float | None = None
+
+    _is_newtonian = True
+
+    def _minimize(self, criterion: Criterion, start: Start, box: Box | None) -> Minimum:
+        return _gauss_newton(self, criterion, start, box)
+
+    def _slack(self, iterations: Array) -> Any:
+        return xp.where(iterations >= _CRAWL, STALLED_SLACK, super()._slack(iterations))
+
+
+# The default of every model. It is told from a `GaussNewton()` that the user names by its identity.
+UNNAMED = GaussNewton()
 
 
 class _Point(NamedTuple):
@@ -94,6 +125,7 @@ class _State(NamedTuple):
     blocked: Array
     setbacks_left: Array  # positive during an excursion
     last_value: Array
+    is_at_floor: Array  # of rounding, where steps change nothing
     has_jumped: Array
     least_conditioning: Array
     heads_outward: Array
@@ -103,7 +135,7 @@ class _State(NamedTuple):
     is_deficient: Array
 
 
-def gauss_newton(
+def _gauss_newton(
     solver: GaussNewton, criterion: Criterion, start: Start, box: Box | None
 ) -> Minimum:
     def measure(state: _State) -> Any:
@@ -163,6 +195,7 @@ def _initial(localize: Localize, start: Start, box: Box | None) -> _State:
         blocked=none,
         setbacks_left=count,
         last_value=infinity,
+        is_at_floor=no,
         has_jumped=no,
         least_conditioning=infinity,
         heads_outward=no,
@@ -217,6 +250,11 @@ def _judge(state: _State, point: _Point) -> _State:
             exploring, 0, trust_region.updated_curvature(state.curvature, step, old, new)
         )
 
+    def is_lost_in_rounding() -> Array:
+        """Near zero, the rounding in the data's own terms is more than theta's size implies."""
+        was_to_end = is_blurred & (state.predicted > old.value / 2)
+        return was_to_end | (new.residual == old.residual).all() & (state.predicted > blur)
+
     norms = lengths(new.slopes)
     scale = xp.where(
         norms > 0, xp.clip(state.scale, norms, _MOST_SCALE_MEMORY * norms), state.scale
@@ -235,6 +273,7 @@ def _judge(state: _State, point: _Point) -> _State:
         blocked=state.blocked & ~accepted,
         setbacks_left=xp.where(is_finite, state.setbacks_left - setback, 0),
         last_value=new.value,
+        is_at_floor=both(is_trial & ~(new.value < old.value), is_lost_in_rounding),
         heads_outward=xp.where(improves, outward, state.heads_outward),
     )
 
@@ -293,7 +332,7 @@ def _propose(most: int, tolerance: float, state: _State, point: _Point) -> _Stat
         return (is_short & (blocked == state.blocked)).all()
 
     stalls = both((state.rejections > 0) | ~step.any(), is_tiny) | xp.isnan(step.sum())
-    stalls = ~is_free & (stalls | (state.rejections >= _MOST_REJECTIONS))
+    stalls = ~is_free & (stalls | state.is_at_floor | (state.rejections >= _MOST_REJECTIONS))
     status = xp.where(stalls, Status.STALLED, _RUNNING)
     status = xp.where(state.iteration >= most, Status.MAX_ITERATIONS, status)
     status = xp.where(settles, xp.where(jumps, _RUNNING, Status.CONVERGED), status)

@@ -1,25 +1,58 @@
 """Any optax optimiser, projected onto the bounds: theta <- clip(theta + update(G'Wg))."""
 
 import dataclasses
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
 from jax import Array
 
+from jgmm.errors import UsageError, suggests_options
 from jgmm.execution import journal
 from jgmm.execution.compilation import evaluation
 from jgmm.execution.driver import once, select, while_loop, xp
 from jgmm.execution.precision import epsilon, real
-from jgmm.execution.staging import stage
+from jgmm.execution.tracing.staging import stage
 from jgmm.numerics.linalg import nonzero
 from jgmm.solvers.criterion import Box, Criterion, Minimum, Start, clip, first_order, minimum_at
-from jgmm.solvers.specs import Optax
+from jgmm.solvers.solver import Solver
 from jgmm.status import Status
 
-# Both are judgements.
+# All are judgements.
 _TOLERANCE_POWER = 0.45  # 1e-7 in float64, since the last digits come slowly to these methods
+_SLACK = 1e-3  # in standard errors, at the limit of iterations
 _MOST_IDLE = 256  # updates of zero in a row, which a warm-up or an accumulation may make
+
+
+@suggests_options
+@dataclasses.dataclass(frozen=True)
+class Optax(Solver):
+    """Any optax optimiser, stopped by the same rule as `GaussNewton` (default about 1e-7).
+
+    Example: `solver=jgmm.Optax(optax.lbfgs())`. Its steps depend on the parameters' units.
+    """
+
+    optimizer: Any
+    _: dataclasses.KW_ONLY
+    max_iterations: int = 5000
+    tolerance: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not (hasattr(self.optimizer, "init") and hasattr(self.optimizer, "update")):
+            raise UsageError("Optax needs an optimiser, as in Optax(optax.adam(0.01)).")
+
+    def _minimize(self, criterion: Criterion, start: Start, box: Box | None) -> Minimum:
+        return _run_optax(self, criterion, start, box)
+
+    def _slack(self, iterations: Array) -> Any:
+        return max(super()._slack(iterations), _SLACK)
+
+    def _frozen(self, count: int) -> Self:
+        return self._with(optimizer=_Optimizer(self.optimizer, count))
+
+    def _facts(self) -> dict[str, Any]:
+        return {name: each for name, each in super()._facts().items() if name != "optimizer"}
 
 
 class _Optimizer:
@@ -47,11 +80,6 @@ class _Optimizer:
         return repr(self._mark)
 
 
-def identified(solver: Optax, count: int) -> Optax:
-    """The solver as it stands now, for `count` parameters."""
-    return dataclasses.replace(solver, optimizer=_Optimizer(solver.optimizer, count))
-
-
 @evaluation
 def _first_state(theta: Array, optimizer: Any) -> Any:
     return optimizer.init(theta)
@@ -73,7 +101,7 @@ def _update(criterion: Criterion, box: Box | None, unit: Array, at: Any, optimiz
     return optimizer.update(gradient, state, theta, value=found, grad=gradient, value_fn=value)
 
 
-def run_optax(solver: Optax, criterion: Criterion, start: Start, box: Box | None) -> Minimum:
+def _run_optax(solver: Optax, criterion: Criterion, start: Start, box: Box | None) -> Minimum:
     tolerance = solver.tolerance or epsilon(_TOLERANCE_POWER)
     measure = journal.watched(criterion.measure, start.measured)
     localize = once(lambda theta: criterion.localize(measure(theta)))

@@ -1,157 +1,50 @@
 """The bootstrap of a fit."""
 
-import functools
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jgmm.errors import (
     NotApplicableError,
     UsageError,
     check_choice,
-    check_confidence,
     check_count,
     suggests_options,
 )
 from jgmm.estimation import program
-from jgmm.execution import fingerprints
-from jgmm.execution.fingerprints import Fingerprint
+from jgmm.estimation.outcome import Outcome, failed
+from jgmm.estimation.problem import Problem
+from jgmm.estimation.row_problems import RowProblem
+from jgmm.execution.compilation import compiled
+from jgmm.execution.driver import each, final, on_host
 from jgmm.execution.precision import require_precision
+from jgmm.execution.pytrees import is_traced
+from jgmm.execution.tracing import fingerprints
+from jgmm.execution.tracing.fingerprints import Fingerprint
 from jgmm.inference.description import Description
-from jgmm.inference.estimate import Estimate
 from jgmm.inputs.keys import raw_key, stream
-from jgmm.models.identity import MODEL, Identity
+from jgmm.models.identity import MODEL, Identity, model_facts
+from jgmm.models.posed import Posed
 from jgmm.results.diagnosis import CAUSES
-from jgmm.results.numbers import decimals, number, percent
-from jgmm.results.rendering import Content, Grid
+from jgmm.results.estimate import Estimate
 from jgmm.results.result import Result
-from jgmm.results.table import Frame, Table
-from jgmm.studies import identity, reports
-from jgmm.studies.job import HostJob, Job, capped
-from jgmm.studies.records import Form, Records, record
+from jgmm.status import Status, is_converged
+from jgmm.studies import identity
+from jgmm.studies.bootstrap_study import BootstrapStudy, InnerBootstrap
+from jgmm.studies.cells import Cell, Entry
+from jgmm.studies.job import Job
+from jgmm.studies.records import Form, Records, head_of, records_in
 from jgmm.studies.resampling import Scheme, choose_scheme, resampled
 from jgmm.studies.runner import RunOptions, run
-from jgmm.studies.study import Study
-
-
-class BootstrapStudy(Study):
-    """A `Study` of resamples, whose `truth` is the original estimate.
-
-    Example: `study.bootstrap_std_errors`, `study.conf_int(method="percentile-t")`.
-    """
-
-    def __init__(
-        self, form: Form, records: Records, values: np.ndarray, original: dict[str, Any]
-    ) -> None:
-        """`original` holds the fit's errors and J, and what was resampled."""
-        super().__init__("Bootstrap", form, records, values, None)
-        self._original = original
-
-    @property
-    def _spread(self) -> np.ndarray:
-        values = self._records.values[self.converged]
-        return values.std(axis=0, ddof=1) if len(values) > 1 else np.full(len(self.names), np.nan)
-
-    def _require_new_data(self) -> None:
-        if self._original["unit"] == "shocks":
-            raise NotApplicableError(
-                "New shocks alone measure simulation noise, which summary() shows. For standard "
-                'errors, intervals and J, use resample="data".'
-            )
-
-    @property
-    def bootstrap_std_errors(self) -> Any:
-        """The standard deviation of the estimates over the converged resamples."""
-        self._require_new_data()
-        return self._layout.unflatten(self._spread)
-
-    @property
-    def bootstrap_j_p_value(self) -> float:
-        """(1 + the resamples whose J is at least the fit's) / (1 + the resamples with a J)."""
-        self._require_new_data()
-        found, original = (
-            self.j_statistic[np.isfinite(self.j_statistic)],
-            self._original["j_statistic"],
-        )
-        return (
-            (1 + np.sum(found >= original)) / (1 + len(found))
-            if len(found) and np.isfinite(original)
-            else np.nan
-        )
-
-    def conf_int(self, level: float = 0.95, method: str = "percentile") -> Any:
-        """Quantiles of the estimates or, for "percentile-t", estimate - s.e. * quantiles of t*."""
-        return self._layout.pairs(*self._ends(level, method))
-
-    def _ends(self, level: float, method: str) -> np.ndarray:
-        check_confidence(level)
-        check_choice("method", method, ("percentile", "percentile-t"))
-        self._require_new_data()
-        shares, records = np.array([1 - level, 1 + level]) / 2, self._records
-        ends = np.tile(self._truth, (2, 1))
-        for place in self._layout.free:
-            values = records.values[:, place]
-            if method == "percentile-t":
-                ratios = (values - self._truth[place]) / records.errors[:, place]
-                values = self._truth[place] - self._original["errors"][place] * ratios
-            values = values[np.isfinite(values)]
-            ends[:, place] = np.quantile(values, shares) if len(values) else np.nan
-        return ends
-
-    def summary(self, level: float = 0.95) -> Table:
-        """The fit's errors beside the bootstrap's, both kinds of interval, and J's p-value."""
-        errors, notes = (
-            np.array(self._original["errors"]),
-            reports.coverage_notes(self._form, self._records),
-        )
-        columns = {"estimate": self._truth, "std_error": errors}
-        if self._original["unit"] == "shocks":
-            columns["simulation_noise"] = self._spread
-            header = ["", "estimate", "std. error", "simulation noise"]
-        else:
-            columns["bootstrap_std_error"] = self._spread
-            columns["lower"], columns["upper"] = self._ends(level, "percentile")
-            columns["t_lower"], columns["t_upper"] = self._ends(level, "percentile-t")
-            header = [
-                "",
-                "estimate",
-                "std. error",
-                "bootstrap s.e.",
-                "lower",
-                "upper",
-                "t lower",
-                "t upper",
-            ]
-            notes.insert(0, f"The {percent(level)} intervals are percentile, then percentile-t.")
-            if self._form.description.j_df:
-                notes.insert(
-                    0,
-                    f"J = {decimals(self._original['j_statistic'], 4)}, "
-                    f"bootstrap p = {decimals(self.bootstrap_j_p_value, 4)}.",
-                )
-        free = list(self._layout.free)
-        columns = {name: each[free] for name, each in columns.items()}
-        rows = [
-            [name, *(number(cell, row[1]) for cell in row)]
-            for name, *row in zip(self._layout.free_names, *columns.values(), strict=True)
-        ]
-        facts = [
-            *reports.facts(self._form, self._records),
-            ("Resampled", self._original["meaning"]),
-        ]
-        grids = [Grid(header, rows), *reports.failure_grids(self._records)]
-        content = Content(self._title, grids, self.warnings, facts, notes)
-        return Table(content, Frame({"parameter": self._layout.free_names}, columns))
-
-    def _header(self) -> dict[str, Any]:
-        return {**super()._header(), "original": self._original}
 
 
 @suggests_options
 def bootstrap(
-    result: Result,
+    result: Result | Estimate,
     *,
     replications: int,
     key: Any = 0,
@@ -161,69 +54,143 @@ def bootstrap(
     checkpoint: Any = None,
     progress: bool | None = None,
     collect: Callable[[Estimate], Any] | None = None,
-) -> BootstrapStudy:
+) -> Any:
     """Refit on resampled rows, clusters or moving blocks, following the fit's covariance.
 
     Over-identified moments are recentred at the estimate. SMM simulates new data at the estimate;
-    `resample="shocks"` keeps the data and measures simulation noise alone.
+    `resample="shocks"` keeps the data and measures simulation noise alone. An `Estimate` works
+    too, also inside `collect`; there you get the arrays and figures, but no tables.
     Example: `jgmm.bootstrap(result, replications=999).conf_int(method="percentile-t")`.
     """
     require_precision()
-    if not isinstance(result, Result):
-        raise UsageError("bootstrap takes the result of model.fit, not a model or an estimate.")
+    if not isinstance(result, Result | Estimate):
+        raise UsageError("bootstrap takes the result of model.fit or model.estimate, not a model.")
     check_choice("resample", resample, ("data", "shocks"))
-    problem, outcome = result._with_data("The bootstrap"), result._outcome
-    if not result.converged:
-        raise NotApplicableError(
-            f"The fit has the status {CAUSES[result.status]!r}. Mend that before you resample it."
-        )
-    scheme = choose_scheme(problem, outcome, resample, block_length)
-    replicate = functools.partial(_replicate, scheme, result._description, collect)
-    raw = raw_key(key)
-    job = (Job if problem.is_traceable else HostJob)(
-        replicate,
-        (raw, problem.replace(devices=()), outcome),
+    options, count = (
+        RunOptions(chunk_size, checkpoint, progress),
         check_count("replications", replications),
     )
-
-    def identify() -> Identity:
-        facts = {
-            "the kind of study": "Bootstrap",
-            "the key": np.asarray(raw).tolist(),
-            "the resampling": [scheme.unit, scheme.length],
-            MODEL: identity.estimator_facts(problem, job.forms[0]),
-        }
-        given = problem.replace(basis=None, devices=())  # a basis differs by rounding
-        marks = {
-            MODEL: Fingerprint.of_text(str(jax.tree.structure(given))),
-            "the fit or its data": Fingerprint.of_text(fingerprints.of_arrays(given)),
-            identity.COLLECT: job.fingerprint(),
-        }
-        return Identity(facts, marks)
-
-    ((records,),) = run(job, identify, RunOptions(chunk_size, checkpoint, progress))
-    original = {
-        "unit": scheme.unit,
+    problem = result._with_data("The bootstrap").replace(devices=(), fault=None)
+    if isinstance(problem, RowProblem):
+        problem = problem.unpadded(result._description.n)
+    scheme, raw = choose_scheme(problem, result._outcome, resample, block_length), raw_key(key)
+    original = {"unit": scheme.unit, "errors": result._errors, "j_statistic": result.j_statistic}
+    replication = getattr(result, "_replication", None)
+    is_inner = replication is not None or is_traced((problem, result._outcome, raw))
+    if is_inner and (collect or checkpoint):
+        raise UsageError(
+            "A bootstrap under a trace or inside collect takes no collect or checkpoint."
+        )
+    if is_traced((problem, result._outcome, raw)):
+        records, is_doubtful = _traced(scheme, problem, result._outcome, raw, count=count)
+        if replication is not None:
+            replication._doubt(is_doubtful)
+        return InnerBootstrap(result._layout, records, result._values, original)
+    outcome, form = final(result._outcome), Form(result._description)
+    if is_inner and not result.converged:
+        failures = np.tile(form.failure(Status(int(result.status))), (count, 1))
+        return InnerBootstrap(result._layout, form.read(failures), outcome.values, original)
+    if not result.converged:
+        cause = CAUSES[Status(int(result.status))]
+        raise NotApplicableError(
+            f"The fit has the status {cause!r}. Mend that before you resample it."
+        )
+    options = dataclasses.replace(options, progress=False) if is_inner else options
+    form, records = _in_a_study(scheme, problem, outcome, form, raw, count, collect, options)
+    original |= {
         "meaning": str(scheme),
-        "errors": result._errors.tolist(),
+        "errors": np.asarray(result._errors).tolist(),
         "j_statistic": float(result.j_statistic),
     }
-    study = BootstrapStudy(job.forms[0], records, result._values, original)
+    study = BootstrapStudy(form, records, outcome.values, original)
     study._warn()
     return study
 
 
-def _replicate(
-    scheme: Scheme,
-    description: Description,
-    collect: Any,
-    cap: int | None,
-    shared: Any,
-    number: Any,
-    item: Any,
-) -> Any:
-    key, problem, outcome = shared
-    problem = resampled(
+def _resample(scheme: Scheme, problem: Problem, outcome: Outcome, key: Any, number: Any) -> Problem:
+    return resampled(
         scheme, problem, outcome, jax.random.key_data(stream(key, "resamples", number))
     )
-    return [record(Estimate(description, program.estimate(capped(problem, cap)), problem), collect)]
+
+
+@compiled
+def _traced(scheme: Scheme, problem: Problem, outcome: Outcome, key: Any, count: int) -> Any:
+    """The records, and whether `fit` might end any resample otherwise."""
+    layout = problem.space.layout
+
+    def one(number: Any) -> Any:
+        found, is_doubtful = program.estimate(_resample(scheme, problem, outcome, key, number))
+        return head_of(
+            failed(found, outcome.status, ~is_converged(outcome.status)), layout
+        ), is_doubtful
+
+    heads, are_doubtful = each(one, jnp.arange(count, dtype=np.int32))
+    return records_in(heads), are_doubtful.any() & is_converged(outcome.status)
+
+
+class _Numbers:
+    """The source of a bootstrap. A resample needs nothing but its number."""
+
+    is_traceable = True
+
+    def __init__(self, truth: Any) -> None:
+        self._truth = truth
+
+    def inputs(self, tasks: np.ndarray, capacity: int) -> tuple[np.ndarray, list[Any]]:
+        return np.resize(tasks, capacity).astype(np.int32), []
+
+    def traced(self, number: Any, item: list[Any]) -> None:
+        return None
+
+    def data(self, task: int) -> None:
+        return None
+
+    arrays = data
+
+    def truth(self, item: list[Any]) -> Any:
+        return self._truth
+
+
+def _in_a_study(
+    scheme: Scheme,
+    problem: Problem,
+    outcome: Outcome,
+    form: Form,
+    key: Any,
+    count: int,
+    collect: Any,
+    options: RunOptions,
+) -> tuple[Form, Records]:
+    def pose(_: Any, number: Any, is_strict: bool) -> Posed:
+        found = _resample(scheme, problem, outcome, key, number)
+        return _Resampled(on_host(lambda x: x)(found) if is_strict else found, form.description)
+
+    entry = Entry(None, problem.is_traceable, pose)
+    cell = Cell(_Numbers(problem.space.layout.unflatten(outcome.values)), [entry], key, collect, 0)
+    job = Job([cell], np.zeros_like, count)
+
+    def identify() -> Identity:
+        facts = {
+            "the kind of study": "Bootstrap",
+            "the key": np.asarray(key).tolist(),
+            "the resampling": [scheme.unit, int(scheme.length)],
+            MODEL: {**model_facts(problem), "collected values": cell.forms[0].collected_names},
+        }
+        given = problem.replace(basis=None)  # a basis differs by rounding
+        marks = {
+            MODEL: Fingerprint.of_text(str(jax.tree.structure(given))),
+            "the fit or its data": Fingerprint.of_text(fingerprints.of_arrays(given)),
+            identity.COLLECT: identity.marks_of(job)[identity.COLLECT],
+        }
+        return Identity(facts, marks)
+
+    rows = run(job, identify, options)
+    return cell.forms[0], cell.forms[0].read(rows)
+
+
+class _Resampled(Posed):
+    """Its description is the fit's, which is complete."""
+
+    @property
+    def description(self) -> Description:
+        return self.outline

@@ -18,6 +18,7 @@ _SHORTEST_WAIT, _LONGEST_WAIT = 1.0, 60.0  # seconds between writes; judgements
 
 # Stored tasks and rows, to how many were run again and how those differ.
 Recompute = Callable[[np.ndarray, np.ndarray], tuple[int, list[str]]]
+Migrate = Callable[[np.ndarray], np.ndarray]  # from the rows of version 1 to today's
 
 
 class Checkpoint:
@@ -55,10 +56,12 @@ class Checkpoint:
                 "undo the change."
             )
 
-    def finished(self, width: int, recompute: Recompute) -> tuple[np.ndarray, np.ndarray]:
+    def finished(
+        self, width: int, migrate: Migrate, recompute: Recompute
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The stored tasks and their rows. If the manifest cannot vouch for them, they are run."""
         empty = (np.zeros(0, int), np.zeros((0, width)))
-        tasks, rows = map(np.concatenate, zip(empty, *self._chunks(width), strict=True))
+        tasks, rows = map(np.concatenate, zip(empty, *self._chunks(width, migrate), strict=True))
         if self._is_confirmed:
             return tasks, rows
         checked, differences = recompute(tasks, rows)
@@ -74,7 +77,7 @@ class Checkpoint:
             self._write_manifest()
         return tasks, rows
 
-    def _chunks(self, width: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def _chunks(self, width: int, migrate: Migrate) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Those that are sound. Any other is set aside."""
         damaged = []
         for path in sorted(self._folder.glob(_CHUNKS)):
@@ -82,6 +85,7 @@ class Checkpoint:
                 _, header, arrays = archive.read(path)
                 with archive.as_damage(path):
                     tasks, rows = arrays["tasks"], arrays["rows"]
+                    rows = migrate(rows) if header["version"] == 1 else rows
                     if header["token"] != self._token or rows.shape != (len(tasks), width):
                         raise ValueError("from another study")
             except archive.NewerFileError:

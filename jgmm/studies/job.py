@@ -1,114 +1,175 @@
-"""A study as numbered tasks."""
+"""A study as numbered tasks, each of which takes the quickest route that gives what `fit` gives."""
 
-import dataclasses
+import collections
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
-import jax
 import numpy as np
-from jax import Array
 
-from jgmm.estimation.problem import Problem
-from jgmm.execution.fingerprints import UNKNOWN, Fingerprint
-from jgmm.execution.journal import recording
-from jgmm.execution.staging import Staged
-from jgmm.execution.workers import Deliver, Workers, stage_task
-from jgmm.models.rows.optimal import OptimalProblem
-from jgmm.studies.records import ITERATIONS, Form
+from jgmm.errors import InputError, holding_warnings
+from jgmm.execution.precision import real
+from jgmm.execution.sharing import processes
+from jgmm.execution.sharing.chunks import Chunks, Deliver
+from jgmm.studies.cells import Cell, Hosted, Pose, on_the_host, row_of, with_collected
+from jgmm.studies.collecting import Collected, require_some_apply
+from jgmm.studies.economy import has_methods, is_short, padded_lengths
+from jgmm.studies.pipeline import Pipeline, Posing, posing_of
+from jgmm.studies.records import Form, offsets_of
+
+_REFUSALS = (
+    32  # in a row from the start, after which a fault is taken to hold for every replication
+)
 
 
-@dataclasses.dataclass(frozen=True)
 class Job:
     """Task t is replication t // points at point t % points, so more replications only add tasks.
 
-    `replicate(cap, shared, number, item)` returns a row and a form for each estimator. `cap` limits
-    the solver's iterations if it is not None. `items` has one entry for each point or, if
-    `items_per_task`, for each task.
+    `cell_of` gives each task's place among the `cells`.
     """
 
-    replicate: Callable[..., list[tuple[Array, Form]]]
-    shared: Any
-    replications: int
-    points: int = 1
-    items: Any = None
-    items_per_task: bool = False
+    def __init__(
+        self,
+        cells: list[Cell],
+        cell_of: Callable[[np.ndarray], np.ndarray],
+        replications: int,
+        points: int = 1,
+        is_random: bool = True,
+    ) -> None:
+        self.cells, self.cell_of, self.points = cells, cell_of, points
+        self.tasks, self._is_random = replications * points, is_random
+        self.posings: dict[Cell, Posing] = {}
+        self.pipelines: dict[Cell, Pipeline] = {}
+        self.errors: dict[tuple[Cell, int], tuple[int, Exception]] = {}  # the first of each entry
+        self._chunks: dict[Cell, Chunks] = {}
+        self._refusals: dict[tuple[Cell, int], int] = collections.Counter()
+        self._recent: dict[Any, Hosted] = {}
 
-    @property
-    def tasks(self) -> int:
-        return self.replications * self.points
-
-    def inputs(self, tasks: np.ndarray) -> tuple[np.ndarray, Any]:
-        places: Any = tasks if self.items_per_task else tasks % self.points
-        if self.items_per_task and (np.diff(tasks) == 1).all():  # a view spares a copy
-            places = slice(tasks[0], tasks[-1] + 1)
-        return (tasks // self.points).astype(np.int32), jax.tree.map(
-            lambda each: each[places], self.items
-        )
-
-    def stage(self, cap: int | None) -> Staged:
-        first = jax.tree.map(lambda each: each[0], self.inputs(np.zeros(1, int)))
-        return stage_task(functools.partial(self.replicate, cap), self.shared, *first)
+    def _mine(self, cell: Cell, tasks: np.ndarray) -> np.ndarray:
+        return tasks[self.cell_of(tasks) == self.cells.index(cell)]
 
     @functools.cached_property
-    def staged(self) -> Staged:
-        return self.stage(None)
-
-    def fingerprint(self) -> Fingerprint:
-        return self.staged.fingerprint()
-
-    def workers(self, chunk_size: int | None) -> Any:
-        return Workers(self, chunk_size)
+    def sizes(self) -> dict[Cell, int]:
+        counts = np.bincount(self.cell_of(np.arange(self.tasks)), minlength=len(self.cells))
+        return dict(zip(self.cells, counts.tolist(), strict=True))
 
     @property
-    def forms(self) -> list[Form]:
-        return [form for _, form in self.staged.output]
+    def width(self) -> int:
+        return max(offsets_of(cell.forms)[-1] for cell in self.cells)
 
-    @property
-    def offsets(self) -> list[int]:
-        """Where each estimator's part of a row begins, and then the row's width."""
-        return np.cumsum([0, *(form.width for form in self.forms)]).tolist()
+    def begin(self, chunk_size: int | None, is_stored: bool) -> None:
+        """Choose the routes, start compiling, and give each cell its forms."""
+        self.posings = posings = {cell: x for cell in self.cells if (x := posing_of(cell))}
+        is_managed = is_stored or chunk_size is not None or processes.is_shared()
+        if is_managed or not is_short(posings, self.sizes):
+            rows, shares_methods = padded_lengths(posings.values()), has_methods(posings.values())
+            for cell, posing in posings.items():
+                is_padded = not rows.keys().isdisjoint(posing.sizes.values())
+                pipeline = Pipeline(
+                    cell, Posing(cell, rows) if is_padded else posing, shares_methods
+                )
+                self.pipelines[cell] = pipeline
+                self._chunks[cell] = Chunks(pipeline, self.sizes[cell], chunk_size)
+                self._chunks[cell].compile_ahead(cell.first, compiles=not is_stored)
+        found: list[Collected] = []
+        for cell in self.cells:
+            if not cell.forms:
+                forms, some = zip(
+                    *(self._form(cell, i) for i in range(len(cell.entries))), strict=True
+                )
+                cell.forms[:], found = forms, [*found, *filter(None, some)]
+        require_some_apply(found)
+        for cell, posing in posings.items():
+            for index, posed in posing.posed.items():
+                if posed.outline.layout.names != cell.forms[index].description.layout.names:
+                    raise InputError(
+                        "The data sets give the model different parameters. Give their rows one shape."
+                    )
 
-    def iterations(self, rows: np.ndarray) -> np.ndarray:
-        """The most that any estimator took in each task."""
-        return rows[:, [offset + ITERATIONS for offset in self.offsets[:-1]]].max(axis=1)
+    def _form(self, cell: Cell, index: int) -> tuple[Form, Collected | None]:
+        posing, pipeline = self.posings.get(cell), self.pipelines.get(cell)
+        found = pipeline.collected.get(index) if pipeline else None
+        if posing and (posed := posing.posed.get(index)):
+            return with_collected(Form(posed.description, notes=posed.notes), found), found
+        if pipeline and index in pipeline.described:
+            return with_collected(Form(pipeline.described[index]), found), found
+        tasks = np.arange(self.tasks)
+        tasks = self._mine(cell, tasks)[:_REFUSALS] if self._is_random else tasks
+        if not cell.entries[index].has_fixed_names:
+            tasks = tasks[
+                np.argsort([-self._names_in(index, task) for task in tasks], kind="stable")
+            ]
+        for task in tasks.tolist():
+            cell = self._cell_at(task)
+            hosted = self._recent[cell, index, task] = on_the_host(cell, cell.entries[index], task)
+            if hosted.fit is not None:
+                return hosted.form, hosted.collected
+        first = self._recent[self._cell_at(tasks[0]), index, tasks[0]]
+        raise self._for_all(cell, index, cast(Exception, first.error))
 
+    def _cell_at(self, task: Any) -> Cell:
+        return self.cells[self.cell_of(np.array([task]))[0]]
 
-class HostJob(Job):
-    """For plain Python: the tasks run in this process, one after another."""
+    def _names_in(self, index: int, task: Any) -> int:
+        """How many parameters a data set gives. The one with the most has every category."""
+        cell = self._cell_at(task)
+        try:
+            with holding_warnings():
+                pose = cast(Pose, cell.entries[index].pose)
+                return len(pose(cell.source.data(task), 0, True).problem.space.values)
+        except InputError:
+            return 0
 
-    count = 1  # of workers, since the job is its own
+    def _hosted(self, cell: Cell, index: int, task: Any) -> Hosted:
+        known = self._recent.pop((cell, index, task), None)
+        return known or on_the_host(cell, cell.entries[index], task)
 
-    def _replicated(self, task: int) -> list[tuple[Array, Form]]:
-        inputs = jax.tree.map(lambda each: each[0], self.inputs(np.array([task])))
-        with recording(None):
-            return self.replicate(None, self.shared, *inputs)
-
-    @functools.cached_property
-    def _first(self) -> list[tuple[Array, Form]]:
-        return self._replicated(0)
-
-    @property
-    def forms(self) -> list[Form]:
-        return [form for _, form in self._first]
-
-    def fingerprint(self) -> Fingerprint:
-        return Fingerprint.of_text(UNKNOWN)
-
-    def workers(self, chunk_size: int | None) -> Any:
-        return self
+    def _for_all(self, cell: Cell, index: int, error: Exception) -> Exception:
+        where = {"model": cell.entries[index].label, **cell.design}
+        place = "".join(f", {name}={value!r}" for name, value in where.items() if value is not None)
+        error.add_note(f"Every replication that was tried ended so{place}.")
+        return error
 
     def run(self, tasks: np.ndarray, deliver: Deliver) -> None:
-        for task in tasks:
-            found = self._replicated(task) if task else self._first
-            deliver(np.array([task]), np.concatenate([row for row, _ in found])[None])
+        places = self.cell_of(tasks)
+        for cell, chunks in self._chunks.items():  # a stored study compiles only what it lacks
+            if (places == self.cells.index(cell)).any():
+                chunks.compile_ahead(cell.first)
+        for place, cell in enumerate(self.cells):
+            finish = functools.partial(self._finish, cell, deliver)
+            if cell in self._chunks:
+                self._chunks[cell].run(tasks[places == place], finish)
+                continue
+            untried = np.ones((1, offsets_of(cell.forms)[-1] + len(cell.entries)), real())
+            for task in tasks[places == place]:
+                finish(np.array([task]), untried)
 
+    def _finish(self, cell: Cell, deliver: Deliver, tasks: np.ndarray, found: np.ndarray) -> None:
+        """Deliver a chunk's rows, after the host has redone those that are flagged."""
+        offsets, flags = offsets_of(cell.forms), found[:, -len(cell.entries) :] > 0
+        rows, is_sure = np.zeros((len(tasks), self.width), real()), ~flags.any(axis=1)
+        rows[:, : offsets[-1]] = found[:, : offsets[-1]]
+        for index in np.flatnonzero(~flags.all(axis=0)).tolist():
+            self._refusals[self._scope(cell), index] = -self.tasks
+        if is_sure.any():
+            deliver(tasks[is_sure], rows[is_sure])
+        for at in np.flatnonzero(~is_sure):
+            for index in np.flatnonzero(flags[at]).tolist():
+                hosted = self._hosted(cell, index, tasks[at])
+                self._count(cell, index, tasks[at], hosted.error)
+                rows[at, offsets[index] : offsets[index + 1]] = row_of(hosted, cell.forms[index])
+            deliver(tasks[at : at + 1], rows[at : at + 1])
 
-def capped(problem: Problem, cap: int | None) -> Problem:
-    """A fit that takes fewer than `cap` iterations in all is the same with or without the cap."""
-    settings = problem.settings
-    if cap is None or not settings.is_plain or isinstance(problem, OptimalProblem):
-        return problem
-    if settings.solver.max_iterations <= cap:
-        return problem
-    return problem.with_settings(solver=dataclasses.replace(settings.solver, max_iterations=cap))
+    def _scope(self, cell: Cell) -> Cell:
+        """The user's own data sets are one study, however many cells their shapes make."""
+        return cell if self._is_random else self.cells[0]
+
+    def _count(self, cell: Cell, index: int, task: Any, error: Exception | None) -> None:
+        place = self._scope(cell), index
+        self._refusals[place] = self._refusals[place] + 1 if error else -self.tasks
+        if error is None:
+            return
+        _, first = self.errors.setdefault(place, (int(task) // self.points, error))
+        enough = min(self.sizes[cell], _REFUSALS) if self._is_random else self.tasks
+        if self._refusals[place] >= enough:
+            raise self._for_all(cell, index, first)

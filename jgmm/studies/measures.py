@@ -7,6 +7,9 @@ import numpy as np
 
 from jgmm.inference.hypothesis import critical_value
 
+# Both are judgements. For a normal estimate, so many interquartile ranges are 5.4 deviations.
+_FAR_RANGES, _FEWEST_FOR_OUTLIERS = 4, 20
+
 
 class Measure(NamedTuple):
     value: float = math.nan
@@ -57,6 +60,38 @@ def rejections(p_values: np.ndarray, size: float) -> Measure:
     return share(finite(p_values) < size)
 
 
+def adjusted_rejections(statistics: np.ndarray, under_null: np.ndarray, size: float) -> Measure:
+    """The error allows for that of the critical value, as if the two studies were independent."""
+    statistics, under_null = finite(statistics), finite(under_null)
+    if not (len(statistics) and len(under_null)):
+        return Measure()
+    reach = (size * (1 - size) / len(under_null)) ** 0.5
+    critical = np.quantile(under_null, np.clip(1 - size + np.array([-reach, 0, reach]), 0, 1))
+    more, found, fewer = (share(statistics > each) for each in critical)
+    return Measure(found.value, math.hypot(found.error, (more.value - fewer.value) / 2))
+
+
+def interquartile_range(values: np.ndarray) -> Measure:
+    """The error takes the density at each quartile from the order statistics around it."""
+    if len(values) < 2:
+        return Measure()
+    reach = min(critical_value(0.95) * (3 / 16 / len(values)) ** 0.5, 0.25)
+    around = np.quantile(values, np.add.outer([0.25, 0.75], [-reach, 0, reach]))
+    low, high = (around[:, 2] - around[:, 0]) / (2 * reach)
+    variance = (3 * low**2 + 3 * high**2 - 2 * low * high) / 16 / len(values)
+    return Measure(around[1, 1] - around[0, 1], variance**0.5)
+
+
+def outliers(values: np.ndarray) -> int:
+    """How many values lie far out, if those few make most of the variance; otherwise none."""
+    if len(values) < _FEWEST_FOR_OUTLIERS:
+        return 0
+    lower, middle, upper = np.quantile(values, [0.25, 0.5, 0.75])
+    squares = (values - middle) ** 2
+    is_far = squares > (_FAR_RANGES * (upper - lower)) ** 2
+    return int(is_far.sum()) if upper > lower and squares[is_far].sum() > squares.sum() / 2 else 0
+
+
 def of_parameter(
     values: np.ndarray, errors: np.ndarray, truth: float, level: float
 ) -> dict[str, Measure]:
@@ -67,7 +102,9 @@ def of_parameter(
         "bias": mean(misses),
         "median_bias": median(misses),
         "std_dev": deviation(estimates),
+        "iqr": interquartile_range(estimates),
         "rmse": root_mean_square(misses),
+        "median_absolute_error": median(abs(misses)),
         "mean_std_error": mean(finite(errors)),
         "coverage": share(finite(np.abs(values - truth) - critical_value(level) * errors) <= 0),
     }

@@ -7,8 +7,8 @@ import numpy as np
 
 from jgmm.errors import NotApplicableError
 from jgmm.inference.hypothesis import critical_value
-from jgmm.results.numbers import percent
-from jgmm.results.plots import ACCENT, MAIN, QUIET, one_panel, panels, plain
+from jgmm.results.labels import as_label
+from jgmm.results.plots import ACCENT, MAIN, QUIET, literal, one_panel, panels
 from jgmm.studies.measures import finite
 
 
@@ -26,7 +26,8 @@ def _histogram(ax: Any, values: np.ndarray, ends: tuple[float, float], label: st
     )
     hidden = len(values) - heights.sum()
     ax.set(
-        xlabel=plain(label) + (f" ({hidden:,} beyond the axis)" if hidden else ""), ylabel="density"
+        xlabel=literal(label) + (f" ({hidden:,} beyond the axis)" if hidden else ""),
+        ylabel="density",
     )
     ax.locator_params(axis="x", nbins=5)
     return np.linspace(*ends, 300)
@@ -84,23 +85,31 @@ def j_distribution(values: np.ndarray, df: int, ax: Any) -> Any:
     return ax
 
 
-def power(
-    curves: Mapping[str, Sequence[tuple[float, ...]]], axis: str, test: str, size: float, ax: Any
+def curves(
+    found: Mapping[str, Sequence[tuple[Any, float, float]]],
+    axis: str,
+    title: str,
+    aim: float | None,
+    ax: Any,
 ) -> Any:
-    ax = one_panel(ax)
-    for label, curve in curves.items():
-        points, rates, errors = np.array(sorted(curve)).T
-        (line,) = ax.plot(points, rates, marker="o", markersize=4, label=plain(label))
+    """Each point is a place on the axis, a value and its error. `aim` is where values should lie."""
+    ax, places = one_panel(ax), list(dict.fromkeys(x for each in found.values() for x, *_ in each))
+    is_numeric = all(isinstance(each, int | float) for each in places)
+    for label, curve in found.items():
+        numbered = [(x if is_numeric else places.index(x), *rest) for x, *rest in curve]
+        points, values, errors = np.array(sorted(numbered), float).T
+        if np.isnan(values).all():  # the statistic does not apply to this model
+            continue
+        (line,) = ax.plot(points, values, marker="o", markersize=4, label=literal(label))
         margin = critical_value(0.95) * errors
         ax.fill_between(
-            points, rates - margin, rates + margin, color=line.get_color(), alpha=0.2, linewidth=0
+            points, values - margin, values + margin, color=line.get_color(), alpha=0.2, linewidth=0
         )
-    ax.axhline(size, color=QUIET, linestyle="--", linewidth=1)
-    ax.set(
-        xlabel=plain(f"true {axis}"),
-        ylabel=plain(f"rejection rate of {test} at {percent(size)}"),
-        ylim=(0, 1.02),
-    )
-    if len(curves) > 1:
+    if not is_numeric:
+        ax.set_xticks(range(len(places)), [literal(as_label(each)) for each in places])
+    if aim is not None:
+        ax.axhline(aim, color=QUIET, linestyle="--", linewidth=1)
+    ax.set(xlabel=literal(axis), ylabel=literal(title))
+    if len(found) > 1:
         ax.legend(frameon=False)
     return ax

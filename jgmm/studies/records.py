@@ -1,27 +1,25 @@
 """What a replication leaves behind: one row of numbers for each estimator."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, cast
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jgmm.execution.advice import explained
+from jgmm.estimation.outcome import Outcome
+from jgmm.execution.driver import diagonal, xp
 from jgmm.execution.precision import real
-from jgmm.execution.staging import own_code
 from jgmm.inference.description import Description
-from jgmm.inference.estimate import Estimate
 from jgmm.inference.hypothesis import HypothesisTest
 from jgmm.inputs.parameters import Layout
-from jgmm.inputs.structure import named_vector
-from jgmm.status import is_converged
+from jgmm.status import Status, is_converged
 
-# Checkpoints store rows, so these places never change. The values and errors follow them.
+# Checkpoints store rows, so these places never change. The values, the errors and what was
+# collected follow them, and last come J's degrees of freedom and the remarks.
 STATUS, ITERATIONS, J_STATISTIC, _VALUES = range(4)
-_STEM = "collected"
+_TAIL = 2
+WARNED, RETRIED = 1, 2  # the remarks, which add up
+STEM = "collected"
 
 
 class Records(NamedTuple):
@@ -33,18 +31,19 @@ class Records(NamedTuple):
     values: np.ndarray
     errors: np.ndarray
     collected: np.ndarray
+    j_df: np.ndarray
+    remarks: np.ndarray
 
 
-@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Form:
     """How to read one estimator's row."""
 
     description: Description
-    collected: Layout | None
-    tests: tuple[tuple[str, str, int | None], ...]  # the place, name and df of each collected test
-    notes: tuple[str, ...] = ()
-    may_jump: bool = False
+    collected: Layout | None = None
+    tests: tuple[tuple[str, str, int | None], ...] = ()  # each one's place, name and df
+    notes: tuple[str, ...] = ()  # which are warnings
+    asides: tuple[str, ...] = ()  # which are not
 
     @property
     def collected_names(self) -> tuple[str, ...]:
@@ -52,13 +51,22 @@ class Form:
 
     @property
     def width(self) -> int:
-        return _VALUES + 2 * len(self.description.layout.names) + len(self.collected_names)
+        return _VALUES + 2 * len(self.description.layout.names) + len(self.collected_names) + _TAIL
 
     def read(self, rows: np.ndarray) -> Records:
         count = len(self.description.layout.names)
-        values, errors, collected = np.split(rows[:, _VALUES:], [count, 2 * count], axis=1)
-        status, iterations = (rows[:, place].astype(np.int32) for place in (STATUS, ITERATIONS))
-        return Records(status, iterations, rows[:, J_STATISTIC], values, errors, collected)
+        values, errors, collected = np.split(rows[:, _VALUES:-_TAIL], [count, 2 * count], axis=1)
+        status, iterations, *tail = rows[:, [STATUS, ITERATIONS, -2, -1]].T.astype(np.int32)
+        return Records(status, iterations, rows[:, J_STATISTIC], values, errors, collected, *tail)
+
+    def tails(self, count: int) -> np.ndarray:
+        """Those of so many ordinary rows."""
+        return np.tile(np.array([self.description.j_df, 0], real()), (count, 1))
+
+    def failure(self, status: Status) -> np.ndarray:
+        row = np.full(self.width, np.nan, real())
+        row[[STATUS, ITERATIONS]], row[-_TAIL:] = (status, 0), self.tails(1)[0]
+        return row
 
     def unflatten_collected(self, values: np.ndarray) -> Any:
         tests = {place: (name, df) for place, name, df in self.tests}
@@ -68,36 +76,45 @@ class Form:
                 return leaf
             return HypothesisTest(name=tests[place][0], statistic=leaf, df=tests[place][1])
 
-        return self.collected and _map_entries(restore, self.collected.unflatten(values))
+        return self.collected and map_entries(restore, self.collected.unflatten(values))
 
 
-def _map_entries(function: Callable[[str, Any], Any], tree: Any, place: str = "") -> Any:
+def map_entries(function: Callable[[str, Any], Any], tree: Any, place: str = "") -> Any:
     if not isinstance(tree, Mapping):
-        return function(place or _STEM, tree)
+        return function(place or STEM, tree)
     prefix = f"{place}." if place else ""
-    return {key: _map_entries(function, each, f"{prefix}{key}") for key, each in tree.items()}
+    return {key: map_entries(function, each, f"{prefix}{key}") for key, each in tree.items()}
 
 
-def record(estimate: Estimate, collect: Callable[[Estimate], Any] | None) -> tuple[Array, Form]:
-    with own_code():
-        # The point where a failed fit stopped must not pass for an estimate.
-        values = jnp.where(is_converged(estimate.status), estimate._values, jnp.nan)
-        head = jnp.stack([estimate.status, estimate.iterations, estimate.j_statistic]).astype(
-            real()
-        )
-        parts, layout, tests = [head, values, estimate._errors], None, []
+def head_of(outcome: Outcome, layout: Layout) -> Any:
+    """The part of a row that comes before what was collected."""
+    facts = [
+        xp.asarray(x, real()) for x in (outcome.status, outcome.iterations, outcome.j_statistic)
+    ]
+    # The point where a failed fit stopped must not pass for an estimate.
+    values = xp.where(
+        is_converged(outcome.status), outcome.values, xp.full_like(outcome.values, np.nan)
+    )
+    errors = layout.spread_out(xp.sqrt(abs(diagonal(outcome.cov))), xp.zeros_like(values))
+    return xp.concatenate([xp.stack(facts), values, errors]).astype(real())
 
-    def as_number(place: str, leaf: Any) -> Any:
-        if not isinstance(leaf, HypothesisTest):
-            return leaf
-        tests.append((place, leaf.name, leaf.df))
-        return leaf.statistic
 
-    if collect is not None:
-        with explained(
-            "The collect function", "It receives an Estimate, and returns numbers or tests."
-        ):
-            output = _map_entries(as_number, collect(estimate))
-        parts.append(named_vector(output, _STEM).values)
-        layout = Layout.of(output, _STEM)
-    return jnp.concatenate(parts), Form(estimate._description, layout, tuple(tests))
+def records_in(heads: Any) -> Records:
+    """Only those that the heads of rows give."""
+    values, errors = xp.split(heads[:, _VALUES:], 2, axis=1)
+    status, iterations = heads[:, STATUS].astype(np.int32), heads[:, ITERATIONS].astype(np.int32)
+    return Records(
+        status, iterations, heads[:, J_STATISTIC], values, errors, *[cast(Any, None)] * 3
+    )
+
+
+def offsets_of(forms: Sequence[Form]) -> list[int]:
+    """Where each estimator's part of a row begins, and then the row's width."""
+    return np.cumsum([0, *(form.width for form in forms)]).tolist()
+
+
+def from_version_1(forms: Sequence[Form], rows: np.ndarray) -> np.ndarray:
+    """Those rows had no tails."""
+    parts = np.split(rows, np.cumsum([form.width - _TAIL for form in forms])[:-1], axis=1)
+    pairs = zip(parts, forms, strict=True)
+    return np.hstack([np.hstack([part, form.tails(len(rows))]) for part, form in pairs])

@@ -12,7 +12,7 @@ from jgmm.results.summaries import settings_facts
 from jgmm.status import Status, is_converged
 from jgmm.studies import measures
 from jgmm.studies.measures import Measure
-from jgmm.studies.records import Form, Records
+from jgmm.studies.records import RETRIED, WARNED, Form, Records
 
 SIZES = (0.10, 0.05, 0.01)
 HEADINGS = {
@@ -77,13 +77,27 @@ def _cells(is_share: bool, measure: Measure) -> tuple[str, str]:
     return number(measure.value, error, digits=3), f"({number(error, digits=2)})"
 
 
+def j_p_values(records: Records) -> np.ndarray:
+    found = np.full_like(records.j_statistic, np.nan)
+    for df in np.unique(records.j_df):  # data sets can differ in their instruments
+        mine = records.j_df == df
+        found[mine] = tail(records.j_statistic[mine], int(df))
+    return found
+
+
 def p_values(form: Form, records: Records) -> dict[str, np.ndarray]:
     """Of J, if it applies, and of each collected test."""
-    df: int | None = form.description.j_df
-    found = {"J": tail(records.j_statistic, df)} if df else {}
+    found = {"J": j_p_values(records)} if form.description.j_df else {}
     for place, _, df in form.tests:
         found[place] = tail(records.collected[:, form.collected_names.index(place)], df)
     return found
+
+
+def statistics(form: Form, records: Records, test: str) -> np.ndarray:
+    """Those of a test, which rejects where they are large."""
+    if test not in form.collected_names:
+        return records.j_statistic
+    return abs(records.collected[:, form.collected_names.index(test)])
 
 
 def rejection_grids(tests: dict[str, np.ndarray]) -> list[Grid]:
@@ -150,7 +164,18 @@ def coverage_notes(form: Form, records: Records) -> list[str]:
         if count < converged.sum()
     ]:
         note += f" Those that need a standard error cover fewer: {', '.join(fewer)}."
-    return [note]
+    if retried := np.count_nonzero(records.remarks & RETRIED):
+        note += f" In {retried:,}, the fit took a second try, with another first weight or solver."
+    return [note, *form.asides]
+
+
+def own_warnings(records: Records) -> str | None:
+    if not len(warned := np.flatnonzero(records.remarks & WARNED)):
+        return None
+    return (
+        f"{len(warned):,} converged replication(s) came with a warning of their own, first "
+        f"replication {warned[0]}. A fit of its data shows the warning."
+    )
 
 
 def sameness_warning(records: Records) -> str | None:

@@ -3,27 +3,30 @@
 import dataclasses
 import functools
 import math
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jgmm.covariance.covariance import Covariance
 from jgmm.covariance.sample import moving_blocks
-from jgmm.covariance.specs import HAC, Cluster
 from jgmm.errors import InputError, NotApplicableError, check_count
+from jgmm.estimation.matching_problems import DistanceProblem, SimulatedProblem
 from jgmm.estimation.outcome import Outcome
-from jgmm.estimation.problem import RowProblem
+from jgmm.estimation.problem import Problem
+from jgmm.estimation.row_problems import RowProblem
+from jgmm.evaluators.matching.observed import ObservedData
+from jgmm.evaluators.matching.shocks import require_renewable
+from jgmm.execution.compilation import evaluation
 from jgmm.execution.driver import each, xp
 from jgmm.execution.precision import real
-from jgmm.execution.pytrees import pytree
+from jgmm.execution.pytrees import is_traced, pytree, static
+from jgmm.inputs.columns import library_of
 from jgmm.inputs.keys import stream
 from jgmm.inputs.matrices import root_of
-from jgmm.models.matching.observed import ObservedData
-from jgmm.models.matching.problems import DistanceProblem, SimulatedProblem
-from jgmm.models.matching.shocks import require_renewable
-from jgmm.models.panels.problem import PanelProblem
+from jgmm.models.panels.terms import PanelTerms
 
 _MEANINGS = {
     "rows": "rows",
@@ -37,28 +40,26 @@ _MEANINGS = {
 _WHOLE = 1e-9  # so that the rounding in 1 / ratio adds no sample
 
 
-@dataclasses.dataclass(frozen=True)
+@pytree
 class Scheme:
-    unit: str
-    length: int = 1  # of a block, or the number of clusters
+    unit: str = static()
+    length: Any = 1  # of a block, or the number of clusters
 
     def __str__(self) -> str:
         return _MEANINGS[self.unit].format(length=self.length)
 
 
 def choose_scheme(
-    problem: Any, outcome: Outcome, resample: str, block_length: int | None
+    problem: Problem, outcome: Outcome, resample: str, block_length: int | None
 ) -> Scheme:
-    settings = problem.settings
-    specs = (settings.covariance, settings.se_covariance)
-    is_serial = isinstance(problem, RowProblem) and any(isinstance(spec, HAC) for spec in specs)
+    is_serial = isinstance(problem, RowProblem) and problem.settings.is_serial
     if block_length is not None and not is_serial:
         raise InputError(
             "block_length goes with the HAC covariance of GMM, IV or LinearIV. Leave it out."
         )
     if isinstance(problem, SimulatedProblem):
         require_renewable(problem.shocks.make is None)
-        return Scheme("shocks" if resample == "shocks" else "simulated")
+        return Scheme(unit="shocks" if resample == "shocks" else "simulated")
     if resample == "shocks":
         raise NotApplicableError('Only an SMM fit has shocks. Use resample="data".')
     if isinstance(problem, DistanceProblem):
@@ -66,12 +67,16 @@ def choose_scheme(
             raise NotApplicableError(
                 "This bootstrap draws values from their covariance. Fit with cov."
             )
-        return Scheme("normal")
-    clusters = _clusters(problem)
-    kinds = {spec for spec in specs if isinstance(spec, Cluster)}
+        return Scheme(unit="normal")
+    return _of_rows(cast(RowProblem, problem), outcome, block_length)
+
+
+def _of_rows(problem: RowProblem, outcome: Outcome, block_length: int | None) -> Scheme:
+    clusters, settings, rows = _clusters(problem), problem.settings, problem.sample.rows
+    kinds = {each for each in settings.covariances if each._groupings}
     if (
         len(clusters) > 1
-        or (clusters and is_serial)
+        or (clusters and settings.is_serial)
         or (len(kinds) > 1 and not _is_nested(*problem.sample.clusters, *clusters))
     ):
         raise NotApplicableError(
@@ -79,25 +84,23 @@ def choose_scheme(
             "Cluster column, or with HAC alone."
         )
     if clusters:
-        return Scheme("clusters", int(clusters[0].max()) + 1)
-    if not is_serial:
-        return Scheme("units" if isinstance(problem, PanelProblem) else "rows")
-    rows = problem.sample.rows
+        count = clusters[0].max() + 1
+        return Scheme(unit="clusters", length=count if is_traced(count) else int(count))
+    if not settings.is_serial:
+        return Scheme(unit="units" if isinstance(problem.terms, PanelTerms) else "rows")
     if block_length is None:
         # Blocks this long keep as much dependence as the kernel counts.
-        block_length = math.ceil(
-            np.fmax(
-                rows ** (1 / 3),
-                np.fmin(outcome.bandwidths[1], rows / 4)
-                if np.isfinite(outcome.bandwidths[1])
-                else 0,
-            )
-        )
+        library = library_of(bandwidth := outcome.bandwidths[1])
+        reach = library.minimum(library.nan_to_num(bandwidth), rows / 4)
+        length = library.ceil(library.maximum(rows ** (1 / 3), reach)).astype(np.int32)
+        if is_traced(length):
+            return Scheme(unit="blocks", length=length)
+        block_length = int(length)
     if check_count("block_length", block_length) > rows // 2:
         raise InputError(
             f"block_length={block_length} is over half of the {rows} rows. Shorten it."
         )
-    return Scheme("blocks", block_length)
+    return Scheme(unit="blocks", length=block_length)
 
 
 def _clusters(problem: RowProblem) -> tuple[Any, ...]:
@@ -105,33 +108,49 @@ def _clusters(problem: RowProblem) -> tuple[Any, ...]:
 
 
 def _is_nested(*codes: np.ndarray) -> bool:
-    return len(np.unique(np.stack(codes), axis=1).T) == codes[0].max() + 1
+    return not is_traced(codes) and len(np.unique(np.stack(codes), axis=1).T) == codes[0].max() + 1
 
 
-def resampled(scheme: Scheme, problem: Any, outcome: Outcome, key: Array) -> Any:
+def resampled(scheme: Scheme, problem: Problem, outcome: Outcome, key: Array) -> Problem:
     """`key` is the replication's own. The fit starts from the estimate."""
     problem = problem.replace(space=problem.space.with_values(outcome.values))
-    if scheme.unit == "shocks":
-        return problem.replace(key=key)
-    if scheme.unit == "simulated":
+    if isinstance(problem, SimulatedProblem):
+        if scheme.unit == "shocks":
+            return problem.replace(key=key)
         return problem.replace(key=key, observed=_simulated(problem, outcome.values, key))
     random = stream(key, "data", 0)
-    if scheme.unit == "normal":
-        noise = jax.random.normal(random, outcome.moments.shape, real()) @ root_of(
-            problem.observed.cov, "cov"
+    if isinstance(problem, DistanceProblem):
+        root = root_of(problem.observed.cov, "cov")
+        values = (
+            outcome.target
+            - outcome.moments
+            + jax.random.normal(random, (len(root),), real()) @ root
         )
-        values = outcome.target - outcome.moments + noise
         return problem.replace(observed=dataclasses.replace(problem.observed, values=values))
-    if not problem.is_just_identified:  # so that the model is true in the resampled world
-        problem = problem.replace(
-            shift=outcome.moments if problem.basis is None else problem.basis.mix @ outcome.moments
-        )
+    rows = cast(RowProblem, problem)
+    if not rows.is_just_identified:  # so that the model is true in the resampled world
+        rows = rows.replace(shift=outcome.moments)
     if scheme.unit == "blocks":
-        return problem.with_rows(moving_blocks(random, problem.sample.rows, scheme.length))
-    count = scheme.length if scheme.unit == "clusters" else problem.sample.rows
-    frequency = jnp.zeros(count).at[jax.random.randint(random, (count,), 0, count)].add(1)
-    return problem.with_frequency(
-        frequency[_clusters(problem)[0]] if scheme.unit == "clusters" else frequency
+        return rows.with_rows(_blocks(random, scheme.length, rows=rows.sample.rows))
+    count = scheme.length if scheme.unit == "clusters" else rows.sample.rows
+    frequency = _frequencies(random, count, most=rows.sample.rows if is_traced(count) else count)
+    return rows.with_sample(
+        frequency=frequency[_clusters(rows)[0]] if scheme.unit == "clusters" else frequency
+    )
+
+
+@evaluation
+def _blocks(key: Array, length: Any, rows: int) -> Array:
+    return moving_blocks(key, rows, length)
+
+
+@evaluation
+def _frequencies(key: Array, count: Any, most: int) -> Array:
+    """How often `count` draws from as many choose each. A longer draw begins with a shorter one."""
+    return (
+        jnp.zeros(most)
+        .at[jax.random.randint(key, (most,), 0, count)]
+        .add(1.0 * (np.arange(most) < count))
     )
 
 
@@ -145,8 +164,8 @@ class _Retargeted:
     def statistics(self) -> Array:
         return self.values
 
-    def omega(self, spec: Any, key: Any) -> Any:
-        return self.original.omega(spec, key)
+    def omega(self, covariance: Covariance, key: Any) -> Any:
+        return self.original.omega(covariance, key)
 
     def for_errors(self) -> "_Retargeted":
         return _Retargeted(values=self.values, original=self.original.for_errors())

@@ -8,16 +8,18 @@ from typing import Any
 import numpy as np
 
 from jgmm.errors import check_count
-from jgmm.execution import processes
 from jgmm.execution.machine import require_memory
 from jgmm.execution.precision import real
+from jgmm.execution.sharing import processes
 from jgmm.models.identity import Identity
 from jgmm.models.watching import is_wanted
 from jgmm.status import is_converged
 from jgmm.studies.checkpoint import Checkpoint
 from jgmm.studies.identity import recompute
 from jgmm.studies.job import Job
-from jgmm.studies.records import STATUS, Records
+from jgmm.studies.records import STATUS, Form, Records, from_version_1, offsets_of
+
+_BYTES_PER_TASK = 32  # besides its row
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,52 +33,59 @@ class RunOptions:
             check_count("chunk_size", self.chunk_size)
 
 
-def run(job: Job, identify: Callable[[], Identity], options: RunOptions) -> list[list[Records]]:
-    """The records of each estimator at each point."""
-    width, is_shared = job.offsets[-1], processes.is_shared()
-    what = f"The results of {job.tasks:,} replications"
-    require_memory(job.tasks * (8 * width + 32), what, "Run fewer at a time.", on_host=True)
+def run(job: Job, identify: Callable[[], Identity], options: RunOptions) -> np.ndarray:
+    """The row of each task."""
+    what, remedy = f"The results of {job.tasks:,} replications", "Run fewer at a time."
+    require_memory(job.tasks * _BYTES_PER_TASK, what, remedy, on_host=True)
+    job.begin(options.chunk_size, options.checkpoint is not None)
+    width, is_shared, store = job.width, processes.is_shared(), None
+    require_memory(job.tasks * (8 * width + _BYTES_PER_TASK), what, remedy, on_host=True)
     rows, is_done = np.zeros((job.tasks, width), real()), np.zeros(job.tasks, bool)
-    workers, store = job.workers(options.chunk_size), None
     if is_shared:
         processes.require_same(identify().digest() + job.tasks.to_bytes(8, "big"))
     if options.checkpoint is not None:
         with processes.together():
             if processes.is_leader():
                 store = Checkpoint(options.checkpoint, identify(), options.chunk_size is not None)
-                tasks, found = store.finished(width, functools.partial(recompute, job, workers))
+                migrate = functools.partial(from_version_1, job.cells[0].forms)
+                tasks, found = store.finished(width, migrate, functools.partial(recompute, job))
                 wanted = tasks < job.tasks
                 rows[tasks[wanted]], is_done[tasks[wanted]] = found[wanted], True
         if is_shared:
             rows, is_done = processes.from_leader(rows), processes.from_leader(is_done)
-    statuses = [offset + STATUS for offset in job.offsets[:-1]]
+    is_status = np.zeros((len(job.cells), width), bool)
+    for place, cell in enumerate(job.cells):
+        is_status[place, [offset + STATUS for offset in offsets_of(cell.forms)[:-1]]] = True
 
-    def failures(rows: np.ndarray) -> int:
-        return int(np.sum(~is_converged(rows[:, statuses]).all(axis=1)))
+    def failures(tasks: np.ndarray) -> int:
+        return int((~is_converged(rows[tasks]) & is_status[job.cell_of(tasks)]).any(axis=1).sum())
 
-    bar = _Progress(options.progress, job.tasks, int(is_done.sum()), failures(rows))
+    bar = _Progress(
+        options.progress, job.tasks, int(is_done.sum()), failures(np.flatnonzero(is_done))
+    )
 
     def deliver(tasks: np.ndarray, found: np.ndarray) -> None:
         rows[tasks] = found
         if store is not None:
             store.add(tasks, found)
-        bar.advance(len(tasks), failures(found))
+        bar.advance(len(tasks), failures(tasks))
 
     try:
         if is_shared:
-            processes.run_shared(workers, np.flatnonzero(~is_done), width, deliver)
+            processes.run_shared(job.run, np.flatnonzero(~is_done), width, deliver)
         else:
-            workers.run(np.flatnonzero(~is_done), deliver)
+            job.run(np.flatnonzero(~is_done), deliver)
     finally:
         bar.close()
         if store is not None:
             store.flush()
+    return rows
+
+
+def records_of(rows: np.ndarray, forms: list[Form]) -> list[Records]:
+    offsets = offsets_of(forms)
     return [
-        [
-            form.read(rows[point :: job.points, offset : offset + form.width])
-            for point in range(job.points)
-        ]
-        for form, offset in zip(job.forms, job.offsets, strict=False)
+        form.read(rows[:, at : at + form.width]) for form, at in zip(forms, offsets, strict=False)
     ]
 
 

@@ -1,217 +1,155 @@
-"""Where a replication's data come from: a process with true values, or the user's own stack."""
+"""Data sets from a random process: the user's `dgp`, or an SMM model's own simulator."""
 
 import copy
-import dataclasses
-import itertools
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from collections.abc import Callable
+from typing import Any, cast
 
 import jax
 import numpy as np
 
-from jgmm.errors import InputError, UsageError, quoted, require_callable
-from jgmm.execution import fingerprints
-from jgmm.execution.advice import explained
-from jgmm.execution.copies import own_copy
-from jgmm.execution.precision import real
+from jgmm.errors import UsageError, quoted
+from jgmm.evaluators.plain import is_repeated
+from jgmm.execution.driver import hosting
 from jgmm.execution.pytrees import is_traced
-from jgmm.execution.staging import stage
-from jgmm.inputs.arguments import Arguments
-from jgmm.inputs.columns import dtype_for, group_codes, incomplete_in, kind_of
+from jgmm.execution.tracing import fingerprints
+from jgmm.execution.tracing.advice import explained
+from jgmm.execution.tracing.fingerprints import UNKNOWN
+from jgmm.execution.tracing.numbers import with_numbers_lifted
+from jgmm.execution.tracing.staging import Staged, stage
 from jgmm.inputs.keys import stream
 from jgmm.inputs.parameters import Layout
-from jgmm.inputs.structure import Structure, flatten
-from jgmm.inputs.table import Table
+from jgmm.inputs.structure import flatten
+from jgmm.inputs.table import DataTable, columns_of
 from jgmm.models.matching.smm import SMM
-from jgmm.models.model import Model
-from jgmm.models.plain import is_repeated
-from jgmm.models.rows.formula import categories_in
+from jgmm.studies.design import required
+from jgmm.studies.truths import TO_DESIGN, Truths
 
-# The study's key, the replication's number, its item and the user's args, to one data set.
-Source = Callable[[Any, Any, Any, Arguments], Any]
-
-
-@dataclasses.dataclass(frozen=True)
-class Truths:
-    """The true values at each point of the grid; NaN where none is given."""
-
-    layout: Layout | None
-    values: np.ndarray
-    grid: dict[str, list[float]]
-
-    @classmethod
-    def of(cls, truth: Any, grid: Any, simulator: SMM | None) -> "Truths":
-        if grid is not None and (not isinstance(grid, Mapping) or not grid):
-            raise UsageError(
-                'grid must be a dict of true values to try, such as {"b": [0.0, 0.1]}.'
-            )
-        axes = {
-            str(name): np.ravel(each).astype(float).tolist() for name, each in (grid or {}).items()
-        }
-        if not all(each and len(set(each)) == len(each) for each in axes.values()):
-            raise InputError("Each entry of grid needs one or more distinct values.")
-        if simulator is None and truth is None and not axes:
-            return cls(None, np.zeros((1, 0), real()), axes)
-        truth = {} if truth is None else truth
-        if isinstance(truth, Mapping):
-            known = Layout.of(truth).names if truth else ()
-            truth = {**truth, **{name: each[0] for name, each in axes.items() if name not in known}}
-        if simulator is None:
-            layout = Layout.of(truth)
-            base = layout.vector(truth, "truth")
-        else:
-            space = simulator._space
-            layout, held = space.layout, set(space.layout.names) - set(space.layout.free_names)
-            fixed = {
-                name: value
-                for name, value in zip(layout.names, space.values, strict=True)
-                if name in held
-            }
-            base = layout.vector(
-                {**fixed, **truth} if isinstance(truth, Mapping) else truth, "truth"
-            )
-        points = [
-            dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())
-        ]
-        return cls(
-            layout, np.array([layout.vector(point, "grid", base) for point in points], real()), axes
-        )
-
-    def for_layout(self, layout: Layout, point: int, is_strict: bool) -> np.ndarray:
-        """With `is_strict`, a true value that the model has no name for is an error."""
-        if self.layout is None:
-            return np.full(len(layout.names), np.nan)
-        given = dict(zip(self.layout.names, self.values[point], strict=True))
-        if not isinstance(self.layout.structure.node, str):  # matched by position
-            return layout.vector(self.values[point], "truth")
-        known = {name: value for name, value in given.items() if is_strict or name in layout.names}
-        return layout.vector(known, "truth", np.full(len(layout.names), np.nan), strict=False)
+# From the replication's own key and the true values, to one data set.
+Generate = Callable[[Any, Any], Any]
 
 
-def from_process(dgp: Any, layout: Layout | None) -> Source:
-    """With a `layout`, the process also receives the true values."""
-    require_callable(dgp, "dgp")
+def from_dgp(dgp: Callable[..., Any], truths: Truths) -> Generate:
+    """With a grid, or if it asks for them by name, `dgp` also receives the true values."""
     advice = "It receives a key, then the true values if there is a grid, and returns one data set."
+    takes_truth = bool(truths.grid) or (truths.layout is not None and "truth" in required(dgp)[1:])
+    by_name = "truth" in required(dgp)[1:]
 
-    def generate(key: Any, number: Any, values: Any, arguments: Arguments) -> Any:
-        with explained("The dgp function", advice):
-            return dgp(
-                stream(key, "data", number), *([] if layout is None else [layout.params(values)])
-            )
+    def call(key: Any, truth: Any) -> Any:
+        return dgp(key, truth=truth) if by_name else dgp(key, truth) if takes_truth else dgp(key)
+
+    def generate(key: Any, values: Any) -> Any:
+        try:
+            with explained("The dgp function", advice):
+                return call(key, truths.shaped(values))
+        except UsageError:
+            if truths.grid and _runs_on_integers(call, truths):
+                raise UsageError(
+                    f"dgp needs a value of grid ({quoted(truths.grid)}) as a Python number, as a "
+                    f"size is, and a grid holds only true values. {TO_DESIGN}"
+                ) from None
+            raise
 
     return generate
 
 
-def from_simulator(model: SMM) -> Source:
-    def generate(key: Any, number: Any, values: Any, arguments: Arguments) -> Any:
+def _runs_on_integers(call: Callable[..., Any], truths: Truths) -> bool:
+    def as_python(leaf: Any) -> Any:
+        return leaf if leaf.ndim else int(leaf) if leaf == int(leaf) else float(leaf)
+
+    try:
+        with hosting():
+            call(jax.random.key(0), cast(Layout, truths.layout).params(truths.values[0], as_python))
+    except Exception:
+        return False
+    return True
+
+
+def from_simulator(model: SMM, args: tuple[Any, ...]) -> Generate:
+    def generate(key: Any, values: Any) -> Any:
         with explained(
             "The simulate function", "It receives the parameters and one draw's shocks."
         ):
-            return model._new_data(
-                values, jax.random.key_data(stream(key, "data", number)), arguments.unpack()
-            )
+            return model._new_data(values, jax.random.key_data(key), args)
 
     return generate
 
 
-def from_stack(stacked: Any, models: Iterable[Model]) -> tuple[Source, list[np.ndarray]]:
-    """The source, and its items: the numeric columns, with the replications first."""
-    tables = [Table(each) for each in stacked] if isinstance(stacked, list) and stacked else None
-    table = tables[0] if tables else Table(stacked)
-    arrays = dict(table.arrays)
-    if tables:
-        if (
-            len({frozenset((name, a.shape) for name, a in each.arrays.items()) for each in tables})
-            > 1
-        ):
-            raise InputError(
-                "The data sets differ in their columns or lengths. Give them one shape."
-            )
-        arrays = {name: np.stack([each.arrays[name] for each in tables]) for name in arrays}
-    formulas = [each for model in models if (each := getattr(model, "_formula", None))]
-    read = {name for formula in formulas for name in formula.variables(table)}
-    if tables and (coded := read & categories_in(stacked[0])):
-        raise InputError(
-            f"The formula makes dummies of the categorical {quoted(sorted(coded))}, which a study "
-            "cannot. Make them columns first, with pandas.get_dummies."
-        )
-    labels = {
-        name
-        for model in models
-        for some in model._groupings
-        for name in some
-        if isinstance(name, str)
-    }
-    for name in labels & set(arrays):
-        arrays[name] = _as_numbers(arrays[name])
-    numeric = {
-        name: own_copy(a, dtype_for(kind_of(a))).values
-        for name, a in arrays.items()
-        if a.ndim and kind_of(a) != "text"
-    }
-    counts = {name: len(array) for name, array in numeric.items()}
-    if len(set(counts.values())) != 1 or not all(counts.values()):
-        raise InputError(
-            "Each array needs the data sets on its first axis, but those have the lengths "
-            f"{counts}. Stack them with np.stack, or pass a list of data sets."
-        )
-    texts = {
-        name: np.array(str(np.ravel(a)[0])).reshape((1,) * min(a.ndim, 1))
-        for name, a in arrays.items()
-        if name not in numeric
-    }
-    return _unstacker(table.schema.structure, tuple(arrays), texts), list(
-        map(np.asarray, numeric.values())
-    )
+class Process:
+    """The source of one cell of a design. Its tasks are at `points` from `first` of all `count`."""
 
+    def __init__(
+        self, generate: Generate, key: Any, truths: Truths, first: int, count: int
+    ) -> None:
+        self._generate, self._key, self._truths = generate, key, truths
+        self._first, self._count = first, count
+        self.is_traceable = False
+        self.staged: Staged | None = None
 
-def _as_numbers(labels: Any) -> Any:
-    """Cluster labels that the device can hold. Numbers stay, since the model may read them too."""
-    flat, kind = np.ravel(labels), kind_of(labels)
-    if kind != "text" and np.array_equal(flat.astype(dtype_for(kind)), flat, equal_nan=True):
-        return labels
-    incomplete, codes = incomplete_in(flat), group_codes(flat)
-    return (codes if incomplete is None else np.where(incomplete, np.nan, codes)).reshape(
-        labels.shape
-    )
+    def _drawn(self, key: Any, number: Any, values: Any) -> Any:
+        return columns_of(self._generate(stream(key, "data", number), values))
 
+    def prepare(self, are_traceable: list[bool]) -> None:
+        """For some estimators. If one is plain Python, so may the process be."""
+        try:
+            if any(are_traceable):
+                return self._freeze()
+        except UsageError:
+            if all(are_traceable):
+                raise
+        return self._require_repeatable()
 
-def _unstacker(
-    structure: Structure, names: tuple[str, ...], texts: dict[str, np.ndarray]
-) -> Source:
-    def unstack(key: Any, number: Any, item: list[Any], arguments: Arguments) -> Any:
-        columns = iter(item)
-        return structure.build(texts[name] if name in texts else next(columns) for name in names)
+    def _freeze(self) -> None:
+        """Trace it once, so that it gives the same data for good."""
 
-    return unstack
-
-
-def require_repeatable(source: Source, key: Any, item: Any, arguments: Arguments) -> None:
-    """For a source that runs as plain Python at every replication."""
-    first, again = (Table(source(key, np.int32(0), item, arguments)) for _ in range(2))
-    if not all(is_repeated(first.arrays[name], again.arrays[name]) for name in first.numeric):
-        raise UsageError(
-            "The data differ between two runs with the same key, so no replication could be "
-            "repeated. Draw from the key, as with "
-            "np.random.default_rng(np.asarray(jax.random.key_data(key)))."
-        )
-
-
-class Frozen:
-    """A source that is traced once, so that it gives the same data for good."""
-
-    def __init__(self, source: Source, key: Any, item: Any, arguments: Arguments) -> None:
         def traced_leaves(*inputs: Any) -> Any:
-            leaves, self._structure = flatten(source(*inputs))
+            leaves, self._structure = flatten(self._drawn(*inputs))
             # Columns that are alike in every replication stay on the host, as labels must.
-            self._fixed = {i: copy.deepcopy(x) for i, x in enumerate(leaves) if not is_traced(x)}
-            digest = fingerprints.of_arrays(list(self._fixed.values()))  # so the trace shows them
-            return [x for x in leaves if is_traced(x)], np.frombuffer(digest.encode(), np.uint8)
+            self.fixed = {i: copy.deepcopy(x) for i, x in enumerate(leaves) if not is_traced(x)}
+            # With their digest in the trace, a second one shows any that NumPy drew at random.
+            digest = fingerprints.of_arrays(list(self.fixed.values())).encode()
+            return [each for each in leaves if is_traced(each)], np.frombuffer(digest, np.uint8)
 
-        self.staged = stage(traced_leaves, key, np.int32(0), item, arguments)
+        inputs = self._key, np.int32(0), self._truths.values[0]
+        self.staged = with_numbers_lifted(stage(traced_leaves, *inputs), *inputs)
+        self.is_traceable = True
 
-    def __call__(self, key: Any, number: Any, item: Any, arguments: Arguments) -> Any:
-        leaves = self.staged(key, number, item, arguments)[0]
-        for index, leaf in self._fixed.items():
-            leaves.insert(index, leaf)
+    def _require_repeatable(self) -> None:
+        """For one that runs as plain Python at every replication."""
+        first, again = (DataTable(self.data(self._first)) for _ in range(2))
+        if not all(is_repeated(first.arrays[name], again.arrays[name]) for name in first.numeric):
+            raise UsageError(
+                "The data differ between two runs with the same key, so no replication could be "
+                "repeated. Draw from the key, as with "
+                "np.random.default_rng(np.asarray(jax.random.key_data(key)))."
+            )
+
+    def inputs(self, tasks: np.ndarray, capacity: int) -> tuple[np.ndarray, list[Any]]:
+        numbers, points = np.divmod(np.resize(tasks, capacity), self._count)
+        return numbers.astype(np.int32), [self._truths.values[points - self._first]]
+
+    def traced(self, number: Any, item: list[Any]) -> Any:
+        leaves = cast(Staged, self.staged)(self._key, number, *item)[0]
+        for index, leaf in self.fixed.items():
+            leaves.insert(index, copy.copy(leaf))
         return self._structure.build(leaves)
+
+    def data(self, task: int) -> Any:
+        number, item = jax.tree.map(lambda each: each[0], self.inputs(np.array([task]), 1))
+        if self.staged is not None:
+            data = self.traced(number, item)
+        else:
+            data = self._generate(stream(self._key, "data", number), *item)
+        if hasattr(data, "columns"):  # a table keeps its categories and its index
+            return data
+        leaves, structure = flatten(data)
+        return structure.build(
+            np.array(x) if isinstance(x, jax.Array) else copy.copy(x) for x in leaves
+        )
+
+    arrays = data
+
+    def truth(self, item: list[Any]) -> Any:
+        return self._truths.shaped(item[0] if self._truths.grid else self._truths.values[0].copy())
+
+    def fingerprint(self) -> str:
+        return UNKNOWN if self.staged is None else str(self.staged.fingerprint())

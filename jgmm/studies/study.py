@@ -1,6 +1,6 @@
 """The results of many fits of one model."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -8,13 +8,16 @@ from jgmm.errors import (
     InputError,
     NotApplicableError,
     UnknownNameError,
+    UsageError,
     check_count,
     check_level,
     suggestion,
     warn,
 )
-from jgmm.inference.hypothesis import chi_squared_tail
+from jgmm.estimation.problem import Problem
+from jgmm.execution.precision import epsilon
 from jgmm.results import archive, encoding
+from jgmm.results.diagnosis import CAUSES
 from jgmm.results.numbers import percent
 from jgmm.results.rendering import Content
 from jgmm.results.result import Result
@@ -24,6 +27,8 @@ from jgmm.studies import measures, plots, reports
 from jgmm.studies.records import Form, Records
 
 MONTE_CARLO = "Monte Carlo"  # stored in files
+# Two fits are the same within so many standard errors, plus a power of epsilon; all are judgements.
+_SAME_ERRORS, _SAME_WITHOUT_SLOPES, _SAME_POWER = 0.02, 0.25, 0.3
 
 
 class Study(Summarized, archive.Saved):
@@ -77,7 +82,7 @@ class Study(Summarized, archive.Saved):
     @property
     def j_p_value(self) -> np.ndarray:
         """The chi-squared probability above each `j_statistic`."""
-        return chi_squared_tail(self.j_statistic, self._form.description.j_df)
+        return reports.j_p_values(self._records)
 
     @property
     def status(self) -> np.ndarray:
@@ -102,7 +107,8 @@ class Study(Summarized, archive.Saved):
     @property
     def warnings(self) -> tuple[str, ...]:
         """Failures and notes on the model, which also head every table."""
-        found = [reports.failure_warning(self._records), *self._form.notes]
+        records = self._records
+        found = [reports.failure_warning(records), reports.own_warnings(records), *self._form.notes]
         if self._kind == MONTE_CARLO:
             found.append(reports.sameness_warning(self._records))
         return tuple(filter(None, found))
@@ -113,19 +119,25 @@ class Study(Summarized, archive.Saved):
 
     def _warn(self) -> None:
         if self.warnings:
-            failed = np.flatnonzero(~self.converged)
-            hint = (
-                [f"study.refit({failed[0]}) explains the first."]
-                if len(failed) and self._replay
-                else []
+            failed = (
+                np.flatnonzero(~self.converged)[:1]
+                if self._replay and self._replay.can_refit
+                else ()
             )
+            hint = [f"study.refit({each}) explains the first." for each in failed]
             warn(" ".join([*self.warnings, *hint]))
 
-    def rejection_rate(self, test: str = "J", size: float = 0.05) -> float:
-        """The share of p-values below `size`, for J or a collected test, where it has one."""
-        return float(self._rejections(test, size).value)
+    def rejection_rate(
+        self, test: str = "J", size: float = 0.05, null: "Study | None" = None
+    ) -> float:
+        """The share of p-values below `size`, for J or a collected test, where it has one.
 
-    def _rejections(self, test: str, size: float) -> measures.Measure:
+        With a study under the `null`, the rate is size-adjusted: the critical value is the one that
+        rejects a share `size` there.
+        """
+        return float(self._rejections(test, size, null).value)
+
+    def _rejections(self, test: str, size: float, null: "Study | None" = None) -> measures.Measure:
         check_level(size)
         tests = reports.p_values(self._form, self._records)
         if not tests:
@@ -134,7 +146,15 @@ class Study(Summarized, archive.Saved):
             )
         if test not in tests:
             raise UnknownNameError(f"The study has no test {test!r}. {suggestion(test, tests)}")
-        return measures.rejections(tests[test], size)
+        if null is None:
+            return measures.rejections(tests[test], size)
+        if not isinstance(null, Study):
+            raise UsageError(
+                "null must be the Study in which the null is true, as in studies[0.0]."
+            )
+        null._rejections(test, size)
+        found, under_null = (reports.statistics(x._form, x._records, test) for x in (self, null))
+        return measures.adjusted_rejections(found, under_null, size)
 
     def summary(self, level: float = 0.95) -> Table:
         """Bias, spread, coverage at `level` and rejection rates, with Monte Carlo errors."""
@@ -183,8 +203,31 @@ class Study(Summarized, archive.Saved):
         return self._replay_of(replication).data(replication)
 
     def refit(self, replication: int) -> Result:
-        """One replication as a `Result`, with its own data and shocks and any failure explained."""
-        return self._replay_of(replication).refit(replication)
+        """One replication as a `Result`, with its own data and shocks and any failure explained.
+
+        It warns if it ends otherwise than the replication did.
+        """
+        result, status = (
+            self._replay_of(replication).refit(replication),
+            Status(self.status[replication]),
+        )
+        values, errors = self._records.values[replication], self._records.errors[replication]
+        if result.names != self.names:
+            difference = "has other parameters, as where its data lack a category"
+        elif result.status != status:
+            difference = f"has the status {CAUSES[result.status]!r}"
+        else:
+            is_exact = not cast(Problem, result._problem).settings.is_derivative_free
+            slack = (_SAME_ERRORS if is_exact else _SAME_WITHOUT_SLOPES) * np.nan_to_num(errors)
+            if not (
+                abs(result._values - values) > slack + epsilon(_SAME_POWER) * abs(values)
+            ).any():
+                return result
+            difference = "ends at other estimates, as rounding can decide between minima"
+        note = f"In the study, replication {replication} has the status {CAUSES[status]!r}. This fit {difference}."
+        result._warnings += (note,)
+        warn(note)
+        return result
 
     def _replay_of(self, replication: int) -> Any:
         if self._replay is None:
@@ -228,6 +271,7 @@ class Study(Summarized, archive.Saved):
             "collected": form.collected and encoding.encode_layout(form.collected),
             "tests": form.tests,
             "notes": form.notes,
+            "asides": form.asides,
         }
 
     def _arrays(self) -> dict[str, np.ndarray]:

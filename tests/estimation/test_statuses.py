@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jgmm
-from jgmm import Status
+from jgmm.status import Status
 from tests import designs
 from tests.designs import flat
 

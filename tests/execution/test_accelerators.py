@@ -1,6 +1,5 @@
 """Programs lower for GPU and TPU, and float32 works. Nothing here runs on an accelerator."""
 
-import functools
 import re
 
 import jax
@@ -10,8 +9,6 @@ import optax
 import pytest
 
 import jgmm
-from jgmm.execution import workers
-from jgmm.studies import monte_carlo
 from tests import designs
 from tests.designs import START, X, Z, flat, moment, residual
 
@@ -81,38 +78,48 @@ def float32():
     jgmm.set_precision("float64")
 
 
-class Captured(Exception):
-    pass
+@pytest.fixture
+def lowered(monkeypatch):
+    """The programs that would be compiled, each as a function and the shapes of its arguments."""
+    found, jit = [], jax.jit
+
+    def watched(function, **options):
+        program = jit(function, **options)
+
+        class Watched:
+            def trace(self, *args):
+                if not any(isinstance(each, jax.core.Tracer) for each in args):
+                    found.append((program, args))
+                return program.trace(*args)
+
+            __call__ = staticmethod(program)
+
+        return Watched() if "compiler_options" in options else program
+
+    monkeypatch.setattr(jax, "jit", watched)
+    return found
 
 
-def study_program(model, dgp, monkeypatch):
-    def capture(found, *_):
-        raise Captured(found)
-
-    monkeypatch.setattr(monte_carlo, "run", capture)
-    monkeypatch.setattr(monte_carlo, "_with_solver", lambda replay, *_: replay.model)
-    with pytest.raises(Captured) as caught:
-        jgmm.monte_carlo(model, dgp, replications=4)
-    found = caught.value.args[0]
-    return functools.partial(workers.side_by_side, found.staged, found.shared), (
-        *found.inputs(np.arange(4)),
-        4,
-    )
-
-
-def check_lowering(name, platforms, monkeypatch):
+def check_lowering(name, platforms, lowered, as_accelerator, tmp_path):
     model, dgp = CASES[name]
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    study, inputs = study_program(model, dgp, monkeypatch)
+    as_accelerator()
+    # A checkpoint that cannot be made ends the study after its programs are traced.
+    (blocked := tmp_path / "file").touch()
+    with pytest.raises(OSError, match="Could not make"):
+        jgmm.monte_carlo(model, dgp, replications=4, checkpoint=blocked / "folder")
+    study = list(lowered)
+    assert len(study) >= 2
 
-    def both(key, *inputs):
+    def estimate(key):
         data = dgp(key)
-        fit = model.estimate_moments(*data) if isinstance(data, tuple) else model.estimate(data)
-        return fit.cov, study(*inputs)
+        return (
+            model.estimate_moments(*data) if isinstance(data, tuple) else model.estimate(data)
+        ).cov
 
-    text = jax.export.export(jax.jit(both), platforms=platforms)(
-        jax.random.key(0), *inputs
-    ).mlir_module()
+    text = "".join(
+        jax.export.export(program, platforms=platforms)(*args).mlir_module()
+        for program, args in [*study, (jax.jit(estimate), [jax.random.key(0)])]
+    )
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert "stablehlo.while" in text
     assert not re.search(
@@ -124,13 +131,13 @@ def check_lowering(name, platforms, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
-def test_float64_lowers_for_cuda(name, monkeypatch):
-    check_lowering(name, ["cuda"], monkeypatch)
+def test_float64_lowers_for_cuda(name, lowered, as_accelerator, tmp_path):
+    check_lowering(name, ["cuda"], lowered, as_accelerator, tmp_path)
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_float32_lowers_for_cuda_and_tpu(name, monkeypatch, float32):
-    check_lowering(name, ["cuda", "tpu"], monkeypatch)
+def test_float32_lowers_for_cuda_and_tpu(name, lowered, as_accelerator, tmp_path, float32):
+    check_lowering(name, ["cuda", "tpu"], lowered, as_accelerator, tmp_path)
 
 
 def test_float32_is_within_a_hundredth_of_an_error_or_flagged(float32):

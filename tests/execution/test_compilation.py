@@ -10,7 +10,8 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 import jgmm
-from jgmm.execution import cache, staging
+from jgmm.execution import cache
+from jgmm.execution.tracing import staging
 from tests import designs
 from tests.designs import flat
 

@@ -12,7 +12,8 @@ import threadpoolctl
 from numpy.testing import assert_allclose
 
 import jgmm
-from jgmm.execution import blocks, machine, rows
+from jgmm.execution.sharing import blocks, rows
+from jgmm.execution.sharing import threads as pool
 from tests import designs
 from tests.designs import flat
 
@@ -209,25 +210,25 @@ def test_blas_gets_its_threads_back():
         pytest.skip("NumPy's BLAS has no setting for its threads")
     with blas.limit(limits=2):
         before = counts()
-        assert 1 in machine.in_threads(lambda _: counts(), range(2), 2)[0]
-        assert machine.in_threads(lambda _: counts(), range(2), 2, only_waits=True)[0] == before
+        assert 1 in pool.in_threads(lambda _: counts(), range(2), 2)[0]
+        assert pool.in_threads(lambda _: counts(), range(2), 2, only_waits=True)[0] == before
         with pytest.raises(ZeroDivisionError):
-            machine.in_threads(fail, range(2), 2)
+            pool.in_threads(fail, range(2), 2)
         with ThreadPoolExecutor(4) as callers:
-            list(callers.map(lambda _: machine.in_threads(abs, range(2), 2), range(200)))
+            list(callers.map(lambda _: pool.in_threads(abs, range(2), 2), range(200)))
         assert counts() == before
 
 
 def test_blas_gets_its_threads_back_when_the_first_caller_leaves_first():
     code = """
 import threading, threadpoolctl
-from jgmm.execution import machine
+from jgmm.execution.sharing import threads as pool
 
 def counts():
     return [each["num_threads"] for each in threadpoolctl.threadpool_info()]
 
 def call(has_begun, may_end, threads):
-    machine.in_threads(lambda _: (has_begun.set(), may_end.wait()), range(2), threads)
+    pool.in_threads(lambda _: (has_begun.set(), may_end.wait()), range(2), threads)
 
 def first():
     call(first_in, second_in, 2)
@@ -246,11 +247,11 @@ print(counts() == before)
 def test_a_thread_that_outlives_the_script_still_gets_its_sums():
     code = """
 import threading
-from jgmm.execution import machine
+from jgmm.execution.sharing import threads as pool
 
 def late():
     threading.main_thread().join()
-    print(machine.in_threads(abs, [-1, -2, -3], 2))
+    print(pool.in_threads(abs, [-1, -2, -3], 2))
 
 threading.Thread(target=late).start()
 """

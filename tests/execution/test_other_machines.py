@@ -14,7 +14,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jgmm
-from jgmm.execution import compilation, limits, workers
+from jgmm.execution import machine
+from jgmm.execution.sharing import compile_ahead
+from jgmm.studies import pipeline
 from tests import designs
 from tests.designs import ROOT, START, X, Z, flat, moment, partly_slow
 from tests.execution.test_accelerators import CASES, MARKOV, float32  # noqa: F401
@@ -24,16 +26,12 @@ DATA = {**designs.linear_data(n=N), "firm": np.arange(N) % 50}
 TABLE = np.linspace(0, 1, N)
 
 
-def pretend(monkeypatch, platform="gpu"):
-    monkeypatch.setattr(jax, "default_backend", lambda: platform)
-
-
 def numbers(found):
     return np.concatenate([np.ravel(x) for x in jax.tree.leaves((found.params, found.std_errors))])
 
 
 @pytest.mark.parametrize("name", partly_slow(list(CASES), set(CASES) - {"smm, streamed"}))
-def test_an_accelerator_gives_the_same_fits_and_studies(name, monkeypatch):
+def test_an_accelerator_gives_the_same_fits_and_studies(name, monkeypatch, as_accelerator):
     model, dgp = CASES[name]
     data = jax.tree.map(np.asarray, dgp(jax.random.key(1)))
 
@@ -42,7 +40,7 @@ def test_an_accelerator_gives_the_same_fits_and_studies(name, monkeypatch):
         return np.r_[numbers(fit), numbers(jgmm.monte_carlo(model, dgp, replications=5))]
 
     expected, options = run(), []
-    pretend(monkeypatch)
+    as_accelerator()
     jit = jax.jit
     monkeypatch.setattr(
         jax, "jit", lambda *a, **k: options.append(k.get("compiler_options")) or jit(*a, **k)
@@ -52,10 +50,24 @@ def test_an_accelerator_gives_the_same_fits_and_studies(name, monkeypatch):
     assert not any(options)
 
 
-def test_an_accelerator_in_float32_takes_one_large_chunk(monkeypatch, float32):  # noqa: F811
-    pretend(monkeypatch)
-    sizes, call = [], workers.Workers._call
-    monkeypatch.setattr(workers.Workers, "_call", lambda *a: sizes.append(len(a[2])) or call(*a))
+def chunks_seen(monkeypatch, most=np.inf, error=jax.errors.JaxRuntimeError):
+    """The places in each chunk, on a device whose memory holds at `most` so many."""
+    sizes, rows = [], pipeline.Pipeline.rows
+
+    def limited(self, tasks, capacity, cap):
+        if not compile_ahead.is_dry_run():
+            sizes.append(capacity)
+            if capacity > most:
+                raise error("RESOURCE_EXHAUSTED: Out of memory")
+        return rows(self, tasks, capacity, cap)
+
+    monkeypatch.setattr(pipeline.Pipeline, "rows", limited)
+    return sizes
+
+
+def test_an_accelerator_in_float32_takes_one_large_chunk(monkeypatch, as_accelerator, float32):  # noqa: F811
+    as_accelerator()
+    sizes = chunks_seen(monkeypatch)
     study = jgmm.monte_carlo(jgmm.GMM(moment, START), designs.linear_process, replications=300)
     assert sizes == [300]
     theta, cov, *_ = designs.two_step({k: v.astype(float) for k, v in study.data(7).items()})
@@ -64,7 +76,8 @@ def test_an_accelerator_in_float32_takes_one_large_chunk(monkeypatch, float32): 
     )
 
 
-def test_running_out_of_memory_halves_the_chunk(monkeypatch):
+@pytest.mark.parametrize("error", [jax.errors.JaxRuntimeError, ValueError])
+def test_running_out_of_memory_halves_the_chunk(monkeypatch, as_accelerator, error):
     def study():
         return jgmm.monte_carlo(
             jgmm.GMM(lambda t, x: x - t, 0.0),
@@ -72,21 +85,12 @@ def test_running_out_of_memory_halves_the_chunk(monkeypatch):
             replications=40,
         )
 
-    def limited(most):
-        def call(*args):
-            sizes.append(len(args[2]))
-            if sizes[-1] > most:
-                raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
-            return program(*args)
-
-        return call
-
-    expected, program, sizes = study().params, workers.side_by_side, []
-    pretend(monkeypatch)
-    monkeypatch.setattr(workers, "side_by_side", limited(12))
+    expected = study().params
+    as_accelerator()
+    sizes = chunks_seen(monkeypatch, 12, error)
     assert_allclose(study().params, expected)
     assert sizes == [40, 20, 10, 10, 10, 10]
-    monkeypatch.setattr(workers, "side_by_side", limited(0))
+    chunks_seen(monkeypatch, 0, error)
     with pytest.raises(jgmm.JgmmError, match="single replication"):
         study()
 
@@ -117,9 +121,11 @@ RESIDENT = {
 
 
 @pytest.mark.parametrize("name", RESIDENT)
-def test_data_stay_on_an_accelerator_and_only_small_results_come_back(name, monkeypatch, capfd):
+def test_data_stay_on_an_accelerator_and_only_small_results_come_back(
+    name, monkeypatch, as_accelerator, capfd
+):
     expected, returned, threads = numbers(RESIDENT[name]()), [], set()
-    pretend(monkeypatch)
+    as_accelerator()
     RESIDENT[name]()  # compiles
 
     def watched(array, *others, **options):
@@ -144,8 +150,8 @@ def test_data_stay_on_an_accelerator_and_only_small_results_come_back(name, monk
     assert threads == {threading.current_thread()}
 
 
-def test_float64_on_a_tpu_is_refused(monkeypatch):
-    pretend(monkeypatch, "tpu")
+def test_float64_on_a_tpu_is_refused(as_accelerator):
+    as_accelerator("tpu")
     with pytest.raises(jgmm.JgmmError, match='set_precision\\("float32"\\)'):
         jgmm.LinearIV("y", X, Z).fit(DATA)
     with jax.default_device("cpu"):
@@ -159,11 +165,10 @@ def test_a_study_shows_its_data_at_its_own_precision_of_products():
     with jax.default_matmul_precision("bfloat16"):
         study = jgmm.monte_carlo(jgmm.GMM(lambda t, x: x - t, 0.0), dgp, replications=2)
         assert_allclose(study.data(1).mean(), study.params[1])
-    assert "HIGHEST" in str(study._replay.design.source.staged.program.jaxpr)
 
 
-def test_a_release_of_jax_that_is_not_listed(monkeypatch):
-    monkeypatch.setattr(compilation, "_CPU_OPTIONS", None)
+def test_a_release_of_jax_that_is_not_listed(monkeypatch, compiled_route):
+    monkeypatch.setattr(jax, "__version_info__", (9, 0, 0))
     model, sets = jgmm.GMM(moment, START), [designs.linear_data(seed) for seed in range(3)]
     expected = [designs.two_step(each)[0] for each in sets]
     assert_allclose(flat(model.fit(sets[0]).params), expected[0])
@@ -172,15 +177,16 @@ def test_a_release_of_jax_that_is_not_listed(monkeypatch):
 
 DEVICES = """
 import jax, numpy as np, jgmm
-from jgmm.execution import blocks, workers
+from jgmm.execution.sharing import blocks
+from jgmm.studies import pipeline
 from tests import designs
 
 jgmm.set_precision("float64")
 model, seen, (first, second, third) = jgmm.GMM(designs.moment, designs.START), [], jax.devices()
-in_turn, placed = workers.in_turn, blocks.Blocks._placed
-workers.in_turn = lambda *a: seen.append(in_turn(*a)) or seen[-1]
+arrays_of, placed = pipeline.arrays_of, blocks.Blocks._placed
+pipeline.arrays_of = lambda tree: seen.extend(jax.tree.leaves(tree)) or arrays_of(tree)
 with jax.default_device(third):
-    jgmm.monte_carlo(model, designs.linear_process, replications=20)
+    jgmm.monte_carlo(model, designs.linear_process, replications=20, chunk_size=10)
 assert {each.device for each in seen} == {third}
 
 pieces, data = [], designs.linear_data(n=200_000)
@@ -202,8 +208,6 @@ def test_the_default_device_is_honoured_and_devices_share_the_memory():
         (
             "0::/slurm/job/step",
             {
-                "slurm/job/cpu.max": "250000 100000",
-                "slurm/job/step/cpu.max": "max 100000",
                 "slurm/memory.max": "9000000",
                 "slurm/job/memory.max": "1000000",
                 "slurm/job/step/memory.max": "max",
@@ -211,22 +215,23 @@ def test_the_default_device_is_honoured_and_devices_share_the_memory():
         ),
         (
             "5:memory:/job\n3:cpu,cpuacct:/outside/the/container\n2:pids:/",
-            {
-                "cpu,cpuacct/cpu.cfs_quota_us": "300000",
-                "cpu,cpuacct/cpu.cfs_period_us": "100000",
-                "memory/job/memory.limit_in_bytes": "1000000",
-            },
+            {"memory/job/memory.limit_in_bytes": "1000000"},
         ),
     ],
 )
-def test_cores_and_memory_follow_affinity_and_quotas(membership, files, tmp_path, monkeypatch):
-    for name, text in {**files, "membership": membership}.items():
+def test_memory_follows_the_control_groups(membership, files, tmp_path):
+    files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
+    for name, text in {**files, "proc/self/cgroup": membership}.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
-    monkeypatch.setattr(limits, "_GROUPS", tmp_path)
-    monkeypatch.setattr(limits, "_MEMBERSHIP", tmp_path / "membership")
-    monkeypatch.setattr(limits, "_core_quota", limits._core_quota.__wrapped__)
-    for allowed, expected in ((64, 3), (2, 2)):
-        monkeypatch.setattr(os, "sched_getaffinity", lambda _, n=allowed: range(n), raising=False)
-        assert limits.core_count() == expected
-    assert limits.host_memory.__wrapped__() == 1000000
+    assert min(machine.memory_limits(tmp_path)) == 1000000
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="this system has no affinity")
+def test_cores_follow_the_affinity():
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(allowed)})
+    try:
+        assert machine.core_count() == 1
+    finally:
+        os.sched_setaffinity(0, allowed)

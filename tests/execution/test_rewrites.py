@@ -4,21 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
-from jgmm.execution import running_sums
-from jgmm.execution.normals import standard_normals
-
-
-@pytest.mark.parametrize("shape", [(), (41, 3, 2)])
-@pytest.mark.parametrize("is_partitionable", [True, False])
-def test_normals_are_those_of_jax(shape, is_partitionable):
-    keys = jax.random.split(jax.random.key(5), 3)
-    with jax.threefry_partitionable(is_partitionable):
-        ours = jax.jit(jax.vmap(lambda key: standard_normals(jax.random.key_data(key), shape)))(
-            keys
-        )
-        assert_array_equal(ours, jax.vmap(lambda key: jax.random.normal(key, shape))(keys))
+from jgmm.execution.rewrites import running_sums
 
 
 def centred(y):

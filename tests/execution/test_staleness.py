@@ -16,7 +16,8 @@ from jax.interpreters import ad, batching, mlir
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jgmm
-from jgmm.execution import fingerprints
+from jgmm.execution.tracing import fingerprints
+from jgmm.models.posed import Call
 
 Y = 2 + 0.1 * np.random.default_rng(0).normal(size=200)
 ERROR = Y.std() / len(Y) ** 0.5
@@ -137,7 +138,7 @@ def test_a_rule_within_a_rule_counts():
         moment = jgmm.GMM(
             lambda t, y: density(y - t) + 0.5 * Y.var(), 1.9, bounds={"theta": (0, 3)}
         )
-        return moment._pose(Y, jgmm.models.model.Call()).problem.terms.function.staged.program
+        return moment._pose(Y, Call()).problem.terms.function.staged.program
 
     assert fit_with(1.0) == fit_with(1.0) != fit_with(2.0)
 

@@ -50,8 +50,16 @@ def test_a_killed_fit_resumes_to_the_same_result(tmp_path, solves):
     assert 0 < 20 + len(solves.points) - expected.evaluations <= 4
 
 
+@pytest.fixture
+def interruptible():
+    """A shell starts a job in the background with Ctrl-C ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 @pytest.mark.parametrize("threads", [0, 2])
-def test_ctrl_c_begins_no_further_evaluation(threads):
+def test_ctrl_c_begins_no_further_evaluation(threads, interruptible):
     calls = []
 
     def solve(p):
@@ -105,7 +113,7 @@ def test_a_traced_fit_resumes_without_evaluating(tmp_path, method, monkeypatch):
     expected = fit(designs.moment)
     with pytest.raises(jgmm.JgmmError, match="differs in the model"):
         fit(lambda p, row: 2 * designs.moment(p, row))
-    monkeypatch.delattr("jgmm.execution.rows._with_slopes")
+    monkeypatch.delattr("jgmm.execution.sharing.rows._with_slopes")
     assert_same(fit(designs.moment), expected)
 
 

@@ -1,5 +1,7 @@
 """`jit=False`, `solve_model` and `vectorized` give what the traced row-by-row model gives."""
 
+import functools
+import math
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -95,6 +97,45 @@ def test_studies_and_bootstraps_of_plain_python():
     assert_allclose(jgmm.fit_many(plain, samples).params["b"], studies[0].params["b"], atol=1e-5)
     resampled = [jgmm.bootstrap(each.fit(DATA), replications=3) for each in (rows, plain)]
     assert_allclose(*(each.params["b"] for each in resampled), atol=1e-5)
+
+
+def curved(p, row, exp=np.exp):
+    return row["y"] - p["a"] - exp(p["b"]) * row["x"]
+
+
+def one_at_a_time(p, row):
+    return float(curved(p, row, math.exp))
+
+
+@pytest.mark.parametrize(
+    ("residual", "instruments", "options"),
+    [
+        (curved, designs.Z, {"covariance": jgmm.Homoskedastic(), "method": "cue"}),
+        (one_at_a_time, lambda r: [1, r["z1"], r["z2"] ** 3], {"covariance": jgmm.HAC(lags=2)}),
+        (curved, jgmm.OptimalInstruments(designs.Z), {}),
+    ],
+)
+def test_iv_in_plain_python(residual, instruments, options):
+    data = DATA | {
+        "y": np.where(np.arange(200) == 7, np.nan, DATA["y"]),
+        "unread": np.full(200, np.nan),
+    }
+    traced = jgmm.IV(functools.partial(curved, exp=jnp.exp), instruments, designs.START, **options)
+    plain = jgmm.IV(residual, instruments, designs.START, jit=False, **options)
+    expected, found = (each.fit(data, missing="drop") for each in (traced, plain))
+    assert_alike(found, expected)
+    assert_allclose(found.residuals(), expected.residuals(), atol=1e-3)
+    assert_allclose(
+        *(jgmm.bootstrap(x, replications=2).params["b"] for x in (found, expected)), atol=1e-4
+    )
+
+
+def test_a_plain_residual_may_not_span_rows():
+    model = jgmm.IV(
+        lambda p, r: curved(p, r) - p["b"] * np.mean(r["x"]), designs.Z, designs.START, jit=False
+    )
+    with pytest.raises(jgmm.JgmmError, match="other values alone"):
+        model.fit(DATA)
 
 
 def lagged(p, data):

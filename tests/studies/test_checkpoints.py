@@ -1,5 +1,6 @@
 """An interrupted study resumes, and a different one is refused."""
 
+import contextlib
 import errno
 import os
 import shutil
@@ -12,7 +13,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jgmm
-from jgmm.execution import workers
 from jgmm.studies import checkpoint, identity
 from tests import designs
 
@@ -28,27 +28,29 @@ def run(folder, model=MODEL, dgp=normal, **options):
     return jgmm.monte_carlo(model, dgp, checkpoint=folder, **settings)
 
 
-@pytest.fixture
-def computed(monkeypatch):
-    """The tasks of each call that the workers are given."""
-    seen, original = [], workers.Workers.run
-    monkeypatch.setattr(
-        workers.Workers,
-        "run",
-        lambda self, tasks, deliver: (seen.append(tasks), original(self, tasks, deliver)),
-    )
-    return seen
+def stored_tasks(folder):
+    return sorted(task for path in folder.glob("chunk-*.npz") for task in np.load(path)["tasks"])
 
 
-def test_a_longer_study_computes_only_what_is_new(tmp_path, computed):
+@contextlib.contextmanager
+def computing(folder):
+    """A list of the tasks that the block has added to the folder."""
+    before, added = set(folder.glob("chunk-*.npz")), []
+    yield added
+    paths = set(folder.glob("chunk-*.npz")) - before
+    added += sorted(task for path in paths for task in np.load(path)["tasks"])
+
+
+def test_a_longer_study_computes_only_what_is_new(tmp_path):
     run(tmp_path)
-    study = run(tmp_path, replications=55)
-    assert computed[-1].tolist() == list(range(40, 55))
+    with computing(tmp_path) as computed:
+        study = run(tmp_path, replications=55)
+    assert computed == list(range(40, 55))
     assert_array_equal(study.params, run(None, replications=55).params)
     assert_array_equal(run(tmp_path, replications=7).params, study.params[:7])
 
 
-def test_ctrl_c_keeps_what_was_finished(tmp_path, monkeypatch, computed):
+def test_ctrl_c_keeps_what_was_finished(tmp_path, monkeypatch):
     original = checkpoint.Checkpoint.add
 
     def interrupt(self, tasks, rows):
@@ -59,8 +61,10 @@ def test_ctrl_c_keeps_what_was_finished(tmp_path, monkeypatch, computed):
     monkeypatch.setattr(checkpoint.Checkpoint, "add", interrupt)
     with pytest.raises(KeyboardInterrupt):
         run(tmp_path, replications=2000)
-    study = run(tmp_path, replications=2000)
-    assert 0 < len(computed[-1]) <= 1990
+    with computing(tmp_path) as computed:
+        study = run(tmp_path, replications=2000)
+    assert 0 < len(computed) <= 1990
+    assert stored_tasks(tmp_path) == list(range(2000))
     assert_array_equal(study.params, run(None, replications=2000).params)
 
 
@@ -86,13 +90,13 @@ def test_a_full_disk_loses_nothing(tmp_path, monkeypatch):
         lambda raw: raw.replace(np.float64(1).tobytes(), np.float64(3).tobytes(), 1),
     ],
 )
-def test_a_damaged_chunk_is_recomputed(tmp_path, computed, damage):
+def test_a_damaged_chunk_is_recomputed(tmp_path, damage):
     whole = run(tmp_path)
     path = sorted(tmp_path.glob("chunk-*"))[1]
     path.write_bytes(damage(path.read_bytes()))
-    with pytest.warns(jgmm.JgmmWarning, match="1 chunk.*damaged"):
+    with pytest.warns(jgmm.JgmmWarning, match="1 chunk.*damaged"), computing(tmp_path) as computed:
         assert_array_equal(run(tmp_path).params, whole.params)
-    assert computed[-1].tolist() == list(range(10, 20))
+    assert computed == list(range(10, 20))
 
 
 @pytest.mark.parametrize(
@@ -120,10 +124,11 @@ def test_another_study_is_refused(tmp_path, change, words):
     assert sorted(tmp_path.iterdir()) == before
 
 
-def test_a_rerun_of_the_same_study_computes_nothing(tmp_path, computed):
-    for _ in range(2):
-        run(tmp_path, collect=lambda fit: fit.d_test(fixed={"theta": 0.0}))
-    assert [len(each) for each in computed] == [40, 0]
+def test_a_rerun_of_the_same_study_computes_nothing(tmp_path):
+    for expected in (40, 0):
+        with computing(tmp_path) as computed:
+            run(tmp_path, collect=lambda fit: fit.d_test(fixed={"theta": 0.0}))
+        assert len(computed) == expected
 
 
 def on_grid(folder, power=1.0, sign=1.0):
@@ -176,7 +181,7 @@ def test_a_bootstrap_of_other_data_is_refused(tmp_path):
 
 
 @pytest.mark.parametrize("version", [1, 2])
-def test_a_stored_checkpoint_resumes_but_not_after_an_edit(tmp_path, version, computed):
+def test_a_stored_checkpoint_resumes_but_not_after_an_edit(tmp_path, version):
     def study(moment, folder):
         model, truth = jgmm.GMM(moment, designs.START), {"b": 2.0, "a": 1.0}
         return run(folder, model, designs.linear_process, truth=truth, replications=25)
@@ -185,6 +190,7 @@ def test_a_stored_checkpoint_resumes_but_not_after_an_edit(tmp_path, version, co
     folder = shutil.copytree(stored, tmp_path / "copy")
     with pytest.raises(jgmm.JgmmError, match="differs in the model"):
         study(lambda p, row: designs.moment({**p, "b": -p["b"]}, row), folder)
-    resumed = study(designs.moment, folder)
-    assert computed[-1].tolist() == list(range(20, 25))
+    with computing(folder) as computed:
+        resumed = study(designs.moment, folder)
+    assert computed == list(range(20, 25))
     assert_allclose(resumed.params["b"], study(designs.moment, None).params["b"])

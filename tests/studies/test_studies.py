@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jgmm
-from jgmm.execution import workers
 from tests import designs
 from tests.designs import flat, linear_process
 
@@ -82,16 +81,16 @@ def test_failures_are_counted_and_touch_no_other_replication():
         study.refit(1)
 
 
-def test_batches_as_on_an_accelerator_give_the_same_results(monkeypatch):
-    monkeypatch.setattr(workers, "runs_in_turn", lambda: False)
-    monkeypatch.setattr(workers, "_HASTY_ITERATIONS", 8)
-    x = np.exp(np.linspace(-0.1, 6, 9))[:, None] + np.array([-0.1, 0.1, 0])
-    study = jgmm.fit_many(jgmm.GMM(lambda t, x: x - jnp.exp(t), 0.0), x, chunk_size=4)
-    assert study.iterations.min() < 8 < study.iterations.max()
-    assert_allclose(study.params, np.linspace(-0.1, 6, 9))
+def test_batches_as_on_an_accelerator_give_the_same_results(as_accelerator):
+    """From above, each step takes the exponent down by one, so the far ones are stragglers."""
+    as_accelerator()
+    x = np.exp(np.linspace(-0.1, 60, 9))[:, None] * np.array([0.9, 1.1, 1])
+    study = jgmm.fit_many(jgmm.GMM(lambda t, x: x - jnp.exp(t), 61.0), x, chunk_size=4)
+    assert study.iterations.min() < 48 < study.iterations.max()
+    assert_allclose(study.params, np.linspace(-0.1, 60, 9))
 
 
-def test_models_grid_and_collected_tests(tmp_path, compilations):
+def test_models_grid_and_collected_tests(tmp_path):
     models = {"ols": jgmm.LinearIV("y", designs.X), "iv": jgmm.LinearIV("y", designs.X, designs.Z)}
     studies = jgmm.monte_carlo(
         models,
@@ -103,7 +102,6 @@ def test_models_grid_and_collected_tests(tmp_path, compilations):
             "twice": 2 * fit.params["x"],
         },
     )
-    assert sum("in_turn" in each["fun_name"] for each in compilations) == 1
     null = studies["iv", 2.0]
     assert_allclose(
         null.collected["wald"].statistic, ((null.params["x"] - 2) / null.std_errors["x"]) ** 2

@@ -1,9 +1,10 @@
 """Match moments that the model gives in closed form."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Unpack
 
+from jgmm.covariance.covariance import Given
 from jgmm.errors import (
     InputError,
     NotApplicableError,
@@ -11,21 +12,17 @@ from jgmm.errors import (
     require_callable,
     suggests_options,
 )
-from jgmm.execution.advice import explained
+from jgmm.estimation.matching_problems import DistanceProblem
+from jgmm.evaluators.matching.observed import GivenMoments
 from jgmm.execution.precision import require_precision
-from jgmm.execution.staging import Staged, stage
-from jgmm.inference.estimate import Estimate
-from jgmm.inputs.arguments import Arguments
 from jgmm.inputs.parameters import ParameterSpace
-from jgmm.inputs.structure import named_vector
-from jgmm.models.matching.observed import GivenMoments
+from jgmm.inputs.structure import Named, named_vector
+from jgmm.inputs.table import DataTable
 from jgmm.models.matching.options import matching_settings
-from jgmm.models.matching.plain import PlainDistanceProblem, plain_moments
-from jgmm.models.matching.problems import DistanceProblem
-from jgmm.models.model import Call, Model, estimate_posed
+from jgmm.models.model import Model, estimate_posed
 from jgmm.models.options import Options, of_settings, spelled_out
-from jgmm.models.posed import Posed, pose
-from jgmm.models.solving import first_argument, opened
+from jgmm.models.posed import Call, Posed, pose
+from jgmm.results.estimate import Estimate
 from jgmm.results.result import Result
 
 
@@ -57,7 +54,7 @@ class MinimumDistance(Model):
             )
         settings = matching_settings(
             "MinimumDistance",
-            covariance="given",
+            covariance=Given(),
             se_covariance=None,
             jit=jit,
             **of_settings(options),
@@ -109,50 +106,45 @@ class MinimumDistance(Model):
         require_precision()
         return estimate_posed(self._pose((values, cov), Call(start, args)))
 
+    def _reads_labels(self, data: Any, table: DataTable) -> bool:
+        return any(hasattr(each, "loc") or isinstance(each, Mapping) for each in data)
+
     def _pose(self, data: Any, call: Call) -> Posed:
         if not isinstance(data, tuple) or len(data) != 2 or call.weights is not None:
             raise UsageError(
                 "MinimumDistance takes the pair (values, cov) as data, and no weights."
             )
-        arguments = Arguments.of(call.args)
-        kind: Any = DistanceProblem
-        if self._jit:
-            staged = self._traced("moments", lambda: self._staged(arguments))
-            names, functions = staged.output.names, [staged]
-        else:
-            plain = self._plain(arguments, call)
-            parcel = plain.parcel(functools.partial(plain_moments, self._model_moments))
-            names = plain.recalled(parcel, self._start_values(call)).names
-            kind = functools.partial(PlainDistanceProblem, plain=plain, parcel=parcel)
-            staged, functions = None, []
-        observed = GivenMoments.of(data[0], data[1], names, call.is_strict)
-        problem = kind(
-            **self._common(names, call), observed=observed, arguments=arguments, function=staged
+        binder = self._binder(call)
+        function = binder.of_parameters(
+            functools.partial(_named_moments, self._model_moments),
+            "The model_moments function",
+            "It receives the parameters, and returns the moments.",
         )
-        lacks_cov = observed.cov is None
-        if lacks_cov and self._settings.method != "one-step" and len(names) > problem.space.count:
+        observed = GivenMoments.of(data[0], data[1], function.names, call.is_strict)
+        problem = DistanceProblem(
+            **self._common(function.names, call, binder.evaluator),
+            observed=observed,
+            function=function,
+            has_covariance=observed.cov is not None,
+        )
+        is_weighted = self._settings.method != "one-step" and not problem.is_just_identified
+        if is_weighted and not problem.has_covariance:
             raise InputError(
                 "The optimal weight needs the covariance of the values. Pass cov, or use "
                 'method="one-step".'
             )
+        lacking = "none given, so there are no standard errors"
         return pose(
             problem,
+            call,
             model="Minimum distance",
-            functions=functions,
-            covariance="none given, so there are no standard errors" if lacks_cov else "given",
+            traces=function.traces,
+            covariance="given" if problem.has_covariance else lacking,
             terms=None,
+            is_unfit=None if call.is_strict else observed.is_unfit(),
             n_obs=None,
-        )._replace(has_covariance=not lacks_cov)
+        )
 
-    def _staged(self, arguments: Arguments) -> Staged:
-        layout, solving = self._space.layout, self._solving(arguments)
 
-        def flat(values: Any, arguments: Arguments) -> Any:
-            inputs = values if solving is None else (values, solving.function(values, arguments))
-            params, args = opened(layout, inputs, arguments)
-            return named_vector(self._model_moments(params, *args), "moment")
-
-        with explained(
-            "The model_moments function", "It receives the parameters, and returns the moments."
-        ):
-            return stage(flat, first_argument(layout, None), arguments)
+def _named_moments(model_moments: Callable[..., Any], *inputs: Any) -> Named:
+    return named_vector(model_moments(*inputs), "moment")

@@ -7,14 +7,13 @@ from typing import Any
 import jax
 
 from jgmm.errors import InputError, TooLargeError, UsageError, check_count
-from jgmm.execution.blocks import Cost, with_slopes
-from jgmm.execution.draws import can_store, most_lanes
+from jgmm.evaluators.matching.shocks import Shocks, as_shape, own_arrays
+from jgmm.evaluators.matching.simulators import DrawPlan, Simulator
 from jgmm.execution.machine import require_memory
+from jgmm.execution.sharing.blocks import Cost, with_slopes
+from jgmm.execution.sharing.draws import can_store, most_lanes
 from jgmm.inputs.parameters import ParameterSpace
-from jgmm.models.matching.problems import Plan
 from jgmm.models.matching.reading import Reading
-from jgmm.models.matching.shocks import Shocks, as_shape, own_arrays
-from jgmm.models.matching.simulators import Simulator
 
 _MOST_DRAWS = 10**9  # a round number within the int32 that numbers them
 _WORKING_COPIES = 4  # of a simulation's arrays that are alive at once; an estimate
@@ -81,7 +80,7 @@ class Drawing:
         reading: Reading,
         simulates_omega: bool,
         is_weighted: bool,
-    ) -> Plan:
+    ) -> DrawPlan:
         moments, scales_omega = (
             len(simulator.names),
             not (self.antithetic or is_weighted or reading.has_missing),
@@ -111,7 +110,7 @@ class Drawing:
                 "The shocks",
                 "Leave store_shocks at None to regenerate them.",
             )
-        return Plan(
+        return DrawPlan(
             draws=self.count,
             covariance_draws=samples,
             lanes=most_lanes(numbers, working),
@@ -122,7 +121,7 @@ class Drawing:
             copies_missing=reading.has_missing and simulates_omega,
         )
 
-    def describe(self, plan: Plan) -> str:
+    def describe(self, plan: DrawPlan) -> str:
         count = f"{plan.draws:,} antithetic pair(s)" if self.antithetic else f"{plan.draws:,}"
         times = "" if plan.length_ratio == 1 else f"{plan.length_ratio:.4g} times "
         return f"{count}, each {times}as long as the data"

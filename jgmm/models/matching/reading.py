@@ -1,26 +1,22 @@
 """Read the data of an SMM fit."""
 
-import functools
 import operator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jgmm.covariance.sample import Sample
-from jgmm.covariance.specs import Bootstrap
 from jgmm.errors import InputError, NotApplicableError, check_count, quoted
-from jgmm.execution.precision import real
-from jgmm.inputs.arguments import Arguments
+from jgmm.evaluators.binding import Binder
+from jgmm.evaluators.kinds import Kinds
+from jgmm.evaluators.matching.markov import Averages
+from jgmm.evaluators.matching.observed import ObservedData
+from jgmm.evaluators.matching.simulators import Simulator
 from jgmm.inputs.columns import group_codes
 from jgmm.inputs.rows import Gathered, gather_rows
-from jgmm.inputs.table import Table
-from jgmm.models.functions import stage_on_data
-from jgmm.models.matching import markov
-from jgmm.models.matching.markov import Averages
-from jgmm.models.matching.observed import SIMULATED, ObservedData
-from jgmm.models.matching.plain import PlainFinish, PlainObservedData, PlainStatistics
-from jgmm.models.matching.simulators import Simulator, named_statistics, stage_finish
-from jgmm.models.model import Call, Model
+from jgmm.inputs.table import DataTable
+from jgmm.models.model import Model
+from jgmm.models.posed import Call
 
 _GUESSED = (
     "jgmm takes a simulated sample to hold {:.4g} times as much as the data, going by {}. That "
@@ -33,40 +29,34 @@ class Reading(NamedTuple):
     length_ratio: float
     n_obs: int | None
     n_dropped: int = 0
-    terms: tuple[int, str] | None = None
+    terms: tuple[Any, str] | None = None
     notes: tuple[str, ...] = ()
     has_missing: bool = False  # that stay in place
-
-
-def _of_data(statistics: Any, values: Any, data: Any, arguments: Any) -> Any:
-    if isinstance(statistics, Averages):
-        return markov.terms_of(statistics, data)
-    return named_statistics(statistics(data))
+    is_unfit: Any = None
 
 
 def read_data(
-    data: Any, statistics: Any, simulator: Simulator, model: Model, call: Call, ratio: float | None
+    data: Any,
+    statistics: Any,
+    simulator: Simulator,
+    binder: Binder,
+    model: Model,
+    call: Call,
+    ratio: float | None,
 ) -> Reading:
-    settings = model._settings
-    table, is_mean = Table(data).in_order_of(simulator.columns), isinstance(statistics, Averages)
-    if call.weights is not None and (
-        not is_mean or SIMULATED in (settings.covariance, settings.se_covariance)
-    ):
+    settings, kinds = model._settings, Kinds(simulator.kinds)
+    table, is_mean = (
+        DataTable(data).in_order_of(simulator.columns),
+        isinstance(statistics, Averages),
+    )
+    if call.weights is not None and (not is_mean or settings.simulates_omega):
         raise NotApplicableError(
             "Sampling weights need statistics written as jgmm.Averages, and a covariance taken "
             "from the data, such as jgmm.Robust()."
         )
 
-    def staged(table: Table) -> Any:
-        if not model._jit:
-            return PlainStatistics(statistics, table)
-        flat = functools.partial(_of_data, statistics)
-        return stage_on_data(
-            flat, table, real()(0), Arguments.of(()), role="The statistics function", per_row=False
-        )
-
-    function = model._traced("statistics", lambda: staged(table))
-    notes = table.time_order_notes([settings.covariance, settings.se_covariance])
+    function, finish = binder.statistics(statistics, table, kinds)
+    notes = table.time_order_notes(settings.is_serial)
     read = [name for name, _ in function.columns]
     if (
         isinstance(table.schema.structure.node, str)
@@ -87,27 +77,21 @@ def read_data(
     )
     n_obs = rows.length - is_mean * rows.dropped
     if rows.dropped and not is_mean:
-        function = staged(table.at_rows(rows.positions))
+        function, _ = binder.statistics(statistics, table.at_rows(rows.positions), kinds)
         if simulator.may_lag:
             notes.append(
                 f"{rows.dropped} row(s) with missing values were dropped and the rest joined up, "
                 "which is right only if rows are independent. For a time series, write the "
                 "statistics as jgmm.Averages, which keeps lags true."
             )
-    finish: Any = None
-    if is_mean and not model._jit:
-        finish = PlainFinish(statistics, *function.output)
-    elif is_mean:
-        finish = model._traced("finish", lambda: stage_finish(statistics, function.output[1]))
-    count = finish.output.size if finish else len(function.output.names)
+    count = finish.size if finish else len(function.output.names)
     if count != len(simulator.names) or (not finish and function.output.names != simulator.names):
         raise InputError(
             f"The data give {count} statistics and a simulated sample {len(simulator.names)} "
             f"({quoted(simulator.names)}). Simulate data of the same form as the real ones."
         )
     sample = _windows(rows, statistics.lags if is_mean else 0)
-    kind = ObservedData if model._jit else PlainObservedData
-    observed = kind(function=function, finish=finish, columns=rows.columns, sample=sample)
+    observed = ObservedData(function=function, finish=finish, columns=rows.columns, sample=sample)
     if ratio is None:
         ratio = _length_ratio(rows.columns, simulator.columns)
         pairs = (
@@ -116,21 +100,15 @@ def read_data(
         if any(sum(map(operator.ne, *shapes)) > 1 for shapes in pairs):
             notes.append(_GUESSED.format(ratio, "the sizes of arrays that differ on several axes"))
     has_missing = sample.n < sample.rows
-    if (
-        has_missing
-        and SIMULATED in (settings.covariance, settings.se_covariance)
-        and not observed.matches(simulator.columns)
-    ):
+    if has_missing and settings.simulates_omega and not observed.matches(simulator.columns):
         raise NotApplicableError(
             "A simulated Omega must have the data's missing values, so it needs samples with the "
             "data's columns and length. Simulate such samples, or use covariance=jgmm.HAC()."
         )
-    terms = sample.independent_terms(call.is_strict)
-    if isinstance(spec := settings.covariance, Bootstrap):
-        terms = min(
-            (sample.n // spec.block_length, "blocks of rows"), (spec.replications, "resamples")
-        )
-    return Reading(observed, ratio, n_obs, rows.dropped, terms, tuple(notes), has_missing)
+    terms = settings.covariance._independent_terms(sample)
+    return Reading(
+        observed, ratio, n_obs, rows.dropped, terms, tuple(notes), has_missing, rows.is_unfit
+    )
 
 
 def read_moments(
@@ -160,7 +138,9 @@ def _windows(rows: Gathered, lags: int) -> Sample:
         tuple(group_codes(codes[lags:]) if lags else codes for codes in some)
         for some in rows.clusters
     )
-    return Sample(rows=count, n=n, weights=weights, clusters=clusters, se_clusters=se_clusters)
+    return Sample(
+        rows=count, counted=n, weights=weights, clusters=clusters, se_clusters=se_clusters
+    )
 
 
 def _length_ratio(data: dict[str, Any], simulated: dict[str, Any]) -> float:

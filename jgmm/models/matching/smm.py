@@ -6,42 +6,29 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, Self, Unpack
 
-from jgmm.covariance.specs import (
-    HAC,
-    Bootstrap,
-    Cluster,
-    Robust,
-    check_spec,
-    groupings,
-    without_labels,
-)
+from jgmm.covariance.covariance import STATISTICS, TERMS, Given, checked_covariance
 from jgmm.errors import (
     InputError,
     NotApplicableError,
     require_callable,
     suggests_options,
 )
-from jgmm.execution.derivatives import Point
+from jgmm.estimation.matching_problems import SimulatedProblem
+from jgmm.evaluators.binding import Binder
+from jgmm.evaluators.matching.markov import Averages
+from jgmm.evaluators.matching.observed import GivenMoments
+from jgmm.evaluators.matching.shocks import Shocks, Stream, require_renewable
+from jgmm.evaluators.matching.simulators import Simulator
 from jgmm.execution.precision import require_precision
-from jgmm.inference.estimate import Estimate
-from jgmm.inputs.arguments import Arguments
 from jgmm.inputs.keys import raw_key
 from jgmm.inputs.parameters import ParameterSpace
 from jgmm.models.matching import planning
-from jgmm.models.matching.markov import Averages
-from jgmm.models.matching.nested import NestedProblem
-from jgmm.models.matching.observed import SIMULATED, GivenMoments
 from jgmm.models.matching.options import matching_settings
-from jgmm.models.matching.plain import PlainSimulatedProblem, PlainSimulator, simulated, twins_of
-from jgmm.models.matching.problems import SimulatedProblem
 from jgmm.models.matching.reading import Reading, read_data, read_moments
-from jgmm.models.matching.shocks import Shocks, require_renewable
-from jgmm.models.matching.simulators import Simulator, stage_simulator
-from jgmm.models.model import Call, DataModel, estimate_posed
+from jgmm.models.model import DataModel, estimate_posed
 from jgmm.models.options import Options, of_settings, spelled_out
-from jgmm.models.plain import copied
-from jgmm.models.posed import Posed, pose
-from jgmm.models.solving import Solving, first_argument, opened, solved
+from jgmm.models.posed import Call, Posed, pose
+from jgmm.results.estimate import Estimate
 from jgmm.results.result import Result
 
 
@@ -74,7 +61,7 @@ class SMM(DataModel):
         covariance_draws: int | None = None,
         antithetic: bool | Callable[[Any], Any] = False,
         store_shocks: bool | None = None,
-        covariance: Any = SIMULATED,
+        covariance: Any = "simulated",
         se_covariance: Any = None,
         solve_model: Callable[..., Any] | None = None,
         jit: bool = True,
@@ -88,10 +75,12 @@ class SMM(DataModel):
                 "length_ratio is a simulated sample's size over the data's. Give a positive "
                 f"number, not {length_ratio!r}."
             )
+        covariance = _checked("covariance", covariance, statistics)
+        se_covariance = se_covariance and _checked("se_covariance", se_covariance, statistics)
         settings = matching_settings(
             "SMM",
-            covariance=_checked("covariance", covariance, statistics),
-            se_covariance=se_covariance and _checked("se_covariance", se_covariance, statistics),
+            covariance=covariance._without_labels(),
+            se_covariance=se_covariance and se_covariance._without_labels(),
             jit=jit,
             **of_settings(options),
         )
@@ -106,7 +95,7 @@ class SMM(DataModel):
             space=ParameterSpace.of(start, options["bounds"], options["fixed"]),
             drawing=planning.Drawing.of(shocks, draws, covariance_draws, antithetic, store_shocks),
             key=raw_key(key),
-            groupings=(groupings(covariance), groupings(se_covariance)),
+            groupings=(covariance._groupings, se_covariance._groupings if se_covariance else ()),
         )
 
     @suggests_options
@@ -159,116 +148,88 @@ class SMM(DataModel):
     def _new_data(self, values: Any, key: Any, args: tuple[Any, ...]) -> Any:
         """One data set, simulated from `key` at the flat `values`."""
         require_renewable(self._drawing.is_given)
-        layout, arguments = self._space.layout, Arguments.of(args)
-        if not self._jit:
-            draw, plain = twins_of(self._shocks, key, "data", 0)[0], self._plain(arguments, Call())
-            parcel = plain.parcel(
-                lambda p, args: simulated(self._simulate, p(), copied(draw), args())
-            )
-            return plain.run(parcel, values)
-        inputs = solved(self._solving(arguments), Point(values=values, moving=())).inputs
-        params, args = opened(layout, inputs, arguments)
-        return self._simulate(params, self._shocks.draw(key, "data", 0), *args)
+        stream = Stream.of(self._shocks, key, "data")
+        return self._binder(Call(args=args)).simulated(self._simulate, stream, values)
 
     @property
     def _shocks(self) -> Shocks:
         drawing = self._drawing
         return self._traced("shocks", lambda: Shocks.of(drawing.source, drawing.antithetic))
 
-    def _staged(self, call: Call) -> tuple[Shocks, Any, Arguments, Solving | None]:
-        arguments, layout, shocks = Arguments.of(call.args), self._space.layout, self._shocks
-        functions = self._simulate, self._statistics
-        if not self._jit:
-            plain, values = self._plain(arguments, call), self._start_values(call)
-            draw = twins_of(shocks, self._key, "draws", 0)[0]
-            return shocks, PlainSimulator(plain, *functions, values, draw), arguments, None
-        solving = self._solving(arguments)
-        specimens = first_argument(layout, solving), shocks.one, arguments
-        trace = functools.partial(stage_simulator, *functions, layout, *specimens)
-        return shocks, self._traced("simulator", trace), arguments, solving
+    def _bound(self, call: Call) -> tuple[Binder, Shocks, Simulator]:
+        binder, stream = self._binder(call), Stream.of(self._shocks, self._key, "draws")
+        return binder, stream.shocks, binder.simulator(self._simulate, self._statistics, stream)
 
     def _pose(self, data: Any, call: Call) -> Posed:
-        staged = self._staged(call)
-        reading = read_data(data, self._statistics, staged[1], self, call, self._length_ratio)
-        return self._pose_reading(reading, call, *staged)
+        binder, _, simulator = bound = self._bound(call)
+        reading = read_data(
+            data, self._statistics, simulator, binder, self, call, self._length_ratio
+        )
+        return self._pose_reading(reading, call, *bound)
 
     def _pose_moments(self, values: Any, cov: Any, n_obs: int | None, call: Call) -> Posed:
-        settings = self._settings
-        if settings.se_covariance is not None or (cov is None and settings.covariance != SIMULATED):
+        settings, model = self._settings, self
+        if settings.se_covariance is not None or (cov is None and not settings.simulates_omega):
             raise InputError(
                 "This model estimates Omega from the data, and fit_moments has none. Pass cov, use "
                 'covariance="simulated" alone, or call fit.'
             )
-        staged = self._staged(call)
-        simulator = staged[1]
+        *_, simulator = bound = self._bound(call)
         observed = GivenMoments.of(values, cov, simulator.names, call.is_strict)
-        model = (
-            self
-            if cov is None
-            else self._replace(settings=dataclasses.replace(settings, covariance="given"))
-        )
-        return model._pose_reading(
-            read_moments(observed, simulator, n_obs, self._length_ratio), call, *staged
-        )
+        if cov is not None:
+            model = self._replace(settings=dataclasses.replace(settings, covariance=Given()))
+        reading = read_moments(observed, simulator, n_obs, self._length_ratio)
+        is_unfit = None if call.is_strict else observed.is_unfit()
+        return model._pose_reading(reading._replace(is_unfit=is_unfit), call, *bound)
 
     def _pose_reading(
-        self,
-        reading: Reading,
-        call: Call,
-        shocks: Shocks,
-        simulator: Simulator,
-        arguments: Arguments,
-        solving: Solving | None,
+        self, reading: Reading, call: Call, binder: Binder, shocks: Shocks, simulator: Simulator
     ) -> Posed:
         settings, drawing = self._settings, self._drawing
-        simulates = SIMULATED in (settings.covariance, settings.se_covariance)
         plan = drawing.plan(
             shocks,
             simulator,
             self._space,
             reading,
-            simulates,
+            settings.simulates_omega,
             call.weights is not None,
         )
-        kind = SimulatedProblem if self._jit else PlainSimulatedProblem
-        if self._jit and simulator.whole.program.nests_a_fit and call.devices is None:
-            kind = NestedProblem
-        problem = kind(
-            **self._common(simulator.names, call),
+        problem = SimulatedProblem(
+            **self._common(simulator.names, call, binder.evaluator),
             observed=reading.observed,
-            arguments=arguments,
             key=self._key,
             simulator=simulator,
             shocks=shocks,
             plan=plan,
-            solving=solving,
             k_test_obstacle="SMM",
         )
         covariance, terms = str(settings.covariance), reading.terms
-        if settings.covariance == SIMULATED:
+        if settings.covariance._is_simulated:
             covariance = f"simulated from {plan.covariance_draws:,} samples"
             terms = (plan.covariance_draws, "covariance draws")
         return pose(
             problem,
+            call,
             model="SMM",
-            functions=[*simulator.staged, *filter(None, [shocks.make])],
+            traces=[*simulator.traces, *filter(None, [shocks.make])] * bool(simulator.traces),
             covariance=covariance,
             terms=terms,
+            is_unfit=reading.is_unfit,
             n_obs=reading.n_obs,
             n_dropped=reading.n_dropped,
-            details=[("Draws", drawing.describe(plan))],
+            details=(("Draws", drawing.describe(plan)),),
             notes=reading.notes,
         )
 
 
-def _checked(option: str, spec: Any, statistics: Any) -> Any:
-    check_spec(option, spec, (SIMULATED, Robust, HAC, Cluster, Bootstrap))
-    if isinstance(spec, str | Bootstrap):
-        return spec
+def _checked(option: str, given: Any, statistics: Any) -> Any:
+    covariance: Any = checked_covariance(option, given, STATISTICS, TERMS)
+    if covariance._needs == STATISTICS:
+        return covariance
     if not isinstance(statistics, Averages):
         raise NotApplicableError(
-            f"{option}={type(spec).__name__}(...) needs each period's terms. Write the statistics "
+            f"{option}={type(given).__name__}(...) needs each period's terms. Write the statistics "
             "as jgmm.Averages, or use jgmm.Bootstrap()."
         )
     # The terms do not average zero, so Omega is always taken about their mean.
-    return without_labels(dataclasses.replace(spec, center=True))
+    return dataclasses.replace(covariance, center=True)

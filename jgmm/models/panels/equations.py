@@ -27,9 +27,16 @@ class Column(NamedTuple):
     period: int | None = None  # of a dummy, or of a GMM-style instrument that is not collapsed
     in_levels_only: bool = False
 
+    @property
+    def group(self) -> str:
+        """That of an instrument, in words."""
+        if self.kind in (DUMMY, CONSTANT):
+            return self.name.rpartition("[")[0] or self.name
+        return f"{'iv' if self.kind == VARIABLE else 'gmm'}({self.variable})"
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Plan:
+class ColumnPlan:
     """Which columns the equations have. It depends on no value in the data."""
 
     variables: tuple[str, ...]
@@ -133,7 +140,7 @@ class Equations:
         return xp.tensordot(weights[:count], self.spread, 1) + single
 
 
-def _transformed(plan: Plan, values: Any, present: Any, xp: Any) -> tuple[Any, Any]:
+def _transformed(plan: ColumnPlan, values: Any, present: Any, xp: Any) -> tuple[Any, Any]:
     """The transform along the last axis but one, and where it exists.
 
     An orthogonal deviation is sqrt(r / (r + 1)) (x less the mean of the r later values), after
@@ -152,13 +159,13 @@ def _transformed(plan: Plan, values: Any, present: Any, xp: Any) -> tuple[Any, A
     return xp.where(exists, deviations * xp.sqrt(later / (later + 1)), 0), exists
 
 
-def _cell(plan: Plan, variable: str, period: int) -> int:
+def _cell(plan: ColumnPlan, variable: str, period: int) -> int:
     """A place among the variables' periods, one variable after another; -1 if there is none."""
     is_inside = 0 <= period < plan.periods
     return plan.variables.index(variable) * plan.periods + period if is_inside else -1
 
 
-def _in_levels(plan: Plan, cells: Array, columns: Sequence[Column]) -> Array:
+def _in_levels(plan: ColumnPlan, cells: Array, columns: Sequence[Column]) -> Array:
     """Ordinary columns in each period that can have a row."""
     zero, one = -3, -2
 
@@ -172,7 +179,7 @@ def _in_levels(plan: Plan, cells: Array, columns: Sequence[Column]) -> Array:
     return cells[np.array(places, int).reshape(-1, len(dates))]
 
 
-def _stacked(plan: Plan, levels: Array, present: Array) -> tuple[Array, Array]:
+def _stacked(plan: ColumnPlan, levels: Array, present: Array) -> tuple[Array, Array]:
     levels = xp.where(present, levels, 0)
     found = _transformed(plan, levels, present, xp)
     if not plan.is_system:
@@ -180,7 +187,7 @@ def _stacked(plan: Plan, levels: Array, present: Array) -> tuple[Array, Array]:
     return xp.concatenate([found[0], levels], -2), xp.concatenate([found[1], present], -2)
 
 
-def _lagged(plan: Plan, values: Array, counts: Array) -> tuple[Array, Array, tuple[int, ...]]:
+def _lagged(plan: ColumnPlan, values: Array, counts: Array) -> tuple[Array, Array, tuple[int, ...]]:
     """The collapsed instruments, and those of one row with their rows. What is missing is zero."""
     (_, collapsed, single), units = plan.split(), values.shape[-1]
     zeros = xp.zeros((len(values), 1, units), values.dtype)
@@ -201,7 +208,7 @@ def _lagged(plan: Plan, values: Array, counts: Array) -> tuple[Array, Array, tup
     return cells[sources] * counts, own * counts[np.array(places, int)], places
 
 
-def equations_of(plan: Plan, data: dict[str, Any]) -> Equations:
+def equations_of(plan: ColumnPlan, data: dict[str, Any]) -> Equations:
     values = xp.stack([data[name] for name in plan.variables])
     units, ordinary = values.shape[-1], plan.split()[0]
     constants = xp.broadcast_to(np.array([[0], [1], [np.nan]], values.dtype), (3, units))

@@ -1,31 +1,52 @@
 """Difference and system GMM."""
 
 import collections
+import copy
 from collections.abc import Callable, Mapping
-from typing import Any, Self
+from typing import Any, Self, cast
 
+import jax
 import numpy as np
 
-from jgmm.covariance.specs import Robust
-from jgmm.errors import InputError, NotApplicableError, UsageError, quoted, suggests_options
+from jgmm.covariance.robust import Robust
+from jgmm.covariance.sample import Sample
+from jgmm.errors import (
+    InputError,
+    NotApplicableError,
+    SingularError,
+    UsageError,
+    quoted,
+    suggests_options,
+)
 from jgmm.estimation.outcome import Outcome
+from jgmm.estimation.row_problems import LinearProblem, RowProblem
 from jgmm.estimation.settings import Settings
+from jgmm.evaluators.evaluator import Evaluator
+from jgmm.evaluators.terms import Columns
+from jgmm.execution.derivatives import Point
 from jgmm.execution.driver import on_host
+from jgmm.execution.precision import integer
 from jgmm.execution.pytrees import is_traced
+from jgmm.execution.sharing.blocks import Cost
 from jgmm.inference import panel as panel_tests
+from jgmm.inputs.arguments import Arguments
 from jgmm.inputs.parameters import ParameterSpace
-from jgmm.inputs.table import Table
-from jgmm.models.model import Call, DataModel
-from jgmm.models.panels.problem import PanelProblem, PanelSample
-from jgmm.models.panels.reading import Panel, read
-from jgmm.models.panels.selection import FEWER, Selection, select
+from jgmm.inputs.rows import Gathered, gather_rows
+from jgmm.inputs.table import DataTable
+from jgmm.models.model import DataModel
+from jgmm.models.options import RowOptions
+from jgmm.models.panels.reading import Panel, by_unit, read
+from jgmm.models.panels.selection import FEWER, Selection, groups_of, select
 from jgmm.models.panels.specification import Specification, checked_lags
-from jgmm.models.posed import Posed, pose
+from jgmm.models.panels.terms import PanelTerms
+from jgmm.models.posed import Call, Posed, pose
+from jgmm.models.rows.row_model import row_options, sample_details
 from jgmm.results.extras import Extras
-from jgmm.solvers.specs import GaussNewton
+from jgmm.solvers.gauss_newton import GaussNewton
 
 # Instruments for each unit. Roodman (2009) finds the Hansen test weak well before they are equal.
 _MANY_INSTRUMENTS = 2 / 3
+_UNIT = "unit"
 
 
 @suggests_options
@@ -37,12 +58,15 @@ class DynamicPanel(DataModel):
     differences for instruments (Blundell and Bond 1998). `x`, `gmm` and `iv` give each variable one
     lag, or its first and last; in `gmm` a last lag of None means all. The data are a long table
     with the columns `unit` and `time`, or arrays of units by periods, and NaN is a missing value.
-    Errors are clustered by unit, with Windmeijer's correction after two steps.
+    Errors are clustered by unit or by a coarser `Cluster`, with Windmeijer's correction after two
+    steps. Sampling weights and cluster labels must be the same in all periods of a unit.
     Example: `jgmm.DynamicPanel("n", {"n": 1}, gmm={"n": (2, None)}, unit="firm", time="year")`.
     """
 
     _specification: Specification
-    _selection: Selection | None  # from the first data set of a study
+    _limits: tuple[Any, Any]
+    _selection: Selection | None = None  # from the first data set of a study
+    _holes: Any = None  # in that data set, if they may have cost it some columns
 
     def __init__(
         self,
@@ -60,6 +84,11 @@ class DynamicPanel(DataModel):
         method: str = "two-step",
         se: str | None = None,
         small_sample: bool = False,
+        covariance: Any = Robust(),
+        se_covariance: Any = None,
+        initial_weight: Any = None,
+        bounds: Mapping[Any, Any] | None = None,
+        fixed: Mapping[Any, Any] | None = None,
     ) -> None:
         if not isinstance(y, str | int):
             raise UsageError("y must be the name of a column. The data go to fit.")
@@ -75,67 +104,148 @@ class DynamicPanel(DataModel):
             collapse=collapse,
             time_effects=time_effects,
         )
-        settings = Settings(
-            method=method,
-            weighting="optimal",
-            covariance=Robust(),
-            se=se if se is not None else "windmeijer" if method == "two-step" else "sandwich",
-            se_covariance=None,
-            small_sample=small_sample,
-            solver=GaussNewton(),
-            starts=1,
-        )
-        if settings.is_tilted:
+        options: RowOptions = {
+            "method": method,
+            "weighting": "optimal",
+            "covariance": covariance,
+            "se": se if se is not None else "windmeijer" if method == "two-step" else "sandwich",
+            "se_covariance": se_covariance,
+            "initial_weight": initial_weight,
+            "small_sample": small_sample,
+            "solver": GaussNewton(),
+            "starts": 1,
+        }
+        shared = row_options(options)
+        if shared["settings"].is_tilted:
             raise NotApplicableError(f'DynamicPanel has no method={method!r}. Use "cue".')
-        self._configure(settings, None, specification=specification, selection=None)
+        if shared["settings"].is_serial:
+            raise NotApplicableError(
+                "A panel's errors already allow for any correlation within a unit, and units have "
+                "no order in time. Leave the covariance out, or give a Cluster of units."
+            )
+        self._configure(
+            specification=specification, limits=copy.deepcopy((bounds, fixed)), **shared
+        )
 
-    def _read(self, data: Any, missing: str | None) -> Panel:
+    def _read(self, table: DataTable, missing: str | None) -> Panel:
         spec = self._specification
-        return read(Table(data), spec.variables, spec.unit, spec.time, missing)
+        return read(table, spec.variables, spec.unit, spec.time, missing)
+
+    def _reads_labels(self, data: Any, table: DataTable) -> bool:
+        return table.column(self._specification.y).ndim == 1
 
     def _for_data_like(self, first: Callable[[], Any]) -> Self:
-        return self._replace(selection=select(self._specification, self._read(first(), None)))
+        spec, panel = self._specification, self._read(DataTable(first()), "drop")
+        selection, holes = select(spec, panel), jax.tree.map(np.isnan, panel.values)
+        random = np.random.default_rng(0)
+        filled = jax.tree.map(
+            lambda x: np.where(np.isnan(x), random.normal(size=x.shape), x), panel.values
+        )
+        has_holes = any(each.any() for each in holes.values())
+        has_lost = has_holes and select(spec, panel._replace(values=filled)).plan != selection.plan
+        return self._replace(selection=selection, holes=holes if has_lost else None)
 
     def _pose(self, data: Any, call: Call) -> Posed:
-        if call.args or call.weights is not None or call.devices is not None:
-            raise UsageError("DynamicPanel takes no args, weights or devices. Leave them out.")
-        spec, panel = self._specification, self._read(data, call.missing)
+        if call.args or call.devices is not None:
+            raise UsageError("DynamicPanel takes no args or devices. Leave them out.")
+        spec, table = self._specification, DataTable(data)
+        panel = self._read(table, call.missing)
         is_known = not is_traced(panel.values)
-        selection = select(spec, panel) if is_known else self._selection or select(spec, panel)
+        is_like_first = self._selection is not None and not (is_known and call.is_strict)
+        units = _Beside(panel, table, self._groupings, call)
+        if (rows := units.gathered(np.arange(panel.sources.shape[1]))).dropped:
+            panel = panel.at_units(rows.positions)
+        selection = cast(Selection, self._selection) if is_like_first else select(spec, panel)
         plan, counts = selection.plan, selection.observations
-        if is_known and not counts.all():
-            panel = panel.at_units(counts > 0)
-        notes = [*spec.notes(), *panel.periods.notes(), *_checked_sizes(selection, self._settings)]
-        space = ParameterSpace.of(dict.fromkeys((x.name for x in plan.regressors), 0.0), None, None)
-        names, units = tuple(each.name for each in plan.instruments), panel.sources.shape[1]
-        problem = PanelProblem(
-            **self._replace(space=space)._common(names, call),
-            sample=PanelSample(rows=units, n=units),
-            columns=plan,
+        if is_known and not is_like_first and not counts.all():
+            panel, rows = (
+                panel.at_units(counts > 0),
+                units.gathered(rows.columns[_UNIT][counts > 0]),
+            )
+        notes = [*spec.notes(), *panel.periods.notes(), *_checked_regressors(selection)]
+        start = dict.fromkeys((each.name for each in plan.regressors), 0.0)
+        model, arguments = (
+            self._replace(space=ParameterSpace.of(start, *self._limits, clip=True)),
+            Arguments.of(()),
+        )
+        notes += _checked_sizes(selection, self._settings, model._space.count)
+        sample = Sample(
+            rows=rows.length,
+            counted=rows.length,
+            weights=rows.weights,
+            clusters=rows.clusters[0],
+            se_clusters=rows.clusters[1],
+        )
+        names = tuple(each.name for each in plan.instruments)
+        problem = LinearProblem(
+            **model._common(names, call, Evaluator(arguments=arguments)),
+            sample=sample,
+            terms=PanelTerms(function=Columns(names=()), arguments=arguments, plan=plan),
             data=panel.values,
+            cost=Cost(plan.numbers, plan.numbers),
+            has_natural_weight=True,
             against_redundancy=f"Too few units have some of these periods. {FEWER}",
         )
-        is_counted = is_known or self._selection is not None
-        details = _details(spec, panel, selection)
-        if not is_known:
-            details.append(("Counts", "those of the first data set, whose columns all others use"))
+        details = _details(spec, panel, selection) + sample_details(sample, call)
+        if is_like_first or not is_known:
+            details.append(("Counts", "those of the first data set"))
+        covariance = self._settings.covariance
         return pose(
             problem,
-            model=panel_tests.SYSTEM if spec.system else panel_tests.DIFFERENCE,
-            functions=[],
-            covariance="clustered by unit",
-            terms=None,
-            n_obs=int(counts.sum()) if is_counted else None,
+            call,
+            model="System GMM" if spec.system else "Difference GMM",
+            traces=[],
+            covariance=str(covariance) if covariance._groupings else "clustered by unit",
+            terms=sample.independent_terms() if sample.clusters or sample.se_clusters else None,
+            is_unfit=None
+            if call.is_strict
+            else rows.is_unfit | units.varies | self._is_unfit(panel),
+            n_obs=int(counts.sum()) if is_known or is_like_first else None,
             n_dropped=panel.unlabelled,
             first_weight="optimal for white noise",
-            details=details,
+            details=tuple(details),
             notes=notes,
+            is_panel=True,
+            groups=tuple(groups_of(plan.instruments).items()),
         )._replace(extras=_PanelExtras(panel.sources, panel.shape))
 
+    def _is_unfit(self, panel: Panel) -> Any:
+        """Whether a value is infinite, or might give a column that the first data set lacks."""
+        found = np.False_
+        for name, each in panel.values.items():
+            found |= (abs(each) == np.inf).any()
+            if self._holes is not None and self._holes[name].shape == each.shape:
+                found |= ((each == each) & self._holes[name]).any()
+        return found
 
-def _checked_sizes(selection: Selection, settings: Settings) -> list[str]:
+
+class _Beside:
+    """The units' sampling weights and cluster labels, which are gathered as those of rows are."""
+
+    def __init__(self, panel: Panel, table: DataTable, groupings: Any, call: Call) -> None:
+        self.varies, self._missing = np.False_, call.missing
+
+        def read_by_unit(given: Any, what: str) -> Any:
+            found, varies = by_unit(panel, table, given, what)
+            self.varies |= varies
+            return found
+
+        self._labels = [[read_by_unit(x, "cluster labels") for x in some] for some in groupings]
+        self._weights = None if call.weights is None else read_by_unit(call.weights, "weights")
+
+    def gathered(self, units: np.ndarray) -> Gathered:
+        return gather_rows(
+            DataTable({_UNIT: units}),
+            [(_UNIT, integer())],
+            groupings=[[each[units] for each in some] for some in self._labels],
+            weights=None if self._weights is None else self._weights[units],
+            missing=self._missing,
+            keep_places=False,
+        )
+
+
+def _checked_regressors(selection: Selection) -> list[str]:
     plan, dropped, notes = selection.plan, selection.dropped_regressors, []
-    count, units = len(plan.instruments), np.count_nonzero(selection.observations)
     stated = {each.name for each in plan.required}
     if lost := [name for name in dropped if name in stated]:
         notes.append(
@@ -145,16 +255,22 @@ def _checked_sizes(selection: Selection, settings: Settings) -> list[str]:
         )
     if not any(each.name in stated for each in plan.regressors):
         raise InputError(f"No regressor is left. {notes[0]}")
-    if count < len(plan.regressors):
+    return notes
+
+
+def _checked_sizes(selection: Selection, settings: Settings, free: int) -> list[str]:
+    plan, notes = selection.plan, []
+    count, units = len(plan.instruments), np.count_nonzero(selection.observations)
+    if count < free:
         raise InputError(
-            f"There are {count} instrument(s) for {len(plan.regressors)} coefficients, over "
+            f"There are {count} instrument(s) for {free} coefficients, over "
             f"{plan.periods} periods. Either there are too few periods for the lags in gmm, or a "
             "regressor lacks an instrument: list exogenous ones in iv, and the others in gmm."
         )
     counts = f"There are {count} instruments for {units} unit{'s' * int(units > 1)}"
-    needs_weight = settings.is_efficient and count > len(plan.regressors)
+    needs_weight = settings.is_efficient and count > free
     if units < 2 or (count >= units and needs_weight):
-        raise InputError(f"{counts}, too few units to invert the moments' covariance. {FEWER}")
+        raise SingularError(f"{counts}, too few units to invert the moments' covariance. {FEWER}")
     if count > _MANY_INSTRUMENTS * units:
         notes.append(
             f"{counts}. So many bias the estimates, and leave the Hansen test unable to reject. "
@@ -169,9 +285,7 @@ def _details(spec: Specification, panel: Panel, selection: Selection) -> list[tu
     unused = len(selection.observations) - len(counts)
     units = f"{len(counts):,}, with {span} observations each"
     units += f"; {unused:,} more have none" * bool(unused)
-    groups = collections.Counter(
-        map(panel_tests.group_of, (x.name for x in selection.plan.instruments))
-    )
+    groups = collections.Counter(each.group for each in selection.plan.instruments)
     sizes = ", ".join(f"{count} of {name}" for name, count in groups.items())
     dropped = [
         f"{len(names)} {kind}: {quoted(names)}"
@@ -197,12 +311,13 @@ class _PanelExtras(Extras):
     def __init__(self, sources: np.ndarray, shape: tuple[int, ...]) -> None:
         self._sources, self._shape = sources, shape
 
-    def statistics(self, problem: Any, outcome: Outcome) -> dict[str, float]:
+    def statistics(self, problem: RowProblem, outcome: Outcome) -> dict[str, float]:
         return on_host(panel_tests.summary_statistics)(problem, outcome)
 
-    def residuals(self, problem: Any, values: Any) -> np.ndarray:
-        plan: Any = problem.columns
-        found = problem.prepared().residuals(values)
+    def residuals(self, problem: RowProblem, values: Any) -> np.ndarray:
+        problem = problem.with_blocks()
+        terms, point = cast(PanelTerms, problem.terms), Point(values=values, moving=())
+        plan, found = terms.plan, problem.rows.map(PanelTerms.reported_residuals, terms, point)
         # A difference belongs to its later period, and a deviation to its own.
         start = plan.first + (not plan.is_system and not plan.is_orthogonal)
         sources = self._sources[start : start + len(found)]

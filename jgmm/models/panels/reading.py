@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jgmm.errors import InputError, UsageError
+from jgmm.errors import InputError, NeedsValuesError, UsageError
 from jgmm.execution.driver import xp
 from jgmm.execution.machine import require_memory
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import is_traced
 from jgmm.inputs.columns import as_array, group_codes, incomplete_in, kind_of
-from jgmm.inputs.table import Table, count_rows, find_incomplete
+from jgmm.inputs.table import DataTable, count_rows, find_incomplete, require_same_order
 from jgmm.models.panels.periods import Periods, numbered
 
 _AS_ARRAYS = "give each variable as an array of units by periods"
@@ -38,7 +38,9 @@ class Panel(NamedTuple):
         }
 
 
-def read(table: Table, names: Sequence[str], unit: Any, time: Any, missing: str | None) -> Panel:
+def read(
+    table: DataTable, names: Sequence[str], unit: Any, time: Any, missing: str | None
+) -> Panel:
     """NaN is a missing value. Infinity and a missing label are too, if `missing` is "drop"."""
     if table.schema.structure.node is None:
         raise UsageError("A panel needs named columns. Pass a DataFrame or a dict of arrays.")
@@ -58,7 +60,7 @@ def read(table: Table, names: Sequence[str], unit: Any, time: Any, missing: str 
     return Panel(values, periods, "period" if time is None else str(time), sources, shape)
 
 
-def _numbers(table: Table, name: str, missing: str | None) -> Any:
+def _numbers(table: DataTable, name: str, missing: str | None) -> Any:
     if kind_of(array := table.column(name)) == "text" or not array.ndim:
         raise table.not_numbers(name)
     if is_traced(array):
@@ -75,7 +77,7 @@ def _numbers(table: Table, name: str, missing: str | None) -> Any:
     return np.where(infinite, np.nan, array)
 
 
-def _labels(table: Table, name: Any, level: int) -> tuple[str, np.ndarray]:
+def _labels(table: DataTable, name: Any, level: int) -> tuple[str, np.ndarray]:
     """A column or a level of a pandas index, which by default holds units and then times."""
     index: Any = getattr(table.indexed, "index", None)
     levels, role = list(getattr(index, "names", ())), ("unit", "time")[level]
@@ -91,8 +93,8 @@ def _labels(table: Table, name: Any, level: int) -> tuple[str, np.ndarray]:
     else:
         labels = table.column(name)
     if is_traced(labels):
-        raise UsageError(
-            f"The {role} column {name!r} cannot be read in a study or under jit. There, "
+        raise NeedsValuesError(
+            f"The {role} column {name!r} cannot be read under jit or vmap. There, "
             f"{_AS_ARRAYS}, with NaN where a value is missing."
         )
     if labels.ndim != 1:
@@ -147,3 +149,30 @@ def _from_long(
         for name, each in arrays.items()
     }
     return Panel(values, periods, time[0], sources, (count,), count - len(rows))
+
+
+def by_unit(panel: Panel, table: DataTable, given: Any, what: str) -> tuple[Any, Any]:
+    """A weight or a label for each unit, and whether a running program finds it to vary in one."""
+    require_same_order([table.indexed, given])
+    array = table.column(given) if isinstance(given, str) else as_array(given)
+    if len(panel.shape) == 2 and array.shape == panel.shape[:1]:
+        return array, np.False_
+    if array.shape != panel.shape:
+        raise InputError(
+            f"The {what} have the shape {array.shape}. Give one for each row of a long table or, "
+            "beside arrays of units by periods, one for each unit."
+        )
+    last = panel.sources.max(axis=0)
+    cells, own = (
+        array.ravel()[np.where(panel.sources < 0, last, panel.sources)],
+        array.ravel()[last],
+    )
+    if not is_traced(array):
+        codes = group_codes(cells.ravel()).reshape(cells.shape)
+        if (varies := (codes != codes[0]).any(axis=0)).any():
+            raise InputError(
+                f"The {what} vary within {varies.sum()} unit(s). A unit's periods are one "
+                "observation, so give all of them the same."
+            )
+        return own, np.False_
+    return own, (cells != own).any()

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jgmm.errors import InputError, quoted
-from jgmm.execution.blocks import added
 from jgmm.execution.driver import on_host
 from jgmm.execution.machine import require_memory
+from jgmm.execution.sharing.blocks import added
 from jgmm.models.panels.equations import (
     CHANGE,
     CONSTANT,
@@ -18,12 +18,12 @@ from jgmm.models.panels.equations import (
     LEVEL,
     VARIABLE,
     Column,
+    ColumnPlan,
     Equations,
-    Plan,
 )
-from jgmm.models.panels.problem import observations, over_units
 from jgmm.models.panels.reading import Panel
 from jgmm.models.panels.specification import Lags, Specification
+from jgmm.models.panels.terms import over_units, reported_rows
 from jgmm.models.rows.formula import INTERCEPT
 from jgmm.numerics.rank import independent
 
@@ -32,7 +32,7 @@ FEWER = 'Use collapse=True, or lag limits such as gmm={"y": (2, 4)}.'
 
 
 class Selection(NamedTuple):
-    plan: Plan
+    plan: ColumnPlan
     observations: np.ndarray  # of each unit
     dropped_regressors: tuple[str, ...]
     collinear_instruments: tuple[str, ...]
@@ -52,7 +52,9 @@ def _lag_columns(lags: Lags, pattern: str = "") -> list[Column]:
     ]
 
 
-def _gmm_columns(spec: Specification, plan: Plan, panel: Panel, is_used: Any) -> Iterator[Column]:
+def _gmm_columns(
+    spec: Specification, plan: ColumnPlan, panel: Panel, is_used: Any
+) -> Iterator[Column]:
     """Those of each row that some unit has, at every lag that lies within the data."""
     for kind in (LEVEL, CHANGE) if spec.system else (LEVEL,):
         for period in (each for each in plan.dates(kind) if is_used[plan.row_of(kind, each)]):
@@ -72,7 +74,7 @@ def _gmm_columns(spec: Specification, plan: Plan, panel: Panel, is_used: Any) ->
                     yield Column(name, kind, variable, lag, None if spec.collapse else period)
 
 
-def _bare_plan(spec: Specification, panel: Panel, data: dict[str, Any]) -> tuple[Plan, Any]:
+def _bare_plan(spec: Specification, panel: Panel, data: dict[str, Any]) -> tuple[ColumnPlan, Any]:
     """A plan without columns, and how many units have a complete row in each period."""
     required = (Column(spec.y, VARIABLE, spec.y), *_lag_columns(spec.x))
     count, first = len(panel.periods.labels), max(each.lag for each in required)
@@ -81,7 +83,7 @@ def _bare_plan(spec: Specification, panel: Panel, data: dict[str, Any]) -> tuple
             f"There are too few periods: {count}, where lags up to {first} and the transformation "
             f"need at least {first + 2}. Use fewer lags or a longer panel."
         )
-    plan = Plan(
+    plan = ColumnPlan(
         variables=spec.variables,
         periods=count,
         last=count - 1,
@@ -103,7 +105,7 @@ def _bare_plan(spec: Specification, panel: Panel, data: dict[str, Any]) -> tuple
     return dataclasses.replace(plan, last=last, is_system=spec.system), filled > 0
 
 
-def _candidates(spec: Specification, panel: Panel, data: dict[str, Any]) -> Plan:
+def _candidates(spec: Specification, panel: Panel, data: dict[str, Any]) -> ColumnPlan:
     plan, is_used = _bare_plan(spec, panel, data)
     dated = [each for each in plan.dates(CHANGE) if is_used[plan.row_of(CHANGE, each)]]
     shared = [Column(INTERCEPT, CONSTANT)] * spec.system + [
@@ -131,12 +133,12 @@ def _names(columns: Sequence[Column], chosen: np.ndarray) -> tuple[str, ...]:
 
 
 @on_host
-def _sums(data: dict[str, Any], plan: Plan) -> Any:
+def _sums(data: dict[str, Any], plan: ColumnPlan) -> Any:
     pattern = plan.error_pattern()
 
     def of_block(equations: Equations) -> Any:
         x = equations.stack[1:].reshape(len(plan.regressors), -1)
-        return (x @ x.T, equations.sums(pattern, None)[1]), observations(plan, equations).sum(0)
+        return (x @ x.T, equations.sums(pattern, None)[1]), reported_rows(plan, equations).sum(0)
 
     sums, counts = zip(*over_units(plan, data, of_block), strict=True)
     return *added(sums), np.concatenate(counts)
@@ -164,3 +166,12 @@ def select(spec: Specification, panel: Panel) -> Selection:
         _names(plan.instruments, ~instruments & ~is_empty),
         _names(plan.instruments, is_empty),
     )
+
+
+def groups_of(instruments: Sequence[Column]) -> dict[str, tuple[int, ...]]:
+    """The places of the level equation's GMM-style instruments, and of each variable's."""
+    groups = {"levels": tuple(i for i, each in enumerate(instruments) if each.kind == CHANGE)}
+    for place, each in enumerate(instruments):
+        if each.variable:
+            groups[each.group] = (*groups.get(each.group, ()), place)
+    return {name: places for name, places in groups.items() if places}

@@ -2,16 +2,17 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from jgmm.errors import InputError
 from jgmm.estimation.outcome import Outcome
+from jgmm.estimation.row_problems import RowProblem
+from jgmm.evaluators.terms import LinearResidual, Terms
 from jgmm.execution.driver import on_host
-from jgmm.inputs.table import Table, count_rows
+from jgmm.inputs.table import DataTable, count_rows
 from jgmm.models.rows.first_stage import first_stage
-from jgmm.models.rows.terms import Columns, Terms
 from jgmm.numerics.rank import independent
 from jgmm.results.extras import R_SQUARED, Extras, FirstStage
 
@@ -33,40 +34,44 @@ class RowExtras(Extras):
         return whole
 
 
-def _residuals(problem: Any, values: Any) -> np.ndarray:
+def _residuals(problem: RowProblem, values: Any) -> np.ndarray:
     problem = problem.with_blocks()
-    point = problem.point(problem.space.with_values(values).start)
+    point = problem.point(problem.space.free_in(values))
     found = problem.rows.map(Terms.own, problem.terms, point)
     return found[0] if len(found) == 1 else found.T
 
 
 class ResidualExtras(RowExtras):
-    def residuals(self, problem: Any, values: Any) -> np.ndarray:
+    def residuals(self, problem: RowProblem, values: Any) -> np.ndarray:
         return self.placed(_residuals(problem, values))
 
 
-def _regressors(problem: Any) -> np.ndarray:
-    return problem.terms.function.x.of_block(problem.data)
+def _linear(problem: RowProblem) -> LinearResidual:
+    return cast(LinearResidual, problem.terms.function)
+
+
+def _regressors(problem: RowProblem) -> Any:
+    return _linear(problem).x.stacked(problem.data)
 
 
 @dataclasses.dataclass(frozen=True)
 class LinearExtras(RowExtras):
     terms_of: Callable[[Any], Any]  # from new data to a table with a column for each regressor
 
-    def first_stage(self, problem: Any) -> FirstStage | None:
+    def first_stage(self, problem: RowProblem) -> FirstStage | None:
         return first_stage(problem)
 
-    def statistics(self, problem: Any, outcome: Outcome) -> dict[str, float]:
+    def statistics(self, problem: RowProblem, outcome: Outcome) -> dict[str, float]:
         return {R_SQUARED: _r_squared(problem, outcome.values)}
 
-    def residuals(self, problem: Any, values: Any) -> np.ndarray:
-        y = problem.terms.function.y.of_block(problem.data)[0]
+    def residuals(self, problem: RowProblem, values: Any) -> np.ndarray:
+        y = _linear(problem).y.stacked(problem.data)[0]
         return self.placed(y - values @ _regressors(problem))
 
-    def predict(self, problem: Any, values: Any, data: Any) -> np.ndarray:
+    def predict(self, problem: RowProblem, values: Any, data: Any) -> np.ndarray:
         if data is None:
             return self.placed(values @ _regressors(problem))
-        table, x = Table(self.terms_of(data)), problem.terms.function.x
+        table, x = DataTable(self.terms_of(data)), _linear(problem).x
         columns = {name: table.column(name) for name in x.names}
         for name, column in columns.items():
             if name not in table.numeric:
@@ -77,15 +82,13 @@ class LinearExtras(RowExtras):
                     "fit. Give the regressors as you gave them there."
                 )
         count_rows(columns)
-        return values @ Columns.of_block(
-            x, {n: np.asarray(c, values.dtype) for n, c in columns.items()}
-        )
+        return values @ x.stacked({n: np.asarray(c, values.dtype) for n, c in columns.items()})
 
 
 @on_host
-def _r_squared(problem: Any, values: Any) -> float:
+def _r_squared(problem: RowProblem, values: Any) -> float:
     """About the mean if the regressors span a constant, and otherwise about zero."""
-    y, x = problem.terms.function.y.of_block(problem.data)[0], _regressors(problem)
+    y, x = _linear(problem).y.stacked(problem.data)[0], _regressors(problem)
     weights = np.ones(len(y)) if problem.sample.weights is None else problem.sample.weights
     with_one = np.vstack([x, np.ones(len(y))]) * np.sqrt(weights)
     has_constant = not independent(with_one @ with_one.T)[-1]

@@ -1,14 +1,13 @@
 """A linear model's auxiliary regressions: the first stage, and that of the endogeneity test."""
 
-import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from jgmm.covariance.long_run import long_run
-from jgmm.covariance.specs import HAC, Homoskedastic
+from jgmm.estimation.row_problems import RowProblem
+from jgmm.evaluators.terms import Columns, LinearResidual
 from jgmm.execution.driver import on_host
-from jgmm.numerics.linalg import whiten
+from jgmm.numerics.linalg import inverse, whiten
 from jgmm.numerics.rank import independent
 from jgmm.results.extras import FirstStage
 
@@ -27,7 +26,7 @@ class _Regression(NamedTuple):
 class _Regressors:
     """Least squares on the rows of `x`, in an orthonormal basis so that no digits are lost."""
 
-    def __init__(self, x: np.ndarray, problem: Any) -> None:
+    def __init__(self, x: np.ndarray, problem: RowProblem) -> None:
         self._sample, self._spec = problem.sample.normalized(), problem.settings.covariance
         weights = self._sample.weights
         self._x, self.weights = x, np.ones(x.shape[1]) if weights is None else weights
@@ -37,17 +36,11 @@ class _Regressors:
             root = whiten((self._basis * self.weights) @ self._basis.T / problem.n).matrix
             self._mix, self._basis = root @ self._mix, root @ self._basis
 
-    def _covariance(self, residuals: np.ndarray) -> Any:
-        spec, sample = self._spec, self._sample
-        if isinstance(spec, Homoskedastic):
-            return np.eye(len(self._x)) * (self.weights @ residuals**2) / sample.size
-        unmix: Any = np.linalg.inv(self._mix) if isinstance(spec, HAC) else None
-        return long_run(self._basis * residuals, spec, sample, unmix=unmix).matrix
-
     def fit(self, y: np.ndarray, tested: int) -> _Regression:
         n, coordinates = self._sample.n, self._basis @ (self.weights * y) / self._sample.n
         residuals = y - coordinates @ self._basis
-        matrix, last = self._covariance(residuals) / n, coordinates[-tested:]
+        unmix, last = inverse(self._mix), coordinates[-tested:]
+        matrix = self._spec._of_regression(self._basis, residuals, self._sample, unmix) / n
         # The basis is triangular, so its last coordinates are zero when the last coefficients are.
         whitening = whiten(matrix[-tested:, -tested:])
         wald = ((whitening.matrix @ last) ** 2).sum() if whitening.is_regular else np.nan
@@ -55,21 +48,16 @@ class _Regressors:
         return _Regression(coordinates @ self._mix, cov, residuals, n * last @ last, float(wald))
 
 
-def _in_order(problem: Any, order: np.ndarray | None) -> Any:
-    """An automatic bandwidth's weights follow their instruments, and serve no other regression."""
-    spec = problem.settings.covariance
-    if (weights := getattr(spec, "bandwidth_weights", None)) is None:
-        return problem
-    weights = None if order is None else np.array(weights)[order]
-    return problem.with_settings(covariance=dataclasses.replace(spec, bandwidth_weights=weights))
+def _in_order(problem: RowProblem, order: Any) -> RowProblem:
+    return problem.with_settings(covariance=problem.settings.covariance._for_moments(order))
 
 
 @on_host
-def first_stage(problem: Any) -> FirstStage | None:
-    function = problem.terms.function
+def first_stage(problem: RowProblem) -> FirstStage | None:
+    function = cast(LinearResidual, problem.terms.function)
     y, x, z = (
-        np.asarray(each.of_block(problem.data), float)
-        for each in (function.y, function.x, problem.terms.instruments)
+        np.asarray(each.stacked(problem.data), float)
+        for each in (function.y, function.x, cast(Columns, problem.terms.instruments))
     )
     # By value, since a regressor and its own instrument may sit in two matrix columns.
     same = np.array([[a[0] == b[0] and np.array_equal(a, b) for b in z] for a in x])
@@ -100,7 +88,7 @@ def first_stage(problem: Any) -> FirstStage | None:
     )
 
 
-def _endogeneity(problem: Any, y: Any, x: Any, left: Any, weights: Any) -> tuple[float, int]:
+def _endogeneity(problem: RowProblem, y: Any, x: Any, left: Any, weights: Any) -> tuple[float, int]:
     """Residuals can be collinear, as those of schooling and experience are given age."""
     left = left[independent((left * weights) @ left.T)]
     if not len(left):

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from jgmm.errors import InputError, UsageError, import_extra, quoted
+from jgmm.errors import InputError, NeedsValuesError, UsageError, import_extra, quoted
+from jgmm.evaluators.plain_data import plain_column
 from jgmm.execution.pytrees import is_traced
 from jgmm.inputs.rows import MISSING_REMEDY
-from jgmm.inputs.table import Table, count_rows, find_incomplete
-from jgmm.models.plain import plain_column
+from jgmm.inputs.table import DataTable, count_rows, find_incomplete
 
 _BRACKETS = re.compile(r"\[([^\[\]~]*)~([^\[\]~]*)\]")
 _QUOTED = re.compile(r"`([^`]*)`")
@@ -87,10 +87,10 @@ class Formula:
             _refuse_two_roles(pieces[1], " + ".join(exogenous) or "0", pieces[2])
         return cls((outcome.strip(), x, z))
 
-    def variables(self, table: Table) -> list[str]:
+    def variables(self, table: DataTable) -> list[str]:
         return sorted({name for part in self.parts for name in _variables(_terms(part), table)})
 
-    def columns(self, data: Any, table: Table, missing: str | None) -> tuple[Any, ...]:
+    def columns(self, table: DataTable, missing: str | None) -> tuple[Any, ...]:
         """The table with a column for each term, and the names of y, x and z in it.
 
         Last comes the function that makes the same columns of x from new data.
@@ -98,10 +98,10 @@ class Formula:
         parts, codings = [_terms(part) for part in self.parts], [[], [], []]  # type: ignore[var-annotated]
         raw = {name: table.column(name) for name in self.variables(table)}
         if is_traced(raw):
-            made = [_plain_columns(part, table, count_rows(raw)) for part in parts]
+            made = [_bare_columns(part, table, raw) for part in parts]
         else:
-            frame, kept = _frame(data, raw, MISSING_REMEDY if missing == "raise" else None)
-            for name in set(raw) - set(table.numeric) - categories_in(data):
+            frame, kept = _frame(table, raw, MISSING_REMEDY if missing == "raise" else None)
+            for name in set(raw) - set(table.numeric) - set(table.categories):
                 _refuse_numbers_as_text(name, raw[name][kept], " ".join(self.parts))
             made = [
                 _evaluated(part, frame, kept, own) for part, own in zip(parts, codings, strict=True)
@@ -110,25 +110,30 @@ class Formula:
             raise InputError(
                 f"The formula's left side gives {len(made[0])} columns. Make it one number."
             )
-        extended = Table({**table.arrays, **made[0], **made[1], **made[2]})
+        extended = DataTable({**table.arrays, **made[0], **made[1], **made[2]})
         extended.indexed = table.indexed
         coded = functools.partial(_coded_alike, codings[1], sorted(_variables(parts[1], table)))
         return extended, next(iter(made[0])), tuple(made[1]), tuple(made[2]), coded
 
 
-def _frame(data: Any, raw: dict[str, Any], remedy: str | None) -> tuple[Any, np.ndarray]:
+def _frame(table: DataTable, raw: dict[str, Any], remedy: str | None) -> tuple[Any, np.ndarray]:
     """The `raw` columns as formulaic takes them, and which rows are complete."""
-    incomplete, labelled = find_incomplete(raw, remedy), categories_in(data)
-    columns = {n: data[n].array if n in labelled else plain_column(x) for n, x in raw.items()}
+    pandas, incomplete = import_extra("pandas", "formula"), find_incomplete(raw, remedy)
+    columns = {
+        name: pandas.Categorical(each, *table.categories[name])
+        if name in table.categories
+        else plain_column(each)
+        for name, each in raw.items()
+    }
     kept = np.ones(count_rows(raw), bool) if incomplete is None else ~incomplete
-    return import_extra("pandas", "formula").DataFrame(columns), kept
+    return pandas.DataFrame(columns), kept
 
 
 def _coded_alike(codings: list[Any], variables: list[str], data: Any) -> dict[str, Any]:
     """The terms of new data, with the dummies, centres and knots that the fit had."""
-    table = Table(data)
+    table = DataTable(data)
     raw = {name: table.column(name) for name in variables or table.arrays}
-    frame, kept = _frame(data, raw, None)
+    frame, kept = _frame(table, raw, None)
     for factor, (_, state) in codings[0].encoder_state.items():
         if "categories" not in state and factor in raw and factor not in table.numeric:
             raise table.not_numbers(factor)
@@ -157,13 +162,6 @@ def _coded_alike(codings: list[Any], variables: list[str], data: Any) -> dict[st
     return found
 
 
-def categories_in(data: Any) -> set[str]:
-    kinds: Any = getattr(data, "dtypes", None)
-    if not hasattr(kinds, "items"):
-        return set()
-    return {name for name, kind in kinds.items() if kind == "category"}
-
-
 def _refuse_numbers_as_text(name: str, values: np.ndarray, text: str) -> None:
     distinct = set(map(str, values))
     numbers = [each for each in distinct if _NUMBER.fullmatch(each)]
@@ -176,7 +174,7 @@ def _refuse_numbers_as_text(name: str, values: np.ndarray, text: str) -> None:
         )
 
 
-def _variables(part: Any, table: Table) -> set[str]:
+def _variables(part: Any, table: DataTable) -> set[str]:
     """formulaic's own list misses the arguments of its transforms, and names like theirs."""
     transforms, found = import_extra("formulaic.transforms", "formula").TRANSFORMS, set()
     for factor in (each for term in part for each in term.factors):
@@ -195,14 +193,16 @@ def _variables(part: Any, table: Table) -> set[str]:
     return found
 
 
-def _plain_columns(part: Any, table: Table, count: int) -> dict[str, Any]:
+def _bare_columns(part: Any, table: DataTable, raw: dict[str, Any]) -> dict[str, Any]:
     names = [str(term) for term in part]
-    if unknown := [name for name in names if name != "1" and name not in table.arrays]:
-        raise UsageError(
-            f"The term {unknown[0]!r} cannot be computed under jit or in a study. Make it a column."
+    if unknown := [name for name in names if name != "1" and name not in table.numeric]:
+        raise NeedsValuesError(
+            f"The term {unknown[0]!r} cannot be computed under jit or vmap. Make it a column."
         )
     return {
-        INTERCEPT if name == "1" else name: np.ones(count) if name == "1" else table.column(name)
+        INTERCEPT if name == "1" else name: np.ones(count_rows(raw))
+        if name == "1"
+        else table.column(name)
         for name in names
     }
 

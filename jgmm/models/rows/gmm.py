@@ -1,9 +1,8 @@
 """GMM for any moment function."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
-from typing import Any, Unpack
+from typing import Any, Unpack, cast
 
 from jgmm.errors import (
     NotApplicableError,
@@ -12,24 +11,20 @@ from jgmm.errors import (
     require_callable,
     suggests_options,
 )
-from jgmm.inputs.arguments import Arguments
+from jgmm.evaluators.binding import Binder
+from jgmm.evaluators.staged import DataFunction
+from jgmm.evaluators.terms import Terms
+from jgmm.execution.driver import xp
+from jgmm.execution.precision import real
 from jgmm.inputs.parameters import ParameterSpace
-from jgmm.inputs.table import Table
-from jgmm.models.model import Call
+from jgmm.inputs.structure import Named, flatten, named_vector
+from jgmm.inputs.table import DataTable
 from jgmm.models.options import RowOptions, spelled_out
-from jgmm.models.posed import Posed
-from jgmm.models.rows.problems import DataProblem
-from jgmm.models.rows.row_model import (
-    ROW_COVARIANCES,
-    RowModel,
-    of_parameters,
-    row_options,
-    stage_on_rows,
-)
-from jgmm.models.rows.score import Score, stage_score
-from jgmm.models.rows.terms import Terms
-from jgmm.models.rows.vectorized import pose_vectorized
-from jgmm.models.solving import Solving, first_argument
+from jgmm.models.rows.row_model import Bound, RowModel, row_options
+from jgmm.models.rows.score import Score, bind_score
+
+_FORM = "Return an array with one row for each observation and one column for each moment."
+_ROLE = "The moment function"
 
 
 @suggests_options
@@ -43,7 +38,6 @@ class GMM(RowModel):
     """
 
     _moment: Callable[..., Any]
-    _vectorized: bool
 
     @spelled_out
     def __init__(
@@ -68,7 +62,7 @@ class GMM(RowModel):
                 "With jit=False the moment function takes the whole sample, and returns one row of "
                 "moments for each observation. Write it so, and add vectorized=True."
             )
-        shared = row_options(ROW_COVARIANCES, options, jit)
+        shared = row_options(options, jit=jit)
         if isinstance(moment, Score) and shared["settings"].is_tilted:
             raise NotApplicableError("A score is just identified, so leave method at its default.")
         space = ParameterSpace.of(start, options["bounds"], options["fixed"])
@@ -76,61 +70,41 @@ class GMM(RowModel):
             moment=moment,
             space=space,
             solve_model=solve_model,
-            vectorized=vectorized,
-            jit=jit,
+            spans_rows=vectorized,
             **shared,
         )
 
-    def _pose(self, data: Any, call: Call) -> Posed:
-        if self._vectorized:
-            return pose_vectorized(self, Table(data), call)
-        table, arguments, layout = Table(data), Arguments.of(call.args), self._space.layout
-        solving = self._solving(arguments)
+    def _bind(self, binder: Binder, table: DataTable) -> Bound:
         if isinstance(self._moment, Score):
-            return self._pose_likelihood(self._moment, table, arguments, solving, call)
-        flat = of_parameters(self._moment, layout, "moment")
-        trace = functools.partial(
-            stage_on_rows,
-            flat,
-            table,
-            first_argument(layout, solving),
-            arguments,
-            "The moment function",
-        )
-        moment = self._traced("moment", trace)
-        names, terms = moment.staged.output.names, Terms(function=moment, arguments=arguments)
-        if factors := [
-            dataclasses.replace(moment, staged=each) for each in moment.staged.factors()
-        ]:
-            terms = Terms(function=factors[0], instruments=factors[1], arguments=arguments)
-        width = 1 if factors else len(names)
-        return self._pose_rows(
-            DataProblem, table, call, names, terms, functions=[moment], width=width, solving=solving
-        )
+            return bind_score(self._moment, binder, table)
+        if self._spans_rows:
+            moment = binder.of_sample(self._moment, _named_series, table, _ROLE)
+        else:
+            moment = binder.of_row(self._moment, _named_moments, table, _ROLE)
+        names, terms = moment.output.names, Terms(function=moment, arguments=binder.arguments)
+        if moment.is_whole or not (factors := cast(DataFunction, moment).factors()):
+            return Bound(names, terms, [moment], len(names))
+        terms = dataclasses.replace(terms, function=factors[0], instruments=factors[1])
+        return Bound(names, terms, [moment], 1)
 
-    def _pose_likelihood(
-        self, score: Score, table: Table, arguments: Arguments, solving: Solving | None, call: Call
-    ) -> Posed:
-        layout = self._space.layout
 
-        def trace() -> tuple[Any, ...]:
-            staged, functions = stage_score(score, layout, solving)
-            first = first_argument(
-                layout, solving and dataclasses.replace(solving, function=staged)
-            )
-            role = "The log-density"
-            return staged, *(stage_on_rows(f, table, first, arguments, role) for f in functions)
+def _named_moments(output: Any) -> Named:
+    return named_vector(output, "moment")
 
-        staged, density, moment = self._traced("likelihood", trace)
-        return self._pose_rows(
-            DataProblem,
-            table,
-            call,
-            layout.free_names,
-            Terms(function=moment, log_density=density, arguments=arguments),
-            functions=[density, moment],
-            width=len(layout.free),
-            title="Maximum likelihood",
-            is_likelihood=True,
-            solving=solving and dataclasses.replace(solving, function=staged),
+
+def _named_series(output: Any) -> Named:
+    """With the rows last. A dict or a table has a column or more under each name."""
+    if hasattr(output, "columns"):
+        output = {name: output[name] for name in output.columns}
+    leaves, structure = flatten(output)
+    arrays = [xp.asarray(leaf) for leaf in leaves]
+    if len(lengths := {each.shape[:1] for each in arrays}) != 1 or lengths & {(), (0,)}:
+        shapes = ", ".join(str(each.shape) for each in arrays)
+        raise UsageError(f"The moment function returned the shape(s) {shapes}. {_FORM}")
+    if (count := sum(each.size for each in arrays) // len(arrays[0])) > len(arrays[0]):
+        raise UsageError(
+            f"The moment function returned {len(arrays[0])} row(s) of {count} moments. {_FORM}"
         )
+    names = named_vector(structure.build(each[0] for each in arrays), "moment").names
+    columns = [each.reshape(len(each), -1).T.astype(real()) for each in arrays]
+    return Named(values=xp.concatenate(columns), names=names)

@@ -1,13 +1,16 @@
 """Instruments as the user gives them: column names, or a function of the row."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax.numpy as jnp
-
 from jgmm.errors import InputError, UsageError, quoted
+from jgmm.evaluators.binding import Binder
+from jgmm.evaluators.staged import RowFunction
+from jgmm.execution.driver import xp
 from jgmm.execution.precision import real
 from jgmm.inputs.structure import named_vector
+from jgmm.inputs.table import DataTable
 
 NEEDS_NAMES = "Column names need data with named columns. Pass a DataFrame or a dict."
 
@@ -32,13 +35,14 @@ def _read_columns(row: Any, names: Sequence[Any]) -> dict[Any, Any]:
     return {name: row[name] for name in names}
 
 
-def of_row(instruments: Any) -> Any:
-    """A function for staging, which returns a named vector or a bare matrix."""
+def _vector_or_matrix(output: Any) -> Any:
+    if getattr(output, "ndim", 0) == 2:
+        return xp.asarray(output, real())
+    return named_vector(output, "instrument")
 
-    def flat(values: Any, row: Any, arguments: Any) -> Any:
-        output = instruments(row) if callable(instruments) else _read_columns(row, instruments)
-        if getattr(output, "ndim", 0) == 2:
-            return jnp.asarray(output, real())
-        return named_vector(output, "instrument")
 
-    return flat
+def bind_instruments(instruments: Any, binder: Binder, table: DataTable, role: str) -> RowFunction:
+    """Its output is a named vector or a bare matrix."""
+    if not callable(instruments):
+        instruments = functools.partial(_read_columns, names=instruments)
+    return binder.of_instruments(instruments, _vector_or_matrix, table, role)

@@ -1,33 +1,22 @@
 """Conditional moment restrictions."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, Unpack
 
-from jgmm.covariance.specs import Homoskedastic
+from jgmm.covariance.covariance import INSTRUMENTS
 from jgmm.errors import NotApplicableError, UsageError, require_callable, suggests_options
-from jgmm.inputs.arguments import Arguments
+from jgmm.evaluators.binding import Binder
+from jgmm.evaluators.terms import Terms
 from jgmm.inputs.parameters import ParameterSpace
-from jgmm.inputs.structure import Named
-from jgmm.inputs.table import Table
-from jgmm.models.functions import DataFunction
-from jgmm.models.model import Call
+from jgmm.inputs.structure import Named, named_vector
+from jgmm.inputs.table import DataTable
 from jgmm.models.options import RowOptions, spelled_out
-from jgmm.models.posed import Posed
 from jgmm.models.rows.extras import ResidualExtras
-from jgmm.models.rows.instruments import checked_instruments, of_row
-from jgmm.models.rows.optimal import OptimalInstruments, OptimalProblem, stage_optimal
-from jgmm.models.rows.problems import DataProblem
-from jgmm.models.rows.row_model import (
-    ROW_COVARIANCES,
-    RowModel,
-    instrument_details,
-    of_parameters,
-    row_options,
-    stage_on_rows,
-)
-from jgmm.models.rows.terms import Terms
-from jgmm.models.solving import first_argument
+from jgmm.models.rows.instruments import bind_instruments, checked_instruments
+from jgmm.models.rows.optimal import OptimalInstruments, with_optimal_instruments
+from jgmm.models.rows.row_model import Bound, RowModel, instrument_details, row_options
 
 
 @suggests_options
@@ -50,15 +39,15 @@ class IV(RowModel):
         start: Any,
         *,
         solve_model: Callable[..., Any] | None = None,
+        jit: bool = True,
         **options: Unpack[RowOptions],
     ) -> None:
         require_callable(residual, "residual")
-        shared = row_options((*ROW_COVARIANCES, Homoskedastic), options)
+        shared = row_options(options, INSTRUMENTS, jit=jit)
         if not isinstance(instruments, OptimalInstruments):
             instruments = checked_instruments(instruments, "instruments")
-        elif options["se"] == "misspecified" or Homoskedastic() in (
-            options["covariance"],
-            options["se_covariance"],
+        elif options["se"] == "misspecified" or any(
+            each._is_homoskedastic for each in shared["settings"].covariances
         ):
             raise NotApplicableError(
                 'Optimal instruments take neither se="misspecified" nor Homoskedastic(). Use the '
@@ -72,52 +61,22 @@ class IV(RowModel):
             **shared,
         )
 
-    def _pose(self, data: Any, call: Call) -> Posed:
-        table, arguments, layout = Table(data), Arguments.of(call.args), self._space.layout
-
-        solving = self._solving(arguments)
-
-        def traced(flat: Any, role: str) -> DataFunction:
-            first = first_argument(layout, solving)
-            return self._traced(role, lambda: stage_on_rows(flat, table, first, arguments, role))
-
-        residual = traced(
-            of_parameters(self._residual, layout, "residual"), "The residual function"
-        )
-        equations = residual.staged.output.names
-        count = len(equations)
-        terms = functools.partial(Terms, function=residual, arguments=arguments, equations=count)
+    def _bind(self, binder: Binder, table: DataTable) -> Bound:
+        convert = functools.partial(named_vector, stem="residual")
+        residual = binder.of_row(self._residual, convert, table, "The residual function")
+        equations = residual.output.names
+        terms = Terms(function=residual, arguments=binder.arguments, equations=len(equations))
+        bound = Bound((), terms, [residual], len(equations), extras=ResidualExtras)
         if isinstance(self._instruments, OptimalInstruments):
-            basis, derivative, variance = stage_optimal(self._instruments, traced, layout, count)
-            return self._pose_rows(
-                OptimalProblem,
-                table,
-                call,
-                layout.free_names,
-                terms(instruments=basis),
-                functions=[residual, *filter(None, (basis, derivative, variance))],
-                width=count,
-                title="IV with optimal instruments",
-                starts_at_2sls=True,
-                extras=ResidualExtras,
-                solving=solving,
-                derivative=derivative,
-                variance=variance,
-            )._replace(preliminary=OptimalProblem.preliminary)
-        instruments = traced(of_row(self._instruments), "The instruments function")
-        output = instruments.staged.output
-        return self._pose_rows(
-            DataProblem,
-            table,
-            call,
-            _moment_names(equations, output),
-            terms(instruments=instruments),
+            return with_optimal_instruments(bound, self._instruments, binder, table)
+        instruments = bind_instruments(self._instruments, binder, table, "The instruments function")
+        output = instruments.output
+        return bound._replace(
+            names=_moment_names(equations, output),
+            terms=dataclasses.replace(terms, instruments=instruments),
             functions=[residual, instruments],
-            width=count,
             details=instrument_details(output.names) if isinstance(output, Named) else (),
-            extras=ResidualExtras,
-            starts_at_2sls=True,
-            solving=solving,
+            fields={"has_natural_weight": True},
         )
 
 
@@ -125,7 +84,7 @@ def _moment_names(equations: tuple[str, ...], instruments: Any) -> tuple[str, ..
     if not isinstance(instruments, Named):
         if instruments.shape[1] != len(equations):
             raise UsageError(
-                f"The instruments are a matrix of shape {instruments.shape}, and there are "
+                f"The instruments are a matrix of shape {instruments.shape[:2]}, and there are "
                 f"{len(equations)} residual(s). Give it one column for each residual."
             )
         return tuple(f"moment[{index}]" for index in range(instruments.shape[0]))

@@ -7,21 +7,20 @@ from typing import Any, Self, Unpack
 
 import numpy as np
 
-from jgmm.covariance.specs import Homoskedastic
+from jgmm.covariance.covariance import INSTRUMENTS
 from jgmm.errors import InputError, UsageError, quoted, suggests_options
-from jgmm.execution.precision import real
+from jgmm.estimation.row_problems import LinearProblem
+from jgmm.evaluators.evaluator import Evaluator
+from jgmm.evaluators.terms import Columns, LinearResidual, Terms
 from jgmm.inputs.arguments import Arguments
 from jgmm.inputs.parameters import Layout, ParameterSpace
-from jgmm.inputs.table import Table
-from jgmm.models.model import Call
+from jgmm.inputs.table import DataTable
 from jgmm.models.options import RowOptions, spelled_out
-from jgmm.models.posed import Posed
+from jgmm.models.posed import Call, Posed
 from jgmm.models.rows.extras import LinearExtras
 from jgmm.models.rows.formula import INTERCEPT, Formula
 from jgmm.models.rows.instruments import NEEDS_NAMES, column_names
-from jgmm.models.rows.problems import LinearProblem
-from jgmm.models.rows.row_model import ROW_COVARIANCES, RowModel, instrument_details, row_options
-from jgmm.models.rows.terms import Columns, LinearResidual, Terms
+from jgmm.models.rows.row_model import Bound, RowModel, instrument_details, row_options
 
 
 def _refuses_data(function: Any) -> Any:
@@ -43,6 +42,7 @@ class LinearIV(RowModel):
     Example: `jgmm.LinearIV("y", ["const", "x"], ["const", "z1", "z2"]).fit(data)`.
     """
 
+    _kind_of_problem = LinearProblem
     _columns: tuple[Any, tuple[Any, ...], tuple[Any, ...]]
     _formula: Formula | None
     _limits: tuple[Any, Any]
@@ -58,7 +58,7 @@ class LinearIV(RowModel):
         if not isinstance(y, str | int):
             raise UsageError("y must be the name of a column. The data go to fit.")
         x = column_names(x, "x")
-        shared = row_options((*ROW_COVARIANCES, Homoskedastic), options)
+        shared = row_options(options, INSTRUMENTS)
         self._configure(
             columns=(y, x, x if z is None else column_names(z, "z")),
             formula=None,
@@ -74,15 +74,21 @@ class LinearIV(RowModel):
         The brackets hold the endogenous regressors and their instruments. There is an intercept
         only if you write 1. Terms such as `C(region)` and `np.log(x)` are formulaic's.
         """
-        return cls("y", ["x"], **options)._replace(formula=Formula.parse(formula))
+        return cls("y", ["x"], **options)._replace(
+            formula=Formula.parse(formula), has_fixed_names=False
+        )
+
+    def _reads_labels(self, data: Any, table: DataTable) -> bool:
+        read = self._formula.variables(table) if self._formula and table.categories else ()
+        return super()._reads_labels(data, table) or not table.categories.keys().isdisjoint(read)
 
     def _pose(self, data: Any, call: Call) -> Posed:
         if call.args:
             raise UsageError("LinearIV has no function to pass args to. Leave them out.")
-        table, (y, x, z) = Table(data), self._columns
+        table, (y, x, z) = DataTable(data), self._columns
         terms_of: Any = _as_given
         if self._formula is not None:
-            table, y, x, z, terms_of = self._formula.columns(data, table, call.missing)
+            table, y, x, z, terms_of = self._formula.columns(table, call.missing)
         outcome, regressors, instruments = (_zeros(table, each) for each in ((y,), x, z))
         if outcome[y].size != 1:
             raise InputError(f"Column {y!r} has several values in a row. For a system, use IV.")
@@ -105,31 +111,26 @@ class LinearIV(RowModel):
             details += instrument_details([*(excluded or names), *rest])
         details += [("Intercept", "none; write 1 in the formula for one")] * lacks_intercept
         of_y, of_x, of_z = (Columns(names=tuple(map(str, each))) for each in ((y,), x, z))
-        return self._replace(space=space)._pose_rows(
-            LinearProblem,
-            table,
-            call,
+        residual, arguments = LinearResidual(y=of_y, x=of_x), Arguments.of(())
+        bound = Bound(
             names,
-            Terms(
-                function=LinearResidual(y=of_y, x=of_x),
-                instruments=of_z,
-                arguments=Arguments.of(()),
-            ),
-            functions=[],
-            columns=[(str(name), real()) for name in (y, *x, *z)],
-            width=1,
-            details=details,
-            extras=functools.partial(LinearExtras, terms_of=terms_of),
-            title="Least squares" if x == z else "Linear IV",
-            starts_at_2sls=True,
+            Terms(function=residual, instruments=of_z, arguments=arguments),
+            [residual, of_z],
+            1,
+            "Least squares" if x == z else "Linear IV",
+            details,
+            functools.partial(LinearExtras, terms_of=terms_of),
+            {"has_natural_weight": True},
         )
+        evaluator = Evaluator(arguments=arguments)
+        return self._replace(space=space)._pose_rows(table, call, evaluator, lambda _: bound)
 
 
 def _as_given(data: Any) -> Any:
     return data
 
 
-def _zeros(table: Table, names: Sequence[Any]) -> dict[Any, np.ndarray]:
+def _zeros(table: DataTable, names: Sequence[Any]) -> dict[Any, np.ndarray]:
     """One row's shape for each column, which must hold numbers."""
     if table.schema.structure.node is None:
         raise UsageError(NEEDS_NAMES)

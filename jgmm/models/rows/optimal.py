@@ -1,30 +1,32 @@
 """Chamberlain's optimal instruments, D(x)' Sigma(x)^-1."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from jax import Array
 
-from jgmm.covariance.specs import Robust
+from jgmm.covariance.robust import Robust
 from jgmm.errors import InputError, UsageError, require_callable, suggests_options
 from jgmm.estimation import program
-from jgmm.execution.derivatives import Point
+from jgmm.estimation.row_problems import RowProblem
+from jgmm.estimation.sampling import slopes_of
+from jgmm.evaluators.binding import Binder
+from jgmm.evaluators.staged import RowFunction
+from jgmm.evaluators.terms import Columns, Terms
 from jgmm.execution.driver import xp
 from jgmm.execution.precision import real
-from jgmm.execution.pytrees import is_tracing, pytree
-from jgmm.execution.rows import over_rows
-from jgmm.inputs.arguments import Arguments
-from jgmm.inputs.parameters import Layout
+from jgmm.execution.pytrees import pytree
 from jgmm.inputs.structure import Named
-from jgmm.models.functions import DataFunction
+from jgmm.inputs.table import DataTable
 from jgmm.models.rows import regression
-from jgmm.models.rows.instruments import checked_instruments, of_row
-from jgmm.models.rows.problems import ADDED, DataProblem
-from jgmm.models.rows.terms import Columns, Terms
-from jgmm.models.solving import opened, solved
+from jgmm.models.rows.instruments import bind_instruments, checked_instruments
+from jgmm.models.rows.row_model import Bound
 from jgmm.status import is_converged
+
+_ADDED = "\0added"  # no user's column has this name
 
 
 @suggests_options
@@ -35,7 +37,7 @@ class OptimalInstruments:
     `derivative(params, row)` returns D, q x k in the order of `start`, and `variance(params, row)`
     returns Sigma. Whichever is left out is estimated by regression on `basis`, which is column
     names or a function of `row`. Both are taken at a first estimate.
-    Example: `jgmm.OptimalInstruments(lambda r: xp.array([1, r["z"], r["z"] ** 2]))`.
+    Example: `jgmm.OptimalInstruments(lambda r: jnp.array([1, r["z"], r["z"] ** 2]))`.
     """
 
     basis: Any = None
@@ -53,98 +55,110 @@ class OptimalInstruments:
             object.__setattr__(self, "basis", checked_instruments(self.basis, "basis"))
 
 
-def stage_optimal(
-    spec: OptimalInstruments, traced: Callable[[Any, str], Any], layout: Layout, equations: int
-) -> tuple[Any, Any, Any]:
-    """The basis, the derivative and the variance, each None if it is not given."""
+def with_optimal_instruments(
+    bound: Bound, spec: OptimalInstruments, binder: Binder, table: DataTable
+) -> Bound:
+    """The instruments are the basis, if there is one, until `prepared` puts h in their place."""
+    layout, equations = binder.layout, bound.terms.equations
 
-    def matrix(function: Any, name: str, shape: tuple[int, int]) -> DataFunction | None:
-        def flat(values: Array, row: Any, arguments: Arguments) -> Array:
-            params, args = opened(layout, values, arguments)
-            output = xp.asarray(function(params, row, *args), real())
-            if output.shape != shape and (shape[0] > 1 or output.size != shape[1]):
-                raise UsageError(f"{name} returned the shape {output.shape}. Return {shape}.")
-            return output.reshape(shape)
+    def matrix(function: Any, name: str, shape: tuple[int, int]) -> RowFunction | None:
+        convert = functools.partial(_matrix, name, shape)
+        return function and binder.of_row(function, convert, table, f"The {name} function")
 
-        return function and traced(flat, f"The {name} function")
-
-    basis = spec.basis and traced(of_row(spec.basis), "The basis")
-    if basis and not isinstance(basis.staged.output, Named):
+    basis = spec.basis and bind_instruments(spec.basis, binder, table, "The basis")
+    if basis and not isinstance(basis.output, Named):
         raise UsageError("The basis returned a matrix. Return a vector of functions of x.")
-    if basis and len(basis.staged.output.names) * equations < len(layout.free):
+    if basis and len(basis.output.names) * equations < len(layout.free):
         raise InputError(
-            f"The basis has {len(basis.staged.output.names)} function(s), too few for a first fit "
-            f"of {len(layout.free)} parameters. Add more."
+            f"The basis has {len(basis.output.names)} function(s), too few for a first fit of "
+            f"{len(layout.free)} parameters. Add more."
         )
-    return (
-        basis,
-        matrix(spec.derivative, "derivative", (equations, len(layout.names))),
-        matrix(spec.variance, "variance", (equations, equations)),
+    derivative = matrix(spec.derivative, "derivative", (equations, len(layout.names)))
+    variance = matrix(spec.variance, "variance", (equations, equations))
+    instrumenter = _Optimal(derivative=derivative, variance=variance)
+    return bound._replace(
+        names=layout.free_names,
+        terms=dataclasses.replace(bound.terms, instruments=basis),
+        functions=[*bound.functions, *filter(None, (basis, derivative, variance))],
+        title="IV with optimal instruments",
+        fields={"has_natural_weight": True, "instrumenter": instrumenter},
     )
 
 
-def _of_rows(function: DataFunction, arguments: Arguments, point: Point, block: Any) -> Array:
-    return over_rows(function, arguments, point, block)
+def _matrix(name: str, shape: tuple[int, int], output: Any) -> Array:
+    output = xp.asarray(output, real())
+    if output.shape != shape and (shape[0] > 1 or output.size != shape[1]):
+        raise UsageError(f"{name} returned the shape {output.shape}. Return {shape}.")
+    return output.reshape(shape)
+
+
+def _ignores_parameters(function: RowFunction | None) -> bool:
+    return function is None or any(not each.program.parameters for each in function.traces)
 
 
 @pytree
-class OptimalProblem(DataProblem):
-    """The instruments are the basis, if there is one, until `prepared` puts h in their place."""
+class _Optimal:
+    derivative: RowFunction | None
+    variance: RowFunction | None
 
-    derivative: DataFunction | None
-    variance: DataFunction | None
-
-    def _at(self, values: Array) -> DataProblem:
-        problem = self.replace(space=self.space.with_values(values), basis=None).with_blocks()
-        column = xp.moveaxis(problem._optimal(), -1, 0)
-        return self.plain(column, instruments=Columns(names=(ADDED,), keeps_shape=True))
-
-    def preliminary(self) -> DataProblem | None:
-        """The problem that `prepared` fits first, if there is one."""
-        if isinstance(basis := self.terms.instruments, DataFunction):
-            count = len(basis.staged.output.names) * self.terms.equations
-            first = self.plain().replace(names=tuple(f"basis[{index}]" for index in range(count)))
-        elif any(
-            each and each.staged.program.parameters for each in (self.derivative, self.variance)
-        ):
-            first = self._at(self.space.values)
-        else:
+    def preliminary(self, problem: RowProblem) -> RowProblem | None:
+        if (basis := problem.terms.instruments) is not None:
+            count = len(basis.output.names) * problem.terms.equations
+            first = problem.replace(names=tuple(f"basis[{index}]" for index in range(count)))
+        elif all(map(_ignores_parameters, (self.derivative, self.variance))):
             return None
-        return first.replace(root=None, basis=None, shift=None).with_settings(
-            method="one-step",
-            weighting="optimal",
-            covariance=Robust(),
-            se="sandwich",
-            se_covariance=None,
+        else:
+            first = self._at(problem, problem.space.values)
+        settings = dataclasses.replace(problem.settings.in_one_step(), covariance=Robust())
+        return first.replace(
+            settings=settings,
+            instrumenter=None,
+            root=None,
+            basis=None,
+            shift=None,
+            fault=None,
+            shared_schedule=None,
         )
 
-    def prepared(self) -> Any:
-        values = self.space.values
-        if (first := self.preliminary()) is not None:
-            found = (program.estimate if is_tracing() else program.fit)(first)
+    def instrumented(self, problem: RowProblem) -> RowProblem:
+        values = problem.space.values
+        if (first := self.preliminary(problem)) is not None:
+            found = program.fit_within(first)
             values = xp.where(is_converged(found.status), found.values, np.nan)
-        return self._at(values).prepared()
+        return self._at(problem, values)
 
-    def _optimal(self) -> Array:
-        free, terms = self.space.layout.free, self.terms
+    def _at(self, problem: RowProblem, values: Array) -> RowProblem:
+        there = problem.replace(space=problem.space.with_values(values), basis=None)
+        column = xp.moveaxis(self._instruments(there.with_blocks()), -1, 0)
+        problem = problem.replace(data={**problem.data, _ADDED: column}, instrumenter=None)
+        return problem.with_terms(instruments=Columns(names=(_ADDED,), keeps_shape=True))
 
-        def given(function: DataFunction) -> Array:
-            point = solved(self.solving, Point.of(self.space.values, (), is_cheap=False))
-            return self.rows.map(_of_rows, function, terms.arguments, point)
+    def _instruments(self, problem: RowProblem) -> Array:
+        free, terms, theta = problem.space.layout.free, problem.terms, problem.space.start
 
+        def values_of(function: RowFunction, at: Array = theta) -> Array:
+            point = problem.evaluator.point(problem.space.full(at))
+            return problem.rows.map(Terms.own, dataclasses.replace(terms, function=function), point)
+
+        if terms.instruments is not None and problem.is_traceable:
+            point = problem.point(theta, has_slopes=True)
+            stack, basis = problem.rows.map(Terms.with_slopes, terms, point)
+            residuals, slopes = stack[0], point.among(stack[1:], free)
+        elif terms.instruments is not None:
+            residuals, basis = values_of(terms.function), values_of(terms.instruments)
+            first = cast(RowProblem, self.preliminary(problem)).prepared()
+            slopes = slopes_of(functools.partial(values_of, terms.function), first, theta)
         if terms.instruments is not None:
-            point = self.point(self.space.start, has_slopes=True)
-            stack, basis = self.rows.map(Terms.with_slopes, terms, point)
-            multipliers = self.sample.multipliers
-            shares = xp.ones(self.sample.rows) if multipliers is None else multipliers
+            multipliers = problem.sample.multipliers
+            shares = xp.ones(problem.sample.rows) if multipliers is None else multipliers
             basis = xp.concatenate([xp.ones_like(basis[:1]), basis])
-            space_of_x = regression.span(basis, shares / self.n)
+            space_of_x = regression.span(basis, shares / problem.n)
         if self.derivative is None:
-            derivative = space_of_x.fitted(point.among(stack[1:], free))
+            derivative = space_of_x.fitted(slopes)
         else:
-            derivative = given(self.derivative).swapaxes(0, 1)[np.array(free)]
+            derivative = values_of(self.derivative).swapaxes(0, 1)[np.array(free)]
         if self.variance is None:
-            whitener = regression.conditional_whitener(stack[0], space_of_x)
+            whitener = regression.conditional_whitener(residuals, space_of_x)
         else:
-            whitener = regression.whiten_rows(given(self.variance))
+            whitener = regression.whiten_rows(values_of(self.variance))
         return xp.einsum("kan,ban,bqn->kqn", derivative, whitener, whitener).astype(real())

@@ -10,12 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jgmm.errors import UsageError, require_callable
+from jgmm.evaluators.binding import Binder
+from jgmm.evaluators.evaluator import first_argument, opened
+from jgmm.evaluators.terms import Terms
 from jgmm.execution.derivatives import Point
-from jgmm.execution.staging import stage
+from jgmm.execution.tracing.staging import stage
 from jgmm.inputs.arguments import Arguments
-from jgmm.inputs.parameters import Layout
 from jgmm.inputs.structure import Named
-from jgmm.models.solving import Solving, first_argument, opened, solved
+from jgmm.inputs.table import DataTable
+from jgmm.models.rows.row_model import Bound
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,14 +44,13 @@ def _gradient(function: Callable[[Any], Any], at: Any) -> Any:
         return jax.jacfwd(function)(at)
 
 
-def stage_score(score: Score, layout: Layout, solving: Solving | None) -> tuple[Any, list[Any]]:
-    """A solver that also gives the solution's slopes, and the log-density and score for staging."""
+def bind_score(score: Score, binder: Binder, table: DataTable) -> Bound:
+    """The score needs the slopes of any solution, so the solver here gives those too."""
+    layout, evaluator = binder.layout, binder.evaluator
 
     def with_slopes(values: Any, arguments: Arguments) -> Any:
-        point = solved(
-            solving and dataclasses.replace(solving, arguments=arguments),
-            Point(values=values, moving=layout.free),
-        )
+        own = dataclasses.replace(evaluator, arguments=arguments)
+        point = own.point(values, layout.free, has_slopes=True)
         return point.solution, point.solution_slopes
 
     def at(inputs: Any, row: Any, arguments: Arguments) -> Any:
@@ -56,7 +58,7 @@ def stage_score(score: Score, layout: Layout, solving: Solving | None) -> tuple[
         return score.value(params, row, *args)
 
     def point_of(inputs: Any) -> Point:
-        values, (solution, slopes) = (inputs, (None, None)) if solving is None else inputs
+        values, (solution, slopes) = (inputs, (None, None)) if evaluator.solver is None else inputs
         return Point(values=values, moving=layout.free, solution=solution, solution_slopes=slopes)
 
     def value(inputs: Any, row: Any, arguments: Arguments) -> Any:
@@ -64,14 +66,26 @@ def stage_score(score: Score, layout: Layout, solving: Solving | None) -> tuple[
 
     def slopes(inputs: Any, row: Any, arguments: Arguments) -> Named:
         density = functools.partial(at, row=row, arguments=arguments)
-        if solving is None:
+        if evaluator.solver is None:
             found = _gradient(density, inputs)[np.array(layout.free)]
         else:
             found = point_of(inputs).linearized(density)[1]
         return Named(values=found, names=layout.free_names)
 
-    staged = solving and stage(with_slopes, first_argument(layout, None), solving.arguments)
-    return staged, [value, slopes]
+    specimens = first_argument(layout, None), binder.arguments
+    solver = evaluator.solver and binder.once("slopes", lambda: stage(with_slopes, *specimens))
+    density, moment = (
+        binder.on_data(each, table, first_argument(layout, solver), role, per_row=True)
+        for each, role in ((value, "The log-density"), (slopes, "The log-density's derivative"))
+    )
+    return Bound(
+        layout.free_names,
+        Terms(function=moment, log_density=density, arguments=binder.arguments),
+        [density, moment],
+        len(layout.free),
+        "Maximum likelihood",
+        fields={"is_likelihood": True, "evaluator": dataclasses.replace(evaluator, solver=solver)},
+    )
 
 
 def score(log_density: Callable[..., Any]) -> Callable[..., Any]:

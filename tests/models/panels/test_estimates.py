@@ -9,8 +9,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jgmm
-from jgmm.execution import blocks
-from jgmm.models.panels import problem
+from jgmm.execution.sharing import blocks
+from jgmm.models.panels import terms
 from tests import reference
 from tests.designs import flat
 from tests.models.panels import by_hand
@@ -134,7 +134,7 @@ def test_blocks_of_units_change_nothing(monkeypatch):
     whole = numbers(panel.fit(wide))
     monkeypatch.setattr(blocks, "_SLICE_NUMBERS", 1)
     assert_allclose(numbers(panel.fit(wide)), whole, rtol=1e-8)
-    monkeypatch.setattr(problem, "_MOST_KEPT_NUMBERS", 1)
+    monkeypatch.setattr(terms, "_MOST_KEPT_NUMBERS", 1)
     assert_allclose(numbers(panel.fit(wide)), whole, rtol=1e-8)
 
 

@@ -1,0 +1,73 @@
+"""S for independent groups of rows."""
+
+import dataclasses
+from typing import Any, Self
+
+from jax import Array
+
+from jgmm.covariance.covariance import Covariance, LongRun, centring
+from jgmm.covariance.sample import Sample
+from jgmm.errors import UsageError, check_flag, suggests_options
+from jgmm.execution.driver import group_sums
+
+
+@suggests_options
+@dataclasses.dataclass(frozen=True)
+class Cluster(Covariance):
+    """Independent groups: S = sum(U U') / n, where U adds up the moments within a group.
+
+    `column` names the column of group labels, or is the labels themselves. With `second`, S is
+    S_column + S_second - S_both (Cameron, Gelbach and Miller 2011), which can be indefinite.
+    """
+
+    column: Any
+    second: Any = None
+    center: bool = False
+
+    def __post_init__(self) -> None:
+        is_pair = isinstance(self.column, list | tuple) and len(self.column) <= 2
+        if is_pair and all(isinstance(each, str) for each in self.column):
+            raise UsageError('Cluster takes one name, then a second: Cluster("firm", "year").')
+        if isinstance(self.second, bool):
+            raise UsageError("Cluster takes a second column here. Write center=True to centre.")
+        check_flag("center", self.center)
+
+    # Labels may be arrays, which have no hash.
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Cluster) and self._identity == other._identity
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __str__(self) -> str:
+        names = " and ".join(self._without_labels()._groupings)
+        return f"clustered by {names}, {centring(self.center)}"
+
+    @property
+    def _identity(self) -> Any:
+        return tuple(x if isinstance(x, str) else id(x) for x in self._groupings), self.center
+
+    @property
+    def _groupings(self) -> tuple[Any, ...]:
+        return (self.column,) if self.second is None else (self.column, self.second)
+
+    @property
+    def _may_be_indefinite(self) -> bool:
+        return self.second is not None
+
+    def _without_labels(self) -> Self:
+        names = [each if isinstance(each, str) else "given labels" for each in self._groupings]
+        return dataclasses.replace(self, column=names[0], second=names[1] if names[1:] else None)
+
+    def _of_terms(self, terms: Array, sample: Sample, bandwidth: Any, unmix: Any) -> LongRun:
+        return LongRun.of(clustered(terms, sample.clusters) / sample.n)
+
+
+def clustered(terms: Array, clusters: tuple[Array, ...]) -> Array:
+    """sum(U U') over the clusters' sums U. Two ways, it is S_1 + S_2 - S_both.
+
+    The two-way form is that of Cameron, Gelbach and Miller (2011).
+    """
+    sums = [group_sums(terms, codes) for codes in clusters]
+    first, *others = [each.T @ each for each in sums]
+    return first + others[0] - others[1] if others else first

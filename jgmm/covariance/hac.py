@@ -1,0 +1,155 @@
+"""S for rows in time order."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+from jax import Array
+
+from jgmm.covariance.bandwidth import automatic_bandwidth, default_lags
+from jgmm.covariance.covariance import Covariance, LongRun, centring
+from jgmm.covariance.kernels import KERNELS
+from jgmm.covariance.sample import Sample
+from jgmm.errors import (
+    InputError,
+    UsageError,
+    check_choice,
+    check_count,
+    check_flag,
+    suggests_options,
+)
+from jgmm.execution.driver import xp
+from jgmm.execution.pytrees import is_traced
+from jgmm.execution.sharing.lag_sums import bartlett_sum, kernel_sum
+from jgmm.numerics.linalg import inverse, whiten
+
+_NO_LAGS = 0.5  # any bandwidth between 0 and 1 leaves the truncated kernel only lag 0
+
+
+@suggests_options
+@dataclasses.dataclass(frozen=True)
+class HAC(Covariance):
+    """Rows in time order: S = Gamma_0 + sum over j of k(j / bandwidth) (Gamma_j + Gamma_j').
+
+    `kernel` is "bartlett", "parzen", "qs", "tukey-hanning" or "truncated". `bandwidth` is a number,
+    "andrews" or "newey-west"; `bandwidth_weights` weighs the moments in those two rules. Newey and
+    West's `lags=q` is `bandwidth=q + 1` (the truncated kernel takes lags 1 to q in full). With
+    neither, lags = floor(4 (n / 100)^(2/9)). `prewhiten` filters by a VAR(1) first.
+
+    See Newey and West (1987, 1994), Andrews (1991), and Andrews and Monahan (1992).
+    """
+
+    kernel: str = "bartlett"
+    _: dataclasses.KW_ONLY
+    lags: int | None = None
+    bandwidth: float | str | None = None
+    prewhiten: bool = False
+    center: bool = False
+    bandwidth_weights: Sequence[float] | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.kernel, Real):
+            raise UsageError(f"HAC takes the kernel first. Write HAC(lags={self.kernel}).")
+        check_choice("kernel", self.kernel, tuple(KERNELS))
+        check_flag("center", self.center)
+        check_flag("prewhiten", self.prewhiten)
+        if self.lags is not None:
+            check_count("lags", self.lags, least=0)
+            if self.bandwidth is not None:
+                raise InputError("Give lags or bandwidth, not both: lags=q is bandwidth=q + 1.")
+        if isinstance(self.bandwidth, str):
+            check_choice("bandwidth", self.bandwidth, ("andrews", "newey-west"))
+            if self.bandwidth == "newey-west" and KERNELS[self.kernel].pilot_rate is None:
+                raise InputError(
+                    f'Newey and West give no bandwidth for the {self.kernel} kernel. Use "andrews".'
+                )
+        elif self.bandwidth is not None and not 0 < self.bandwidth < math.inf:
+            raise InputError(f"bandwidth must be positive and finite, not {self.bandwidth!r}.")
+        if self.bandwidth_weights is not None:
+            weights = tuple(map(float, self.bandwidth_weights))
+            if not self._is_automatic or not all(map(math.isfinite, weights)) or not any(weights):
+                raise InputError(
+                    'bandwidth_weights goes with bandwidth="andrews" or "newey-west", and holds '
+                    "one finite number for each moment, not all zero."
+                )
+            object.__setattr__(self, "bandwidth_weights", weights)
+
+    def __str__(self) -> str:
+        rule = f", {str(self.bandwidth).title()} bandwidth" if self._is_automatic else ""
+        filtered = ", prewhitened" if self.prewhiten else ""
+        return f"HAC, {self.kernel} kernel{rule}{filtered}, {centring(self.center)}"
+
+    @property
+    def _is_automatic(self) -> bool:
+        """Whether the bandwidth is chosen from the data."""
+        return isinstance(self.bandwidth, str)
+
+    @property
+    def _is_serial(self) -> bool:
+        return True
+
+    @property
+    def _may_be_indefinite(self) -> bool:
+        return self.kernel in ("truncated", "tukey-hanning")
+
+    def _is_quadratic(self, holds_bandwidth: bool) -> bool:
+        return not self.prewhiten and (holds_bandwidth or not self._is_automatic)
+
+    def _for_moments(self, order: Sequence[int] | None) -> Self:
+        if (weights := self.bandwidth_weights) is None:
+            return self
+        chosen = None if order is None else [weights[place] for place in order]
+        return dataclasses.replace(self, bandwidth_weights=chosen)
+
+    def _fixed_bandwidth(self, n: Any) -> Any:
+        if self.bandwidth is not None:
+            return float(self.bandwidth)
+        lags = default_lags(n) if self.lags is None else self.lags
+        return lags + (lags == 0) * _NO_LAGS if self.kernel == "truncated" else lags + 1.0
+
+    def _of_terms(self, terms: Array, sample: Sample, bandwidth: Any, unmix: Any) -> LongRun:
+        """S = sum over s and t of k(|s - t| / bandwidth) u_s u_t' / n.
+
+        See Newey and West (1987) for the Bartlett kernel, and Andrews (1991) for the others.
+        """
+        kernel = KERNELS[self.kernel]
+        if self.prewhiten:
+            terms, recolor = _prewhitened(terms, sample)
+        lags = max(terms.shape[1] - 1, 0)
+        if not self._is_automatic:
+            bandwidth, widest = map(self._fixed_bandwidth, (sample.n, sample.counted))
+            if kernel.is_compact:
+                last = math.floor(widest) if self.kernel == "truncated" else math.ceil(widest) - 1
+                lags = min(lags, last)
+        elif bandwidth is None:
+            own = terms if unmix is None else unmix @ terms
+            rule, weights = str(self.bandwidth), self.bandwidth_weights
+            bandwidth = automatic_bandwidth(rule, kernel, weights, own, sample, self.prewhiten)
+        is_whole = not self._is_automatic and not is_traced(bandwidth) and bandwidth == lags + 1
+        if self.kernel == "bartlett" and is_whole:
+            matrix = bartlett_sum(terms, lags + 1) / sample.n
+        else:
+            distances = xp.asarray(np.arange(lags + 1, dtype=terms.dtype))
+            matrix = kernel_sum(terms, kernel.weight(distances / bandwidth)) / sample.n
+        if self.prewhiten:
+            matrix = recolor @ matrix @ recolor.T
+            matrix = (matrix + matrix.T) / 2
+        return LongRun.of(matrix, bandwidth)
+
+
+def _prewhitened(terms: Array, sample: Sample) -> tuple[Array, Array]:
+    """The residuals e_t = u_t - A u_(t-1) of a VAR(1), and the matrix (I - A)^-1 that undoes it.
+
+    S_u = (I - A)^-1 S_e (I - A')^-1 (Andrews and Monahan 1992). The roots of A are not capped.
+    """
+    past, present = sample.within(terms[:, :-1], lost=1), terms[:, 1:]
+    gram = past @ past.T
+    whitener = whiten(gram).matrix
+    white = whitener @ past
+    transition = (present @ white.T) @ whitener
+    scale = xp.sqrt(xp.diagonal(gram))  # so that pivoting does not depend on units
+    undone = inverse(xp.eye(len(terms)) - transition * scale / scale[:, None])
+    return present - transition @ past, undone * scale[:, None] / scale

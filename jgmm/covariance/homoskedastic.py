@@ -1,0 +1,39 @@
+"""S for errors whose variance does not depend on the instruments."""
+
+import dataclasses
+from typing import Any
+
+from jax import Array
+
+from jgmm.covariance.covariance import INSTRUMENTS, Covariance, LongRun, RowMoments
+from jgmm.covariance.sample import Sample
+from jgmm.errors import suggests_options
+from jgmm.execution.driver import xp
+
+
+@suggests_options
+@dataclasses.dataclass(frozen=True)
+class Homoskedastic(Covariance):
+    """For `IV` and `LinearIV`: S = Sigma (x) Z'Z / n, where Sigma = sum(u u') / n of the residuals.
+
+    J is then Sargan's statistic.
+    """
+
+    _needs = INSTRUMENTS
+    _is_homoskedastic = True
+
+    def __str__(self) -> str:
+        return "homoskedastic"
+
+    def _is_quadratic(self, holds_bandwidth: bool) -> bool:
+        return False
+
+    def _of_rows(self, rows: RowMoments, theta: Array, moments: Array) -> LongRun:
+        return LongRun.of(rows.homoskedastic(theta))
+
+    def _slopes_of_rows(self, rows: RowMoments, theta: Array) -> Array:
+        return rows.homoskedastic_slopes(theta)
+
+    def _of_regression(self, x: Array, residuals: Array, sample: Sample, unmix: Any) -> Array:
+        squares = residuals**2 if sample.weights is None else sample.weights * residuals**2
+        return xp.eye(len(x)) * squares.sum() / sample.size

@@ -1,0 +1,31 @@
+"""S for independent rows."""
+
+import dataclasses
+from typing import Any
+
+from jax import Array
+
+from jgmm.covariance.covariance import Covariance, LongRun, RowMoments, centring
+from jgmm.covariance.sample import Sample
+from jgmm.errors import check_flag, suggests_options
+
+
+@suggests_options
+@dataclasses.dataclass(frozen=True)
+class Robust(Covariance):
+    """Independent rows: S = sum(u u') / n, with u a row's moments, less their mean if `center`."""
+
+    center: bool = False
+
+    def __post_init__(self) -> None:
+        check_flag("center", self.center)
+
+    def __str__(self) -> str:
+        return f"robust, {centring(self.center)}"
+
+    def _of_terms(self, terms: Array, sample: Sample, bandwidth: Any, unmix: Any) -> LongRun:
+        return LongRun.of(terms @ terms.T / sample.n)
+
+    def _of_rows(self, rows: RowMoments, theta: Array, moments: Array) -> LongRun:
+        """Block by block, so that the whole series never exists."""
+        return LongRun.of(rows.squares(theta, moments if self.center else None))

@@ -1,0 +1,158 @@
+"""g as the data's statistics less the model's, whether those are a formula or simulated."""
+
+from typing import Any, Self
+
+import numpy as np
+from jax import Array
+
+from jgmm.covariance.covariance import LongRun
+from jgmm.estimation.problem import Problem
+from jgmm.evaluators.matching.shocks import Shocks, Stream
+from jgmm.evaluators.matching.simulators import DrawPlan, Samples, Simulator
+from jgmm.evaluators.staged import ParameterFunction
+from jgmm.execution.driver import cross, xp
+from jgmm.execution.pytrees import pytree, static
+from jgmm.execution.sharing.blocks import Cost
+
+# B samples give a standard error to about 1 / sqrt(2 B), here an eighth: enough to size a step.
+_ROUGH_SAMPLES, _ROUGH_SAMPLES_PER_PARAMETER = 32, 4
+
+
+@pytree
+class MatchingProblem(Problem):
+    observed: Any
+    key: Any = None
+    omega: LongRun | None = None
+
+    def prepared(self) -> Self:
+        omega = self.observed.omega(self.settings.covariance, self.key)
+        evaluator = self.evaluator.renewed()
+        return self.replace(target=self.observed.statistics(), omega=omega, evaluator=evaluator)
+
+
+@pytree
+class DistanceProblem(MatchingProblem):
+    function: ParameterFunction
+
+    @property
+    def inputs(self) -> Any:
+        return self.observed, self.evaluator.arguments
+
+    @property
+    def load(self) -> Cost:
+        operations = sum(sum(each.program.operations(0)) for each in self.function.traces)
+        return Cost(1, operations * len(self.space.values))
+
+    def moments(self, theta: Array) -> Array:
+        return self.target - self.function.at(self.evaluator.arguments, self.point(theta))[0]
+
+    def linearize(self, theta: Array) -> tuple[Array, Array]:
+        point = self.point(theta, has_slopes=True)
+        values, slopes = self.function.at(self.evaluator.arguments, point)
+        return self.target - values, -point.among(slopes, self.space.layout.free)
+
+    def covariance(self, theta: Array, moments: Array) -> LongRun:
+        return self.omega or LongRun.of(xp.full(moments.shape * 2, np.nan))
+
+
+@pytree
+class SimulatedProblem(MatchingProblem):
+    simulator: Simulator
+    shocks: Shocks
+    plan: DrawPlan = static()
+    draws: Any = None  # in blocks, once prepared
+    samples: Any = None  # the draws that give a simulated Omega
+
+    @property
+    def inputs(self) -> Any:
+        arguments, solver = self.evaluator.arguments, self.evaluator.solver
+        return self.observed, arguments, self.key, self.shocks, solver and arguments
+
+    @property
+    def pieces(self) -> Any:
+        return self.draws
+
+    @property
+    def load(self) -> Cost:
+        (numbers, operations, shared), draws = self.plan.cost, self.plan.draws
+        return Cost(draws * numbers, draws * operations, shared)
+
+    @property
+    def is_cheap(self) -> bool:
+        return self.draws.is_cheap
+
+    @property
+    def draw_counts(self) -> list[int]:
+        return [self.plan.draws, self.plan.covariance_draws]
+
+    def prepared(self) -> Self:
+        def drawn(name: str, count: int, devices: Any) -> Any:
+            stream = Stream.of(self.shocks, self.key, name)
+            return self.simulator.drawn(stream, count, plan, devices) if count else None
+
+        problem, plan = MatchingProblem.prepared(self), self.plan
+        if self.draws is not None:
+            return problem.replace(evaluator=self.evaluator)
+        samples = drawn("covariance", plan.covariance_draws, ())
+        return problem.replace(draws=drawn("draws", plan.draws, self.devices), samples=samples)
+
+    def thinned(self) -> Self | None:
+        return (draws := self.draws.thinned()) and self.replace(draws=draws)
+
+    def for_errors(self) -> Self:
+        problem = Problem.for_errors(self)
+        return problem.replace(observed=self.observed.for_errors()).prepared()
+
+    def _statistics(self, with_missing: Any = None) -> Samples:
+        return Samples(
+            simulator=self.simulator,
+            mirror=self.shocks.mirror,
+            arguments=self.evaluator.arguments,
+            with_missing=with_missing,
+        )
+
+    def moments(self, theta: Array) -> Array:
+        is_shared = self.draws.has_one_program
+        point = self.point(theta) if is_shared else self.evaluator.point(self.space.full(theta))
+        return self.target - self.draws.mean(self._statistics(), point)
+
+    def linearize(self, theta: Array) -> tuple[Array, Array]:
+        point = self.point(theta, has_slopes=True)
+        mean, slopes = self.draws.mean(self._statistics(), point, has_slopes=True)
+        return self.target - mean, -point.among(slopes, self.space.layout.free)
+
+    def new_sample(self, values: Any, key: Any, index: Any) -> tuple[Any, dict[str, Any]]:
+        """The statistics and the columns of a sample that no fit has used."""
+        stream, evaluator = Stream.of(self.shocks, key, "data"), self.evaluator
+        return self.simulator.new_sample(
+            stream, index, evaluator.point(values), evaluator.arguments
+        )
+
+    def covariance(self, theta: Array, moments: Array) -> LongRun:
+        return self._covariance(theta, self.plan.covariance_draws)
+
+    def rough_covariance(self, theta: Array, moments: Array) -> Array:
+        count = max(_ROUGH_SAMPLES, _ROUGH_SAMPLES_PER_PARAMETER * self.space.count)
+        return self._covariance(theta, min(count, self.plan.covariance_draws)).matrix
+
+    def _covariance(self, theta: Array, count: int) -> LongRun:
+        """Var(g) = Omega + V / H, for H draws whose statistics each have the covariance V.
+
+        A draw that is r times as long as the data has V = Omega / r, so Var(g) is
+        (1 + 1 / (H r)) Omega (Lee and Ingram 1991). Where that fails, as with antithetic pairs,
+        V comes from `count` simulated samples. So does Omega, unless the data give it.
+        """
+        plan = self.plan
+        if self.omega is not None and plan.scales_omega:
+            factor = 1 + 1 / (plan.draws * plan.length_ratio)
+            return self.omega._replace(matrix=factor * self.omega.matrix)
+        statistics = self._statistics(self.observed if plan.copies_missing else None)
+        samples = self.samples.map(statistics, self.point(theta), count)
+        samples = samples - samples[..., :1]  # so that a constant has a variance of exactly zero
+        samples = samples - samples.mean(axis=-1, keepdims=True)
+        single, noise = (cross(each, each) / (count - 1) for each in samples)
+        if self.omega is not None:
+            return self.omega._replace(matrix=self.omega.matrix + noise / plan.draws)
+        if self.shocks.mirror is None and not plan.copies_missing:
+            noise = single
+        return LongRun.of(plan.length_ratio * single + noise / plan.draws)

@@ -1,0 +1,1 @@
+"""How the user's functions are run: traced, compiled for the host, or as plain Python."""

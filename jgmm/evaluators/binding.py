@@ -1,0 +1,190 @@
+"""From the user's Python to functions that a problem can hold. Only here does `jit` matter."""
+
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jgmm.evaluators.evaluator import Evaluator, first_argument, opened, stage_solution
+from jgmm.evaluators.kinds import Kinds
+from jgmm.evaluators.matching.markov import Averages, terms_of
+from jgmm.evaluators.matching.observed import Finish
+from jgmm.evaluators.matching.plain_simulators import (
+    PlainFinish,
+    PlainSimulator,
+    PlainStatistics,
+    simulated,
+)
+from jgmm.evaluators.matching.shocks import Stream
+from jgmm.evaluators.matching.simulators import (
+    Simulator,
+    named_statistics,
+    stage_finish,
+    stage_simulator,
+)
+from jgmm.evaluators.plain import Calls, PlainEvaluator, PlainParameterFunction, copied
+from jgmm.evaluators.plain_data import PlainFunction, PlainInstruments, RowByRow
+from jgmm.evaluators.staged import DataFunction, ParameterFunction, RowFunction, stage_on_data
+from jgmm.execution.precision import real
+from jgmm.execution.sharing.executors import Pool
+from jgmm.execution.tracing.advice import explained
+from jgmm.execution.tracing.staging import stage
+from jgmm.inputs.arguments import Arguments
+from jgmm.inputs.parameters import Layout
+from jgmm.inputs.structure import Named
+from jgmm.inputs.table import DataTable
+
+Convert = Callable[[Any], Any]  # from one row's output to a `Named` or an array
+
+
+class Binder:
+    """It traces each function. With a dict for `traces`, it does so only once."""
+
+    def __init__(
+        self, layout: Layout, arguments: Arguments, solve_model: Any, traces: dict[Any, Any] | None
+    ) -> None:
+        self.layout, self.arguments, self._traces = layout, arguments, traces
+        trace = functools.partial(stage_solution, solve_model, layout, arguments)
+        self.evaluator = Evaluator(
+            arguments=arguments, solver=solve_model and self.once("solution", trace)
+        )
+
+    def once(self, part: Hashable, trace: Callable[[], Any]) -> Any:
+        return trace_once(self._traces, part, trace)
+
+    @property
+    def _first(self) -> Any:
+        return first_argument(self.layout, self.evaluator.solver)
+
+    def of_parameters(self, function: Callable[..., Named], role: str, advice: str) -> Any:
+        """For `function(params, *args)`."""
+
+        def flat(inputs: Any, arguments: Arguments) -> Named:
+            params, args = opened(self.layout, inputs, arguments)
+            with explained(role, advice):
+                return function(params, *args)
+
+        staged = self.once(role, lambda: stage(flat, self._first, self.arguments))
+        return ParameterFunction(staged=staged)
+
+    def on_data(
+        self, flat: Any, table: DataTable, first: Any, role: str, per_row: bool, **options: Any
+    ) -> DataFunction:
+        """For `flat(inputs, data, arguments)`."""
+        trace = functools.partial(
+            stage_on_data, flat, table, first, self.arguments, role=role, per_row=per_row, **options
+        )
+        return self.once((role, table.form(per_row)), trace)
+
+    def _flat(self, function: Callable[..., Any], convert: Convert) -> Any:
+        def flat(inputs: Any, data: Any, arguments: Arguments) -> Any:
+            params, args = opened(self.layout, inputs, arguments)
+            return convert(function(params, data, *args))
+
+        return flat
+
+    def of_row(
+        self, function: Callable[..., Any], convert: Convert, table: DataTable, role: str
+    ) -> RowFunction:
+        """For `function(params, row, *args)`."""
+        return self.on_data(self._flat(function, convert), table, self._first, role, True)
+
+    def of_instruments(
+        self, function: Callable[[Any], Any], convert: Convert, table: DataTable, role: str
+    ) -> RowFunction:
+        """For `function(row)`."""
+        return self.on_data(
+            lambda _, row, __: convert(function(row)), table, self._first, role, True
+        )
+
+    def of_sample(
+        self, function: Callable[..., Any], convert: Convert, table: DataTable, role: str
+    ) -> RowFunction:
+        """For `function(params, data, *args)`. `convert` puts the rows last."""
+        return self.on_data(self._flat(function, convert), table, self._first, role, False)
+
+    def simulator(self, simulate: Any, statistics: Any, stream: Stream) -> Simulator:
+        specimens = self._first, stream.shocks.one, self.arguments
+        trace = functools.partial(stage_simulator, simulate, statistics, self.layout, *specimens)
+        return self.once("simulator", trace)
+
+    def statistics(self, statistics: Any, table: DataTable, kinds: Kinds) -> tuple[Any, Any]:
+        """The function of the data and, for `Averages`, that of the means of its terms."""
+
+        def flat(_: Any, data: Any, __: Any) -> Any:
+            is_mean = isinstance(statistics, Averages)
+            return terms_of(statistics, data) if is_mean else named_statistics(statistics(data))
+
+        role, empty = "The statistics function", Arguments.of(())
+        trace = functools.partial(
+            stage_on_data, flat, table, real()(0), empty, role=role, per_row=False, wanted=kinds
+        )
+        function = self.once((role, table.form(False)), trace)
+        if not isinstance(statistics, Averages):
+            return function, None
+        finish = self.once("finish", lambda: stage_finish(statistics, function.output[1]))
+        return function, Finish(staged=finish)
+
+    def simulated(self, simulate: Any, stream: Stream, values: Any) -> Any:
+        """The data set of the stream's first draw."""
+        arguments = jax.tree.map(jnp.asarray, self.arguments)  # which a traced value may index
+        params, args = opened(self.layout, self.evaluator.point(values).inputs, arguments)
+        return simulate(params, stream.draw(0), *args)
+
+
+class PlainBinder(Binder):
+    """It calls each function at the start `values`, to learn what it reads and returns."""
+
+    def __init__(
+        self, layout: Layout, arguments: Arguments, solve_model: Any, pool: Pool, values: Any
+    ) -> None:
+        self.layout, self.arguments, self._traces, self._values = layout, arguments, None, values
+        self._calls = Calls(solve_model, layout, arguments, pool)
+        self.evaluator = PlainEvaluator(arguments=arguments, calls=self._calls)
+
+    def of_parameters(self, function: Callable[..., Named], role: str, advice: str) -> Any:
+        return PlainParameterFunction(self._calls, function, self._values)
+
+    def of_row(
+        self, function: Callable[..., Any], convert: Convert, table: DataTable, role: str
+    ) -> RowFunction:
+        by_row = RowByRow(function, convert, role)
+        return PlainFunction(self._calls, by_row, table, self._values, role)
+
+    def of_instruments(
+        self, function: Callable[[Any], Any], convert: Convert, table: DataTable, role: str
+    ) -> RowFunction:
+        return PlainInstruments(RowByRow(lambda _, row: function(row), convert, role), table)
+
+    def of_sample(
+        self, function: Callable[..., Any], convert: Convert, table: DataTable, role: str
+    ) -> RowFunction:
+        converted = functools.partial(_converted, function, convert)
+        return PlainFunction(self._calls, converted, table, self._values, role)
+
+    def simulator(self, simulate: Any, statistics: Any, stream: Stream) -> Any:
+        return PlainSimulator(self._calls, simulate, statistics, self._values, stream.twins(0)[0])
+
+    def statistics(self, statistics: Any, table: DataTable, kinds: Kinds) -> tuple[Any, Any]:
+        function = PlainStatistics(statistics, table, kinds)
+        is_mean = isinstance(statistics, Averages)
+        return function, PlainFinish(statistics, *function.output) if is_mean else None
+
+    def simulated(self, simulate: Any, stream: Stream, values: Any) -> Any:
+        draw = stream.twins(0)[0]
+        work = self._calls.shipment(lambda p, args: simulated(simulate, p(), copied(draw), args()))
+        return self._calls.run(work, values)
+
+
+def _converted(function: Callable[..., Any], convert: Convert, *inputs: Any) -> Any:
+    return convert(function(*inputs))
+
+
+def trace_once(traces: dict[Any, Any] | None, part: Hashable, trace: Callable[[], Any]) -> Any:
+    if traces is None:
+        return trace()
+    if part not in traces:
+        traces[part] = trace()
+    return traces[part]

@@ -1,0 +1,169 @@
+"""A simulator and statistics in pieces, so that the engine can run both in one loop."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jgmm.errors import InputError, UsageError, check_count, require_callable, suggests_options
+from jgmm.execution.driver import xp
+from jgmm.execution.precision import real
+from jgmm.execution.tracing.advice import checked_indices
+from jgmm.inputs.parameters import Layout
+from jgmm.inputs.structure import flatten, named_vector
+from jgmm.inputs.table import DataTable, Row
+
+
+def periods_in(tree: Any, what: str) -> int:
+    counts = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(tree)}
+    if len(counts) != 1 or () in counts:
+        raise InputError(
+            f"{what} must have time on the first axis of each array, all of one length."
+        )
+    return counts.pop()[0]
+
+
+@suggests_options
+@dataclasses.dataclass(frozen=True, eq=False)
+class Markov:
+    """A `simulate` that repeats `step(params, state, shock, *args) -> (state, observation)`.
+
+    Time is the first axis of the shocks. `initial` is the first state, or a function
+    `initial(params, *args)`. The first `burn_in` observations are discarded.
+    Example: `jgmm.Markov(lambda p, x, e: (p["rho"] * x + e,) * 2, initial=0.0, burn_in=100)`.
+    """
+
+    step: Callable[..., Any]
+    initial: Any
+    burn_in: int = 0
+
+    def __post_init__(self) -> None:
+        require_callable(self.step, "step")
+        check_count("burn_in", self.burn_in, least=0)
+
+    def __call__(self, params: Any, shocks: Any, *args: Any) -> Any:
+        require_periods(self, shocks)
+        state, observation = begin(self, params, jax.tree.map(lambda each: each[0], shocks), args)
+
+        def advance(state: Any, shock: Any) -> Any:
+            state, seen = self.step(params, state, shock, *args)
+            return state, [jnp.asarray(leaf) for leaf in flatten(seen)[0]]
+
+        paths = lax.scan(advance, state, shocks)[1]
+        return flatten(observation)[1].build(path[self.burn_in :] for path in paths)
+
+
+def require_periods(markov: Markov, shocks: Any) -> None:
+    if (periods := periods_in(shocks, "The shocks")) <= markov.burn_in:
+        raise InputError(
+            f"The shocks have {periods} periods, and burn_in discards {markov.burn_in}. Make "
+            "their first axis burn_in plus the length of the data."
+        )
+
+
+def as_pair(output: Any) -> tuple[Any, Any]:
+    if not isinstance(output, tuple) or len(output) != 2:
+        raise UsageError("step must return a pair: the next state, then the observation.")
+    return output
+
+
+def require_windows(periods: int, lags: int) -> None:
+    if periods <= lags:
+        raise InputError(f"There are {periods} periods, too few for {lags} lags. Use fewer lags.")
+
+
+def begin(markov: Markov, params: Any, shock: Any, args: tuple[Any, ...]) -> tuple[Any, Any]:
+    """The first state in the types that `step` returns, and an observation of zeros."""
+    state = markov.initial(params, *args) if callable(markov.initial) else markov.initial
+    leaves, structure = flatten(state)
+    state = structure.build(map(jnp.asarray, leaves))
+
+    def once(state: Any) -> Any:
+        output = as_pair(markov.step(params, state, shock, *args))
+        seen, form = flatten(output[1])
+        return output[0], [jnp.asarray(leaf) for leaf in seen], _Form(form)
+
+    following, seen, form = jax.eval_shape(once, state)
+    if len({jax.tree.structure(following), jax.tree.structure(state)}) > 1:
+        raise UsageError("step returns a state unlike initial. Give both the same structure.")
+    state = jax.tree.map(
+        lambda a, b: jnp.broadcast_to(a, b.shape).astype(jnp.result_type(a, b.dtype)),
+        state,
+        following,
+    )
+    return state, form.structure.build((jnp.zeros(leaf.shape, leaf.dtype) for leaf in seen), Row)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Form:
+    structure: Any
+
+
+@suggests_options
+@dataclasses.dataclass(frozen=True, eq=False)
+class Averages:
+    """`statistics` that are the mean of `contribution(window)`, then `transform` of that mean.
+
+    `window[j]` is the observation j periods back, up to `lags`; the mean is over the complete
+    windows. Example: `jgmm.Averages(lambda w: w[0] * w, lags=4)` gives autocovariances 0 to 4.
+    """
+
+    contribution: Callable[[Any], Any]
+    lags: int = 0
+    transform: Callable[[Any], Any] | None = None
+
+    def __post_init__(self) -> None:
+        require_callable(self.contribution, "contribution")
+        check_count("lags", self.lags, least=0)
+        if self.transform is not None:
+            require_callable(self.transform, "transform")
+
+    def __call__(self, data: Any) -> Any:
+        series, layout = terms_of(self, data)
+        return finish(self, layout, series.mean(axis=1))
+
+
+def window_terms(averages: Averages, observations: list[Any]) -> tuple[Array, Layout]:
+    is_array = isinstance(observations[0], Array | np.ndarray | np.generic)
+    window: Any = _Window(observations) if not is_array else xp.stack(observations)
+    try:
+        with checked_indices():
+            output = averages.contribution(window)
+    except IndexError as error:
+        raise UsageError(
+            f"The contribution function failed with IndexError: {error}. With lags={averages.lags} "
+            f"it may read window[0] to window[{averages.lags}]; to go further back, raise lags."
+        ) from error
+    return named_vector(output, "statistic").values, Layout.of(output, "statistic")
+
+
+class _Window(tuple[Any, ...]):
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, str):
+            raise UsageError(f"A window takes the lag first. Write window[0][{index!r}].")
+        return super().__getitem__(index)
+
+
+def terms_of(averages: Averages, data: Any) -> tuple[Array, Layout]:
+    """The contribution of each complete window, with time on the last axis."""
+    if not all(isinstance(leaf, Array) for leaf in jax.tree.leaves(data)):
+        table = DataTable(data)
+        data = table.schema.build(
+            {name: jnp.asarray(table.arrays[name], real()) for name in table.numeric}
+        )
+    periods, lags = periods_in(data, "The data"), averages.lags
+    require_windows(periods, lags)
+    shifted = [
+        jax.tree.map(lambda each, j=j: each[lags - j : periods - j], data) for j in range(lags + 1)
+    ]
+    return jax.vmap(lambda window: window_terms(averages, window), out_axes=-1)(shifted)
+
+
+def finish(averages: Averages, layout: Layout, means: Array) -> Any:
+    output = layout.unflatten(means)
+    return output if averages.transform is None else averages.transform(output)

@@ -1,0 +1,249 @@
+"""Simulators and statistics in plain Python."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jgmm.errors import UsageError, quoted
+from jgmm.evaluators.kinds import Kinds, in_fewest_other_types
+from jgmm.evaluators.matching import markov
+from jgmm.evaluators.matching.markov import Averages, Markov
+from jgmm.evaluators.matching.shocks import Stream
+from jgmm.evaluators.matching.simulators import (
+    UNUSED_SHOCKS,
+    DrawPlan,
+    Samples,
+    by_column,
+    has_names,
+    named_statistics,
+)
+from jgmm.evaluators.plain import Calls, copied, is_repeated
+from jgmm.evaluators.plain_data import as_kind, first_call, plain_column, read_columns
+from jgmm.execution.derivatives import Point
+from jgmm.execution.precision import epsilon, rounding_margin
+from jgmm.execution.pytrees import specimen
+from jgmm.execution.sharing.executors import Shipment
+from jgmm.inputs.arguments import Arguments
+from jgmm.inputs.columns import as_array, kind_of
+from jgmm.inputs.parameters import Layout
+from jgmm.inputs.structure import Named, flatten
+from jgmm.inputs.table import DataTable, Row
+from jgmm.solvers.criterion import typical_size
+
+# All are judgements.
+_STEP_POWER = 0.25  # of a central difference, in standard errors of a mean: 1e-4 in float64
+_SENT_BYTES = 2**24  # of shocks in one call to a worker
+_FEW_DRAWS = 8  # in one call, so that workers share the samples for Omega evenly
+
+
+def _stacked(trees: Sequence[Any]) -> Any:
+    columns = zip(*(flatten(each)[0] for each in trees), strict=True)
+    return flatten(trees[0])[1].build(map(np.array, columns), Row)
+
+
+def _periods(tree: Any, what: str) -> list[Any]:
+    leaves, structure = flatten(tree)
+    times = range(markov.periods_in(leaves, what))
+    return [structure.build((leaf[time] for leaf in leaves), Row) for time in times]
+
+
+def simulated(simulate: Any, params: Any, shocks: Any, args: tuple[Any, ...]) -> Any:
+    """One data set, as arrays."""
+    if not isinstance(simulate, Markov):
+        columns, structure = by_column(simulate(params, shocks, *args))
+        return structure.build((plain_column(as_array(x)) for x in columns.values()), Row)
+    markov.require_periods(simulate, shocks)
+    initial, path = simulate.initial, []
+    state = initial(params, *args) if callable(initial) else copied(initial)
+    for shock in _periods(shocks, "The shocks"):
+        state, seen = markov.as_pair(simulate.step(params, state, shock, *args))
+        path.append(copied(seen))
+    return _stacked(path[simulate.burn_in :])
+
+
+def _terms_of(statistics: Any, data: Any) -> Any:
+    """The statistics or, for `Averages`, each window's terms and their layout."""
+    if not isinstance(statistics, Averages):
+        return named_statistics(statistics(data))
+    rows, lags = _periods(data, "The data"), statistics.lags
+    markov.require_windows(len(rows), lags)
+    windows = (rows[last - lags : last + 1][::-1] for last in range(lags, len(rows)))
+    terms, layouts = zip(*(markov.window_terms(statistics, each) for each in windows), strict=True)
+    return np.stack(terms, axis=-1), layouts[0]
+
+
+def _finished(statistics: Averages, layout: Layout, means: Any) -> Named:
+    return named_statistics(markov.finish(statistics, layout, means.copy()))
+
+
+def _statistics(statistics: Any, data: Any) -> Named:
+    found = _terms_of(statistics, data)
+    if isinstance(found, Named):
+        return found
+    return _finished(statistics, found[1], found[0].mean(axis=1))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Simulation:
+    """Work on a list of draws, each a list of one set of shocks or of two antithetic ones."""
+
+    simulate: Any
+    statistics: Any
+    kinds: tuple[str, ...] | None = None  # until the first call has chosen them
+    stored: Any = None
+
+    def __call__(self, params: Any, args: Any, draws: Any = None, keeps_data: bool = False) -> Any:
+        def one(shocks: Any) -> Any:
+            columns, structure = by_column(
+                simulated(self.simulate, params(), copied(shocks), args())
+            )
+
+            def attempt(kinds: tuple[str, ...]) -> Named:
+                data = structure.build(map(as_kind, columns.values(), kinds), Row)
+                return _statistics(self.statistics, data)
+
+            native = tuple(map(kind_of, columns.values()))
+            found, kinds = in_fewest_other_types(
+                attempt, native, lambda _: [True] * len(native), self.kinds, Exception
+            )
+            return found, columns if keeps_data else None, kinds
+
+        return [[one(shocks) for shocks in twins] for twins in draws or self.stored]
+
+
+@jax.tree_util.register_static
+class PlainSimulator:
+    """It stands in for a `Simulator`. One draw at the start shows the names and the shapes."""
+
+    traces, may_lag = (), True
+
+    def __init__(
+        self, calls: Calls, simulate: Any, statistics: Any, values: Any, draw: Any
+    ) -> None:
+        trial = calls.shipment(_Simulation(simulate, statistics))
+        (first, columns, kinds), again = calls.run(
+            trial, values, [[draw, draw]], True, is_here=True
+        )[0]
+        self.calls, self.work = calls, _Simulation(simulate, statistics, kinds)
+        self.shipment, self.has_varied = calls.shipment(self.work), False
+        self.names, self.kinds = first.names, tuple(zip(columns, kinds, strict=True))
+        self.columns = {name: specimen(each.shape, each.dtype) for name, each in columns.items()}
+        self.has_names = has_names(self.columns)
+        self.numbers_per_draw = max(each.size for each in columns.values())
+        if not is_repeated(first.values, again[0].values):
+            raise UsageError(
+                "The simulate function, or the statistics, gives other numbers each time it runs "
+                "on the same shocks, as when it draws its own or changes the solution in place. "
+                "Take all randomness from the shocks; to seed a generator, pass "
+                "shocks=lambda key: jax.random.bits(key, dtype='uint32')."
+            )
+
+    def operations(self, shocks: Any) -> tuple[int, int]:
+        return self.numbers_per_draw, 0
+
+    def drawn(self, stream: Stream, count: int, plan: DrawPlan, devices: Any) -> "_PlainDraws":
+        return _PlainDraws(self, stream, count, plan.stores)
+
+    def new_sample(self, stream: Stream, index: Any, point: Point, arguments: Arguments) -> Any:
+        draws = [stream.twins(index)[:1]]
+        named, columns, _ = self.calls.run(self.shipment, point.values, draws, True)[0][0]
+        return named.values, columns
+
+
+class _PlainDraws:
+    """It stands in for `Draws`."""
+
+    is_cheap = has_one_program = False
+
+    def __init__(self, simulator: PlainSimulator, stream: Stream, count: int, stores: bool) -> None:
+        self._simulator, self._count, self._stores = simulator, count, stores
+        self._draw: Any = functools.cache(stream.twins) if stores else stream.twins
+        self._per_call = min(max(_SENT_BYTES // stream.shocks.bytes_per_draw, 1), _FEW_DRAWS)
+
+    def thinned(self) -> None:
+        return None
+
+    @functools.cached_property
+    def _with_draws(self) -> Shipment:
+        simulator, stored = self._simulator, list(map(self._draw, range(self._count)))
+        return simulator.calls.shipment(dataclasses.replace(simulator.work, stored=stored))
+
+    def _run(self, values: Any, count: int, keeps_data: bool = False) -> list[Any]:
+        """In several calls, of which the first solves the model for the rest."""
+        calls, size = self._simulator.calls, self._per_call
+
+        def some(first: int) -> list[Any]:
+            draws = list(map(self._draw, range(first, min(first + size, count))))
+            return calls.run(self._simulator.shipment, values, draws, keeps_data)
+
+        parts = [some(0), *calls.pool.at_each(some, range(size, count, size))]
+        return [draw for part in parts for draw in part]
+
+    def _checked(self, named: Named) -> Any:
+        if named.names != (names := self._simulator.names):
+            raise UsageError(
+                f"The statistics were {quoted(names)}, and are now {quoted(named.names)}. Return "
+                "the same ones for every sample, with NaN for one that does not exist."
+            )
+        return named.values
+
+    def _by_draw(self, found: list[Any]) -> np.ndarray:
+        return np.array([[self._checked(each[0]) for each in twins] for twins in found])
+
+    def mean(self, function: Samples, point: Point, has_slopes: bool = False) -> Any:
+        simulator, values = self._simulator, point.values
+        statistics = self._by_draw(
+            simulator.calls.recalled(self._with_draws, values)
+            if self._stores
+            else self._run(values, self._count)
+        )
+        simulator.has_varied |= self._count == 1 or bool(np.ptp(statistics, axis=0).any())
+        if not simulator.has_varied:
+            raise UsageError(UNUSED_SHOCKS)
+        return statistics.mean(axis=(0, 1))
+
+    def map(self, function: Samples, point: Point, count: int) -> Any:
+        found = self._run(point.values, count, function.with_missing is not None)
+        statistics = self._by_draw(found)
+        single = statistics[:, 0]
+        if (observed := function.with_missing) is not None:
+            single = np.array([observed.with_columns(x[0][1]).statistics() for x in found])
+        return np.stack([single.T, statistics.mean(axis=1).T])
+
+
+@jax.tree_util.register_static
+class PlainStatistics:
+    """It stands in for the `DataFunction` of the statistics."""
+
+    traces = ()
+
+    def __init__(self, statistics: Any, table: DataTable, kinds: Kinds) -> None:
+        self._of_data = functools.partial(_terms_of, statistics)
+        self.output, self._feed, read = first_call(self._of_data, table, kinds)
+        if texts := [name for name in read if name not in table.numeric]:
+            raise table.not_numbers(texts[0])
+        self.columns = read_columns(table, read)
+
+    def __call__(self, values: Any, columns: Any, arguments: Any) -> Any:
+        return self._of_data(self._feed(columns))
+
+
+@jax.tree_util.register_static
+class PlainFinish:
+    """It stands in for a `Finish`."""
+
+    def __init__(self, statistics: Averages, series: np.ndarray, layout: Layout) -> None:
+        self._finish = functools.partial(_finished, statistics, layout)
+        self.size = len(self(np.nanmean(series, axis=1)))
+
+    def __call__(self, means: Any) -> Any:
+        return self._finish(means).values
+
+    def slopes(self, means: Any, errors: Any) -> Any:
+        steps = np.maximum(epsilon(_STEP_POWER) * errors, rounding_margin() * typical_size(means))
+        changes = [self(means + step) - self(means - step) for step in np.diag(steps)]
+        return np.array(changes) / (2 * steps[:, None])

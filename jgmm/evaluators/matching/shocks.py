@@ -1,0 +1,145 @@
+"""The random numbers of a simulation. Draw h depends on the key and h alone."""
+
+from collections.abc import Callable
+from numbers import Integral
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jgmm.errors import InputError, NotApplicableError, UsageError
+from jgmm.execution.compilation import evaluation
+from jgmm.execution.precision import real
+from jgmm.execution.pytrees import is_key, is_traced, pytree, specimen
+from jgmm.execution.tracing.advice import explained
+from jgmm.execution.tracing.staging import Staged, own_code, stage
+from jgmm.inputs.keys import raw_key, stream, stream_code
+
+
+def as_shape(shocks: Any) -> tuple[int, ...] | None:
+    sizes = tuple(shocks) if isinstance(shocks, tuple | list) else (shocks,)
+    if not all(isinstance(size, Integral) for size in sizes):
+        return None
+    if any(size < 1 for size in sizes):
+        raise InputError(f"shocks has the shape {sizes}. Make each size at least 1.")
+    return tuple(map(int, sizes))
+
+
+def require_renewable(is_given: bool) -> None:
+    if is_given:
+        raise NotApplicableError(
+            "Each replication draws new shocks, and this model has fixed arrays of them. Give "
+            "shocks as a shape or as a function of a key."
+        )
+
+
+def own_arrays(shocks: Any) -> Any:
+    """A copy of the user's own shocks, which have the draws on their first axis."""
+    if any(map(is_key, jax.tree.leaves(shocks))):
+        raise UsageError(
+            "shocks holds random keys, and must hold numbers. To give each draw a key, pass "
+            "shocks=lambda key: key, with draws for their count."
+        )
+    arrays = jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.array(leaf), shocks)
+    leaves = jax.tree.leaves(arrays)
+    if len({leaf.shape[:1] for leaf in leaves}) != 1 or not all(
+        leaf.ndim and leaf.dtype.kind in "biuf" for leaf in leaves
+    ):
+        raise UsageError(
+            "shocks must be a shape, a function of a key, or arrays with one entry for each draw "
+            "on their first axis."
+        )
+    if not is_traced(leaves) and not all(np.isfinite(leaf).all() for leaf in leaves):
+        raise InputError("shocks holds NaN or infinity. Give finite numbers.")
+    return arrays
+
+
+@pytree
+class Shocks:
+    """Either `make` or `given`. `mirror` gives a draw's antithetic twin."""
+
+    make: Staged | None
+    given: Any
+    mirror: Staged | None
+
+    @classmethod
+    def of(cls, source: Any, antithetic: bool | Callable[[Any], Any]) -> "Shocks":
+        shape = as_shape(source)
+        if shape is None and not callable(source):
+            given = jax.tree.map(
+                lambda leaf: leaf.astype(real()) if leaf.dtype.kind == "f" else leaf, source
+            )
+            shocks = cls(make=None, given=given, mirror=None)
+        else:
+
+            def make(raw: Array) -> Any:
+                key = jax.random.wrap_key_data(raw, impl="threefry2x32")
+                if shape is None:
+                    return source(key)
+                with own_code():  # so that JAX's generator is traced once, and not at every fit
+                    return jax.random.normal(key, shape, real())
+
+            with explained(
+                "The shocks function", "It receives a key, and returns one draw's arrays."
+            ):
+                shocks = cls(make=stage(make, raw_key(0)), given=None, mirror=None)
+        if not antithetic:
+            return shocks
+        with explained("The antithetic function", "It receives one draw, and returns its twin."):
+            mirror = stage(antithetic if callable(antithetic) else _negated, shocks.one)
+        return cls(make=shocks.make, given=shocks.given, mirror=mirror)
+
+    @property
+    def one(self) -> Any:
+        """The shapes of one draw."""
+        if self.make is None:
+            return jax.tree.map(lambda leaf: specimen(leaf.shape[1:], leaf.dtype), self.given)
+        return jax.tree.map(lambda leaf: specimen(leaf.shape, leaf.dtype), self.make.output)
+
+    @property
+    def bytes_per_draw(self) -> int:
+        return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(self.one))
+
+
+@pytree
+class Stream:
+    """The shocks of one use, such as g or Omega, by the numbers of the draws."""
+
+    shocks: Shocks
+    key: Any
+    code: Any
+
+    @classmethod
+    def of(cls, shocks: Shocks, key: Any, name: str) -> "Stream":
+        return cls(shocks=shocks, key=key, code=stream_code(name))
+
+    @property
+    def given(self) -> Any:
+        return self.shocks.given
+
+    def draw(self, index: Any) -> Any:
+        if (make := self.shocks.make) is None:
+            return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], self.given)
+        return make(jax.random.key_data(stream(self.key, self.code, index)))
+
+    def __call__(self, numbers: Array) -> Any:
+        """These draws, side by side on the last axis."""
+        return jax.vmap(self.draw, out_axes=-1)(numbers)
+
+    def twins(self, index: int) -> list[Any]:
+        """On the host: one draw, and its antithetic twin if it has one."""
+        if self.shocks.make is None and self.shocks.mirror is None:
+            return [jax.tree.map(lambda leaf: leaf[index], self.given)]
+        return _twins(self, np.int32(index))
+
+
+@evaluation
+def _twins(stream: Stream, index: Any) -> list[Any]:
+    draw, mirror = stream.draw(index), stream.shocks.mirror
+    return [draw] if mirror is None else [draw, mirror(draw)]
+
+
+def _negated(shocks: Array) -> Array:
+    return -shocks

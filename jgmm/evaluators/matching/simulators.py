@@ -1,0 +1,306 @@
+"""The statistics of a block of draws, which lie side by side on the last axis."""
+
+import dataclasses
+import functools
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jgmm.errors import UsageError
+from jgmm.evaluators.evaluator import opened
+from jgmm.evaluators.kinds import in_fewest_other_types
+from jgmm.evaluators.matching import markov
+from jgmm.evaluators.matching.markov import Averages, Markov
+from jgmm.evaluators.matching.shocks import Stream
+from jgmm.execution.derivatives import Point
+from jgmm.execution.driver import xp
+from jgmm.execution.precision import real
+from jgmm.execution.pytrees import pytree, specimen, static
+from jgmm.execution.rewrites.unrolling import periods_per_pass, split, unrolled
+from jgmm.execution.sharing.blocks import Cost
+from jgmm.execution.sharing.draws import Draws, SharedDraws
+from jgmm.execution.switches import is_on
+from jgmm.execution.tracing.advice import explained
+from jgmm.execution.tracing.staging import Staged, stage
+from jgmm.inputs.arguments import Arguments
+from jgmm.inputs.columns import dtype_for, kind_of
+from jgmm.inputs.parameters import Layout
+from jgmm.inputs.structure import Named, Structure, flatten, named_vector
+from jgmm.inputs.table import Row, columns_of
+
+_SIMULATE = "It receives the parameters and one draw's shocks, and returns one data set."
+UNUSED_SHOCKS = (
+    "The simulate function does not use its shocks, so every draw is the same. Take all its "
+    "randomness from them; for a model that has none, use jgmm.MinimumDistance."
+)
+_STATISTICS = "It receives one whole data set, real or simulated."
+
+
+@dataclasses.dataclass(frozen=True)
+class DrawPlan:
+    """Counts are of independent draws, so of pairs if they are antithetic."""
+
+    draws: int
+    covariance_draws: int  # zero if the data give all of S
+    lanes: int = dataclasses.field(repr=False)  # draws in a block, which changes no number
+    cost: Cost
+    stores: bool
+    length_ratio: float  # of a simulated sample to the data
+    scales_omega: bool  # whether the data's Omega also measures the simulation's noise
+    copies_missing: bool  # whether a simulated Omega leaves out the windows that the data lack
+
+
+def named_statistics(output: Any) -> Named:
+    """An auxiliary model's fit stands for its estimates."""
+    is_fit = hasattr(output, "_as_statistics")
+    return output._as_statistics() if is_fit else named_vector(output, "statistic")
+
+
+def has_names(columns: dict[str, Any]) -> bool:
+    """Whether simulated columns come from a dict, and not from a bare array or a tuple."""
+    return not any(name == "data" or name.startswith("[") for name in columns)
+
+
+@pytree
+class Simulator:
+    """`whole(values, shocks, arguments)` gives one draw's statistics and its data by column."""
+
+    whole: Staged
+    kinds: tuple[tuple[str, str], ...] = static()  # in which the statistics get each column
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.whole.output[0].names
+
+    @property
+    def columns(self) -> dict[str, Any]:
+        return dict(self.whole.output[1])
+
+    @property
+    def numbers_per_draw(self) -> int:
+        return self.whole.program.largest_array
+
+    @property
+    def has_names(self) -> bool:
+        return has_names(self.columns)
+
+    @property
+    def traces(self) -> tuple[Staged, ...]:
+        return (self.whole,)
+
+    @property
+    def may_lag(self) -> bool:
+        return self.whole.program.may_lag
+
+    def operations(self, shocks: Any) -> tuple[int, int]:
+        """Those that depend on the shocks, and the others."""
+        return self.whole.program.operations(len(jax.tree.leaves(shocks)))
+
+    def drawn(self, stream: Stream, count: int, plan: DrawPlan, devices: Any) -> Any:
+        is_shared = self.whole.program.nests_a_fit and not devices and is_on("shared-draws")
+        kind = SharedDraws if is_shared else Draws
+        return kind.of(stream, count, plan, devices)
+
+    def new_sample(self, stream: Stream, index: Any, point: Point, arguments: Arguments) -> Any:
+        """The statistics and the columns of one draw."""
+        named, columns = self.whole(point.inputs, stream.draw(index), arguments)
+        return named.values, columns
+
+    def __call__(self, values: Array, shocks: Any, arguments: Arguments) -> Array:
+        return jax.vmap(lambda one: self.whole(values, one, arguments)[0].values, -1, -1)(shocks)
+
+
+@pytree
+class StreamedSimulator(Simulator):
+    """Adds up the statistics inside the time loop, and stores no path."""
+
+    begin: Staged
+    advance: Staged
+    finish: Staged
+    skipped: int = static()  # the burn-in, and the periods that fill the first window
+
+    @property
+    def numbers_per_draw(self) -> int:
+        return self.advance.program.largest_array
+
+    def __call__(self, values: Array, shocks: Any, arguments: Arguments) -> Array:
+        first = jax.tree.leaves(shocks)[0]
+        periods, lanes = first.shape[0], first.shape[-1]
+
+        def advance(carry: Any, time: Array) -> Any:
+            shock = jax.tree.map(
+                lambda each: lax.dynamic_index_in_dim(
+                    each, time, 0, False, allow_negative_indices=False
+                ),
+                shocks,
+            )
+            return jax.vmap(lambda *both: self.advance(values, *both, arguments)[:2], -1, -1)(
+                carry, shock
+            )
+
+        def add(time: Array, state: Any) -> Any:
+            carry, terms = advance(state[0], time)
+            return carry, jax.tree.map(jnp.add, state[1], terms)
+
+        def spread(leaf: Array) -> Array:
+            return jnp.broadcast_to(leaf[..., None], (*leaf.shape, lanes))
+
+        carry = jax.tree.map(spread, self.begin(values, arguments))
+        if self.skipped:
+            carry = lax.fori_loop(
+                0, self.skipped, lambda time, carry: advance(carry, time)[0], carry
+            )
+        zeros = [jnp.zeros((*each.shape, lanes)) for each in self.advance.output[1]]
+        totals = lax.fori_loop(
+            self.skipped, periods, add, (carry, zeros), unroll=periods_per_pass(self.advance)
+        )[1]
+        means = jnp.concatenate([each.reshape(-1, lanes) for each in totals]) / (
+            periods - self.skipped
+        )
+        return jax.vmap(self.finish, -1, -1)(means)
+
+
+@pytree
+class Samples:
+    """The statistics of a block of draws. An antithetic pair counts as one draw."""
+
+    simulator: Simulator
+    mirror: Staged | None
+    arguments: Arguments
+    with_missing: Any = None  # the observed data, if samples are to have their missing values
+
+    def _twins(self, values: Array, block: Any) -> list[Array]:
+        blocks = [block] if self.mirror is None else [block, jax.vmap(self.mirror, -1, -1)(block)]
+        return [self.simulator(values, each, self.arguments) for each in blocks]
+
+    def pooled(self, values: Array, block: Any) -> Any:
+        """As they enter g."""
+        twins = self._twins(values, block)
+        return sum(twins) / len(twins)
+
+    def __call__(self, values: Array, block: Any) -> Array:
+        """Those of samples like the data, and then the pooled ones."""
+
+        def like_data(shocks: Any) -> Array:
+            columns = self.simulator.whole(values, shocks, self.arguments)[1]
+            return self.with_missing.with_columns(columns).statistics()
+
+        twins = self._twins(values, block)
+        single = twins[0] if self.with_missing is None else jax.vmap(like_data, -1, -1)(block)
+        return xp.stack([single, sum(twins) / len(twins)])
+
+
+def by_column(data: Any) -> tuple[dict[str, Any], Structure]:
+    """A simulated data set, which may be a table."""
+    leaves, structure = flatten(columns_of(data))
+    return Row(zip((x or "data" for x in structure.paths()), leaves, strict=True)), structure
+
+
+def _as_kinds(leaves: Iterable[Any], kinds: Iterable[str]) -> list[Any]:
+    return [jnp.asarray(x).astype(dtype_for(kind)) for x, kind in zip(leaves, kinds, strict=True)]
+
+
+def stage_simulator(
+    simulate: Any, statistics: Any, layout: Layout, values: Any, shocks: Any, arguments: Arguments
+) -> Simulator:
+    chosen: dict[str, str] = {}
+
+    def whole(values: Array, shocks: Any, arguments: Arguments) -> Any:
+        with explained("The simulate function", _SIMULATE):
+            params, args = opened(layout, values, arguments)
+            columns, structure = by_column(simulate(params, shocks, *args))
+            columns = Row((name, jnp.asarray(leaf)) for name, leaf in columns.items())
+
+        def attempt(kinds: tuple[str, ...]) -> Named:
+            with explained("The statistics function", _STATISTICS):
+                data = structure.build(_as_kinds(columns.values(), kinds), Row)
+                return named_statistics(statistics(data))
+
+        native = tuple(map(kind_of, columns.values()))
+        found, kinds = in_fewest_other_types(attempt, native, lambda _: [True] * len(native))
+        chosen.update(zip(columns, kinds, strict=True))
+        return found, columns
+
+    staged = stage(whole, values, shocks, arguments)
+    kinds = tuple(chosen.items())
+    if not any(staged.program.reads[staged.program.first :][: len(jax.tree.leaves(shocks))]):
+        raise UsageError(UNUSED_SHOCKS)
+    if not (isinstance(simulate, Markov) and isinstance(statistics, Averages)):
+        return Simulator(whole=staged, kinds=kinds)
+    shock = jax.tree.map(lambda each: specimen(each.shape[1:], each.dtype), shocks)
+    shapes = (
+        jax.tree.structure(shock),
+        tuple((each.shape, each.dtype) for each in jax.tree.leaves(shock)),
+    )
+    begin = stage(
+        functools.partial(_begin, simulate, statistics.lags, layout, shapes, chosen),
+        values,
+        arguments,
+    )
+    advance = stage(
+        functools.partial(_advance, simulate, statistics, layout, chosen),
+        values,
+        begin.output,
+        shock,
+        arguments,
+    )
+    terms = advance.output[2]
+    return StreamedSimulator(
+        whole=staged,
+        kinds=kinds,
+        begin=begin,
+        advance=advance,
+        finish=stage_finish(statistics, terms),
+        skipped=simulate.burn_in + statistics.lags,
+    )
+
+
+def stage_finish(statistics: Averages, terms: Layout) -> Staged:
+    def finish(means: Array) -> Array:
+        return named_statistics(markov.finish(statistics, terms, means)).values
+
+    return stage(finish, specimen((len(terms.names),), real()))
+
+
+def _observed(observation: Any, kinds: dict[str, str]) -> Any:
+    leaves, structure = flatten(observation)
+    return structure.build(_as_kinds(leaves, kinds.values()), Row)
+
+
+def _begin(
+    simulate: Markov,
+    lags: int,
+    layout: Layout,
+    shapes: Any,
+    kinds: dict[str, str],
+    values: Array,
+    arguments: Arguments,
+) -> Any:
+    shock = shapes[0].unflatten([jnp.zeros(*each) for each in shapes[1]])
+    params, args = opened(layout, values, arguments)
+    state, observation = markov.begin(simulate, params, shock, args)
+    return state, [_observed(observation, kinds)] * lags
+
+
+def _advance(
+    simulate: Markov,
+    statistics: Averages,
+    layout: Layout,
+    kinds: dict[str, str],
+    values: Array,
+    carry: Any,
+    shock: Any,
+    arguments: Arguments,
+) -> Any:
+    def advance(carry: Any, shock: Any) -> Any:
+        (state, past), (params, args) = carry, opened(layout, values, arguments)
+        following, seen = simulate.step(params, state, shock, *args)
+        following = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), following, state)
+        window = [_observed(seen, kinds), *past]
+        terms, form = markov.window_terms(statistics, window)
+        return (following, window[:-1]), split(terms), form
+
+    return unrolled(advance, carry, shock)

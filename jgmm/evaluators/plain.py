@@ -1,0 +1,156 @@
+"""Call the user's plain Python (`jit=False`) with floats and NumPy arrays of its own."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, ClassVar
+
+import jax
+import numpy as np
+
+from jgmm.errors import UsageError
+from jgmm.evaluators.evaluator import Evaluator
+from jgmm.execution.cache import Memo
+from jgmm.execution.derivatives import Point
+from jgmm.execution.precision import epsilon, real
+from jgmm.execution.pytrees import pytree, static
+from jgmm.execution.sharing.executors import Pool, Shipment
+from jgmm.execution.tracing.state import is_tracing
+from jgmm.inputs.arguments import Arguments
+from jgmm.inputs.parameters import Layout
+from jgmm.inputs.structure import Named, flatten
+
+# It takes functions that give new copies of the parameters and of the arguments that follow the
+# data, and then whatever a call adds.
+Work = Callable[..., Any]
+# Two runs agree within these shares of each number, and of the largest. Both are judgements.
+_RELATIVE_POWER, _ABSOLUTE_POWER = 0.4, 0.6
+
+
+def require_untraced() -> None:
+    if is_tracing():
+        raise UsageError(
+            "A model with jit=False cannot run under jit, vmap or grad. Call it outside them, and "
+            "use jgmm.fit_many for many data sets."
+        )
+
+
+def own(array: Any) -> Any:
+    """A copy that the user's code may overwrite; a Python number if it is a single one."""
+    return np.array(array) if np.ndim(array) else np.asarray(array).item()
+
+
+def is_repeated(first: Any, second: Any) -> bool:
+    """Whether two runs agree, up to the rounding that threads or a warm start may bring."""
+    if np.shape(first) != np.shape(second):
+        return False
+    size = np.nan_to_num(np.abs(first), posinf=0).max(initial=0)
+    return np.allclose(
+        first, second, epsilon(_RELATIVE_POWER), epsilon(_ABSOLUTE_POWER) * size, equal_nan=True
+    )
+
+
+def copied(tree: Any, mapping: Any = dict) -> Any:
+    leaves, structure = flatten(tree)
+    return structure.build((x if isinstance(x, str) else own(x) for x in leaves), mapping)
+
+
+@contextlib.contextmanager
+def _naming(layout: Layout, values: np.ndarray) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        pairs = map("{} = {!r}".format, layout.names, values.tolist())
+        error.add_note(
+            f"jgmm had called this at the parameters {', '.join(pairs)}. "
+            "Keep the search away from there with bounds, or return NaN to reject such a point."
+        )
+        raise
+
+
+def _job(
+    solve_model: Any,
+    layout: Layout,
+    args: tuple[Any, ...],
+    work: Work,
+    values: np.ndarray,
+    known: tuple[Any, ...] | None,
+    *extra: Any,
+) -> tuple[Any, Any]:
+    """The solution if it is new, and the result of the work."""
+
+    def params() -> Any:
+        return layout.params(values, own)
+
+    with _naming(layout, values):
+        solution = known
+        if solution is None:
+            solution = () if solve_model is None else (solve_model(params(), *copied(args)),)
+        found = work(params, lambda: (*solution, *copied(args)), *extra)
+    return solution if known is None else None, found
+
+
+class Calls:
+    """Runs work at parameter points, and solves the model once at each."""
+
+    def __init__(self, solve_model: Any, layout: Layout, arguments: Arguments, pool: Pool) -> None:
+        require_untraced()
+        self._job = functools.partial(_job, solve_model, layout, copied(arguments.unpack()))
+        self.pool, self._solutions, self._results = pool, Memo(), Memo()
+
+    def shipment(self, work: Work) -> Shipment:
+        return Shipment(functools.partial(self._job, work))
+
+    def run(self, shipment: Shipment, values: Any, *extra: Any, is_here: bool = False) -> Any:
+        require_untraced()
+        values = np.asarray(values, real())
+        pool = Pool() if is_here else self.pool
+        solution, found = pool.run(shipment, values, self._solutions.get(values), *extra)
+        if solution is not None:
+            self._solutions.keep(values, solution)
+        return found
+
+    def recalled(self, shipment: Shipment, values: Any) -> Any:
+        """`run`, for work whose result is wanted more than once."""
+        values = np.asarray(values, real())
+        known = self._results.get(values)
+        if known is None or known[0] is not shipment:
+            known = self._results.keep(values, (shipment, self.run(shipment, values)))
+        return known[1]
+
+    def forget(self) -> None:
+        self._solutions, self._results = Memo(), Memo()
+
+
+@pytree
+class PlainEvaluator(Evaluator):
+    """It has no callbacks, so exceptions and Ctrl-C work as usual, and no worker needs JAX."""
+
+    calls: Calls = static()
+
+    is_traceable: ClassVar[bool] = False
+
+    def forget(self) -> None:
+        self.calls.forget()
+
+    def at_each(self, function: Callable[[Any], Any], thetas: Sequence[Any], pieces: Any) -> Any:
+        return self.calls.pool.at_each(function, thetas)
+
+
+def _of_parameters(function: Callable[..., Named], params: Any, args: Any) -> Named:
+    return function(params(), *args())
+
+
+@jax.tree_util.register_static
+class PlainParameterFunction:
+    """It stands in for a `ParameterFunction`."""
+
+    traces = ()
+
+    def __init__(self, calls: Calls, function: Callable[..., Named], values: Any) -> None:
+        self._calls = calls
+        self._shipment = calls.shipment(functools.partial(_of_parameters, function))
+        self.names = calls.recalled(self._shipment, values).names
+
+    def at(self, arguments: Arguments, point: Point) -> tuple[Any, None]:
+        return self._calls.recalled(self._shipment, point.values).values, None

@@ -1,0 +1,199 @@
+"""Functions of the data in plain Python."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jgmm.errors import UsageError
+from jgmm.evaluators.kinds import Kinds, in_fewest_other_types
+from jgmm.evaluators.plain import Calls, copied, is_repeated, own
+from jgmm.execution.derivatives import Point
+from jgmm.execution.precision import real
+from jgmm.inputs.arguments import Arguments
+from jgmm.inputs.columns import kind_of
+from jgmm.inputs.structure import array_in, flatten, with_array
+from jgmm.inputs.table import DataTable, Row, Schema
+
+
+class _Watched(Row):
+    """Notes which columns are read. Going through them all counts as reading them all."""
+
+    def __init__(self, *args: Any) -> None:
+        super().__init__(*args)
+        self.read: set[Any] = set()
+
+    def __getitem__(self, name: Any) -> Any:
+        found = super().__getitem__(name)
+        self.read.add(name)
+        return found
+
+    def get(self, name: Any, default: Any = None) -> Any:
+        return self[name] if name in self else default  # noqa: SIM401
+
+    def __iter__(self) -> Iterator[Any]:
+        self.read.update(super().keys())
+        return super().__iter__()
+
+    def items(self) -> Any:
+        return [(name, self[name]) for name in self]
+
+    def values(self) -> Any:
+        return [self[name] for name in self]
+
+
+def as_kind(array: Any, kind: str) -> np.ndarray:
+    """A new array, in the widest type of that kind."""
+    return np.array(array, {"float": real(), "int": np.int64, "bool": bool}.get(kind))
+
+
+def plain_column(array: Any) -> np.ndarray:
+    return as_kind(array, kind_of(array := np.asarray(array)))
+
+
+@dataclasses.dataclass(frozen=True)
+class Feed:
+    """It gives a function new copies of the columns, in the types that the function needs."""
+
+    schema: Schema
+    kinds: dict[str, str]
+
+    def __call__(self, columns: Mapping[str, Any], mapping: Any = Row) -> Any:
+        given = {name: own(as_kind(x, self.kinds[name])) for name, x in columns.items()}
+        return self.schema.build(given, mapping)
+
+
+def first_call(
+    function: Callable[[Any], Any], table: DataTable, wanted: Kinds | None = None
+) -> tuple[Any, Feed, list[str]]:
+    """`function(data)`, how it was fed, and the names of the columns that it has read."""
+    schema, names = table.schema, table.numeric
+
+    def feed(kinds: tuple[str, ...]) -> Feed:
+        own_kinds = dict(zip(schema.names, schema.kinds, strict=True))
+        return Feed(schema, own_kinds | dict(zip(names, kinds, strict=True)))
+
+    def attempt(kinds: tuple[str, ...]) -> tuple[Any, list[str]]:
+        output = function(data := feed(kinds)(table.arrays, _Watched))
+        if not isinstance(data, _Watched) or tuple(map(str, data.keys())) != schema.names:
+            return output, list(schema.names)
+        return output, [str(name) for name in data.keys() if name in data.read]  # noqa: SIM118
+
+    def reads(found: tuple[Any, list[str]]) -> list[bool]:
+        return [name in found[1] for name in names]
+
+    native = tuple(kind for kind in schema.kinds if kind != "text")
+    (output, read), kinds = in_fewest_other_types(
+        attempt, native, reads, wanted.of(names) if wanted else None, Exception
+    )
+    return output, feed(kinds), read
+
+
+def read_columns(table: DataTable, names: Sequence[str]) -> tuple[tuple[str, Any], ...]:
+    numeric = (name for name in names if name in table.numeric)
+    return tuple((name, plain_column(table.arrays[name][:0]).dtype) for name in numeric)
+
+
+def _on_columns(function: Any, feed: Feed, columns: Any, params: Any, args: Any) -> Any:
+    return function(params(), feed(columns), *args())
+
+
+@jax.tree_util.register_static
+class PlainFunction:
+    """It stands in for a `DataFunction` of the whole sample, and holds the columns itself."""
+
+    is_whole, traces = True, ()
+
+    def __init__(
+        self, calls: Calls, function: Callable[..., Any], table: DataTable, values: Any, role: str
+    ) -> None:
+        def on(data: Any) -> Any:
+            work = calls.shipment(lambda params, args: function(params(), data, *args()))
+            return calls.run(work, values, is_here=True)
+
+        first, feed, read = first_call(on, table)
+        # Other columns go along unchecked, since another point may lead the function to read them.
+        self.held = {name: plain_column(each) for name, each in table.arrays.items()}
+        self.columns, self._calls, self._role = read_columns(table, read), calls, role
+        self._shipment = calls.shipment(functools.partial(_on_columns, function, feed, self.held))
+        self.output = calls.recalled(self._shipment, values)
+        if not is_repeated(array_in(first), array_in(self.output)):
+            raise UsageError(
+                f"{role} gives other numbers each time it runs. Draw any random numbers once, and "
+                "pass them through args."
+            )
+
+    def of_block(self, arguments: Arguments, point: Point, block: Any, has_slopes: bool) -> Any:
+        found, first = self._calls.recalled(self._shipment, point.values), self.output
+        before, now = array_in(first).shape, array_in(found).shape
+        if (before, getattr(first, "names", ())) != (now, getattr(found, "names", ())):
+            raise UsageError(
+                f"{self._role} returned {before[-1]} rows of {before[0]} values at the start, and "
+                f"now {now[-1]} of {now[0]}. Return the same rows and values at every point."
+            )
+        return array_in(found)
+
+
+@jax.tree_util.register_static
+class PlainInstruments:
+    """A function that ignores the parameters runs only once."""
+
+    is_whole, traces = True, ()
+
+    def __init__(self, function: Callable[..., Any], table: DataTable) -> None:
+        self.output, _, read = first_call(functools.partial(function, None), table)
+        self.columns = read_columns(table, read)
+
+    def of_block(self, arguments: Arguments, point: Point, block: Any, has_slopes: bool) -> Any:
+        return array_in(self.output)
+
+
+class RowByRow:
+    """A function of one row, as a function of them all.
+
+    Most such functions take whole columns as well, a hundred times as fast. They get those if they
+    can, and one row is then computed by itself to show that it makes no difference.
+    """
+
+    def __init__(self, function: Callable[..., Any], convert: Any, role: str) -> None:
+        self._function, self._convert, self._role = function, convert, role
+
+    def __call__(self, params: Any, data: Any, *args: Any) -> Any:
+        leaves, structure = flatten(dict(dict.items(data)) if isinstance(data, dict) else data)
+        count = max(len(each) for each in leaves if np.ndim(each))
+
+        kind = type(data) if isinstance(data, dict) else Row
+
+        def of_row(index: int) -> Any:
+            row = structure.build((own(x[index]) if np.ndim(x) else x for x in leaves), kind)
+            output = self._function(None if params is None else copied(params), row, *args)
+            getattr(data, "read", set()).update(getattr(row, "read", ()))
+            return self._convert(output)
+
+        alone = whole = None
+        with contextlib.suppress(Exception):
+            alone = of_row(count - 1)
+        with contextlib.suppress(Exception):
+            whole = self._of_columns(self._function(params, data, *args), count)
+        if whole is None:
+            rows = list(map(of_row, range(count)))
+            return with_array(rows[0], np.stack(list(map(array_in, rows)), axis=-1))
+        if alone is not None and not is_repeated(array_in(alone), array_in(whole)[..., -1]):
+            raise UsageError(
+                f"{self._role} gives a row other values alone than among all rows. Take out "
+                "anything that spans rows, or use GMM(..., vectorized=True)."
+            )
+        return whole
+
+    def _of_columns(self, output: Any, count: int) -> Any:
+        leaves, structure = flatten(output)
+        arrays = [np.asarray(leaf, real()) for leaf in leaves]
+        if any(each.shape[:1] != (count,) for each in arrays):
+            return None
+        first = self._convert(structure.build(each[0] for each in arrays))
+        series = np.concatenate([each.reshape(count, -1).T for each in arrays])
+        return with_array(first, series.reshape(*array_in(first).shape, count))

@@ -1,0 +1,231 @@
+"""The moments of a block of rows, and their sums. Rows are on the last axis.
+
+Where moments are residuals times instruments, only the residuals are differentiated. They are
+q x n, and instruments are l x n (each meets every residual) or m x q x n (a matrix for each row).
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar, cast
+
+import numpy as np
+from jax import Array
+
+from jgmm.covariance.sample import Sample
+from jgmm.evaluators.staged import RowFunction
+from jgmm.execution.derivatives import Point
+from jgmm.execution.driver import cross, dot, xp
+from jgmm.execution.precision import real
+from jgmm.execution.pytrees import pytree, static
+from jgmm.execution.sharing.blocks import Cost
+from jgmm.execution.sharing.rows import Rows, Whole, by_row
+from jgmm.inputs.arguments import Arguments
+
+
+def scaled(array: Array, shares: Array | None) -> Array:
+    return array if shares is None else array * shares
+
+
+@functools.cache
+def _nowhere(count: int, dtype: Any) -> Point:
+    return Point(values=np.zeros(count, dtype), moving=())
+
+
+def _contract(residuals: Array, instruments: Array) -> Array:
+    """The sum over rows of the moments, for each of the leading entries of `residuals`."""
+    count = len(residuals)
+    if instruments.ndim == 3:
+        return cross(residuals.reshape(count, -1), instruments.reshape(len(instruments), -1))
+    return cross(residuals.reshape(-1, residuals.shape[-1]), instruments).reshape(count, -1)
+
+
+@pytree
+class Columns:
+    """In place of a function of the row: columns of the data, one under another."""
+
+    names: tuple[str, ...] = static()
+    keeps_shape: bool = static(False)  # of a single column that holds matrices
+
+    is_whole, traces, output = False, (), None
+
+    @property
+    def columns(self) -> tuple[tuple[str, Any], ...]:
+        return tuple((name, real()) for name in self.names)
+
+    def stacked(self, block: Any) -> Array:
+        if self.keeps_shape:
+            return xp.moveaxis(block[self.names[0]], 0, -1)
+        parts = [block[name].reshape(len(block[name]), -1).T for name in self.names]
+        return parts[0] if len(parts) == 1 else xp.concatenate(parts)
+
+    def of_block(self, arguments: Arguments, point: Point, block: Any, has_slopes: bool) -> Array:
+        return self.stacked(block)
+
+
+@pytree
+class LinearResidual:
+    """y - x'b, which needs no tracing."""
+
+    y: Columns
+    x: Columns
+
+    is_whole, traces, output = False, (), None
+
+    @property
+    def columns(self) -> tuple[tuple[str, Any], ...]:
+        return self.y.columns + self.x.columns
+
+    def of_block(self, arguments: Arguments, point: Point, block: Any, has_slopes: bool) -> Array:
+        x = self.x.stacked(block)
+        residuals = self.y.stacked(block) - point.values @ x
+        if not has_slopes:
+            return residuals
+        slopes = x if len(point.moving) == len(x) else x[np.array(point.moving, int)]
+        return xp.concatenate([residuals, -slopes])[:, None]
+
+
+@pytree
+class Terms:
+    """All that a sum over rows needs of the model, so that its program depends on no option.
+
+    A method that ends in `(block, shares)` is a summand for `Rows.sum`.
+    """
+
+    function: RowFunction  # gives the moments, or residuals for the instruments
+    arguments: Arguments
+    instruments: RowFunction | None = None
+    log_density: RowFunction | None = None
+    equations: int = static(1)
+    mix: Any = None  # of a `Basis`
+    known_instruments: Any = None  # of every row, when the rows are one block
+    selection: Any = None  # of the rows that a whole function returns, in a block bootstrap
+
+    mixes_gram: ClassVar[bool] = True
+
+    @property
+    def is_by_row(self) -> bool:
+        """Whether the data have their rows first, and each row's moments need no other row."""
+        return not self.function.is_whole
+
+    def in_blocks(self, data: Any, sample: Sample, cost: Cost, devices: Any) -> Any:
+        if self.function.is_whole:
+            numbers = sample.rows * cost.numbers
+            return Whole(arrays=data, numbers=numbers, is_traceable=bool(self.function.traces))
+        return Rows(
+            arrays=data,
+            count=sample.rows,
+            cost=cost,
+            devices=devices,
+            runs_users_code=bool(self.function.traces),
+            filled=sample.filled,
+        )
+
+    def observations(self, rows: Any) -> Any:
+        """In each row, if that can be other than one."""
+        return None
+
+    def _selected(self, array: Array) -> Array:
+        return array if self.selection is None else array[..., self.selection]
+
+    def own(self, point: Point, block: Any, has_slopes: bool = False) -> Array:
+        """The moments or the residuals. With slopes, those follow on a new first axis."""
+        return self._selected(self.function.of_block(self.arguments, point, block, has_slopes))
+
+    def instruments_of(self, point: Point, block: Any) -> Any:
+        if self.instruments is None or self.known_instruments is not None:
+            return self.known_instruments
+        nowhere = _nowhere(len(point.values), real())  # they ignore the parameters, so any will do
+        instruments = self.instruments.of_block(self.arguments, nowhere, block, False)
+        if self.instruments.is_whole:  # any others were made from the selected rows
+            instruments = self._selected(instruments)
+        if self.mix is None:
+            return instruments
+        if instruments.ndim == 2 and self.equations > 1:
+            return self.mix.reshape(-1, self.equations, len(instruments)) @ instruments
+        return xp.tensordot(self.mix, instruments, 1)
+
+    def moments_of(self, own: Array, instruments: Any, block: Any) -> Array:
+        if instruments is None:
+            return own if self.mix is None else self.mix @ own
+        if instruments.ndim == 3:
+            return (instruments * own).sum(axis=1)
+        return by_row(
+            lambda u, z: (u[:, None] * z).reshape(-1, *u.shape[1:]), block, own, instruments
+        )
+
+    def series(self, point: Point, block: Any) -> Array:
+        return self.moments_of(self.own(point, block), self.instruments_of(point, block), block)
+
+    def with_slopes(self, point: Point, block: Any) -> tuple[Array, Any]:
+        return self.own(point, block, has_slopes=True), self.instruments_of(point, block)
+
+    def totals(self, point: Point, block: Any, shares: Any, has_slopes: bool) -> Array:
+        """The sum of the moments, and under it those of their slopes."""
+        own, instruments = self.own(point, block, has_slopes), self.instruments_of(point, block)
+        stack = scaled(own if has_slopes else own[None], shares)
+        if instruments is not None:
+            return _contract(stack, instruments)
+        return stack.sum(axis=-1) if self.mix is None else stack.sum(axis=-1) @ self.mix.T
+
+    def totals_and_gram(self, point: Point, block: Any, shares: Any) -> tuple[Array, Array]:
+        stack, instruments = self.with_slopes(point, block)
+        weighted = by_row(scaled, block, instruments, shares)
+        return _contract(stack, weighted), cross(instruments, weighted)
+
+    def slope_series(self, point: Point, place: int, block: Any) -> Array:
+        """That of `series` in one of the point's moving parameters."""
+        own, instruments = self.with_slopes(point, block)
+        return self.moments_of(own[1 + place], instruments, block)
+
+    def directed_slopes(self, point: Point, direction: Array, block: Any) -> Array:
+        """The slopes of direction @ series."""
+        own, instruments = self.with_slopes(point, block)
+        return xp.stack([direction @ self.moments_of(x, instruments, block) for x in own[1:]])
+
+    def _twice_scaled(self, point: Point, shift: Any, block: Any, amplitudes: Any) -> Array:
+        terms = self.series(point, block)
+        return scaled(
+            scaled(terms if shift is None else terms - shift[:, None], amplitudes), amplitudes
+        )
+
+    def slopes_by_moments(
+        self, point: Point, direction: Array, shift: Any, block: Any, amplitudes: Any
+    ) -> Array:
+        """The sum of G u' direction, for u the moments less `shift`."""
+        along = dot(direction, self._twice_scaled(point, shift, block, amplitudes))
+        return self.totals(point, block, along, has_slopes=True)[1:]
+
+    def moments_by_slopes(
+        self, point: Point, direction: Array, shift: Any, block: Any, amplitudes: Any
+    ) -> Array:
+        """The sum of u G' direction."""
+        terms = self._twice_scaled(point, shift, block, amplitudes)
+        return self.directed_slopes(point, direction, block) @ terms.T
+
+    def log_likelihood(self, point: Point, block: Any, shares: Any) -> Array:
+        density = cast(RowFunction, self.log_density)
+        return scaled(density.of_block(self.arguments, point.still, block, False), shares).sum()
+
+    def error_variance(self, mean: Callable[..., Any], point: Point, sample: Sample) -> Array:
+        """Of a single residual. `mean` averages a summand over the rows."""
+        squares = mean(Terms.residual_squares, point, has_slopes=False)
+        return squares[0, 0] * (sample.n / sample.size)
+
+    def squares(self, point: Point, center: Any, block: Any, amplitudes: Any, is_full: bool) -> Any:
+        """The sum of u u' for u the moments less `center`, or only its diagonal."""
+        terms = self.series(point, block)
+        terms = by_row(
+            scaled, block, terms if center is None else terms - center[:, None], amplitudes
+        )
+        return cross(terms, terms) if is_full else (terms**2).sum(axis=1)
+
+    def residual_squares(self, point: Point, block: Any, shares: Any, has_slopes: bool) -> Array:
+        own = self.own(point, block, has_slopes)
+        return scaled(own, shares) @ (own[0] if has_slopes else own).T
+
+    def sandwiched(self, point: Point, sigma: Array, block: Any, shares: Any) -> Array:
+        """The sum of h sigma h', which for plain instruments is sigma (x) Z'Z."""
+        instruments = self.instruments_of(point, block)
+        if instruments.ndim == 2:
+            return xp.kron(sigma, cross(scaled(instruments, shares), instruments))
+        return _contract(scaled(sigma @ instruments, shares), instruments)

@@ -1,0 +1,147 @@
+"""Ask XLA's CPU compiler for one kernel in place of one for each operation.
+
+Loops over small arrays run several times faster this way.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend import core
+
+from jgmm.execution.precision import real
+from jgmm.execution.rewrites import running_sums
+from jgmm.execution.rewrites.options import Tuning, tuned
+from jgmm.execution.switches import is_on
+from jgmm.execution.tracing.analyses import equations, name_of
+
+F = TypeVar("F", bound=Callable[..., Any])
+T = TypeVar("T")
+
+# What a single kernel is known to handle.
+_FUSABLE = frozenset(
+    """abs add add_any and argmax argmin atan2 bitcast_convert_type broadcast_in_dim ceil clamp
+    concatenate cond convert_element_type copy cos custom_jvp_call div dot_general dynamic_slice
+    dynamic_update_slice eq erf exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit
+    le log log1p logistic lt max min mul ne neg not optimization_barrier or pad platform_index pow
+    reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape rev rsqrt scan select_n sign
+    sin slice split sqrt square squeeze stack stop_gradient sub tanh transpose unstack while
+    xla_metadata_value""".split()
+)
+_PACK = 8  # XLA fuses a concatenation of up to this many arrays
+# These sizes are judgements of speed.
+_LARGEST_PRODUCT = 2**13  # multiplications, beyond which the library's product is much the faster
+_LARGEST_SMALL, _LARGEST_IN_LOOP = 2**15, 2**24  # numbers in an array of a fused kernel or loop
+# Fusing shortens the compilation on JAX 0.10 and lengthens it later, which only a study repays.
+_FUSES_FROM = Tuning.FIT if jax.__version_info__ < (0, 11) else Tuning.STUDY
+
+
+def single_kernel(function: F) -> F:
+    """`function`, fused if its arrays are small. Never differentiate the result."""
+    return _fused(function, _FUSES_FROM, _LARGEST_SMALL, needs_loop=False)
+
+
+def whole_fit(function: F) -> F:
+    """The same for a whole fit, which takes so long to compile that only a study repays it."""
+    return _fused(function, Tuning.STUDY, _LARGEST_SMALL, needs_loop=False)
+
+
+def single_loop(function: F) -> F:
+    """`function`, fused if it has a loop, as a simulation does. Never differentiate the result."""
+    return _fused(function, Tuning.FIT, _LARGEST_IN_LOOP, needs_loop=True)
+
+
+def _fused(function: F, least: Tuning, largest: int, needs_loop: bool) -> F:
+    def fused(*args: Any) -> Any:
+        if tuned.value < least or not is_on("fusion"):
+            return function(*args)
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+        inputs = [*closed.consts, *jax.tree.leaves(args)]
+        count = len(closed.consts)
+
+        can_fuse = _can_fuse(closed.jaxpr, largest, needs_loop)
+        has_sums = can_fuse and needs_loop and is_on("running-sums")
+        evaluate: Any = running_sums.evaluate if has_sums else jax.core.eval_jaxpr
+
+        def run(values: list[Any]) -> list[Array]:
+            return evaluate(closed.jaxpr, values[:count], *values[count:])
+
+        outputs = _as_one_kernel(run, inputs) if can_fuse else run(inputs)
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+    return cast(F, fused)
+
+
+def _can_fuse(jaxpr: core.Jaxpr, largest: int, needs_loop: bool) -> bool:
+    names = set()
+    for equation in equations(jaxpr):
+        names.add(name_of(equation.primitive))
+        sizes = [getattr(each.aval, "size", 0) for each in (*equation.invars, *equation.outvars)]
+        if max(sizes, default=0) > largest:
+            return False
+        is_product = (
+            equation.primitive.name == "dot_general"
+            and min(getattr(each.aval, "ndim", 0) for each in equation.invars) > 1
+        )
+        if is_product and sizes[0] * sizes[1] * sizes[2] > _LARGEST_PRODUCT**2:
+            return False
+    return names <= _FUSABLE and ("scan" in names or not needs_loop)
+
+
+def _as_one_kernel(run: Callable[[list[Any]], list[Array]], inputs: list[Any]) -> list[Array]:
+    inputs = [jnp.asarray(each) for each in inputs]
+
+    # XLA aborts the process (JAX 0.10) if a kernel has an input that it does not read. So an extra
+    # output reads them all, the barrier keeps constants from being folded in, and empty ones stay out.
+    def kernel(filled: list[Array]) -> tuple[list[Array], Any]:
+        rest = iter(filled)
+        values = [next(rest) if each.size else jnp.zeros(each.shape, each.dtype) for each in inputs]
+        return run(values), sum(each[(0,) * each.ndim].astype(jnp.float32) for each in filled)
+
+    found = jax.jit(kernel)(lax.optimization_barrier([each for each in inputs if each.size]))
+    # Tagging an output tags the call that made it.
+    tagged = set_xla_metadata(found, xla_cpu_small_call="true", inlineable="false")
+    return lax.optimization_barrier(tagged)[0]
+
+
+def packed_while(
+    continues: Callable[[T], Any],
+    measure: Callable[[T], Any],
+    advance: Callable[[T, Any], T],
+    first: T,
+) -> T:
+    """A loop that carries a few flat vectors and fuses `advance`, so that XLA has few kernels."""
+    if not is_on("fusion"):
+        return lax.while_loop(continues, lambda state: advance(state, measure(state)), first)
+    tree: Any
+    leaves, tree = jax.tree.flatten(first)
+    kinds = [(np.shape(leaf), jnp.result_type(leaf)) for leaf in leaves]
+
+    def pack(state: T) -> list[Array]:
+        flat = [jnp.asarray(leaf, real()).reshape(-1) for leaf in tree.flatten_up_to(state)]
+        return [jnp.concatenate(flat[at : at + _PACK]) for at in range(0, len(flat), _PACK)]
+
+    def unpack(packs: list[Array]) -> T:
+        found = []
+        for at, flat in zip(range(0, len(kinds), _PACK), packs, strict=True):
+            some = kinds[at : at + _PACK]
+            pieces = lax.split(flat, [math.prod(shape) for shape, _ in some])
+            found += [
+                piece.reshape(shape).astype(kind)
+                for piece, (shape, kind) in zip(pieces, some, strict=True)
+            ]
+        return tree.unflatten(found)
+
+    fused = single_kernel(lambda packs, measured: pack(advance(unpack(packs), measured)))
+    return unpack(
+        lax.while_loop(
+            lambda packs: continues(unpack(packs)),
+            lambda packs: fused(packs, measure(unpack(packs))),
+            pack(first),
+        )
+    )

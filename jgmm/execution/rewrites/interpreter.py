@@ -1,0 +1,47 @@
+"""Run a jaxpr equation by equation, with each one in the hands of a rewrite."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from jax.extend import core
+
+Known = dict[Any, Any]
+
+
+def bind(equation: core.JaxprEqn, values: Sequence[Any]) -> list[Any]:
+    """What the equation gives as it stands."""
+    primitive = equation.primitive
+    found = primitive.bind(*values, **primitive.get_bind_params(equation.params))
+    return found if primitive.multiple_results else [found]
+
+
+def interpret(
+    jaxpr: core.Jaxpr,
+    inputs: Sequence[Any],
+    apply: Callable[[core.JaxprEqn, list[Any]], Sequence[Any] | None],
+    literal: Callable[[Any], Any] = lambda value: value,
+    together: Callable[[list[tuple[core.JaxprEqn, list[Any]]]], Known] = lambda _: {},
+) -> list[Any]:
+    """`inputs` are the constants and then the arguments.
+
+    `apply` puts an equation off by returning None. Once nothing else can run, `together` gets all
+    such with their inputs, and gives their outputs by variable.
+    """
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+
+    def read(variable: Any) -> Any:
+        return literal(variable.val) if isinstance(variable, core.Literal) else known[variable]
+
+    waiting = list(jaxpr.eqns)
+    while waiting:
+        later, put_off = [], []
+        for equation in waiting:
+            if not all(isinstance(x, core.Literal) or x in known for x in equation.invars):
+                later.append(equation)
+            elif (outputs := apply(equation, values := list(map(read, equation.invars)))) is None:
+                put_off.append((equation, values))
+            else:
+                known.update(zip(equation.outvars, outputs, strict=True))
+        known.update(together(put_off))
+        waiting = later
+    return list(map(read, jaxpr.outvars))

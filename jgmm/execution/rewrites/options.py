@@ -1,0 +1,49 @@
+"""XLA's options for the CPU, and how far the program that is being traced may be rewritten."""
+
+import enum
+from typing import Any
+
+import jax
+
+from jgmm.execution.machine import on_cpu
+from jgmm.execution.switches import is_on
+from jgmm.execution.tracing.state import is_tracing
+
+# The options change between releases, so only the tested ones are tuned. XLA's YNN library is slow
+# on small arrays and cannot sit inside a single kernel.
+_NO_LIBRARY = {"xla_cpu_experimental_ynn_fusion_type": ""}
+BY_RELEASE: dict[Any, dict[str, Any]] = {
+    (0, 10): {**_NO_LIBRARY, "xla_cpu_use_fusion_emitters": False},
+    (0, 12): _NO_LIBRARY,
+}
+
+
+class Effort(enum.Enum):
+    """What the compiler is asked to spend."""
+
+    LEAST, USUAL, MOST = range(3)
+
+
+_BY_EFFORT: dict[Effort, dict[str, Any]] = {
+    Effort.LEAST: {"xla_backend_optimization_level": 0},  # compiles in a third of the time
+    Effort.USUAL: {},
+    Effort.MOST: {"xla_cpu_copy_insertion_use_region_analysis": True},
+}
+
+
+class Tuning(enum.IntEnum):
+    NONE = 0  # JAX allows the options on the outermost jit only, which may be the user's
+    FIT = 1
+    STUDY = 2  # runs often enough to repay a longer compilation
+
+
+tuned = jax.make_user_context(Tuning.NONE)  # of the program that is being traced
+
+
+def can_tune() -> bool:
+    is_tested = jax.__version_info__[:2] in BY_RELEASE and on_cpu()
+    return is_tested and not is_tracing() and is_on("xla-options")
+
+
+def compiler_options(effort: Effort) -> dict[str, Any]:
+    return {**BY_RELEASE[jax.__version_info__[:2]], **_BY_EFFORT[effort]}

@@ -1,0 +1,1 @@
+"""Work in pieces, dealt out to threads, processes and devices."""

@@ -1,0 +1,164 @@
+"""Run a study's tasks in chunks, on every local core or device."""
+
+import contextlib
+import time
+from collections.abc import Callable
+from concurrent import futures
+from typing import Any, Protocol
+
+import jax
+import numpy as np
+
+from jgmm.errors import TooLargeError
+from jgmm.execution.machine import core_count, device_memory, local_devices
+from jgmm.execution.sharing.batches import runs_in_turn
+from jgmm.execution.sharing.blocks import power_of_two
+from jgmm.execution.sharing.compile_ahead import dry_run
+from jgmm.execution.sharing.threads import started
+
+Deliver = Callable[[np.ndarray, np.ndarray], None]  # takes tasks and their rows
+
+_ALIGNED = 8  # JAX reads a chunk of the user's data in place if it starts at a multiple of this
+# The rest are judgements of speed or memory.
+_CHUNK_SECONDS = 0.1  # long beside a call from Python, and short enough for progress and Ctrl-C
+_LEAST_SECONDS = 1e-6  # a clock may report none
+_MOST_IN_TURN, _MOST_SIDE_BY_SIDE = 256, 2**14  # tasks in a chunk, on a CPU and on an accelerator
+_CHUNK_BYTES = 2**22  # of the tasks' own data in a chunk
+_MOST_GROWTH, _MOST_TAPER = 16, 8  # of a chunk: from one to the next, and toward the end
+_LIVE_ARRAYS = 16  # as large as its largest, that a task is taken to hold
+_MEMORY_PARTS = 2  # running tasks may take one such part of memory
+_FIRST_ITERATIONS = 48  # after which a task is put off to a batch of slow ones
+
+
+class Work(Protocol):
+    """Numbered tasks that each give a row."""
+
+    @property
+    def held_bytes(self) -> int:
+        """That each task of a chunk holds between its programs."""
+
+    @property
+    def largest_array(self) -> int: ...
+
+    def rows(self, tasks: np.ndarray, capacity: int, cap: int | None) -> np.ndarray:
+        """In a chunk with so many places. A `cap` limits the solver's iterations."""
+
+    def iterations(self, rows: np.ndarray) -> np.ndarray: ...
+
+
+class Chunks:
+    """They deal some work of `total` tasks out to the cores or devices."""
+
+    def __init__(self, work: Work, total: int, chunk_size: int | None) -> None:
+        self._work, self._in_turn, self._is_sized = work, runs_in_turn(), chunk_size is not None
+        self._devices = local_devices()
+        task_bytes = 8 * _LIVE_ARRAYS * work.largest_array
+        affordable = max(device_memory() // _MEMORY_PARTS // task_bytes, 1)
+        self.count = len(self._devices)
+        if self._in_turn:
+            self.count = min(max(self.count, core_count()), affordable)
+            capacity = power_of_two(_CHUNK_BYTES / max(work.held_bytes, 1), 1, _MOST_IN_TURN)
+        else:
+            share = -(-total // (self.count * jax.process_count()))
+            capacity = min(affordable, _MOST_SIDE_BY_SIDE, share)
+        self._capacity = capacity
+        if chunk_size:  # a chunk larger than the program's places takes several calls
+            self._capacity = min(chunk_size, capacity if self._in_turn else total)
+        self._size = chunk_size or (1 if self._in_turn else self._capacity)
+
+    def compile_ahead(self, task: int, compiles: bool = True) -> None:
+        """Trace all that `run` needs first and, if it `compiles`, start that on other threads."""
+        with dry_run(compiles), self._on(0):
+            cap = None if self._in_turn else _FIRST_ITERATIONS
+            self._work.rows(np.array([task]), self._capacity, cap)
+
+    def _on(self, worker: int) -> Any:
+        if len(self._devices) == 1:
+            return contextlib.nullcontext()
+        return jax.default_device(self._devices[worker % len(self._devices)])
+
+    def run(self, tasks: np.ndarray, deliver: Deliver) -> None:
+        """Deliver every task's row, from this thread, in whatever order they finish."""
+        if self._in_turn:
+            self._run(None, tasks, deliver)
+            return
+        # A batch waits for its slowest member, so the few slow tasks get a batch of their own.
+        slow = [tasks[:0]]
+
+        def sort_out(tasks: np.ndarray, rows: np.ndarray) -> None:
+            is_slow = self._work.iterations(rows) >= _FIRST_ITERATIONS
+            slow.append(tasks[is_slow])
+            deliver(tasks[~is_slow], rows[~is_slow])
+
+        self._run(_FIRST_ITERATIONS, tasks, sort_out)
+        if len(left := np.concatenate(slow)):
+            full, self._capacity = (
+                self._capacity,
+                power_of_two(2 * len(left) - 1, 1, self._capacity),
+            )
+            try:
+                self._run(None, left, deliver)
+            finally:
+                self._capacity = full
+
+    def _run(self, cap: int | None, tasks: np.ndarray, deliver: Deliver) -> None:
+        if len(tasks):  # the user's functions are traced here, where Ctrl-C and caches work
+            with dry_run(), self._on(0):
+                self._work.rows(tasks[:1], self._capacity, cap)
+        running: dict[futures.Future[Any], int] = {}
+        idle, taken = list(range(self.count)), 0
+        try:
+            while taken < len(tasks) or running:
+                while idle and taken < len(tasks):
+                    chunk, worker = tasks[taken : self._next_end(taken, len(tasks))], idle.pop()
+                    running[started(self._chunk, worker, cap, chunk)] = worker
+                    taken += len(chunk)
+                for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
+                    idle.append(running.pop(future))
+                    chunk, rows, seconds = future.result()
+                    self._learn(len(chunk), seconds)
+                    deliver(chunk, rows)
+        except KeyboardInterrupt:
+            for future in running:  # what is nearly done is worth keeping
+                deliver(*future.result()[:2])
+            raise
+        finally:
+            futures.wait(running)
+
+    def _next_end(self, taken: int, count: int) -> int:
+        if self._is_sized or not self._in_turn:
+            return taken + self._size
+        # Chunks shrink toward the end, so that all workers end together.
+        share = max(-(-(count - taken) // self.count), self._size // _MOST_TAPER)
+        end = taken + min(self._size, share)
+        return end if end - taken <= _ALIGNED else end - end % _ALIGNED
+
+    def _learn(self, size: int, seconds: float) -> None:
+        if self._in_turn and not self._is_sized:
+            wanted = int(size * _CHUNK_SECONDS / max(seconds, _LEAST_SECONDS))
+            self._size = max(min(wanted, _MOST_GROWTH * self._size, self._capacity), 1)
+
+    def _chunk(self, worker: int, cap: int | None, tasks: np.ndarray) -> tuple[Any, Any, float]:
+        began = time.perf_counter()
+        with self._on(worker):
+            rows = self._rows(cap, tasks)
+        return tasks, rows, time.perf_counter() - began
+
+    def _rows(self, cap: int | None, tasks: np.ndarray) -> np.ndarray:
+        """If the device runs out of memory, this chunk and all later ones are halved."""
+        if len(tasks) > (capacity := self._capacity):
+            parts = np.array_split(tasks, range(capacity, len(tasks), capacity))
+            return np.concatenate([self._rows(cap, part) for part in parts])
+        try:
+            return self._work.rows(tasks, capacity, cap)
+        except (jax.errors.JaxRuntimeError, ValueError) as error:  # the second, once it has run
+            if "RESOURCE_EXHAUSTED" not in str(error):
+                raise
+            if capacity == 1:
+                raise TooLargeError(
+                    "The device ran out of memory on a single replication. Use fewer rows or "
+                    "draws, store_shocks=False, or a device with more memory."
+                ) from error
+        self._capacity = min(self._capacity, capacity // 2)
+        self._size = min(self._size, self._capacity)
+        return self._rows(cap, tasks)

@@ -1,0 +1,75 @@
+"""Compile several programs side by side.
+
+They run one after another, so each would begin to compile only when the last had run. A dry run
+goes through them without running any: each starts to compile on a thread, and gives zeros.
+"""
+
+import contextlib
+import contextvars
+import threading
+from collections.abc import Callable, Iterator
+from concurrent import futures
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from jgmm.execution.machine import core_count
+from jgmm.execution.sharing.threads import alone, started
+from jgmm.execution.switches import is_on
+
+T = TypeVar("T")
+
+_compiles = contextvars.ContextVar[bool | None]("dry run", default=None)  # None outside one
+_compiling = 0
+_turn = threading.Condition()
+
+
+def is_dry_run() -> bool:
+    return _compiles.get() is not None
+
+
+def compiles_ahead() -> bool:
+    return bool(_compiles.get()) and is_on("compile-ahead")
+
+
+@contextlib.contextmanager
+def dry_run(compiles: bool | None = True) -> Iterator[None]:
+    """Unless it `compiles`, it only traces. None suspends a dry run."""
+    token = _compiles.set(compiles)
+    try:
+        with alone():
+            yield
+    finally:
+        _compiles.reset(token)
+
+
+def compile_ahead(evaluate: Callable[[T], Any], tree: T) -> None:
+    """`evaluate` gets a copy of `tree`, so that nothing that it keeps there outlasts it."""
+    # Zeros may well cause an error, and a real one comes again in the real evaluation.
+    with dry_run(), contextlib.suppress(Exception):
+        evaluate(jax.tree.map(lambda leaf: leaf, tree))
+
+
+def begin_compiling(traced: Any) -> futures.Future[None]:
+    """Once that has ended, JAX finds the program compiled, or tries again and raises the error."""
+    return started(_compile, traced.lower())
+
+
+def _compile(lowered: Any) -> None:
+    global _compiling
+    with _turn:  # each compilation holds much memory, so no more run than there are cores
+        _turn.wait_for(lambda: _compiling < core_count())
+        _compiling += 1
+    try:
+        lowered.compile()
+    finally:
+        with _turn:
+            _compiling -= 1
+            _turn.notify()
+
+
+def zeros_like(shape: Any) -> Any:
+    if shape.weak_type or jax.dtypes.issubdtype(shape.dtype, jax.dtypes.extended):
+        return jax.ShapeDtypeStruct(shape.shape, shape.dtype, weak_type=shape.weak_type)
+    return np.broadcast_to(np.zeros((), shape.dtype), shape.shape)

@@ -1,0 +1,53 @@
+"""Turn mechanisms for speed off, to test them against plain JAX and to measure what each gains.
+
+`JGMM_WITHOUT=rewrites` in the environment turns off every rewrite for the CPU. It also takes a
+list of single mechanisms, with commas.
+"""
+
+import contextlib
+import os
+from collections.abc import Iterator
+
+from jgmm.errors import check_choice
+
+REWRITES = ("fusion", "running-sums", "unrolling", "xla-options")
+MECHANISMS = (
+    *REWRITES,
+    "compile-ahead",
+    "thinning",
+    "numpy-sums",
+    "shared-draws",
+    "padding",
+    "shared-methods",
+    "lifted-numbers",
+    "short-studies",
+)
+
+
+def _named(*names: str) -> frozenset[str]:
+    for name in names:
+        check_choice("JGMM_WITHOUT", name, ("rewrites", *MECHANISMS))
+    return frozenset([*names, *REWRITES * ("rewrites" in names)])
+
+
+_off = _named(*os.environ.get("JGMM_WITHOUT", "").replace(",", " ").split())
+
+
+def is_on(mechanism: str) -> bool:
+    return mechanism not in _off
+
+
+def rewrites_off() -> frozenset[str]:
+    """They change what is traced and compiled, so they are part of a program's key."""
+    return _off and _off.intersection(REWRITES)
+
+
+@contextlib.contextmanager
+def without(*names: str) -> Iterator[None]:
+    """For every thread."""
+    global _off
+    before, _off = _off, _off | _named(*names)
+    try:
+        yield
+    finally:
+        _off = before

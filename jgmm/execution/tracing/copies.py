@@ -1,0 +1,60 @@
+"""Copies of the user's arrays, which later changes to them cannot reach."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jgmm.execution.machine import core_count, on_cpu
+from jgmm.execution.pytrees import is_key, is_traced
+from jgmm.execution.sharing.threads import in_threads
+
+_ALIGNMENT = 64  # bytes, at which XLA's CPU back end takes a buffer without copying it
+# The rest are judgements of speed or memory.
+_LARGE_COLUMN = 2**18  # numbers, from which threads repay their start
+_CACHED_NUMBERS = 2**16  # in a piece that is checked and then copied
+_MOST_COPIERS = 8  # copying is bound by memory, not by cores
+
+
+class Copy(NamedTuple):
+    values: Any
+    is_complete: bool  # if false, the column may or may not have missing values
+
+
+def own_copy(array: Any, dtype: Any = None, looks_for_missing: bool = False) -> Copy:
+    """On a CPU a JAX array is copied too, since it may share the memory of a NumPy array."""
+    if is_traced(array) or is_key(array):
+        return Copy(array if dtype in (None, array.dtype) else array.astype(dtype), False)
+    if isinstance(array, jax.Array) and not on_cpu():
+        return Copy(array.astype(array.dtype if dtype is None else dtype), False)
+    array = np.asarray(array)
+    dtype = array.dtype if dtype is None else dtype
+    if array.size < _LARGE_COLUMN:
+        return Copy(np.array(array, dtype=dtype), False)
+    copy = blank(array.shape, dtype)
+    workers = min(core_count(), _MOST_COPIERS)
+    parts = list(zip(*(np.array_split(each, workers) for each in (copy, array)), strict=True))
+    return Copy(copy, all(in_threads(lambda part: _fill(looks_for_missing, *part), parts, workers)))
+
+
+def blank(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """`np.empty`, but a large one is aligned, so that JAX uses it in place without a second copy."""
+    if math.prod(shape) < _LARGE_COLUMN:
+        return np.empty(shape, dtype)
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    buffer = np.empty(size + _ALIGNMENT, np.uint8)
+    return buffer[-buffer.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
+
+
+def _fill(looks_for_missing: bool, target: np.ndarray, source: np.ndarray) -> bool:
+    """Say whether all is known to be finite, from a look at each piece while it is in the cache."""
+    rows, is_finite = (
+        max(_CACHED_NUMBERS * len(source) // max(source.size, 1), 1),
+        looks_for_missing,
+    )
+    for first in range(0, len(source), rows):
+        piece = source[first : first + rows]
+        is_finite = is_finite and bool(np.isfinite(piece).all())
+        target[first : first + rows] = piece
+    return is_finite

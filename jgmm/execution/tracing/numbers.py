@@ -1,0 +1,78 @@
+"""Lift the numbers out of a trace, so that traces which differ only in them share a program."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend import core
+
+from jgmm.execution.precision import real
+from jgmm.execution.rewrites.interpreter import bind, interpret
+from jgmm.execution.switches import is_on
+from jgmm.execution.tracing.analyses import name_of
+from jgmm.execution.tracing.staging import Staged, stage
+
+
+def with_numbers_lifted(staged: Staged, *args: Any) -> Staged:
+    """The same function of `args`, with its real literals among its constants."""
+    if not is_on("lifted-numbers") or not staged.program.fingerprint.is_complete:
+        return staged
+    closed = jax.make_jaxpr(lambda *args: jax.tree.leaves(staged(*args)))(*args)
+    literals = [each for each in _literals(closed.jaxpr) if each.aval.dtype == real()]
+    places = {id(each): place for place, each in enumerate(literals)}
+    numbers = np.array([each.val for each in literals] + [0], real())  # never a scalar
+
+    def run(jaxpr: Any, inputs: Sequence[Any], lifted: Any) -> list[Any]:
+        def apply(equation: Any, values: list[Any]) -> list[Any]:
+            pairs = zip(equation.invars, values, strict=True)
+            values = [lifted[places[id(x)]] if id(x) in places else value for x, value in pairs]
+            if (counts := _scanned(equation)) is None:
+                return bind(equation, values)
+            body, (fixed, carried) = equation.params["jaxpr"], counts
+
+            def step(carry: Any, entries: Any) -> Any:
+                inputs = [*getattr(body, "consts", ()), *values[:fixed], *carry, *entries]
+                found = run(getattr(body, "jaxpr", body), inputs, lifted)
+                return found[:carried], found[carried:]
+
+            options = {name: equation.params[name] for name in ("length", "reverse", "unroll")}
+            first = [jnp.asarray(each) for each in values[fixed : fixed + carried]]
+            last, paths = lax.scan(step, first, values[fixed + carried :], **options)
+            return [*last, *paths]
+
+        return interpret(jaxpr, inputs, apply)
+
+    def function(*args: Any) -> Any:
+        inputs, lifted = [*closed.consts, *jax.tree.leaves(args)], lax.unstack(jnp.asarray(numbers))
+        return staged.program.tree.unflatten(run(closed.jaxpr, inputs, lifted))
+
+    return stage(function, *args, is_own=True)
+
+
+def _scanned(equation: Any) -> tuple[int, int] | None:
+    """How many of a scan's inputs are constant, and how many carried; None for anything else."""
+    if name_of(equation.primitive) != "scan":
+        return None
+    if "num_carry" in (options := equation.params):
+        return options["num_consts"], options["num_carry"]
+    try:
+        fixed, carried, _ = options["ft_in"].unpack()
+    except (KeyError, AttributeError, ValueError):  # a release of JAX that holds them otherwise
+        return None
+    body = getattr(options["jaxpr"], "jaxpr", options["jaxpr"])
+    is_direct = (len(body.invars), len(body.outvars)) == (
+        len(equation.invars),
+        len(equation.outvars),
+    )
+    return (len(fixed), len(carried)) if is_direct else None
+
+
+def _literals(jaxpr: Any) -> Iterator[Any]:
+    for equation in jaxpr.eqns:
+        yield from (each for each in equation.invars if isinstance(each, core.Literal))
+        if _scanned(equation) is not None:
+            body = equation.params["jaxpr"]
+            yield from _literals(getattr(body, "jaxpr", body))

@@ -1,0 +1,162 @@
+"""The sums of a dynamic panel, over blocks of units. A unit is the engine's row."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jgmm.covariance.sample import Sample
+from jgmm.estimation.row_problems import RowProblem
+from jgmm.evaluators.terms import Terms, scaled
+from jgmm.execution.derivatives import Point
+from jgmm.execution.driver import xp
+from jgmm.execution.precision import real
+from jgmm.execution.pytrees import pytree, static
+from jgmm.execution.sharing.blocks import Cost, added, over_slices
+from jgmm.models.panels.equations import ColumnPlan, Equations, equations_of
+
+_MOST_KEPT_NUMBERS = 2**24  # 128 MB. Beyond this, each pass builds the equations again
+
+
+class Block(NamedTuple):
+    equations: Equations
+    data: dict[str, Any]
+
+
+def _block(plan: ColumnPlan, data: dict[str, Any], units: slice) -> Block:
+    mine = {name: each[:, units] for name, each in data.items()}
+    return Block(equations_of(plan, mine), mine)
+
+
+def over_units(plan: ColumnPlan, data: Any, function: Callable[[Equations], Any]) -> list[Any]:
+    count = data[plan.variables[0]].shape[1]
+    return over_slices(
+        lambda units: function(_block(plan, data, units).equations), count, plan.numbers
+    )
+
+
+def reported_rows(plan: ColumnPlan, equations: Equations) -> Array:
+    """Which of the reported rows count: those in levels if there are any."""
+    return equations.counts[plan.transformed * plan.is_system :]
+
+
+@pytree
+class Units:
+    """In place of `Rows`."""
+
+    plan: ColumnPlan = static()
+    count: int = static()
+    data: dict[str, Any]
+    kept: dict[tuple[int, int], Block]
+
+    uses_numpy, is_one_block = True, False
+
+    @classmethod
+    def of(cls, plan: ColumnPlan, count: int, data: dict[str, Any]) -> "Units":
+        def made(units: slice) -> Any:
+            return (units.start, units.stop), _block(plan, data, units)
+
+        is_kept = count * plan.numbers <= _MOST_KEPT_NUMBERS
+        kept = dict(over_slices(made, count, plan.numbers)) if is_kept else {}
+        return cls(plan=plan, count=count, data=data, kept=kept)
+
+    def _each(self, function: Callable[[Block, slice], Any]) -> list[Any]:
+        def of_slice(units: slice) -> Any:
+            block = self.kept.get((units.start, units.stop)) or _block(self.plan, self.data, units)
+            return function(block, units)
+
+        return over_slices(of_slice, self.count, self.plan.numbers)
+
+    def sum(self, summand: Any, *operands: Any, shares: Any = None, **constants: Any) -> Any:
+        def of_block(block: Block, units: slice) -> Any:
+            return summand(*operands, block, None if shares is None else shares[units], **constants)
+
+        return added(self._each(of_block))
+
+    def map(self, function: Any, *operands: Any, stays: bool = False) -> Array:
+        return xp.concatenate(self._each(lambda block, _: function(*operands, block)), axis=-1)
+
+    def at_each(self, function: Callable[[Any], Any], points: Any, is_solved: bool) -> list[Any]:
+        return [function(point) for point in points]
+
+
+@pytree
+class PanelTerms(Terms):
+    """A unit's moments are Z'(y - Xb). Its instruments are held without their structural zeros."""
+
+    plan: ColumnPlan = static()
+
+    mixes_gram: ClassVar[bool] = False
+
+    @property
+    def is_by_row(self) -> bool:
+        return False
+
+    def in_blocks(self, data: Any, sample: Sample, cost: Cost, devices: Any) -> Units:
+        return Units.of(self.plan, sample.rows, data)
+
+    def observations(self, rows: Any) -> Any:
+        return rows.map(lambda block: reported_rows(self.plan, block.equations).sum(axis=0))
+
+    def _mixed(self, moments: Array) -> Array:
+        return moments if self.mix is None else self.mix @ moments
+
+    def _regressors(self, point: Point, block: Block) -> Array:
+        return block.equations.stack[1 + np.array(point.moving, int)]
+
+    def series(self, point: Point, block: Block) -> Array:
+        return self._mixed(block.equations.moments(block.equations.residuals(point.values)))
+
+    def slope_series(self, point: Point, place: int, block: Block) -> Array:
+        return -self._mixed(block.equations.moments(block.equations.stack[1 + point.moving[place]]))
+
+    def directed_slopes(self, point: Point, direction: Array, block: Block) -> Array:
+        combined = block.equations.combined(direction if self.mix is None else direction @ self.mix)
+        return -xp.einsum("krn,rn->kn", self._regressors(point, block), combined)
+
+    def totals(self, point: Point, block: Block, shares: Any, has_slopes: bool) -> Array:
+        residuals = block.equations.residuals(point.values)
+        stack = xp.concatenate([residuals[None], -self._regressors(point, block)])
+        return self._mixed(block.equations.crosses(scaled(stack, shares))).T
+
+    def totals_and_gram(self, point: Point, block: Block, shares: Any) -> tuple[Array, Array]:
+        """At zero. The gram is Z'HZ, for the pattern H of white noise."""
+        crosses, gram = block.equations.sums(self.plan.error_pattern(), shares)
+        signs = np.where(np.arange(crosses.shape[1]), -1, 1).astype(real())
+        return self._mixed(crosses * signs).T, gram
+
+    def squares(
+        self, point: Point, center: Any, block: Block, amplitudes: Any, is_full: bool
+    ) -> Any:
+        terms = self.series(point, block)
+        terms = scaled(terms if center is None else terms - center[:, None], amplitudes)
+        return terms @ terms.T if is_full else (terms**2).sum(axis=1)
+
+    def _transformed_squares(self, point: Point, block: Block, shares: Any) -> tuple[Array, Array]:
+        residuals = block.equations.residuals(point.values)[: self.plan.transformed]
+        counts = block.equations.counts[: self.plan.transformed]
+        return scaled(residuals**2, shares).sum(), scaled(counts, shares).sum()
+
+    def error_variance(self, mean: Callable[..., Any], point: Point, sample: Sample) -> Array:
+        squares, count = mean(PanelTerms._transformed_squares, point)
+        return squares / count / (1 if self.plan.is_orthogonal else 2)
+
+    def reported_residuals(self, point: Point, block: Block) -> Array:
+        """With NaN where a row does not count."""
+        counts = reported_rows(self.plan, block.equations)
+        return xp.where(counts, block.equations.residuals(point.values)[-len(counts) :], np.nan)
+
+    def _serial_terms(self, point: Point, order: int, block: Block) -> Array:
+        plan, changes = self.plan, block.equations
+        if plan.is_orthogonal:
+            bare = dataclasses.replace(plan, instruments=(), is_system=False, is_orthogonal=False)
+            changes = equations_of(bare, block.data)
+        residuals = changes.residuals(point.values)[: plan.transformed]
+        later = xp.concatenate([residuals[None], changes.stack[1:, : plan.transformed]])[:, order:]
+        return (later * residuals[:-order]).sum(axis=1)
+
+    def serial_products(self, problem: RowProblem, point: Point, order: int) -> tuple[Any, Any]:
+        found = problem.rows.map(PanelTerms._serial_terms, self, point, order)
+        return found[0], scaled(found[1:], problem.sample.multipliers).sum(axis=1) / problem.n

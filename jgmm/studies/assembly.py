@@ -1,0 +1,129 @@
+"""From a job's rows to a `Study` or `Studies`."""
+
+import collections
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jgmm.errors import InputError, NotApplicableError, UsageError, quoted
+from jgmm.models.fitting import fit_and_explain
+from jgmm.results.result import Result
+from jgmm.status import is_converged
+from jgmm.studies.axes import Axes
+from jgmm.studies.cells import Cell
+from jgmm.studies.collection import Studies
+from jgmm.studies.job import Job
+from jgmm.studies.records import Form
+from jgmm.studies.runner import records_of
+from jgmm.studies.setup import GridPoint
+from jgmm.studies.study import Study
+
+
+def axes_of(points: Sequence[GridPoint], design: list[str], grid: list[str]) -> Axes:
+    has_names = {each.cell.entries[0].label is not None for each in points}
+    if len(has_names) > 1:
+        raise UsageError(
+            "model gives a dict in some cells only. Return a dict from all, or from none."
+        )
+    axes = Axes(has_names.pop(), tuple(design), tuple(grid))
+    if len(set(axes.names)) < len(axes.names):
+        raise InputError(
+            f"The models, the design and the grid give the axes {quoted(axes.names)}. Rename one, "
+            "so that all differ."
+        )
+    return axes
+
+
+@dataclasses.dataclass(frozen=True)
+class _Replay:
+    """One estimator at one point, for a second look at any replication."""
+
+    cells: list[Cell]
+    cell_of: Callable[[np.ndarray], np.ndarray]
+    index: int
+    point: int
+    points: int
+
+    def _place(self, number: int) -> tuple[Cell, int]:
+        task = number * self.points + self.point
+        return self.cells[self.cell_of(np.array([task]))[0]], task
+
+    @property
+    def can_refit(self) -> bool:
+        return self._place(0)[0].entries[self.index].pose is not None
+
+    def data(self, number: int) -> Any:
+        cell, task = self._place(number)
+        return cell.source.arrays(task)
+
+    def refit(self, number: int) -> Result:
+        cell, task = self._place(number)
+        if (pose := cell.entries[self.index].pose) is None:
+            raise NotApplicableError(
+                f"An Estimator has no result to give. Call its function on study.data({number})."
+            )
+        return fit_and_explain(lambda: pose(cell.source.data(task), np.int32(number), True))
+
+
+def with_unequal_sizes(form: Form) -> Form:
+    if (description := form.description).n_obs is None:
+        return form
+    details = (("Observations", "those of each data set"), *description.details)
+    description = dataclasses.replace(description, n_obs=None, n_dropped=0, details=details)
+    return dataclasses.replace(form, description=description)
+
+
+def assembled(
+    kind: str,
+    job: Job,
+    rows: np.ndarray,
+    points: Sequence[GridPoint],
+    axes: Axes,
+    unread: list[str],
+) -> Study | Studies:
+    """`unread` are names in the design that no function takes."""
+    by_model: dict[Any, dict[tuple[Any, ...], Study]] = collections.defaultdict(dict)
+    for at, (cell, truths, place) in enumerate(points):
+        key = (*cell.design.values(), *truths.points[place])
+        for index, records in enumerate(records_of(rows[at :: job.points], cell.forms)):
+            form, entry = cell.forms[index], cell.entries[index]
+            if entry.own and (first := job.errors.get((cell, index))):
+                note = f"The function raised {first[1]!r}, as in replication {first[0]}."
+                form = dataclasses.replace(form, notes=(*form.notes, note))
+            truth = truths.for_layout(form.description.layout, place, is_strict=not axes.names)
+            replay = _Replay(job.cells, job.cell_of, index, at, job.points)
+            by_model[entry.label][(entry.label,) * axes.has_models + key] = Study(
+                kind, form, records, truth, replay
+            )
+    studies = {key: study for some in by_model.values() for key, study in some.items()}
+    found: Any = (
+        Studies(axes, studies, _idle_notes(axes, studies, unread)) if axes.names else studies[()]
+    )
+    found._warn()
+    return found
+
+
+def _idle_notes(
+    axes: Axes, studies: Mapping[tuple[Any, ...], Study], unread: list[str]
+) -> list[str]:
+    """A warning for each axis along which no number changes."""
+    notes = []
+    for at, name in list(enumerate(axes.names))[axes.has_models :]:
+        lines = collections.defaultdict(list)
+        for key, study in studies.items():
+            lines[key[:at] + key[at + 1 :]].append(study._records)
+        pairs = [(line[0], other) for line in lines.values() for other in line[1:]]
+        is_idle = any(is_converged(first.status).any() for first, _ in pairs) and all(
+            np.array_equal(a, b, equal_nan=True)
+            for pair in pairs
+            for a, b in zip(*pair, strict=True)
+        )
+        if is_idle or name in unread:
+            option = "grid" if name in axes.grid else "design"
+            notes.append(
+                f"Nothing reads {name!r} in the {option}, so its values give the same study. Check "
+                "its spelling, and that dgp uses it."
+            )
+    return notes

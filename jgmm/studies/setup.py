@@ -1,0 +1,146 @@
+"""From the user's models and options to the cells of a study."""
+
+import copy
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, cast
+
+import jax
+import numpy as np
+
+from jgmm.errors import InputError, UsageError, require_callable
+from jgmm.estimation import jumps, program
+from jgmm.execution.driver import hosting
+from jgmm.execution.precision import real
+from jgmm.inputs.arguments import Arguments
+from jgmm.inputs.keys import stream
+from jgmm.models.fitting import jump_report
+from jgmm.models.matching.smm import SMM
+from jgmm.models.model import Model
+from jgmm.models.posed import Call, Posed
+from jgmm.studies.cells import Cell, Entry, Pose, Source
+from jgmm.studies.estimator import Estimator
+from jgmm.studies.pipeline import posing_of
+from jgmm.studies.truths import Truths
+
+Estimators = dict[str | None, Model | Estimator]  # by name; a single one has none
+
+
+def by_label(given: Any, resolve: Callable[..., Any] | None = None) -> Estimators:
+    """`resolve` calls an entry that is a function of the design."""
+    models = dict(given) if isinstance(given, Mapping) else {None: given}
+    if resolve is not None:
+        models = {name: resolve(each, role=f"The model {name!r}") for name, each in models.items()}
+    is_named = not isinstance(given, Mapping) or all(isinstance(name, str) for name in models)
+    if not (models and is_named and all(isinstance(x, Model | Estimator) for x in models.values())):
+        raise UsageError(
+            "model must be a jgmm model, such as jgmm.GMM(...), a jgmm.Estimator, or a dict of them "
+            "by name."
+        )
+    return models
+
+
+def is_traceable(estimator: Model | Estimator) -> bool:
+    return estimator._jit if isinstance(estimator, Model) else estimator.jit
+
+
+class GridPoint(NamedTuple):
+    """One point of the grid in one cell of the design."""
+
+    cell: Cell
+    truths: Truths
+    place: int  # among those true values
+
+
+class Setup:
+    """What all replications share. It holds copies, so that later edits cannot reach a study."""
+
+    def __init__(
+        self,
+        key: Any,
+        args: Any,
+        weights: Any,
+        collect: Any,
+        missing: str = "raise",
+        renews_shocks: bool = True,
+    ) -> None:
+        if collect is not None:
+            require_callable(collect, "collect")
+        self.key, self.arguments, self._collect = key, Arguments.of(args), collect
+        self.args, self._renews_shocks = self.arguments.unpack(), renews_shocks
+        self._call = Call(args=self.args, weights=copy.deepcopy(weights), missing=missing)
+        self._frozen: dict[Model, Model] = {}
+
+    def frozen(self, models: Estimators) -> Estimators:
+        """A model that serves several cells traces its functions once for them all."""
+        for each in models.values():
+            if isinstance(each, Model) and each not in self._frozen:
+                self._frozen[each] = each._frozen()
+        return {name: self._frozen[x] if isinstance(x, Model) else x for name, x in models.items()}
+
+    def _pose(self, model: Model, data: Any, number: Any, is_strict: bool) -> Posed:
+        if self._renews_shocks and isinstance(model, SMM):
+            model = model._with_key(jax.random.key_data(stream(self.key, "shocks", number)))
+        return model._pose(data, self._call if is_strict else self._call._replace(missing=None))
+
+    def _cell(self, source: Source, models: Estimators, design: Any, first: int) -> Cell:
+        entries = [
+            Entry(
+                name, x._jit, functools.partial(self._pose, x), has_fixed_names=x._has_fixed_names
+            )
+            if isinstance(x, Model)
+            else Entry(name, x.jit, own=x.function)
+            for name, x in models.items()
+        ]
+        return Cell(source, entries, self.key, self._collect, first, design)
+
+    def points(
+        self, source: Source, models: Estimators, truths: Truths, design: Any, first: int
+    ) -> list[GridPoint]:
+        """Those that begin at the task `first`. They share a cell if they share their solvers."""
+        data = functools.cache(lambda: source.data(first))
+        models = {
+            k: x._for_data_like(data) if isinstance(x, Model) else x for k, x in models.items()
+        }
+        cell = self._cell(source, models, design, first)
+        posed = posing.posed if (posing := posing_of(cell)) else {}
+        doubted = [
+            index
+            for index, each in posed.items()
+            if each.problem.may_jump and not each.problem.settings.is_derivative_free
+        ]
+        cells, points = {frozenset[int](): cell}, []
+        for place in range(len(truths.values)):
+            rough = frozenset(
+                x for x in doubted if _is_rough(cell, x, first + place, truths, place)
+            )
+            if rough not in cells:
+                switched = {
+                    name: _without_derivatives(cast(Model, each)) if index in rough else each
+                    for index, (name, each) in enumerate(models.items())
+                }
+                cells[rough] = self._cell(source, switched, design, first + place)
+            points.append(GridPoint(cells[rough], truths, place))
+        return points
+
+
+def _without_derivatives(model: Model) -> Model:
+    return model._replace(settings=model._settings.without_derivatives())
+
+
+@hosting()
+def _is_rough(cell: Cell, index: int, task: int, truths: Truths, place: int) -> bool:
+    """Whether a point's first replication, near the true values, calls for doing without slopes.
+
+    If not, any other that does goes to the host, which is slower but ends as `fit` does.
+    """
+    pose = cast(Pose, cell.entries[index].pose)
+    problem = pose(cell.source.data(task), cell.inputs(task)[0], False).problem
+    truth = truths.for_layout(problem.space.layout, place, is_strict=False)
+    theta = problem.space.free_in(
+        np.where(np.isnan(truth), problem.space.values, truth).astype(real())
+    )
+    findings = jumps.examine(program.prepare(problem), theta, not problem.may_switch)
+    if findings.jumps.any() and not problem.may_switch:
+        raise InputError(jump_report(problem, findings))
+    return findings.is_rough and problem.may_switch
