@@ -218,7 +218,7 @@ def test_moments_that_jump_in_some_data_sets_only():
         model, {"smooth": (sets[0], Status.CONVERGED), "jumps": (sets[1], Status.CONVERGED)}
     )
     traced = jax.vmap(model.estimate)(jax.tree.map(lambda *each: np.stack(each), *sets))
-    assert traced.status.tolist() == [Status.CONVERGED, Status.NOT_DIFFERENTIABLE]
+    assert traced.converged.tolist() == [True, False]
 
 
 def test_a_kink_is_no_jump_under_a_trace():

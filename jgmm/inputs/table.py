@@ -69,13 +69,14 @@ def unknown_column(name: Any, known: Iterable[Any]) -> UnknownNameError:
 class DataTable:
     """A DataFrame, a structured array or any pytree of columns."""
 
-    def __init__(self, data: Any) -> None:
+    def __init__(self, data: Any, has_rows: bool = True) -> None:
         if data is None or isinstance(data, str):
             raise UsageError(
                 f"The data are {data!r}. Pass a DataFrame, a dict of arrays or an array."
             )
         leaves, structure = flatten(columns_of(data))
-        require_same_order(leaves)
+        if has_rows:
+            require_same_order(leaves)
         self.indexed: Any = next((leaf for leaf in leaves if _has_index(leaf)), None)
         names = tuple(path or "data" for path in structure.paths())
         self.arrays = {

@@ -12,6 +12,7 @@ from jgmm.execution.sharing.batches import runs_in_turn
 from jgmm.execution.tracing.copies import own_copy
 from jgmm.inputs.columns import dtype_for, for_device, group_codes, incomplete_in, kind_of
 from jgmm.inputs.table import DataTable
+from jgmm.models.matching.minimum_distance import MinimumDistance
 from jgmm.models.model import Model
 from jgmm.studies.truths import Truths
 
@@ -89,7 +90,8 @@ def stacks_of(given: Any, models: Sequence[Model], truths: Truths) -> list[Stack
                 f"{counts}. Stack them with np.stack, or pass a list of data sets."
             )
         return [Stack(table, table.arrays, np.arange(max(counts.values())), labels, truths)]
-    tables, groups = [DataTable(each) for each in given], collections.defaultdict(list)
+    has_rows = not (models and all(isinstance(each, MinimumDistance) for each in models))
+    tables, groups = [DataTable(each, has_rows) for each in given], collections.defaultdict(list)
     names = tables[0].schema.names
     for place, table in enumerate(tables):
         if set(table.arrays) != set(names):

@@ -150,7 +150,7 @@ class DynamicPanel(DataModel):
             raise UsageError("DynamicPanel takes no args or devices. Leave them out.")
         spec, table = self._specification, DataTable(data)
         panel = self._read(table, call.missing)
-        is_known = not is_traced(panel.values)
+        is_known, is_unfit = not is_traced(panel.values), self._is_unfit(panel)
         is_like_first = self._selection is not None and not (is_known and call.is_strict)
         units = _Beside(panel, table, self._groupings, call)
         if (rows := units.gathered(np.arange(panel.sources.shape[1]))).dropped:
@@ -197,9 +197,7 @@ class DynamicPanel(DataModel):
             traces=[],
             covariance=str(covariance) if covariance._groupings else "clustered by unit",
             terms=sample.independent_terms() if sample.clusters or sample.se_clusters else None,
-            is_unfit=None
-            if call.is_strict
-            else rows.is_unfit | units.varies | self._is_unfit(panel),
+            is_unfit=None if call.is_strict else rows.is_unfit | units.varies | is_unfit,
             n_obs=int(counts.sum()) if is_known or is_like_first else None,
             n_dropped=panel.unlabelled,
             first_weight="optimal for white noise",

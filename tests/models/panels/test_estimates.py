@@ -209,3 +209,35 @@ def test_the_bootstrap_resamples_units():
     assert_allclose(flat(study.bootstrap_std_errors), flat(fit.std_errors), rtol=0.12)
     assert abs(study.bootstrap_j_p_value - fit.j_p_value) < 0.08
     assert "whole units" in study.summary()
+
+
+def test_whole_weights_are_repeated_units_in_one_cluster():
+    counts = 1 + np.arange(300) % 3
+    weighted = model(collapse=True).fit(WIDE, weights=counts)
+    origin = np.repeat(np.arange(300), counts)
+    repeated = model(collapse=True, covariance=jgmm.Cluster(origin)).fit(
+        {name: each[origin] for name, each in WIDE.items()}
+    )
+    assert_allclose(weighted._values, repeated._values, rtol=1e-9)
+    assert_allclose(weighted.cov, repeated.cov, rtol=1e-8)
+    assert_allclose(weighted.j_statistic, repeated.j_statistic, rtol=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore:The estimate of 'x' is on a bound")
+def test_the_shared_options_match_the_general_engine():
+    y, x, z, *_ = by_hand.equations(WIDE, False, False, True)
+    regions, weight = np.arange(300) % 60, np.diag(1.0 + np.arange(z.shape[-1]))
+    options = {"covariance": jgmm.Cluster(regions), "initial_weight": weight, "se": "sandwich"}
+    options |= {"fixed": {"z": 0.2}, "bounds": {"x": (0.9, None)}}
+    fit = model(collapse=True, **options).fit(WIDE)
+    general = jgmm.GMM(
+        lambda b, unit: (
+            (unit["y"] - unit["x"] @ jnp.stack([b["L1.y"], b["x"], b["z"]])) @ unit["z"]
+        ),
+        {"L1.y": 0.5, "x": 1.5, "z": 0.2},
+        **options,
+    ).fit({"y": y, "x": x, "z": z})
+    assert fit.status == general.status == jgmm.Status.ON_BOUND
+    assert_allclose(fit._values, general._values, rtol=1e-7)
+    assert_allclose(fit.cov, general.cov, rtol=1e-6)
+    assert_allclose(fit.j_statistic, general.j_statistic, rtol=1e-7)
