@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow lint docs docs-serve tutorials bench bench-growth
+.PHONY: demo test test-slow lint docs docs-serve tutorials bench bench-growth bench-mechanisms
 
 demo: $(VENV)/.base
 	$(BIN)/python examples/demo.py
@@ -35,6 +35,9 @@ bench: $(VENV)/.bench
 
 bench-growth: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.growth $(WORKLOADS)
+
+bench-mechanisms: $(VENV)/.bench
+	$(BIN)/python -m benchmarks.mechanisms $(WORKLOADS)
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

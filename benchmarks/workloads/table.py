@@ -16,6 +16,7 @@ DESIGN = {"n": [100, 250, 1000], "strength": [0.2, 0.4]}
 METHODS = ("one-step", "two-step", "iterated", "cue")
 TRUTH, START, REPLICATIONS = np.array([0.1, 0.4, 0.2]), np.zeros(3), 1000
 _COMPARED = 20  # replications of each cell
+_BATCH = 20  # under one `vmap`; with a whole cell, JAX's batched LAPACK hangs on two cores
 _MOST_STEPS, _SETTLED = 100, 1e-7  # of the peers' iterated estimator
 
 
@@ -185,7 +186,12 @@ def by_optimistix() -> Any:
         return jax.vmap(with_errors)(jnp.stack([one, two, iterated, cue]), roots)
 
     program = jax.jit(jax.vmap(fits, (0, None)))
-    return lambda: by_replication([program(*each) for each in peers_normals()])
+
+    def cell(normals: np.ndarray, strength: float) -> np.ndarray:
+        batches = np.split(normals, REPLICATIONS // _BATCH)
+        return np.concatenate([np.asarray(program(each, strength)) for each in batches])
+
+    return lambda: by_replication([cell(*each) for each in peers_normals()])
 
 
 CASES = [

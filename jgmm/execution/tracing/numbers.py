@@ -12,7 +12,7 @@ from jax.extend import core
 from jgmm.execution.precision import real
 from jgmm.execution.rewrites.interpreter import bind, interpret
 from jgmm.execution.switches import is_on
-from jgmm.execution.tracing.analyses import name_of
+from jgmm.execution.tracing.analyses import equations, name_of
 from jgmm.execution.tracing.staging import Staged, stage
 
 
@@ -29,6 +29,8 @@ def with_numbers_lifted(staged: Staged, *args: Any) -> Staged:
         def apply(equation: Any, values: list[Any]) -> list[Any]:
             pairs = zip(equation.invars, values, strict=True)
             values = [lifted[places[id(x)]] if id(x) in places else value for x, value in pairs]
+            if _draws(equation):  # or XLA makes the numbers anew for each column that reads them
+                return lax.optimization_barrier(bind(equation, values))
             if (counts := _scanned(equation)) is None:
                 return bind(equation, values)
             body, (fixed, carried) = equation.params["jaxpr"], counts
@@ -50,6 +52,13 @@ def with_numbers_lifted(staged: Staged, *args: Any) -> Staged:
         return staged.program.tree.unflatten(run(closed.jaxpr, inputs, lifted))
 
     return stage(function, *args, is_own=True)
+
+
+def _draws(equation: Any) -> bool:
+    """Whether it calls one of JAX's samplers, or a jitted function that does."""
+    return name_of(equation.primitive) == "jit" and any(
+        name_of(each.primitive) == "random_bits" for each in equations(equation.params["jaxpr"].jaxpr)
+    )
 
 
 def _scanned(equation: Any) -> tuple[int, int] | None:
