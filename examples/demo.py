@@ -1,4 +1,4 @@
-"""GMM and SMM on US quarterly data, and a Monte Carlo study of the SMM estimator."""
+"""GMM and SMM on US quarterly data, and a Monte Carlo table for the SMM estimator."""
 
 import jax.numpy as jnp
 
@@ -30,15 +30,26 @@ def describe(means):
 
 print("\n\n2. An AR(1) for GDP growth, by simulated moments\n")
 growth = jgmm.datasets.growth()["gdp"]
-smm = jgmm.SMM(
-    jgmm.Markov(step, initial=0.0, burn_in=50),
-    jgmm.Averages(lambda w: jnp.append(w[0], w[0] * w), lags=2, transform=describe),
-    start={"mean": 2.0, "rho": 0.1, "sigma": 2.0},
-    shocks=(50 + len(growth),),
-    draws=20,
-)
-result = smm.fit(growth)
+
+
+def autoregression(periods, draws):
+    return jgmm.SMM(
+        jgmm.Markov(step, initial=0.0, burn_in=50),
+        jgmm.Averages(lambda w: jnp.append(w[0], w[0] * w), lags=2, transform=describe),
+        start={"mean": 2.0, "rho": 0.1, "sigma": 2.0},
+        shocks=(50 + periods,),
+        draws=draws,
+    )
+
+
+result = autoregression(len(growth), draws=20).fit(growth)
 print(result.summary(), result.fit_table(), sep="\n\n")
 
-print("\n\n3. That estimator on 2,000 data sets simulated at the estimate\n")
-print(jgmm.monte_carlo(smm, truth=result.params, replications=2000).summary())
+print("\n\n3. That estimator on data simulated at the estimate, with few draws and with more\n")
+studies = jgmm.monte_carlo(
+    autoregression,
+    design={"periods": [len(growth)], "draws": [2, 20]},
+    truth=result.params,
+    replications=2000,
+)
+print(studies.table(["bias", "rmse", "coverage"], rows="parameter", columns="draws"))

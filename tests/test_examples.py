@@ -8,14 +8,22 @@ import pytest
 from tests.designs import ROOT, flat, partly_slow
 
 NAMES = sorted(path.stem for path in ROOT.glob("examples/*.py"))
-SLOW = ("demo", "growth_model", "life_cycle", "panel_choice", "stochastic_volatility")
+SLOW = ("demo", "growth_model", "life_cycle", "panel_choice", "stochastic_volatility", "windmeijer")
 
 
 @pytest.mark.parametrize("name", partly_slow(NAMES, SLOW))
 def test_example(name, capsys):
     found = runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
     if name == "demo":
-        assert "2,000, of which 2,000 converged" in capsys.readouterr().out
+        assert "coverage" in capsys.readouterr().out
+        assert all(each.converged.all() for each in found["studies"].values())
+    elif name == "windmeijer":
+        spread, error = (
+            found["studies"].table(each, rows="model", columns="periods").to_frame().iloc[:, 1]
+            for each in ("sd", "mean_se")
+        )
+        assert error["two-step"] < 0.75 * spread["two-step"]
+        np.testing.assert_allclose(error.drop("two-step"), spread.drop("two-step"), rtol=0.12)
     elif name == "influential_observations":
         np.testing.assert_allclose(*np.transpose(found["changes"]), rtol=0.1)
     elif name == "demand":  # jointly, since one of four separate intervals often misses

@@ -103,6 +103,10 @@ class Covariance:
         """How many terms S adds up, and what they are."""
         return sample.independent_terms()
 
+    def _notes(self, n: int) -> list[str]:
+        """Warnings on its use with so many rows."""
+        return []
+
     def _without_labels(self) -> Self:
         """The part that a compiled program depends on."""
         return self

@@ -110,6 +110,15 @@ class HAC(Covariance):
         lags = default_lags(n) if self.lags is None else self.lags
         return lags + (lags == 0) * _NO_LAGS if self.kernel == "truncated" else lags + 1.0
 
+    def _notes(self, n: int) -> list[str]:
+        is_given = not self._is_automatic and (self.lags or self.bandwidth)
+        if not is_given or (bandwidth := self._fixed_bandwidth(n)) < n:
+            return []
+        return [
+            f"The HAC bandwidth, {bandwidth:g}, reaches the number of rows, {n}. Standard errors "
+            "then shrink toward zero, and tests reject far too often. Use far fewer lags."
+        ]
+
     def _of_terms(self, terms: Array, sample: Sample, bandwidth: Any, unmix: Any) -> LongRun:
         """S = sum over s and t of k(|s - t| / bandwidth) u_s u_t' / n.
 

@@ -36,6 +36,8 @@ def long_run_covariance(x: Any, spec: Any, *, weights: Any = None) -> Any:
     labels = {f"cluster {i + 1}": as_array(each) for i, each in enumerate(spec._groupings)}
     extra = {} if weights is None else {"weights": check_weights(as_array(weights))}
     n = count_rows({"x": x, **labels, **extra})
+    for note in spec._notes(n):
+        warn(note)
     remedy = "Remove or fill those rows."
     find_incomplete({**labels, **extra}, remedy)
     codes = cluster_codes(labels.values())

@@ -125,7 +125,10 @@ def judged(prepared: Problem, outcome: Outcome, is_handed_over: bool) -> Judged:
     if problem.fault is not None:
         is_doubtful |= problem.fault > 0
     is_sound = is_converged(seen.status)
-    if problem.may_jump and not problem.settings.is_derivative_free:
+    is_exact = not problem.settings.is_derivative_free
+    if is_exact and is_handed_over and problem.is_simulated and not problem.may_jump:
+        is_doubtful |= rarely(is_sound, lambda: jumps.is_at_odds(problem, seen), np.True_)
+    elif is_exact and (problem.may_jump or problem.is_simulated):
         is_rough = rarely(is_sound, lambda: jumps.is_suspect(problem, seen), np.True_)
         is_doubtful |= is_rough
         outcome = failed(outcome, Status.NOT_DIFFERENTIABLE, is_sound & is_rough)

@@ -30,6 +30,9 @@ _LEAST_ERROR = 1e-6  # of a moment, as a share of its error at the start
 _SCREEN_MISS = 0.04  # in standard errors; a smooth g misses Simpson's rule by far less
 _SCATTER = 0.1  # of the derivative about its trend, beyond which standard errors suffer
 
+# The one difference that is taken of every simulated model.
+_CHECK_SHARE, _CHECK_MISS = 1 / 4, 0.05  # of the screening step, and of the change that G predicts
+
 # The search for its interval.
 _FIRST_WIDTH, _WIDEST = 0.1, 10  # in sizes of the parameter
 _ROUNDS, _LATE_ROUNDS, _LATE_POWER = 8, 3, 0.5  # the last few take this power of their factor
@@ -166,13 +169,51 @@ def _is_plainly_smooth(
     return bool((miss <= _screening_slack(len(theta), errors)).all())
 
 
+def _errors_at(problem: Problem, outcome: Outcome) -> Array:
+    return positive_errors(problem, xp.sqrt(abs(diagonal(outcome.moment_cov)) / problem.n))
+
+
+def is_at_odds(problem: Problem, outcome: Outcome, slopes: Any = None) -> Any:
+    """Whether G misses a central difference over about a standard error, whatever the trace holds.
+
+    A narrow smoothing, a ratio or a nested fit can be as rough as a jump.
+    """
+    theta, errors = problem.space.free_in(outcome.values), _errors_at(problem, outcome)
+    slopes = outcome.slopes if slopes is None else slopes
+    step, moments = (
+        _CHECK_SHARE * _screening_step(slopes, errors),
+        journal.watched(problem.moments, 0),
+    )
+    step = xp.where(xp.isfinite(step), step, 0)
+    low, high = (clip(theta + side * step, problem.box) for side in (-1, 1))
+
+    def advance(carry: Any) -> Any:  # a loop, so that g is compiled once
+        count, change = carry
+        return count + 1, moments(xp.where(count == 0, low, high)) - change
+
+    change = while_loop(lambda carry: carry[0] < 2, advance, (0, xp.zeros_like(errors)))[1]
+    expected = (high - low) @ slopes
+    is_near = lengths((change - expected) / errors) < _CHECK_MISS * lengths(expected / errors)
+    return ~is_near | (step == 0).any()
+
+
+@hosting()
+def agrees_with_differences(problem: Problem, outcome: Outcome) -> bool:
+    """The opposite, on the host. A part of the draws is rougher than all, so it can clear them."""
+    if (part := problem.thinned()) is not None:
+        slopes = journal.watched(part.linearize, (0, 0))(part.space.free_in(outcome.values))[1]
+        if not is_at_odds(part, outcome, slopes):
+            return True
+    return not is_at_odds(problem, outcome)
+
+
 def is_suspect(problem: Problem, outcome: Outcome) -> Any:
     """For the device: whether `examine` might find something. It looks along one line only.
 
     Three points clear a smooth g. The others are taken only if those fail, and clear kinks.
     """
     theta = problem.space.free_in(outcome.values)
-    errors = positive_errors(problem, xp.sqrt(abs(diagonal(outcome.moment_cov)) / problem.n))
+    errors = _errors_at(problem, outcome)
     step, slack = _screening_step(outcome.slopes, errors), _screening_slack(len(theta), errors)
     low, high = (clip(theta + side * step, problem.box) for side in (-1, 1))
     low, span = low + _INSET * (high - low), (1 - 2 * _INSET) * (high - low)

@@ -46,6 +46,7 @@ class Problem:
     has_natural_weight: bool = static(False)
     is_likelihood: bool = static(False)
     k_test_obstacle: str | None = static(None)  # why the slopes of S do not give cov(G, g)
+    lacking_options: tuple[str, ...] = static(())  # of the usual ones, so that none is advised
     against_redundancy: str = static("Remove what is redundant.")  # among the moments
 
     def replace(self, **changes: Any) -> Self:
@@ -93,6 +94,10 @@ class Problem:
     def draw_counts(self) -> list[int] | None:
         """For g and for Omega, if the model is simulated."""
         return None
+
+    @property
+    def is_simulated(self) -> bool:
+        return self.draw_counts is not None
 
     @property
     def pieces(self) -> Any:

@@ -1,5 +1,6 @@
 """From the user's Python to functions that a problem can hold. Only here does `jit` matter."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -24,15 +25,16 @@ from jgmm.evaluators.matching.simulators import (
     stage_finish,
     stage_simulator,
 )
-from jgmm.evaluators.plain import Calls, PlainEvaluator, PlainParameterFunction, copied
+from jgmm.evaluators.plain import Calls, PlainEvaluator, PlainParameterFunction, copied, detached
 from jgmm.evaluators.plain_data import PlainFunction, PlainInstruments, RowByRow
 from jgmm.evaluators.staged import DataFunction, ParameterFunction, RowFunction, stage_on_data
 from jgmm.execution.precision import real
+from jgmm.execution.pytrees import is_traced
 from jgmm.execution.sharing.executors import Pool
 from jgmm.execution.tracing.advice import explained
 from jgmm.execution.tracing.staging import stage
 from jgmm.inputs.arguments import Arguments
-from jgmm.inputs.parameters import Layout
+from jgmm.inputs.parameters import Layout, ParameterSpace
 from jgmm.inputs.structure import Named
 from jgmm.inputs.table import DataTable
 
@@ -43,12 +45,20 @@ class Binder:
     """It traces each function. With a dict for `traces`, it does so only once."""
 
     def __init__(
-        self, layout: Layout, arguments: Arguments, solve_model: Any, traces: dict[Any, Any] | None
+        self,
+        space: ParameterSpace,
+        arguments: Arguments,
+        solve_model: Any,
+        traces: dict[Any, Any] | None,
     ) -> None:
-        self.layout, self.arguments, self._traces = layout, arguments, traces
-        trace = functools.partial(stage_solution, solve_model, layout, arguments)
+        self.layout, self.arguments, self._traces = space.layout, arguments, traces
+        # An estimate may be differentiated in a fixed value that is being traced.
+        has_constants = space.count < len(space.layout.names) and not is_traced(space.values)
+        self._free = space.layout.free if has_constants else None
+        trace = functools.partial(stage_solution, solve_model, space.layout, arguments)
         self.evaluator = Evaluator(
-            arguments=arguments, solver=solve_model and self.once("solution", trace)
+            arguments=arguments,
+            solver=solve_model and self.once("solution", trace).holding(self._free),
         )
 
     def once(self, part: Hashable, trace: Callable[[], Any]) -> Any:
@@ -67,7 +77,7 @@ class Binder:
                 return function(params, *args)
 
         staged = self.once(role, lambda: stage(flat, self._first, self.arguments))
-        return ParameterFunction(staged=staged)
+        return ParameterFunction(staged=staged.holding(self._free))
 
     def on_data(
         self, flat: Any, table: DataTable, first: Any, role: str, per_row: bool, **options: Any
@@ -76,7 +86,8 @@ class Binder:
         trace = functools.partial(
             stage_on_data, flat, table, first, self.arguments, role=role, per_row=per_row, **options
         )
-        return self.once((role, table.form(per_row)), trace)
+        function = self.once((role, table.form(per_row)), trace)
+        return dataclasses.replace(function, staged=function.staged.holding(self._free))
 
     def _flat(self, function: Callable[..., Any], convert: Convert) -> Any:
         def flat(inputs: Any, data: Any, arguments: Arguments) -> Any:
@@ -108,7 +119,7 @@ class Binder:
     def simulator(self, simulate: Any, statistics: Any, stream: Stream) -> Simulator:
         specimens = self._first, stream.shocks.one, self.arguments
         trace = functools.partial(stage_simulator, simulate, statistics, self.layout, *specimens)
-        return self.once("simulator", trace)
+        return self.once("simulator", trace).holding(self._free)
 
     def statistics(self, statistics: Any, table: DataTable, kinds: Kinds) -> tuple[Any, Any]:
         """The function of the data and, for `Averages`, that of the means of its terms."""
@@ -179,7 +190,7 @@ class PlainBinder(Binder):
 
 
 def _converted(function: Callable[..., Any], convert: Convert, *inputs: Any) -> Any:
-    return convert(function(*inputs))
+    return detached(convert(function(*inputs)))
 
 
 def trace_once(traces: dict[Any, Any] | None, part: Hashable, trace: Callable[[], Any]) -> Any:

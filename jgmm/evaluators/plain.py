@@ -10,6 +10,7 @@ import numpy as np
 
 from jgmm.errors import UsageError
 from jgmm.evaluators.evaluator import Evaluator
+from jgmm.evaluators.solutions import Solutions
 from jgmm.execution.cache import Memo
 from jgmm.execution.derivatives import Point
 from jgmm.execution.precision import epsilon, real
@@ -18,7 +19,7 @@ from jgmm.execution.sharing.executors import Pool, Shipment
 from jgmm.execution.tracing.state import is_tracing
 from jgmm.inputs.arguments import Arguments
 from jgmm.inputs.parameters import Layout
-from jgmm.inputs.structure import Named, flatten
+from jgmm.inputs.structure import Named, array_in, flatten, with_array
 
 # It takes functions that give new copies of the parameters and of the arguments that follow the
 # data, and then whatever a call adds.
@@ -53,6 +54,11 @@ def is_repeated(first: Any, second: Any) -> bool:
 def copied(tree: Any, mapping: Any = dict) -> Any:
     leaves, structure = flatten(tree)
     return structure.build((x if isinstance(x, str) else own(x) for x in leaves), mapping)
+
+
+def detached(output: Any) -> Any:
+    """A `Named` or an array that the user's next call cannot change."""
+    return with_array(output, np.array(array_in(output)))
 
 
 @contextlib.contextmanager
@@ -96,7 +102,7 @@ class Calls:
     def __init__(self, solve_model: Any, layout: Layout, arguments: Arguments, pool: Pool) -> None:
         require_untraced()
         self._job = functools.partial(_job, solve_model, layout, copied(arguments.unpack()))
-        self.pool, self._solutions, self._results = pool, Memo(), Memo()
+        self.pool, self._solutions, self._results = pool, Solutions(), Memo()
 
     def shipment(self, work: Work) -> Shipment:
         return Shipment(functools.partial(self._job, work))
@@ -119,7 +125,7 @@ class Calls:
         return known[1]
 
     def forget(self) -> None:
-        self._solutions, self._results = Memo(), Memo()
+        self._solutions, self._results = Solutions(), Memo()
 
 
 @pytree

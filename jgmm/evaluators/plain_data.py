@@ -11,7 +11,7 @@ import numpy as np
 
 from jgmm.errors import UsageError
 from jgmm.evaluators.kinds import Kinds, in_fewest_other_types
-from jgmm.evaluators.plain import Calls, copied, is_repeated, own
+from jgmm.evaluators.plain import Calls, copied, detached, is_repeated, own
 from jgmm.execution.derivatives import Point
 from jgmm.execution.precision import real
 from jgmm.inputs.arguments import Arguments
@@ -172,7 +172,7 @@ class RowByRow:
             row = structure.build((own(x[index]) if np.ndim(x) else x for x in leaves), kind)
             output = self._function(None if params is None else copied(params), row, *args)
             getattr(data, "read", set()).update(getattr(row, "read", ()))
-            return self._convert(output)
+            return detached(self._convert(output))
 
         alone = whole = None
         with contextlib.suppress(Exception):

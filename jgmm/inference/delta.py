@@ -10,14 +10,16 @@ from jax import Array
 
 from jgmm.errors import UsageError, require_callable
 from jgmm.execution.derivatives import Point, linearized
-from jgmm.execution.driver import xp
-from jgmm.execution.precision import real, require_precision
+from jgmm.execution.driver import diagonal, xp
+from jgmm.execution.precision import epsilon, real, require_precision
 from jgmm.execution.tracing.advice import explained
 from jgmm.execution.tracing.staging import Staged, stage
 from jgmm.inference.expressions import restriction_from
 from jgmm.inputs.parameters import Layout
 from jgmm.inputs.structure import named_vector
 from jgmm.numerics.linalg import whiten
+
+_LOST_POWER = 0.87  # of epsilon, left after cancellation: 2e-14 in float64. It is a judgement
 
 
 class OfParameters(NamedTuple):
@@ -72,9 +74,19 @@ def _variance(slopes: Array, cov: Array) -> Array:
     return xp.where(spoiled, np.nan, matrix)
 
 
+def _rounding(slopes: Array, values: Array, cov: Array) -> Array:
+    """The variance of each function that may be no more than rounding."""
+    errors = xp.sqrt(abs(xp.nan_to_num(diagonal(cov)))) @ abs(slopes)
+    return (
+        epsilon(_LOST_POWER) * errors**2 + (epsilon(_LOST_POWER) * abs(values) @ abs(slopes)) ** 2
+    )
+
+
 def delta(function: Staged, values: Array, cov: Array) -> tuple[Array, Array]:
     value, slopes = linearize(function, values)
-    return value, _variance(slopes, cov)
+    matrix = _variance(slopes, cov)
+    is_lost = diagonal(matrix) < _rounding(slopes, values, cov)
+    return value, xp.where(is_lost | is_lost[:, None], np.nan, matrix)
 
 
 def wald(null: Staged | dict[int, Any], values: Array, cov: Array) -> tuple[Array, Array]:
@@ -89,5 +101,8 @@ def wald(null: Staged | dict[int, Any], values: Array, cov: Array) -> tuple[Arra
         slopes = xp.eye(len(values), dtype=real())[:, np.array(list(null))]
     matrix = _variance(slopes, cov)
     whitening = whiten(matrix)
-    statistic = xp.where(whitening.is_regular, ((whitening.matrix @ value) ** 2).sum(), np.nan)
-    return statistic, xp.isfinite(matrix.sum()) & ~whitening.is_regular
+    is_regular = (
+        whitening.is_regular & (whitening.matrix**2 @ _rounding(slopes, values, cov) < 1).all()
+    )
+    statistic = xp.where(is_regular, ((whitening.matrix @ value) ** 2).sum(), np.nan)
+    return statistic, xp.isfinite(matrix.sum()) & ~is_regular

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jgmm.errors import InputError, UnknownNameError, suggestion
+from jgmm.inputs.names import spellings
 from jgmm.inputs.parameters import Layout
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
@@ -32,8 +33,7 @@ _FORM = (
 
 def _tokens(text: str, layout: Layout) -> Iterator[str | list[int]]:
     """Operators and numbers as text, and names as their places among the parameters."""
-    stems = {name[: at.start()] for name in layout.names for at in re.finditer(r"[.\[]", name)}
-    names = sorted({*layout.names, *stems} - {""}, key=len, reverse=True)
+    names = sorted(spellings(layout.names), key=len, reverse=True)
     pattern = (
         rf"\s*(?:`(?P<quoted>[^`]*)`|(?P<number>{_NUMBER})"
         rf"|(?P<name>{'|'.join(map(re.escape, names))})(?![\w.\[(])"

@@ -37,8 +37,8 @@ def as_array(column: Any) -> Any:
         return np.where(np.ma.getmaskarray(column), np.nan, column.data)
     if isinstance(column, list) and is_traced(column[:1]):
         return jnp.asarray(column)
-    if _has_long_labels(column):
-        return np.array(column.to_list(), dtype=object)
+    if _has_long_labels(column) or str(getattr(column, "dtype", "")).endswith("Int128"):
+        return as_array(np.array(column.to_list(), dtype=object))
     try:
         array = np.asarray(column.to_numpy() if hasattr(column, "to_numpy") else column)
     except ValueError:  # a ragged list

@@ -14,6 +14,7 @@ from jax import Array
 from jgmm.errors import InputError, UnknownNameError, UsageError, quoted, suggestion
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import is_traced, pytree, static
+from jgmm.inputs.names import covered_by
 from jgmm.inputs.structure import Structure, element_names, flatten, register_mapping
 
 
@@ -84,13 +85,7 @@ class Layout:
             raise UnknownNameError(
                 f"{option} has position {name}, of {len(self.names)} parameters."
             )
-        name = str(name)
-        if name in self.names:
-            return [self.names.index(name)]
-        found = [
-            i for i, each in enumerate(self.names) if each.startswith((name + "[", name + "."))
-        ]
-        if not found:
+        if not (found := covered_by(name := str(name), self.names)):
             raise UnknownNameError(
                 f"{option} names {name!r}, which is no parameter. {suggestion(name, self.names)}"
             )

@@ -140,7 +140,8 @@ def named_vector(output: Any, stem: str) -> Named:
     )
     names = element_names(structure, [array.shape for array in arrays], stem)
     flat = [x if x.ndim == 1 and x.dtype == real() else x.astype(real()).ravel() for x in arrays]
-    return Named(values=flat[0] if len(flat) == 1 else xp.concatenate(flat), names=names)
+    is_own = len(flat) == 1 and is_tracing()  # plain Python may write to its array again
+    return Named(values=flat[0] if is_own else xp.concatenate(flat), names=names)
 
 
 def array_in(output: Any) -> Any:

@@ -32,7 +32,7 @@ def raise_if_bad_start(posed: Posed) -> None:
         found = program.fit(first)
         if not is_converged(found.status):
             raise_if_bad_start(posed._replace(problem=first))
-            causes = " ".join(explain(description, found, np.asarray(first.space.start)))
+            causes = " ".join(explain(description, found, first))
             raise InputError(f"The first fit, which gives the instruments, failed. {causes}")
     moments, slopes, source = _at_start(problem)
     names, is_bad = np.array(problem.names), ~np.isfinite(source)

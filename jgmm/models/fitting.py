@@ -38,7 +38,7 @@ def fit_and_explain(
     with watching(posed.problem, progress, checkpoint) as journal:
         posed, outcome = settled(posed)
     outcome, description = with_history(outcome, posed.problem, journal), posed.description
-    warnings = [*explain(description, outcome, np.asarray(posed.problem.space.start)), *posed.notes]
+    warnings = [*explain(description, outcome, posed.problem), *posed.notes]
     if warnings := warnings + _on_missing_errors(posed.problem, outcome, bool(warnings)):
         warn(" ".join(warnings))
     return Result(description, outcome, posed.problem, warnings, posed.extras)
@@ -107,17 +107,23 @@ def _fit_or_switch(posed: Posed) -> tuple[Posed, Outcome, Findings | None]:
             _compile_ahead(posed)
         outcome = _fit(posed, prepared)
         posed = posed.noting(*repeatability.notes_on(prepared, outcome))
-        is_doubted = problem.may_jump or doubts.is_stuck(problem, outcome)
-        if is_doubted and not problem.settings.is_derivative_free:
+        if not problem.settings.is_derivative_free and _doubts_slopes(prepared, outcome):
             theta = problem.space.free_in(outcome.values)
             findings = jumps.examine(prepared, theta, names_all=not problem.may_switch)
-            findings = findings._replace(jumps=findings.jumps & problem.may_jump)
+            can_jump = problem.may_jump or problem.is_simulated
+            findings = findings._replace(jumps=findings.jumps & can_jump)
         if not (findings and findings.is_rough and problem.may_switch):
             return posed, outcome, findings
     posed = posed.without_derivatives()
     if problem.preliminary() is not None:
         return posed, _fit(posed, program.prepare(posed.problem)), None
     return posed, _fit(posed, by_values or prepared.replace(settings=posed.problem.settings)), None
+
+
+def _doubts_slopes(prepared: Problem, outcome: Outcome) -> bool:
+    if prepared.may_jump or doubts.is_stuck(prepared, outcome):
+        return True
+    return prepared.is_simulated and not jumps.agrees_with_differences(prepared, outcome)
 
 
 def _compile_ahead(posed: Posed) -> None:

@@ -90,11 +90,11 @@ class Model:
         raise NotImplementedError
 
     def _binder(self, call: Call) -> Binder:
-        parts = self._space.layout, Arguments.of(call.args), self._solve_model
+        parts = Arguments.of(call.args), self._solve_model
         if self._jit:
-            return Binder(*parts, self._traces)
+            return Binder(self._space, *parts, self._traces)
         space = self._space.starting_at(call.start, call.is_strict)
-        return PlainBinder(*parts, call.pool, space.full(origin(space)))
+        return PlainBinder(space.layout, *parts, call.pool, space.full(origin(space)))
 
     def _fit(
         self,

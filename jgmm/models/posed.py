@@ -85,6 +85,8 @@ def pose(
     giving_g = [each.program for each in (*solver, *traces[:1])]
     _require_enough_moments(problem)
     notes = [*notes, *_check_terms(problem, terms, call), *_check_errors(problem)]
+    if n_obs is not None:
+        notes += dict.fromkeys(note for each in settings.covariances for note in each._notes(n_obs))
     if real() is np.float64 and any(each.program.uses_float32 for each in (*solver, *traces)):
         notes.append(
             "Your function uses float32 values, which carry 7 digits into this float64 fit. Call "

@@ -16,6 +16,7 @@ from jgmm.errors import (
 )
 from jgmm.inference import panel
 from jgmm.inference.hypothesis import tail
+from jgmm.inputs.names import covered_by
 from jgmm.results.extras import R_SQUARED
 from jgmm.results.labels import as_label, joined
 from jgmm.results.numbers import decimals, number
@@ -103,12 +104,11 @@ def named_among(given: Any, known: list[str], option: str) -> list[str]:
     """The name of an array or a group stands for all of its entries."""
     found: list[str] = []
     for name in [given] if isinstance(given, str) else given:
-        parts = [each for each in known if each.startswith((f"{name}[", f"{name}."))]
-        if name not in known and not parts:
+        if not (places := covered_by(str(name), known)):
             raise UnknownNameError(
                 f"{option} names {name!r}, which no result has. {suggestion(name, known)}"
             )
-        found += [name] if name in known else parts
+        found += [known[place] for place in places]
     return found
 
 

@@ -4,6 +4,9 @@ import numpy as np
 
 from jgmm.errors import quoted
 from jgmm.estimation.outcome import Outcome
+from jgmm.estimation.problem import Problem
+from jgmm.estimation.row_problems import RowProblem
+from jgmm.execution.precision import real
 from jgmm.inference.description import Description
 from jgmm.status import Status
 
@@ -27,76 +30,88 @@ CAUSES = {
     Status.NOT_DIFFERENTIABLE: "moments jump",
 }
 
-_ADVICE = {
+_EXPLANATIONS = {
     Status.ON_BOUND: (
         "The estimate of {on_bound} is on a bound, so it has no valid standard error, and the "
-        "other errors and the tests do not have their usual distributions. Widen the bound, or "
-        "hold the parameter there with fixed."
+        "other errors and the tests do not have their usual distributions."
     ),
     Status.PERFECT_FIT: (
         "The model fits every row exactly, to the precision of {precision}. The estimates are "
         "right, but the moments do not vary, so standard errors and tests cannot be computed."
     ),
     Status.MAX_ITERATIONS: (
-        "The solver did not converge: it reached its limit after {iterations} iterations. Raise "
-        "max_iterations in the solver, start nearer, or search with starts=50."
+        "The solver did not converge: it reached its limit after {iterations} iterations."
     ),
     Status.STALLED: (
         "The solver did not converge: no step lowers the criterion, yet the first-order conditions "
-        "fail. Try another start or starts=50. If the moments are not smooth, leave the solver to "
-        "jgmm, and make their jumps smaller with more draws or a finer grid."
+        "fail."
     ),
     Status.DIVERGED: (
-        "The estimate of {farthest} runs off to infinity: the criterion keeps falling as it grows. "
-        "Check that the moments identify it, add bounds, or try another start."
+        "The estimate of {farthest} runs off to infinity: the criterion keeps falling as it grows."
     ),
     Status.NO_ROOT: (
         "The model is just identified, but no root was found: the moments come no nearer to zero "
-        "than at this point. Check the moments, and whether a dummy predicts its outcome "
-        "perfectly, or search with starts=50."
+        "than at this point."
     ),
     Status.WEIGHTS_CYCLE: (
         "The iterated weights did not settle in {steps} steps: they cycle or drift, as they can "
-        'in a misspecified model. Use method="two-step" or "cue".'
+        "in a misspecified model."
     ),
     Status.NOT_IDENTIFIED: (
         "Not identified: {unidentified}. The moments do not change with it, or only with a "
-        "combination of these. Hold one with fixed, remove it, or add moments that depend on it."
+        "combination of these."
     ),
     Status.SINGULAR_COVARIANCE: (
         "The covariance of the moments is singular or not finite, so it cannot be inverted for the "
-        'weights. Remove redundant moments, or use method="one-step".'
+        "weights."
     ),
     Status.INDEFINITE_COVARIANCE: (
         "The covariance of the moments is indefinite, as the truncated and Tukey-Hanning kernels "
-        "and two-way clusters allow. Use the Bartlett, Parzen or QS kernel, or one-way clusters."
+        "and two-way clusters allow."
     ),
-    Status.NON_FINITE: "The criterion is not finite where the solver starts. Try another start.",
-    Status.NON_FINITE_DERIVATIVE: (
-        "The criterion's derivative is not finite where the solver starts. Try another start."
-    ),
-    Status.NOT_A_MAXIMUM: (
-        "The score is zero here, but the point is not a maximum of the likelihood. Try another "
-        "start, or starts=50."
-    ),
+    Status.NON_FINITE: "The criterion is not finite where the solver starts.",
+    Status.NON_FINITE_DERIVATIVE: "The criterion's derivative is not finite where the solver starts.",
+    Status.NOT_A_MAXIMUM: "The score is zero here, but the point is not a maximum of the likelihood.",
     Status.OUTSIDE_HULL: (
         "Zero lies outside the convex hull of the rows' moments at the two-step estimate, so no "
         "probabilities make them average zero. The model is far from the data or has too many "
-        'moments for its rows. Search with starts=50, or use method="cue".'
+        "moments for its rows."
     ),
     Status.IMPRECISE: (
         "{precision} cannot resolve this problem: rounding exceeds a hundredth of a standard "
-        "error or of a weight. Centre and scale the data, drop nearly redundant moments, and use "
-        "float64."
+        "error or of a weight."
     ),
-    Status.NOT_DIFFERENTIABLE: "",  # the jump check words this one
+}  # the jump check words NOT_DIFFERENTIABLE
+
+_START, _SEARCH = "try another start", "search with starts=50"
+_BOUNDS, _IV = "add bounds", "use IV, whose first weight is that of 2SLS"
+_LIMIT, _UNNAMED = "raise max_iterations in the solver", "leave the solver to jgmm"
+_ONE_STEP, _DOUBLE, _WEIGHT = 'use method="one-step"', "use float64", "give initial_weight"
+_DRAWS = "make any jumps smaller with more draws or a finer grid"
+_REMEDIES = {
+    Status.ON_BOUND: ["widen the bound", "hold the parameter there with fixed"],
+    Status.MAX_ITERATIONS: [_LIMIT, "start nearer", _SEARCH],
+    Status.STALLED: [_START, _SEARCH, _UNNAMED, _DRAWS],
+    Status.DIVERGED: ["check that the moments identify it", _BOUNDS, _START],
+    Status.NO_ROOT: [
+        "check the moments, and whether a dummy predicts its outcome perfectly",
+        _SEARCH,
+    ],
+    Status.WEIGHTS_CYCLE: ['use method="two-step" or "cue"'],
+    Status.NOT_IDENTIFIED: ["hold one with fixed", "remove it", "add moments that depend on it"],
+    Status.SINGULAR_COVARIANCE: ["remove redundant moments", _ONE_STEP],
+    Status.INDEFINITE_COVARIANCE: ["use the Bartlett, Parzen or QS kernel, or one-way clusters"],
+    Status.NON_FINITE: [_START],
+    Status.NON_FINITE_DERIVATIVE: [_START],
+    Status.NOT_A_MAXIMUM: [_START, _SEARCH],
+    Status.OUTSIDE_HULL: [_SEARCH, 'use method="cue"'],
+    Status.IMPRECISE: ["centre and scale the data", "drop nearly redundant moments", _DOUBLE],
 }
 _FAR = 1e3  # times the start; a judgement
 _AMONG_FARTHEST = 0.25  # of the greatest growth, for a parameter to be named; a judgement
 _FLED = (
     "Not identified where the solver ended: {} ran far from the start, to where the moments no "
-    "longer change with it. A poor first weight can do this. Give bounds, another start or "
-    "initial_weight, or use IV, whose first weight is that of 2SLS."
+    "longer change with it. A poor first weight can do this."
 )
 _FIRST_STEP = (
     "The initial weight leaves some parameter not identified in the first step, so the second "
@@ -104,23 +119,44 @@ _FIRST_STEP = (
 )
 
 
-def explain(description: Description, outcome: Outcome, start: np.ndarray) -> list[str]:
+def _advice(remedies: list[str], problem: Problem) -> str:
+    """Without any that the model lacks or has taken already."""
+    settings, lacking = problem.settings, problem.lacking_options
+    applies = {
+        _SEARCH: settings.starts == 1 and "starts" not in lacking,
+        _LIMIT: "solver" not in lacking,
+        _UNNAMED: "solver" not in lacking and not (settings.may_switch or settings.solver_reason),
+        _DRAWS: problem.is_simulated,
+        _BOUNDS: not problem.space.bounded,
+        _WEIGHT: problem.root is None,
+        _IV: isinstance(problem, RowProblem) and not problem.has_natural_weight,
+        _ONE_STEP: settings.method != "one-step",
+        _DOUBLE: real() is not np.float64,
+    }
+    if not (left := [each for each in remedies if applies.get(each, True)]):
+        return ""
+    text = ", ".join([*left[:-1], "or " * (len(left) > 1) + left[-1]])
+    return f" {text[0].upper()}{text[1:]}."
+
+
+def explain(description: Description, outcome: Outcome, problem: Problem) -> list[str]:
     status, names = Status(int(outcome.status)), np.array(description.layout.free_names)
     if status == Status.NOT_IDENTIFIED and not outcome.unidentified.any():
         return [_FIRST_STEP]
-    if not _ADVICE.get(status):
+    if status not in _EXPLANATIONS:
         return []
-    theta = outcome.values[list(description.layout.free)]
+    theta, start = outcome.values[list(description.layout.free)], np.asarray(problem.space.start)
     growth = np.abs(theta - start) / np.maximum(np.abs(start), 1)
     if status == Status.NOT_IDENTIFIED and (fled := outcome.unidentified & (growth > _FAR)).any():
-        return [_FLED.format(quoted(names[fled]))]
-    return [
-        _ADVICE[status].format(
-            on_bound=quoted(names[outcome.on_bound]),
-            unidentified=quoted(names[outcome.unidentified]),
-            farthest=quoted(names[growth >= _AMONG_FARTHEST * growth.max()]),
-            iterations=outcome.iterations,
-            steps=outcome.steps,
-            precision=outcome.values.dtype,
-        )
-    ]
+        return [
+            _FLED.format(quoted(names[fled])) + _advice([_BOUNDS, _START, _WEIGHT, _IV], problem)
+        ]
+    cause = _EXPLANATIONS[status].format(
+        on_bound=quoted(names[outcome.on_bound]),
+        unidentified=quoted(names[outcome.unidentified]),
+        farthest=quoted(names[growth >= _AMONG_FARTHEST * growth.max()]),
+        iterations=outcome.iterations,
+        steps=outcome.steps,
+        precision=outcome.values.dtype,
+    )
+    return [cause + _advice(_REMEDIES.get(status, []), problem)]

@@ -162,7 +162,8 @@ class Result(ModelSpecific, Summarized, archive.Saved):
         if status == Status.SINGULAR_COVARIANCE and name in (WALD, D_TEST, LM_TEST):
             raise InputError(
                 "The restrictions are redundant, or one has no slope in the free parameters at the "
-                "estimate. Give each restriction once, in a form whose derivative is not zero."
+                "estimate, or no sampling variance, as when a single cluster decides it. Give each "
+                "restriction once, in a form whose derivative is not zero."
             )
         if not np.isnan(statistic):
             return test

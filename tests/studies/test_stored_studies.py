@@ -3,6 +3,7 @@
 import shutil
 from pathlib import Path
 
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -45,3 +46,29 @@ def test_a_stored_checkpoint_resumes(tmp_path):
     study = stored_study(replications=30, checkpoint=folder)
     assert_allclose(study.params["b"], jgmm.load(FIXTURES / "study.npz").params["b"], rtol=1e-9)
     assert sum(len(np.load(path)["tasks"]) for path in folder.glob("chunk-*")) == 30
+
+
+def stored_design(**options):
+    """What wrote the files in fixtures/version-3, with 12 replications."""
+    models = {
+        jgmm.Math(r"\hat b"): jgmm.GMM(lambda p, y: y - p["b"], {"b": 0.0}),
+        "own": jgmm.Estimator(lambda y: ({"b": y.mean()}, None)),
+    }
+    return jgmm.monte_carlo(
+        models,
+        lambda key, n: jax.random.normal(key, (n,)),
+        design={"n": [20, 50]},
+        truth={"b": 0.0},
+        **options,
+    )
+
+
+def test_a_stored_design_opens_and_resumes(tmp_path):
+    third = FIXTURES.with_name("version-3")
+    studies, study, result = (jgmm.load(third / f"{x}.npz") for x in ("studies", "study", "result"))
+    assert_allclose(studies["own", 50].params["b"], study.params["b"], atol=1e-9)
+    assert_allclose(result.params["b"], study.params["b"][0], atol=1e-9)
+    assert r"$\hat b$" in studies.table("rmse").to_latex()
+    folder = shutil.copytree(third / "checkpoint", tmp_path / "checkpoint")
+    longer = stored_design(replications=16, checkpoint=folder)
+    assert_allclose(longer["own", 20].params["b"][:12], studies["own", 20].params["b"])

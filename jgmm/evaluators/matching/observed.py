@@ -17,6 +17,7 @@ from jgmm.evaluators.staged import DataFunction
 from jgmm.execution.compilation import evaluation
 from jgmm.execution.derivatives import Point, linearized
 from jgmm.execution.driver import counted, xp
+from jgmm.execution.machine import require_memory
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import is_traced, pytree
 from jgmm.execution.tracing.staging import Staged
@@ -35,6 +36,7 @@ from jgmm.inputs.rows import has_missing
 from jgmm.inputs.structure import named_vector
 
 _RESAMPLED_NUMBERS = 2**16  # rows in one batch of resamples, to stay in the cache; a judgement
+_RESAMPLE_COPIES = 4  # of their statistics that are alive at once; an estimate
 
 
 @pytree
@@ -184,6 +186,8 @@ class ObservedData:
 
     def resampled(self, key: Any, count: int, block_length: int) -> Array:
         """The statistics of `count` resamples."""
+        needed = 8.0 * _RESAMPLE_COPIES * count * self.statistics().size
+        require_memory(needed, f"The statistics of {count:,} resamples", "Use fewer.", on_host=True)
         if self.function.traces:
             return self._in_batches(key, count=count, length=block_length)
         one, sizes = self._of_rows(), {"count": self.sample.rows, "length": block_length}

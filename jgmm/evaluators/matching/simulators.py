@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -94,6 +94,11 @@ class Simulator:
     @property
     def may_lag(self) -> bool:
         return self.whole.program.may_lag
+
+    def holding(self, free: tuple[int, ...] | None) -> Self:
+        """With the other parameters as constants."""
+        names = [name for name in ("whole", "begin", "advance") if hasattr(self, name)]
+        return dataclasses.replace(self, **{x: getattr(self, x).holding(free) for x in names})
 
     def operations(self, shocks: Any) -> tuple[int, int]:
         """Those that depend on the shocks, and the others."""

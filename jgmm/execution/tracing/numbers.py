@@ -57,7 +57,8 @@ def with_numbers_lifted(staged: Staged, *args: Any) -> Staged:
 def _draws(equation: Any) -> bool:
     """Whether it calls one of JAX's samplers, or a jitted function that does."""
     return name_of(equation.primitive) == "jit" and any(
-        name_of(each.primitive) == "random_bits" for each in equations(equation.params["jaxpr"].jaxpr)
+        name_of(each.primitive) == "random_bits"
+        for each in equations(equation.params["jaxpr"].jaxpr)
     )
 
 

@@ -25,6 +25,7 @@ from jgmm.execution.rewrites.options import Effort, Tuning, tuned
 from jgmm.execution.tracing import analyses, fingerprints
 from jgmm.execution.tracing.copies import own_copy
 from jgmm.execution.tracing.fingerprints import Fingerprint
+from jgmm.execution.tracing.holding import with_only_free
 from jgmm.execution.tracing.state import is_tracing
 
 _MOST_DEAD_BYTES = 2**24  # of JAX's unused traces, before they are cleared; a judgement
@@ -173,6 +174,12 @@ class Staged:
         """The same function, to be called without these leaves of its arguments."""
         return Staged(program=self.program.ask(_shorten, unread), constants=self.constants)
 
+    def holding(self, free: tuple[int, ...] | None) -> "Staged":
+        """The same function, with no derivative in any parameter but those that are `free`."""
+        if free is None or not self.program.reads[0]:
+            return self
+        return Staged(program=self.program.ask(_hold, free), constants=self.constants)
+
     def factors(self) -> list["Staged"]:
         """A scalar and a vector free of the parameters, if the function is their product."""
         parts = self.program.ask(_factor)
@@ -185,6 +192,13 @@ _evaluators = {effort: evaluation(Staged.__call__, effort=effort) for effort in 
 def _shorten(program: Program, unread: tuple[int, ...]) -> Program:
     reads = tuple(read for index, read in enumerate(program.reads) if index not in unread)
     return Program(program.jaxpr, reads, program.first, program.tree, program.fingerprint)
+
+
+def _hold(program: Program, free: tuple[int, ...]) -> Program:
+    if (jaxpr := with_only_free(program.jaxpr, program.parameters[0], free)) is program.jaxpr:
+        return program
+    mark = program.fingerprint._replace(digest=f"{program.fingerprint.digest}/free{free}")
+    return Program(jaxpr, program.reads, program.first, program.tree, mark)
 
 
 def _factor(program: Program) -> list[Program]:

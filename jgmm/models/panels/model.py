@@ -2,6 +2,7 @@
 
 import collections
 import copy
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, Self, cast
 
@@ -36,7 +37,7 @@ from jgmm.inputs.table import DataTable
 from jgmm.models.model import DataModel
 from jgmm.models.options import RowOptions
 from jgmm.models.panels.reading import Panel, by_unit, read
-from jgmm.models.panels.selection import FEWER, Selection, groups_of, select
+from jgmm.models.panels.selection import Selection, groups_of, select
 from jgmm.models.panels.specification import Specification, checked_lags
 from jgmm.models.panels.terms import PanelTerms
 from jgmm.models.posed import Call, Posed, pose
@@ -136,13 +137,14 @@ class DynamicPanel(DataModel):
 
     def _for_data_like(self, first: Callable[[], Any]) -> Self:
         spec, panel = self._specification, self._read(DataTable(first()), "drop")
-        selection, holes = select(spec, panel), jax.tree.map(np.isnan, panel.values)
+        selected = functools.partial(select, spec, needs_weight=self._settings.is_efficient)
+        selection, holes = selected(panel), jax.tree.map(np.isnan, panel.values)
         random = np.random.default_rng(0)
         filled = jax.tree.map(
             lambda x: np.where(np.isnan(x), random.normal(size=x.shape), x), panel.values
         )
         has_holes = any(each.any() for each in holes.values())
-        has_lost = has_holes and select(spec, panel._replace(values=filled)).plan != selection.plan
+        has_lost = has_holes and selected(panel._replace(values=filled)).plan != selection.plan
         return self._replace(selection=selection, holes=holes if has_lost else None)
 
     def _pose(self, data: Any, call: Call) -> Posed:
@@ -155,7 +157,11 @@ class DynamicPanel(DataModel):
         units = _Beside(panel, table, self._groupings, call)
         if (rows := units.gathered(np.arange(panel.sources.shape[1]))).dropped:
             panel = panel.at_units(rows.positions)
-        selection = cast(Selection, self._selection) if is_like_first else select(spec, panel)
+        selection = (
+            cast(Selection, self._selection)
+            if is_like_first
+            else select(spec, panel, self._settings.is_efficient)
+        )
         plan, counts = selection.plan, selection.observations
         if is_known and not is_like_first and not counts.all():
             panel, rows = (
@@ -168,7 +174,7 @@ class DynamicPanel(DataModel):
             self._replace(space=ParameterSpace.of(start, *self._limits, clip=True)),
             Arguments.of(()),
         )
-        notes += _checked_sizes(selection, self._settings, model._space.count)
+        notes += _checked_sizes(selection, self._settings, model._space.count, spec.fewer())
         sample = Sample(
             rows=rows.length,
             counted=rows.length,
@@ -184,7 +190,8 @@ class DynamicPanel(DataModel):
             data=panel.values,
             cost=Cost(plan.numbers, plan.numbers),
             has_natural_weight=True,
-            against_redundancy=f"Too few units have some of these periods. {FEWER}",
+            lacking_options=("solver", "starts"),
+            against_redundancy=f"Too few units have some of these periods. {spec.fewer()}",
         )
         details = _details(spec, panel, selection) + sample_details(sample, call)
         if is_like_first or not is_known:
@@ -256,7 +263,7 @@ def _checked_regressors(selection: Selection) -> list[str]:
     return notes
 
 
-def _checked_sizes(selection: Selection, settings: Settings, free: int) -> list[str]:
+def _checked_sizes(selection: Selection, settings: Settings, free: int, remedy: str) -> list[str]:
     plan, notes = selection.plan, []
     count, units = len(plan.instruments), np.count_nonzero(selection.observations)
     if count < free:
@@ -268,11 +275,11 @@ def _checked_sizes(selection: Selection, settings: Settings, free: int) -> list[
     counts = f"There are {count} instruments for {units} unit{'s' * int(units > 1)}"
     needs_weight = settings.is_efficient and count > free
     if units < 2 or (count >= units and needs_weight):
-        raise SingularError(f"{counts}, too few units to invert the moments' covariance. {FEWER}")
+        raise SingularError(f"{counts}, too few units to invert the moments' covariance. {remedy}")
     if count > _MANY_INSTRUMENTS * units:
         notes.append(
             f"{counts}. So many bias the estimates, and leave the Hansen test unable to reject. "
-            f"{FEWER}"
+            f"{remedy}"
         )
     return notes
 

@@ -10,6 +10,7 @@ import numpy as np
 from jgmm.errors import InputError, quoted
 from jgmm.execution.driver import on_host
 from jgmm.execution.machine import require_memory
+from jgmm.execution.precision import epsilon
 from jgmm.execution.sharing.blocks import added
 from jgmm.models.panels.equations import (
     CHANGE,
@@ -28,7 +29,7 @@ from jgmm.models.rows.formula import INTERCEPT
 from jgmm.numerics.rank import independent
 
 _SQUARES_HELD = 12  # about how many matrices of instruments by instruments a fit holds at once
-FEWER = 'Use collapse=True, or lag limits such as gmm={"y": (2, 4)}.'
+_STILL_POWER = 0.85  # of epsilon: a relative change that is only rounding, 5e-14 in float64
 
 
 class Selection(NamedTuple):
@@ -124,7 +125,7 @@ def _candidates(spec: Specification, panel: Panel, data: dict[str, Any]) -> Colu
             "name. Rename that column of the data."
         )
     needed = 8.0 * _SQUARES_HELD * len(instruments) ** 2
-    require_memory(needed, f"{len(instruments):,} instruments", FEWER, on_host=True)
+    require_memory(needed, f"{len(instruments):,} instruments", spec.fewer(), on_host=True)
     return dataclasses.replace(plan, regressors=regressors, instruments=instruments)
 
 
@@ -138,21 +139,50 @@ def _sums(data: dict[str, Any], plan: ColumnPlan) -> Any:
 
     def of_block(equations: Equations) -> Any:
         x = equations.stack[1:].reshape(len(plan.regressors), -1)
-        return (x @ x.T, equations.sums(pattern, None)[1]), reported_rows(plan, equations).sum(0)
+        holders = np.r_[
+            equations.spread.any(axis=1).sum(axis=1), (equations.single != 0).sum(axis=1)
+        ]
+        sums = x @ x.T, equations.sums(pattern, None)[1], holders
+        return sums, reported_rows(plan, equations).sum(0)
 
     sums, counts = zip(*over_units(plan, data, of_block), strict=True)
     return *added(sums), np.concatenate(counts)
 
 
-def select(spec: Specification, panel: Panel) -> Selection:
+@on_host
+def _add_moments(data: dict[str, Any], plan: ColumnPlan) -> np.ndarray:
+    """Whether each instrument's moment adds to the others, as it cannot where they outnumber the
+    units that have them. Any errors will show that."""
+
+    def squares(equations: Equations) -> Any:
+        errors = np.random.default_rng(0).normal(size=equations.counts.shape) * equations.counts
+        return (moments := equations.moments(errors)) @ moments.T
+
+    return independent(added(over_units(plan, data, squares)))
+
+
+def _without_rounding(values: np.ndarray) -> np.ndarray:
+    """In double precision, and exactly constant in each unit where it is so but for rounding."""
+    values = np.where(np.isinf(values), np.nan, np.asarray(values, float))
+    high, low = np.fmax.reduce(values), np.fmin.reduce(values)
+    return np.where(
+        (high - low <= epsilon(_STILL_POWER) * abs(high)) & (values == values), high, values
+    )
+
+
+def select(spec: Specification, panel: Panel, needs_weight: bool) -> Selection:
     """Drop each column that earlier ones explain. The constant and the time effects come first."""
-    data = {  # in double precision, whatever the fit's is
-        name: np.where(np.isinf(each), np.nan, np.asarray(each, float))
-        for name, each in panel.with_stand_ins().items()
-    }
+    data = {name: _without_rounding(each) for name, each in panel.with_stand_ins().items()}
     plan = on_host(lambda: _candidates(spec, panel, data))()
-    of_regressors, of_instruments, counts = _sums(data, plan=plan)
+    of_regressors, of_instruments, holders, counts = _sums(data, plan=plan)
     regressors, instruments = independent(of_regressors), independent(of_instruments)
+    if needs_weight and holders[instruments].min(
+        initial=np.iinfo(int).max
+    ) < instruments.sum() < np.count_nonzero(counts):
+        rest = tuple(itertools.compress(plan.instruments, instruments))
+        instruments[instruments] = _add_moments(
+            data, plan=dataclasses.replace(plan, instruments=rest)
+        )
     is_empty = of_instruments.diagonal() == 0
     kept = itertools.compress(plan.regressors, regressors)
     return Selection(

@@ -74,10 +74,31 @@ class Specification:
         others = (name for name, _, _ in (*self.x, *self.gmm, *self.iv))
         return tuple(dict.fromkeys([self.y, *others]))
 
+    def fewer(self) -> str:
+        """How to have fewer instruments."""
+        ways = ["collapse=True"] * (bool(self.gmm) and not self.collapse)
+        if names := [name for name, _, last in self.gmm if last is None]:
+            ways.append(f'lag limits such as gmm={{"{names[0]}": (2, 4)}}')
+        return f"Use {', or '.join(ways) or 'fewer lags and variables as instruments'}."
+
     def notes(self) -> list[str]:
-        if not any(name == self.y and first < 2 for name, first, _ in self.gmm):
-            return []
-        return [
-            f"{self.y!r} is an instrument at a lag below 2, where it holds the transformed error, "
-            "so the estimates are inconsistent. Begin its lags in gmm at 2, under either transform."
-        ]
+        """On each place where y is an instrument that must hold the error."""
+        found = []
+        if any(name == self.y and first < 2 for name, first, _ in self.gmm):
+            found.append(
+                f"{self.y!r} is an instrument at a lag below 2, where it holds the transformed "
+                "error, so the estimates are inconsistent. Begin its lags in gmm at 2, under "
+                "either transform."
+            )
+        first = next((first for name, first, _ in self.iv if name == self.y), None)
+        causes = {
+            "at a lag below 2 it holds the transformed error": first in (0, 1),
+            "its orthogonal deviation holds all later errors": self.transform == "orthogonal",
+            "its level holds the unit's effect, which is in the level equation's error": self.system,
+        }
+        if first is not None and any(causes.values()):
+            found.append(
+                f"{self.y!r} is an instrument in iv, and {max(causes, key=causes.__getitem__)}, so the "
+                "estimates are inconsistent. Take it out, and give its lags from 2 in gmm."
+            )
+        return found

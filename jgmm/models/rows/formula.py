@@ -5,16 +5,15 @@ import builtins
 import dataclasses
 import functools
 import re
-import warnings
 from typing import Any
 
 import numpy as np
 
-from jgmm.errors import InputError, NeedsValuesError, UsageError, import_extra, quoted
-from jgmm.evaluators.plain_data import plain_column
+from jgmm.errors import InputError, NeedsValuesError, UsageError, import_extra
 from jgmm.execution.pytrees import is_traced
 from jgmm.inputs.rows import MISSING_REMEDY
-from jgmm.inputs.table import DataTable, count_rows, find_incomplete
+from jgmm.inputs.table import DataTable, count_rows
+from jgmm.models.rows.formula_terms import evaluated, for_new_data, frame_of
 
 _BRACKETS = re.compile(r"\[([^\[\]~]*)~([^\[\]~]*)\]")
 _QUOTED = re.compile(r"`([^`]*)`")
@@ -97,14 +96,15 @@ class Formula:
         """
         parts, codings = [_terms(part) for part in self.parts], [[], [], []]  # type: ignore[var-annotated]
         raw = {name: table.column(name) for name in self.variables(table)}
+        frame = None
         if is_traced(raw):
             made = [_bare_columns(part, table, raw) for part in parts]
         else:
-            frame, kept = _frame(table, raw, MISSING_REMEDY if missing == "raise" else None)
+            frame, kept = frame_of(table, raw, MISSING_REMEDY if missing == "raise" else None)
             for name in set(raw) - set(table.numeric) - set(table.categories):
                 _refuse_numbers_as_text(name, raw[name][kept], " ".join(self.parts))
             made = [
-                _evaluated(part, frame, kept, own) for part, own in zip(parts, codings, strict=True)
+                evaluated(part, frame, kept, own) for part, own in zip(parts, codings, strict=True)
             ]
         if len(made[0]) != 1:
             raise InputError(
@@ -112,54 +112,10 @@ class Formula:
             )
         extended = DataTable({**table.arrays, **made[0], **made[1], **made[2]})
         extended.indexed = table.indexed
-        coded = functools.partial(_coded_alike, codings[1], sorted(_variables(parts[1], table)))
+        coded = functools.partial(
+            for_new_data, codings[1], sorted(_variables(parts[1], table)), frame
+        )
         return extended, next(iter(made[0])), tuple(made[1]), tuple(made[2]), coded
-
-
-def _frame(table: DataTable, raw: dict[str, Any], remedy: str | None) -> tuple[Any, np.ndarray]:
-    """The `raw` columns as formulaic takes them, and which rows are complete."""
-    pandas, incomplete = import_extra("pandas", "formula"), find_incomplete(raw, remedy)
-    columns = {
-        name: pandas.Categorical(each, *table.categories[name])
-        if name in table.categories
-        else plain_column(each)
-        for name, each in raw.items()
-    }
-    kept = np.ones(count_rows(raw), bool) if incomplete is None else ~incomplete
-    return pandas.DataFrame(columns), kept
-
-
-def _coded_alike(codings: list[Any], variables: list[str], data: Any) -> dict[str, Any]:
-    """The terms of new data, with the dummies, centres and knots that the fit had."""
-    table = DataTable(data)
-    raw = {name: table.column(name) for name in variables or table.arrays}
-    frame, kept = _frame(table, raw, None)
-    for factor, (_, state) in codings[0].encoder_state.items():
-        if "categories" not in state and factor in raw and factor not in table.numeric:
-            raise table.not_numbers(factor)
-    mismatch = import_extra("formulaic.errors", "formula").DataMismatchWarning
-    found: dict[str, Any] = {}
-    for coding in codings:
-        with warnings.catch_warnings(action="error", category=mismatch):
-            try:
-                matrix = _matrix(coding, frame[kept])
-            except mismatch:
-                known = [
-                    x
-                    for _, state in coding.encoder_state.values()
-                    for x in state.get("categories", ())
-                ]
-                raise InputError(
-                    "The data have a category that the fit did not, so it has no coefficient. Keep "
-                    f"to {quoted(known)}."
-                ) from None
-        with warnings.catch_warnings(action="ignore", category=mismatch):
-            columns = _spread(matrix, kept)
-            _from_all_rows(columns, coding, frame, kept)
-        found |= {
-            name: each for name, each in columns.items() if coding is codings[0] or name in found
-        }
-    return found
 
 
 def _refuse_numbers_as_text(name: str, values: np.ndarray, text: str) -> None:
@@ -205,46 +161,3 @@ def _bare_columns(part: Any, table: DataTable, raw: dict[str, Any]) -> dict[str,
         else table.column(name)
         for name in names
     }
-
-
-def _matrix(part: Any, frame: Any) -> Any:
-    formulaic = import_extra("formulaic", "formula")
-    used = {n: x.cat.remove_unused_categories() for n, x in frame.items() if x.dtype == "category"}
-    try:
-        return part.get_model_matrix(frame.assign(**used), na_action="ignore", context={})
-    except (formulaic.errors.FormulaicError, TypeError) as error:
-        raise InputError(f"The formula cannot be computed: {error} Correct that term.") from error
-
-
-def _spread(matrix: Any, kept: np.ndarray) -> dict[str, Any]:
-    columns = np.full((matrix.shape[1], len(kept)), np.nan)
-    columns[:, kept] = matrix.to_numpy(float).T
-    return dict(zip(matrix.columns, columns, strict=True))
-
-
-def _from_all_rows(found: dict[str, Any], part: Any, frame: Any, kept: np.ndarray) -> Any:
-    """Replace the columns that `part` can give from all rows. Returns its coding if any were."""
-    if kept.all():
-        return None
-    try:
-        whole = _matrix(part, frame)
-    except (InputError, ValueError, np.linalg.LinAlgError):  # a spline, say, takes no missing value
-        return None
-    coding = None
-    for name in set(whole.columns) & set(found):
-        if np.isfinite((values := whole[name].to_numpy(float))[kept]).any():
-            found[name], coding = np.where(kept, values, np.nan), whole.model_spec
-    return coding
-
-
-def _evaluated(part: Any, frame: Any, kept: np.ndarray, codings: list[Any]) -> dict[str, Any]:
-    """Terms are computed on all rows, so that a lag never reaches across a dropped one.
-
-    The kept rows alone decide which dummies exist, and give any term that a missing value spoils
-    throughout. `codings` receives formulaic's record of each computation.
-    """
-    matrix = _matrix(part, frame[kept])
-    found = _spread(matrix, kept)
-    later = [_from_all_rows(found, type(part)([term]), frame, kept) for term in part]
-    codings += [matrix.model_spec, *filter(None, later)]
-    return found

@@ -2,8 +2,8 @@
 
 import copy
 import functools
-from collections.abc import Sequence
-from typing import Any, Self, Unpack
+from collections.abc import Callable, Sequence
+from typing import Any, Self, TypeVar, Unpack, cast
 
 import numpy as np
 
@@ -22,6 +22,8 @@ from jgmm.models.rows.formula import INTERCEPT, Formula
 from jgmm.models.rows.instruments import NEEDS_NAMES, column_names
 from jgmm.models.rows.row_model import Bound, RowModel, instrument_details, row_options
 
+F = TypeVar("F", bound=Callable[..., Any])
+
 
 def _refuses_data(function: Any) -> Any:
     @functools.wraps(function)
@@ -31,6 +33,16 @@ def _refuses_data(function: Any) -> Any:
         return function(*args, **options)
 
     return checked
+
+
+def _refuses_a_formula(function: F) -> F:
+    @functools.wraps(function)
+    def checked(*args: Any, **options: Any) -> Any:
+        if len(args) == 2 and "x" not in options and "~" in str(args[1]):
+            raise UsageError(f"A formula goes to LinearIV.from_formula({args[1]!r}).")
+        return function(*args, **options)
+
+    return cast(F, checked)
 
 
 @suggests_options
@@ -47,6 +59,7 @@ class LinearIV(RowModel):
     _formula: Formula | None
     _limits: tuple[Any, Any]
 
+    @_refuses_a_formula
     @spelled_out
     def __init__(
         self,
@@ -123,7 +136,13 @@ class LinearIV(RowModel):
             {"has_natural_weight": True},
         )
         evaluator = Evaluator(arguments=arguments)
-        return self._replace(space=space)._pose_rows(table, call, evaluator, lambda _: bound)
+        posed = self._replace(space=space)._pose_rows(table, call, evaluator, lambda _: bound)
+        if y in z and y not in x:
+            return posed.noting(
+                f"The instrument {y!r} is the dependent variable, so it holds the error and the "
+                "estimates are inconsistent. Take it out."
+            )
+        return posed
 
 
 def _as_given(data: Any) -> Any:

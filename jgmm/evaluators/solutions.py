@@ -1,0 +1,56 @@
+"""What a plain `solve_model` has returned, kept so that its next call cannot change it."""
+
+import copy
+import io
+import os
+import pickle
+import types
+from typing import Any, ClassVar
+
+import jax
+import numpy as np
+
+from jgmm.execution.cache import Memo
+
+
+class _Inspector(pickle.Pickler):
+    """It goes through all that an object holds, and stops at anything that a copy would share."""
+
+    def persistent_id(self, part: Any) -> int | None:
+        if isinstance(part, types.FunctionType):
+            raise pickle.PicklingError
+        is_numbers = isinstance(part, jax.Array | np.ndarray) and part.dtype != object
+        return 0 if is_numbers or isinstance(part, type) else None
+
+
+def _own_copy(solution: Any) -> tuple[Any] | None:
+    """None where the state may lie elsewhere: in a closure, a file or a global variable."""
+    if isinstance(solution, str | os.PathLike | None):
+        return None
+    try:
+        _Inspector(io.BytesIO()).dump(solution)
+        return (copy.deepcopy(solution),)
+    except Exception:  # the user's classes may refuse in any way
+        return None
+
+
+class Solutions:
+    """Each is a tuple of one solution or none. One that cannot be copied lasts until the next."""
+
+    _turn: ClassVar[object] = None  # of the latest in any fit, since models may share an object
+
+    def __init__(self) -> None:
+        self._copies = Memo()
+        self._latest: tuple[Any, Any] = None, None
+
+    def get(self, values: np.ndarray) -> Any:
+        mark, solution = self._latest
+        return solution if mark == (Solutions._turn, values.tobytes()) else self._copies.get(values)
+
+    def keep(self, values: np.ndarray, solution: tuple[Any, ...]) -> None:
+        if not solution:
+            return
+        Solutions._turn = turn = object()
+        self._latest = (turn, values.tobytes()), solution
+        if (own := _own_copy(*solution)) is not None:
+            self._copies.keep(values, own)
