@@ -5,7 +5,16 @@ from functools import partial
 from typing import Any
 
 from benchmarks.measure import duration, measure, print_header, print_row
-from benchmarks.workloads import flatten, gmm_study, hac, load_jgmm, million_rows, panels, smm
+from benchmarks.workloads import (
+    flatten,
+    gmm_study,
+    hac,
+    load_jgmm,
+    million_rows,
+    panels,
+    smm,
+    table,
+)
 
 
 def drawn_study(count: int) -> Any:
@@ -24,6 +33,12 @@ def drawn_study(count: int) -> Any:
 SERIES = {
     "GMM study, replications": {
         f"{count:,}": partial(drawn_study, count) for count in (1000, 10_000, 100_000)
+    },
+    "journal's table, cells": {
+        str(3 * count): partial(
+            table.by_jgmm, table.DESIGN | {"strength": [0.2 + x / 50 for x in range(count)]}, 200
+        )
+        for count in (2, 20)
     },
     "SMM study, replications": {
         f"{count:,}": partial(smm.study, True, count) for count in (1000, 10_000, 100_000)

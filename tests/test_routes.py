@@ -251,7 +251,7 @@ def test_the_order_of_a_grid_changes_nothing():
 
 @pytest.mark.parametrize("route", ["short", "compiled"])
 def test_a_bootstrap_hands_over_too(route):
-    """Rows that are nearly all alike: many resamples need another basis, or have a constant moment."""
+    """With rows so alike, many resamples need another basis, or have a constant moment."""
     year = np.random.default_rng(0).integers(2010, 2021, 300).astype(float)
     data = {"y": np.sin(np.arange(300)), "const": np.ones(300), "year": year, "square": year**2}
     result = jgmm.LinearIV("y", ["const", "year", "square"]).fit(data)

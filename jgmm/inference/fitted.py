@@ -138,7 +138,7 @@ class Fitted(Estimates):
         if self._problem is None:
             raise NotApplicableError(
                 f"{what} needs the model and its data, which a loaded result lacks, as do an "
-                "Estimator's pair and an estimate that has left jit or vmap. Fit again, or call it inside the traced "
-                "function."
+                "Estimator's pair and an estimate that has left jit or vmap. Fit again, or "
+                "call it inside the traced function."
             )
         return self._problem

@@ -70,8 +70,12 @@ _EXPLANATIONS = {
         "and two-way clusters allow."
     ),
     Status.NON_FINITE: "The criterion is not finite where the solver starts.",
-    Status.NON_FINITE_DERIVATIVE: "The criterion's derivative is not finite where the solver starts.",
-    Status.NOT_A_MAXIMUM: "The score is zero here, but the point is not a maximum of the likelihood.",
+    Status.NON_FINITE_DERIVATIVE: (
+        "The criterion's derivative is not finite where the solver starts."
+    ),
+    Status.NOT_A_MAXIMUM: (
+        "The score is zero here, but the point is not a maximum of the likelihood."
+    ),
     Status.OUTSIDE_HULL: (
         "Zero lies outside the convex hull of the rows' moments at the two-step estimate, so no "
         "probabilities make them average zero. The model is far from the data or has too many "

@@ -102,7 +102,7 @@ class Studies(Summarized, Mapping[Any, Study]):
         """A journal's wide table, with the `statistics` side by side under each of the `columns`.
 
         Statistics are "mean", "bias", "median_bias", "sd", "iqr", "rmse", "median_absolute_error",
-        "mean_se", "coverage" at `level`, "failures", and "J" or anything collected: a test gives its
+        "mean_se", "coverage" at `level`, "failures", "J" or anything collected: a test gives its
         rejection rate at `size`, and a number its mean. `rows` and `columns` name axes: "model",
         those of the design and the grid, and "parameter". By default the models are the columns.
         `errors` adds Monte Carlo errors, and `rename` gives labels to any of these names or values.

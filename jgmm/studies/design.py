@@ -8,7 +8,7 @@ from typing import Any
 
 from jgmm.errors import InputError, UsageError, quoted
 
-_FORM = 'design must be a dict of lists, such as {"n": [100, 500]}, or a list of such cells as {"n": 100}.'
+_FORM = 'design must be a dict of lists, as {"n": [100, 500]}, or a list of cells, as {"n": 100}.'
 
 
 def cells_of(design: Any) -> list[dict[str, Any]]:

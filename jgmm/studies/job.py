@@ -83,7 +83,7 @@ class Job:
             for index, posed in posing.posed.items():
                 if posed.outline.layout.names != cell.forms[index].description.layout.names:
                     raise InputError(
-                        "The data sets give the model different parameters. Give their rows one shape."
+                        "The data sets give different parameters. Give their rows one shape."
                     )
 
     def _form(self, cell: Cell, index: int) -> tuple[Form, Collected | None]:

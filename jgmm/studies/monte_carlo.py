@@ -54,7 +54,8 @@ def monte_carlo(
     An SMM model needs no `dgp`: it simulates at `truth`. `collect(estimate)` returns numbers or
     tests to keep. A dict of models, a `grid` of true values for `dgp(key, truth)`, or a `design`
     gives `Studies`. A design's values reach `dgp` by keyword, and also `model` and `truth` if those
-    are functions. Example: `jgmm.monte_carlo(model, dgp, design={"n": [50, 200]}, replications=999)`.
+    are functions.
+    Example: `jgmm.monte_carlo(model, dgp, design={"n": [50, 200]}, replications=999)`.
     """
     require_precision()
     options = RunOptions(chunk_size, checkpoint, progress)

@@ -92,7 +92,7 @@ def curves(
     aim: float | None,
     ax: Any,
 ) -> Any:
-    """Each point is a place on the axis, a value and its error. `aim` is where values should lie."""
+    """Each point is a place on the axis, a value and its error. Values should lie at `aim`."""
     ax, places = one_panel(ax), list(dict.fromkeys(x for each in found.values() for x, *_ in each))
     is_numeric = all(isinstance(each, int | float) for each in places)
     for label, curve in found.items():

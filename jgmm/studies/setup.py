@@ -34,8 +34,8 @@ def by_label(given: Any, resolve: Callable[..., Any] | None = None) -> Estimator
     is_named = not isinstance(given, Mapping) or all(isinstance(name, str) for name in models)
     if not (models and is_named and all(isinstance(x, Model | Estimator) for x in models.values())):
         raise UsageError(
-            "model must be a jgmm model, such as jgmm.GMM(...), a jgmm.Estimator, or a dict of them "
-            "by name."
+            "model must be a jgmm model, such as jgmm.GMM(...), a jgmm.Estimator, or a dict of "
+            "them by name."
         )
     return models
 

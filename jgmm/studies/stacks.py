@@ -53,7 +53,7 @@ class Stack:
 
     def traced(self, number: Any, item: list[Any]) -> Any:
         columns = dict(zip(self.numeric, item, strict=True))
-        # Text cannot be traced. One entry stands for it, for the error of any function that reads it.
+        # Text cannot be traced. One entry stands for it, for the error if a function reads it.
         return self._structure.build(
             columns[name]
             if name in columns

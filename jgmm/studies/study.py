@@ -224,7 +224,10 @@ class Study(Summarized, archive.Saved):
             ).any():
                 return result
             difference = "ends at other estimates, as rounding can decide between minima"
-        note = f"In the study, replication {replication} has the status {CAUSES[status]!r}. This fit {difference}."
+        note = (
+            f"In the study, replication {replication} has the status {CAUSES[status]!r}. "
+            f"This fit {difference}."
+        )
         result._warnings += (note,)
         warn(note)
         return result

@@ -104,7 +104,8 @@ class Figures:
         )
         if lacking and all(map(np.isnan, truths)):
             raise NotApplicableError(
-                f"{quoted(lacking)} needs the true value of {quoted(chosen)}. Run the study with truth."
+                f"{quoted(lacking)} needs the true value of {quoted(chosen)}. "
+                "Run the study with truth."
             )
         return chosen
 
@@ -138,7 +139,8 @@ class Figures:
         notes += ["MAE is the median absolute error."] * ("median_absolute_error" in statistics)
         if tests := list(filter(self.is_test, statistics)):
             notes.append(
-                f"Shown for {quoted(tests, marks=False)}: the rate of rejection at {percent(self._size)}."
+                f"Shown for {quoted(tests, marks=False)}: "
+                f"the rate of rejection at {percent(self._size)}."
             )
         failures = [(label(key), int((~each.converged).sum())) for key, each in studies]
         if count := sum(count for _, count in failures):

@@ -97,7 +97,8 @@ def _as_one_kernel(run: Callable[[list[Any]], list[Array]], inputs: list[Any]) -
     inputs = [jnp.asarray(each) for each in inputs]
 
     # XLA aborts the process (JAX 0.10) if a kernel has an input that it does not read. So an extra
-    # output reads them all, the barrier keeps constants from being folded in, and empty ones stay out.
+    # output reads them all, the barrier keeps constants from being folded in, and empty ones are
+    # left out.
     def kernel(filled: list[Array]) -> tuple[list[Array], Any]:
         rest = iter(filled)
         values = [next(rest) if each.size else jnp.zeros(each.shape, each.dtype) for each in inputs]

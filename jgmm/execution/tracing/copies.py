@@ -39,7 +39,7 @@ def own_copy(array: Any, dtype: Any = None, looks_for_missing: bool = False) -> 
 
 
 def blank(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """`np.empty`, but a large one is aligned, so that JAX uses it in place without a second copy."""
+    """`np.empty`, but a large one is aligned, so that JAX uses it without a second copy."""
     if math.prod(shape) < _LARGE_COLUMN:
         return np.empty(shape, dtype)
     size = math.prod(shape) * np.dtype(dtype).itemsize

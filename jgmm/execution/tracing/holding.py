@@ -35,7 +35,7 @@ def _moved(equation: core.JaxprEqn, mask: np.ndarray) -> list[np.ndarray]:
 
 
 def with_only_free(jaxpr: core.Jaxpr, vector: Any, free: tuple[int, ...]) -> core.Jaxpr:
-    """With no derivative in the other entries of `vector`. It is `jaxpr` itself if none can harm."""
+    """With no derivative in the other entries of `vector`. If none can harm, it is unchanged."""
     masks, held = {vector: np.isin(np.arange(vector.aval.size), free)}, []
     for equation in jaxpr.eqns:
         if len(equation.invars) == 1 and isinstance(source := equation.invars[0], core.Var):

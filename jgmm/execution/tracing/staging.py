@@ -220,7 +220,7 @@ def stage(
     """Trace `function` at the shapes of `args`.
 
     Only a program that is never differentiated, and is compiled by jgmm, can have a `tuning`. A
-    function that `is_own` runs none of the user's code but through `stage`, and is trusted to repeat.
+    function that `is_own` runs none of the user's code but through `stage`, and is traced once.
     """
     specimens = jax.tree.map(_specimen_of, args)
     closed, tree, mark = _trace(function, specimens, tuning)

@@ -94,11 +94,12 @@ class Specification:
         causes = {
             "at a lag below 2 it holds the transformed error": first in (0, 1),
             "its orthogonal deviation holds all later errors": self.transform == "orthogonal",
-            "its level holds the unit's effect, which is in the level equation's error": self.system,
+            "in levels it holds the unit's effect, which is part of the error": self.system,
         }
         if first is not None and any(causes.values()):
+            cause = next(text for text, holds in causes.items() if holds)
             found.append(
-                f"{self.y!r} is an instrument in iv, and {max(causes, key=causes.__getitem__)}, so the "
+                f"{self.y!r} is an instrument in iv, and {cause}, so the "
                 "estimates are inconsistent. Take it out, and give its lags from 2 in gmm."
             )
         return found
