@@ -8,7 +8,16 @@ import pytest
 from tests.designs import ROOT, flat, partly_slow
 
 NAMES = sorted(path.stem for path in ROOT.glob("examples/*.py"))
-SLOW = ("demo", "growth_model", "life_cycle", "panel_choice", "stochastic_volatility", "windmeijer")
+SLOW = (
+    "demo",
+    "dynamic_panel",
+    "influential_observations",
+    "growth_model",
+    "life_cycle",
+    "panel_choice",
+    "stochastic_volatility",
+    "windmeijer",
+)
 
 
 @pytest.mark.parametrize("name", partly_slow(NAMES, SLOW))

@@ -119,6 +119,7 @@ def test_models_of_rows(name):
     check_routes(ROW_MODELS[name], ROW_FAULTS, is_traced="plain" not in name, weights="w")
 
 
+@pytest.mark.slow
 def test_a_trace_cannot_try_again_and_never_passes_what_fit_fails():
     sets = [jax.tree.map(lambda x: np.asarray(x, float), data) for data, _ in ROW_FAULTS.values()]
     stacked = jax.tree.map(lambda *each: np.stack(each), *sets)
@@ -210,6 +211,7 @@ def test_an_estimate_that_runs_off():
     assert jax.jit(model.estimate)(faults["separated"][0]).status == Status.DIVERGED
 
 
+@pytest.mark.slow
 def test_moments_that_jump_in_some_data_sets_only():
     model = jgmm.GMM(lambda t, r: r["y"] - t - r["size"] * (r["x"] < t), 0.0)
     y, x = np.random.default_rng(0).normal(size=(2, 400))

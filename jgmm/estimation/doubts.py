@@ -127,7 +127,11 @@ def judged(prepared: Problem, outcome: Outcome, is_handed_over: bool) -> Judged:
     is_sound = is_converged(seen.status)
     is_exact = not problem.settings.is_derivative_free
     if is_exact and is_handed_over and problem.is_simulated and not problem.may_jump:
-        is_doubtful |= rarely(is_sound, lambda: jumps.is_at_odds(problem, seen), np.True_)
+        is_doubtful |= rarely(
+            is_sound,
+            lambda: jumps.is_at_odds(problem, seen, problem.moments, seen.slopes),
+            np.True_,
+        )
     elif is_exact and (problem.may_jump or problem.is_simulated):
         is_rough = rarely(is_sound, lambda: jumps.is_suspect(problem, seen), np.True_)
         is_doubtful |= is_rough

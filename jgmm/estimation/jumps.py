@@ -173,17 +173,13 @@ def _errors_at(problem: Problem, outcome: Outcome) -> Array:
     return positive_errors(problem, xp.sqrt(abs(diagonal(outcome.moment_cov)) / problem.n))
 
 
-def is_at_odds(problem: Problem, outcome: Outcome, slopes: Any = None) -> Any:
-    """Whether G misses a central difference over about a standard error, whatever the trace holds.
+def is_at_odds(problem: Problem, outcome: Outcome, moments: Any, slopes: Array) -> Any:
+    """Whether G misses a central difference of `moments` over about a standard error.
 
-    A narrow smoothing, a ratio or a nested fit can be as rough as a jump.
+    No trace tells that: a narrow smoothing or a nested fit can be as rough as a jump.
     """
     theta, errors = problem.space.free_in(outcome.values), _errors_at(problem, outcome)
-    slopes = outcome.slopes if slopes is None else slopes
-    step, moments = (
-        _CHECK_SHARE * _screening_step(slopes, errors),
-        journal.watched(problem.moments, 0),
-    )
+    step = _CHECK_SHARE * _screening_step(slopes, errors)
     step = xp.where(xp.isfinite(step), step, 0)
     low, high = (clip(theta + side * step, problem.box) for side in (-1, 1))
 
@@ -200,11 +196,14 @@ def is_at_odds(problem: Problem, outcome: Outcome, slopes: Any = None) -> Any:
 @hosting()
 def agrees_with_differences(problem: Problem, outcome: Outcome) -> bool:
     """The opposite, on the host. A part of the draws is rougher than all, so it can clear them."""
-    if (part := problem.thinned()) is not None:
-        slopes = journal.watched(part.linearize, (0, 0))(part.space.free_in(outcome.values))[1]
-        if not is_at_odds(part, outcome, slopes):
-            return True
-    return not is_at_odds(problem, outcome)
+
+    def agrees(some: Problem) -> bool:
+        linearize = journal.watched(some.linearize, (0, 0))  # which is compiled already
+        theta = some.space.free_in(outcome.values)
+        slopes = outcome.slopes if some is problem else linearize(theta)[1]
+        return not is_at_odds(some, outcome, lambda at: linearize(at)[0], slopes)
+
+    return any(map(agrees, filter(None, [problem.thinned(), problem])))
 
 
 def is_suspect(problem: Problem, outcome: Outcome) -> Any:

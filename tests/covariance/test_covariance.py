@@ -43,6 +43,7 @@ def by_lags(x, kernel, bandwidth):
         ("qs", 4001, 20),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The HAC bandwidth")
 def test_every_path_of_the_kernel_sum(kernel, n, bandwidth):
     x = np.random.default_rng(0).normal(size=(n, 3)) + 0.2
     assert_allclose(

@@ -98,6 +98,7 @@ def test_every_draw_counts_once(on_cores):
         assert_allclose([result.params, result.std_errors], [y.mean() - shocks.mean(), error])
 
 
+@pytest.mark.slow
 def test_threads_draw_the_shocks_that_estimate_draws(on_cores):
     on_cores(16)
     model = jgmm.SMM(

@@ -65,6 +65,7 @@ def chunks_seen(monkeypatch, most=np.inf, error=jax.errors.JaxRuntimeError):
     return sizes
 
 
+@pytest.mark.slow
 def test_an_accelerator_in_float32_takes_one_large_chunk(monkeypatch, as_accelerator, float32):  # noqa: F811
     as_accelerator()
     sizes = chunks_seen(monkeypatch)
@@ -76,7 +77,9 @@ def test_an_accelerator_in_float32_takes_one_large_chunk(monkeypatch, as_acceler
     )
 
 
-@pytest.mark.parametrize("error", [jax.errors.JaxRuntimeError, ValueError])
+@pytest.mark.parametrize(
+    "error", [pytest.param(jax.errors.JaxRuntimeError, marks=pytest.mark.slow), ValueError]
+)
 def test_running_out_of_memory_halves_the_chunk(monkeypatch, as_accelerator, error):
     def study():
         return jgmm.monte_carlo(

@@ -117,7 +117,7 @@ def numbers(fit):
 
 
 @pytest.mark.filterwarnings("ignore::jgmm.JgmmWarning")
-@pytest.mark.parametrize("seed", partly_slow(range(18), range(3, 18)))
+@pytest.mark.parametrize("seed", partly_slow(range(18), range(1, 18)))
 def test_every_route_gives_plain_jax(seed):
     random = np.random.default_rng(seed)
     model, data, g, s = of_rows(random) if seed % 3 == 0 else simulated(random, seed % 3 == 1)

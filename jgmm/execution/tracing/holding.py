@@ -14,9 +14,20 @@ from jgmm.execution.pytrees import specimen
 from jgmm.execution.tracing.analyses import dependents, name_of
 
 _TAME = frozenset(  # their slopes are finite wherever their values are
-    """add broadcast_in_dim concatenate convert_element_type dot_general exp mul neg reduce_sum
-    reshape slice split squeeze stack sub transpose unstack""".split()
+    """abs add and broadcast_in_dim concatenate cond convert_element_type cos cumsum dot_general
+    dynamic_slice eq exp gather ge gt iota jit le logistic lt max min mul ne neg not or pad
+    reduce_sum reshape rev scan select_n sin slice split square squeeze stack sub tanh transpose
+    unstack while""".split()
 )
+
+
+def _is_tame(equation: core.JaxprEqn) -> bool:
+    name, inner = name_of(equation.primitive), core.jaxprs_in_params(equation.params)
+    if name == "div":
+        return isinstance(equation.invars[1], core.Literal)
+    if name == "integer_pow":
+        return equation.params["y"] > 0
+    return name in _TAME and all(_is_tame(each) for some in inner for each in some.eqns)
 
 
 def _moved(equation: core.JaxprEqn, mask: np.ndarray) -> list[np.ndarray]:
@@ -45,7 +56,7 @@ def with_only_free(jaxpr: core.Jaxpr, vector: Any, free: tuple[int, ...]) -> cor
             }
             held += [x for x in equation.outvars[: len(parts)] if x not in masks]
     reached = dependents(jaxpr, held)
-    if all(name_of(x.primitive) in _TAME for x in jaxpr.eqns if reached.intersection(x.outvars)):
+    if all(_is_tame(x) for x in jaxpr.eqns if reached.intersection(x.outvars)):
         return jaxpr
     equations = []
     for equation in jaxpr.eqns:

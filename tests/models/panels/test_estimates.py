@@ -177,6 +177,7 @@ def process(key):
     return {"y": jax.lax.scan(step, 2 * effect + errors[0] / 0.75**0.5, errors[1:])[1].T}
 
 
+@pytest.mark.slow
 def test_a_study_has_the_right_coverage_and_sizes(tmp_path):
     panel = jgmm.DynamicPanel("y", {"y": 1}, gmm={"y": (2, None)}, system=True)
 
