@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 
 import jax
 
+from jgmm.estimation.problem import Problem
 from jgmm.execution import cache
 from jgmm.execution.sharing.batches import runs_in_turn
 from jgmm.execution.sharing.blocks import power_of_two
@@ -15,7 +16,7 @@ from jgmm.studies.pipeline import Posing
 
 # All are judgements of speed.
 _MOST_HOSTED = 256  # two-step fits on the host, which take about as long as compiling
-_LONGER_METHODS = 3  # times as long as a two-step fit
+_LONGER = 3  # times as long as such a fit: with more steps, and again with a simulation
 _MOST_PADDING = 32  # times a problem's own rows
 _FEWEST_PADDED, _MOST_PADDED = 2**10, 2**17  # rows; beyond the second, fitting outlasts compiling
 
@@ -47,6 +48,12 @@ class _Account:
     hosted: set[str] = dataclasses.field(default_factory=set)
 
 
+def _host_cost(problem: Problem) -> int:
+    settings = problem.settings
+    is_plain = settings.method in ("one-step", "two-step") and settings.is_usual
+    return (1 if is_plain else _LONGER) * (_LONGER if problem.is_simulated else 1)
+
+
 def is_short(posings: Mapping[Cell, Posing], sizes: Mapping[Cell, int]) -> bool:
     """Whether the host would be done before the compiler.
 
@@ -64,15 +71,7 @@ def is_short(posings: Mapping[Cell, Posing], sizes: Mapping[Cell, int]) -> bool:
         return False
     if not all(problem.load.is_cheap(1) for problem, _ in problems):
         return False
-    cost = sum(
-        count
-        * (
-            1
-            if x.settings.method in ("one-step", "two-step") and x.settings.is_usual
-            else _LONGER_METHODS
-        )
-        for x, count in problems
-    )
+    cost = sum(count * _host_cost(problem) for problem, count in problems)
     key = is_short, jax.tree.structure([problem for problem, _ in problems])
     if (account := cache.get(key)) is None:
         cache.keep(key, account := _Account(), 0, 0)
