@@ -58,7 +58,7 @@ _PACKAGES = (
 def disagreement(ours: np.ndarray, theirs: np.ndarray) -> float:
     """The largest difference in an estimate or an error, over the largest estimate."""
     count = min(len(ours), len(theirs))
-    return float(np.abs(ours[:count] - theirs[:count]).max() / np.abs(theirs).max())
+    return float(np.abs(ours[:count] - theirs[:count]).max() / np.nanmax(np.abs(theirs)))
 
 
 @functools.cache

@@ -17,6 +17,7 @@ MECHANISMS = (
     "thinning",
     "numpy-sums",
     "shared-draws",
+    "spare-buffers",
     "padding",
     "shared-methods",
     "lifted-numbers",

@@ -20,7 +20,7 @@ from jgmm.estimation.doubts import judged
 from jgmm.estimation.outcome import conclude
 from jgmm.estimation.problem import Problem
 from jgmm.estimation.row_problems import RowProblem
-from jgmm.estimation.search import first_search, moves_its_weight, second_search
+from jgmm.estimation.search import first_search, moves_its_weight, search, second_search
 from jgmm.estimation.steps import Search
 from jgmm.execution.driver import xp
 from jgmm.execution.precision import real
@@ -64,8 +64,11 @@ def _second_search(_: Any, problem: Problem, found: Search) -> Search:
     return fused(second_search, problem.prepared(), found)
 
 
-def _conclusion(_: Any, problem: Problem, found: Search, keeps_all: bool) -> Any:
-    def concluded(prepared: Problem, found: Search) -> Any:
+def _conclusion(_: Any, problem: Problem, found: Search | None, keeps_all: bool) -> Any:
+    """It searches too, unless that is done."""
+
+    def concluded(prepared: Problem, found: Search | None) -> Any:
+        found = search(prepared) if found is None else found
         outcome, is_doubtful = judged(prepared, conclude(prepared, found), is_handed_over=True)
         row = xp.append(head_of(outcome, prepared.space.layout), is_doubtful)
         return row, outcome if keeps_all else None
@@ -224,9 +227,10 @@ class Pipeline:
                 _for_searching(_capped(each, cap), self._shares_methods),
             )
             for index, each in problems.items()
+            if self._shares_methods or not each.is_simulated  # each program draws the shocks anew
         }
         for index, each in problems.items():
-            if moves_its_weight(each):
+            if index in searched and moves_its_weight(each):
                 problem = _for_searching(_capped(each, cap), False)
                 searched[index] = for_each(_second_search, count, number, problem, searched[index])
         return {
@@ -234,8 +238,8 @@ class Pipeline:
                 _conclusion,
                 count,
                 number,
-                _for_concluding(each),
-                searched[index],
+                _for_concluding(each) if index in searched else _capped(each, cap),
+                searched.get(index),
                 keeps_all=self.cell.collect is not None,
             )
             for index, each in problems.items()
