@@ -54,7 +54,8 @@ def blank(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
         return np.empty(shape, dtype)
     size = math.prod(shape) * np.dtype(dtype).itemsize
     with _lock:
-        place = next((i for i, each in enumerate(_spare) if each.size == size + _ALIGNMENT), None)
+        spare = _spare if is_on("spare-buffers") else []
+        place = next((i for i, each in enumerate(spare) if each.size == size + _ALIGNMENT), None)
         buffer = np.empty(size + _ALIGNMENT, np.uint8) if place is None else _spare.pop(place)
     # Every view of this array keeps it alive, since its own base is not an array.
     lent = np.frombuffer(buffer.data, np.uint8, size, -buffer.ctypes.data % _ALIGNMENT)
@@ -65,7 +66,7 @@ def blank(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 def _give_back(buffer: np.ndarray) -> None:
     # The collector may call this while the lock is held, and then the buffer is simply freed.
     if _lock.acquire(blocking=False):
-        _spare.extend([buffer] * is_on("spare-buffers"))
+        _spare.append(buffer)
         while sum(each.size for each in _spare) > min(
             _MOST_SPARE_BYTES, host_memory() // _SPARE_PARTS
         ):
