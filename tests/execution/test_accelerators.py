@@ -108,7 +108,7 @@ def check_lowering(name, platforms, lowered, as_accelerator, tmp_path):
     with pytest.raises(OSError, match="Could not make"):
         jgmm.monte_carlo(model, dgp, replications=4, checkpoint=blocked / "folder")
     study = list(lowered)
-    assert len(study) >= 2
+    assert len(study) >= (1 if isinstance(model, jgmm.SMM) else 2)  # SMM searches as it concludes
 
     def estimate(key):
         data = dgp(key)
