@@ -15,7 +15,7 @@ from jgmm.evaluators.matching.markov import Averages, Markov
 from jgmm.execution.compilation import set_cache
 from jgmm.execution.precision import set_precision
 from jgmm.inference.hypothesis import HypothesisTest
-from jgmm.loading import load
+from jgmm.loading import load, merge
 from jgmm.models.matching.minimum_distance import MinimumDistance
 from jgmm.models.matching.smm import SMM
 from jgmm.models.matching.smoothing import smooth_choice, smooth_indicator
@@ -75,6 +75,7 @@ __all__ = [
     "fit_many",
     "load",
     "long_run_covariance",
+    "merge",
     "monte_carlo",
     "score",
     "set_cache",

@@ -92,7 +92,22 @@ class MissingExtraError(JgmmError, ImportError):
 
 
 class ProcessError(JgmmError, RuntimeError):
-    """Another process of a distributed study has failed."""
+    """A worker or another process has failed, or computes something else."""
+
+
+def other_results(ours: str = "", theirs: str = "") -> str:
+    """Words on workers that disagree with this process, given the software of each."""
+    cause = (
+        "They import your modules afresh, so a setting that the script has changed in one, as by "
+        "model.TAX = 0.4, does not reach them. Pass it through args, or set it inside the "
+        "function. The cause may also be an edit since the import, or a function that draws its "
+        "own random numbers."
+    )
+    if ours != theirs:
+        cause = (
+            f"This process has {ours}, and they have {theirs}. Install the same on both. {cause}"
+        )
+    return f"The workers compute other numbers than this process does. {cause}"
 
 
 class TextColumnError(Exception):

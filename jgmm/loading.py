@@ -1,15 +1,19 @@
-"""Open what `save` wrote."""
+"""Open what `save` wrote, and put the parts of a study together."""
 
+import os
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from jgmm.errors import FileError
+from jgmm.errors import FileError, UsageError
 from jgmm.results import archive, encoding
 from jgmm.results.result import restore_result
 from jgmm.studies.axes import Axes, decoded_key
 from jgmm.studies.bootstrap_study import BootstrapStudy
 from jgmm.studies.collection import Studies
+from jgmm.studies.merging import merged
+from jgmm.studies.part import Part
 from jgmm.studies.records import Form, Records
 from jgmm.studies.study import Study
 
@@ -37,6 +41,19 @@ def load(path: archive.PathLike) -> Any:
     )
 
 
+def merge(parts: Iterable[Any]) -> Any:
+    """The whole study, from all that were run with `part=`, or their files, in any order.
+
+    A part that is missing, repeated or from another study is an error.
+    Example: `jgmm.merge(pathlib.Path("parts").glob("*.npz")).summary()`.
+    """
+    if isinstance(parts, str | os.PathLike | Study | Studies) or not isinstance(parts, Iterable):
+        raise UsageError('merge takes a list of parts or files, as Path("parts").glob("*.npz").')
+    files = [(each, isinstance(each, str | os.PathLike)) for each in parts]
+    names = [str(x) if is_file else f"Entry {at}" for at, (x, is_file) in enumerate(files)]
+    return merged([load(each) if is_file else each for each, is_file in files], names)
+
+
 def _axes(header: Any) -> Axes:
     if header["version"] > 2:
         return Axes(header["axes"][0], *map(tuple, header["axes"][1:]))
@@ -57,6 +74,7 @@ def _study(header: Any, arrays: Any, prefix: str) -> Study:
     arrays = {prefix + "j_df": tails[0], prefix + "remarks": tails[1], **arrays}
     records = Records(*(arrays[prefix + name] for name in Records._fields))
     truth = arrays[prefix + "truth"]
+    part = header.get("part") and Part(**header["part"])
     if "original" in header:
-        return BootstrapStudy(form, records, truth, header["original"])
-    return Study(header["kind"], form, records, truth, None)
+        return BootstrapStudy(form, records, truth, header["original"], part)
+    return Study(header["kind"], form, records, truth, None, part)

@@ -32,6 +32,7 @@ from jgmm.execution.precision import real
 from jgmm.execution.pytrees import is_traced
 from jgmm.execution.sharing.executors import Pool
 from jgmm.execution.tracing.advice import explained
+from jgmm.execution.tracing.recipes import note, noting_recipes
 from jgmm.execution.tracing.staging import stage
 from jgmm.inputs.arguments import Arguments
 from jgmm.inputs.parameters import Layout, ParameterSpace
@@ -197,5 +198,7 @@ def trace_once(traces: dict[Any, Any] | None, part: Hashable, trace: Callable[[]
     if traces is None:
         return trace()
     if part not in traces:
-        traces[part] = trace()
-    return traces[part]
+        with noting_recipes() as recipes:
+            traces[part] = trace(), recipes
+    note(traces[part][1])
+    return traces[part][0]

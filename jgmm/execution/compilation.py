@@ -46,7 +46,8 @@ def set_cache(folder: str | os.PathLike[str]) -> None:
     """
     from jax.experimental.compilation_cache import compilation_cache
 
-    jax.config.update("jax_compilation_cache_dir", str(Path(folder).expanduser()))
+    place = folder if "://" in str(folder) else Path(folder).expanduser()  # JAX takes URLs too
+    jax.config.update("jax_compilation_cache_dir", str(place))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
     compilation_cache.reset_cache()  # JAX decides once whether the cache is in use
 

@@ -1,5 +1,6 @@
 """The cores, devices and memory of the machine. What cannot fit is refused at once."""
 
+import contextlib
 import functools
 import itertools
 import os
@@ -13,6 +14,8 @@ from jgmm.errors import TooLargeError, UsageError
 
 _UNKNOWN_MEMORY = 64 * 2**30  # generous, so that a guess seldom refuses a fit; a judgement
 _LIMIT_FILES = ("memory.max", "memory.limit_in_bytes")
+
+_share: int | None = None
 
 
 def platform() -> str:
@@ -40,9 +43,26 @@ def checked_devices(devices: Any) -> tuple[Any, ...]:
     return tuple(devices) if len(devices) > 1 else ()
 
 
+def on_only(devices: Any) -> Any:
+    """A context for a fit. One device alone shares nothing, and becomes the default."""
+    is_one = isinstance(devices, Sequence) and len(devices) == 1 and not checked_devices(devices)
+    return jax.default_device(devices[0]) if is_one else contextlib.nullcontext()
+
+
 def core_count() -> int:
     """Those that this process may use, as under SLURM or in a container."""
-    return _cores_within(tuple(getattr(os, "sched_getaffinity", lambda _: ())(0)))
+    return _share or _cores_within(tuple(getattr(os, "sched_getaffinity", lambda _: ())(0)))
+
+
+@contextlib.contextmanager
+def keeping_to(cores: int) -> Iterator[None]:
+    """For a worker that shares its machine."""
+    global _share
+    before, _share = _share, min(cores, core_count())
+    try:
+        yield
+    finally:
+        _share = before
 
 
 @functools.cache

@@ -8,6 +8,7 @@ from jgmm.errors import NotApplicableError
 from jgmm.estimation.outcome import Outcome
 from jgmm.estimation.problem import Problem
 from jgmm.execution.driver import xp
+from jgmm.execution.tracing.recipes import Recipes
 from jgmm.inference.description import Description
 from jgmm.inference.estimates import Estimates
 from jgmm.inference.hypothesis import chi_squared_tail
@@ -18,6 +19,8 @@ from jgmm.status import is_converged
 
 
 class Fitted(Estimates):
+    _recipes: Recipes | None = None  # of the problem's traces, for workers
+
     def __init__(self, description: Description, outcome: Outcome, problem: Problem | None) -> None:
         self._description, self._outcome, self._problem = description, outcome, problem
 

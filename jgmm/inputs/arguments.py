@@ -7,11 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jgmm.errors import UsageError
+from jgmm.errors import UsageError, warn
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import pytree, static
 from jgmm.execution.tracing.copies import own_copy
-from jgmm.inputs.columns import for_device
+from jgmm.inputs.columns import for_device, merges
 from jgmm.inputs.structure import Structure, flatten
 
 
@@ -56,6 +56,8 @@ def _argument_array(leaf: Any) -> Any:
             f"args holds a {type(leaf).__name__}. Pass numbers, arrays and text through args, and "
             "bind anything else with functools.partial."
         )
+    if for_device(array) == real() and merges(array):
+        warn("float32 has 7 digits, so distinct values in args become equal. Subtract an offset.")
     return (
         array if array.dtype.kind != "f" and for_device(array) != real() else array.astype(real())
     )

@@ -13,6 +13,7 @@ from jgmm.execution.precision import integer, real
 from jgmm.execution.pytrees import is_traced
 
 _EXACT = 2**53  # the largest integer below which floats hold them all
+_BLUR = 1e-3  # of a column's standard deviation; a judgement
 _KINDS = {"f": "float", "i": "int", "u": "int", "b": "bool"}
 
 
@@ -95,6 +96,18 @@ def require_fit(name: str, array: Any, dtype: Any, raises: bool = True) -> Any:
             "a mask, and that cannot hold its values. Recode it, or convert it in the function."
         )
     return changes
+
+
+def merges(array: Any) -> bool:
+    """Whether rounding to the working precision joins whole numbers, or blurs a column's spread."""
+    if real() is np.float64 or is_traced(array) or np.can_cast(array.dtype, real()):
+        return False
+    values = np.asarray(array, float)
+    values = values[np.isfinite(values)]
+    if not (miss := abs(values.astype(real()) - values).max(initial=0)):
+        return False
+    matters = (values == np.round(values)).all() or miss > _BLUR * values.std()
+    return matters and len(np.unique(values.astype(real()))) < len(np.unique(values))
 
 
 def for_device(array: Any) -> Any:

@@ -33,7 +33,8 @@ def raw_key(key: Any) -> Any:
     if getattr(key, "shape", None) == (2,) and key.dtype == np.uint32:
         return own_copy(key).values
     raise UsageError(
-        f"key must be a whole number of at least 0 or jax.random.key(seed), not {key!r}."
+        "key must be a whole number of at least 0, or a threefry key such as "
+        f'jax.random.key(seed, impl="threefry2x32"), not {key!r}.'
     )
 
 

@@ -24,6 +24,7 @@ from jgmm.inputs.columns import (
 )
 from jgmm.inputs.table import DataTable, count_rows, find_incomplete, require_same_order
 
+MISSING = ("raise", "drop")
 MISSING_REMEDY = 'Fill them, or pass missing="drop" to leave those rows out.'
 
 

@@ -134,6 +134,16 @@ class DataTable:
             "time order, so the standard errors are wrong. Call data.sort_index() first."
         ]
 
+    def rounding_notes(self, names: Iterable[str]) -> list[str]:
+        """A warning for those of these columns that float32 cannot hold."""
+        merged = [x for x in dict.fromkeys(names) if columns.merges(self.arrays[x])]
+        if not merged:
+            return []
+        return [
+            f"float32 has 7 digits, so distinct values of {quoted(merged)} become equal, and a "
+            "comparison with them can go wrong. Subtract an offset first, or use float64."
+        ]
+
     def at_rows(self, rows: np.ndarray) -> "DataTable":
         shorter = copy.copy(self)
         shorter.arrays = {

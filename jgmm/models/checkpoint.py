@@ -39,12 +39,11 @@ def _identity(problem: Problem) -> Identity:
 
 
 class FitCheckpoint:
-    def __init__(self, folder: archive.PathLike, problem: Problem) -> None:
-        self._folder, identity = Path(folder).expanduser(), _identity(problem)
+    def __init__(self, folder: Path, problem: Problem) -> None:
+        self._folder, identity = folder, _identity(problem)
         self._header = identity.header()
         if (self._folder / archive.MANIFEST).exists():
             self._refuse("that it holds a study")
-        archive.make_folder(self._folder)
         self._stored: dict[str, tuple[int, Path]] = {}
         is_confirmed, damaged = True, []
         for path in self._folder.glob(_FILES):

@@ -16,6 +16,7 @@ from jgmm.execution.driver import final, hosting
 from jgmm.execution.journal import recording
 from jgmm.execution.pytrees import is_traced
 from jgmm.execution.sharing.compile_ahead import compile_ahead
+from jgmm.execution.tracing.recipes import noting_recipes
 from jgmm.execution.tracing.staging import checking_at_the_end
 from jgmm.models import collinearity, repeatability
 from jgmm.models.bad_starts import raise_if_bad_start
@@ -31,7 +32,7 @@ _ANOTHER_WEIGHT = "S^-1 at the start (the first step ran off under the identity)
 def fit_and_explain(
     pose: Callable[[], Posed], progress: bool | None = False, checkpoint: Any = None
 ) -> Result:
-    with checking_at_the_end():
+    with checking_at_the_end(), noting_recipes() as recipes:
         if is_traced((posed := pose()).problem):
             raise UsageError("fit cannot run under jit, vmap or grad. Call estimate there instead.")
         _compile_ahead(posed.without_derivatives() if _looks_first(posed) else posed)
@@ -41,7 +42,9 @@ def fit_and_explain(
     warnings = [*explain(description, outcome, posed.problem), *posed.notes]
     if warnings := warnings + _on_missing_errors(posed.problem, outcome, bool(warnings)):
         warn(" ".join(warnings))
-    return Result(description, outcome, posed.problem, warnings, posed.extras)
+    result = Result(description, outcome, posed.problem, warnings, posed.extras)
+    result._recipes = recipes
+    return result
 
 
 @hosting()

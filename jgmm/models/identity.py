@@ -23,7 +23,7 @@ MODEL = "the model"
 
 
 @functools.cache
-def _software() -> str:
+def software() -> str:
     sources = sorted(Path(__file__).parents[1].rglob("*.py"))
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
     return f"jax {jax.__version__}, jgmm {digest}"
@@ -40,9 +40,17 @@ class Identity:
         return {
             "facts": json.loads(json.dumps({"the precision": np.dtype(real()).name, **self.facts})),
             "fingerprints": {name: repr(each) for name, each in self.fingerprints.items()},
-            "software": _software(),
+            "software": software(),
             "memory": device_memory(),  # it can decide whether a program stores its shocks
         }
+
+    @property
+    def marks(self) -> dict[str, str] | None:
+        """The fingerprints, if they are complete."""
+        is_complete = all(each.is_complete for each in self.fingerprints.values())
+        return {
+            name: each.digest for name, each in self.fingerprints.items() if is_complete
+        } or None
 
     def digest(self) -> bytes:
         return hashlib.sha256(json.dumps({**self.header(), "memory": None}).encode()).digest()
@@ -51,7 +59,7 @@ class Identity:
         """What is known to differ. A version 1 header has only its facts to go by."""
         mine = self.header()
         found = [
-            name + _contrast(value, mine["facts"].get(name))
+            name + contrast(value, mine["facts"].get(name))
             for name, value in stored["facts"].items()
             if mine["facts"].get(name) != value
         ]
@@ -61,17 +69,15 @@ class Identity:
         return [name for name in marks if stored["fingerprints"].get(name) != marks[name]][:1]
 
     def is_confirmed_by(self, stored: dict[str, Any]) -> bool:
-        mine, is_complete = (
-            self.header(),
-            all(each.is_complete for each in self.fingerprints.values()),
-        )
-        return is_complete and all(stored.get(n) == mine[n] for n in ("software", "fingerprints"))
+        mine = self.header()
+        is_same = all(stored.get(name) == mine[name] for name in ("software", "fingerprints"))
+        return is_same and self.marks is not None
 
 
-def _contrast(stored: Any, current: Any) -> str:
+def contrast(stored: Any, current: Any) -> str:
     if isinstance(stored, dict) and isinstance(current, dict):
         name = next(name for name in {**stored, **current} if stored.get(name) != current.get(name))
-        return f", {name}{_contrast(stored.get(name), current.get(name))}"
+        return f", {name}{contrast(stored.get(name), current.get(name))}"
     return f" ({stored} there, {current} here)" if len(f"{stored}{current}") < 120 else ""
 
 

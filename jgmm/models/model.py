@@ -18,16 +18,19 @@ from jgmm.evaluators.binding import Binder, PlainBinder, trace_once
 from jgmm.evaluators.evaluator import Evaluator
 from jgmm.execution.driver import hosting
 from jgmm.execution.journal import recording
-from jgmm.execution.machine import checked_devices
+from jgmm.execution.machine import checked_devices, on_only
 from jgmm.execution.precision import real, require_precision
 from jgmm.execution.pytrees import is_traced
 from jgmm.execution.sharing import executors
+from jgmm.execution.tracing.recipes import noting_recipes
 from jgmm.inputs.arguments import Arguments
 from jgmm.inputs.matrices import labels_of, order_by_labels, require_size, root_of, square_matrix
 from jgmm.inputs.parameters import ParameterSpace
+from jgmm.inputs.rows import MISSING
 from jgmm.inputs.table import DataTable
 from jgmm.models.fitting import fit_and_explain, settled, status_after
 from jgmm.models.posed import Call, Posed
+from jgmm.models.repeatability import require_workers_agree
 from jgmm.results.estimate import Estimate, HostedEstimate
 from jgmm.results.result import Result
 
@@ -111,8 +114,15 @@ class Model:
             )
         if call.devices is not None and not self._jit:
             raise UsageError("devices serves traced models. With jit=False, use workers.")
-        with executors.pool_of(workers) as opened:
-            return fit_and_explain(lambda: pose(call._replace(pool=opened)), progress, checkpoint)
+
+        def checked() -> Posed:
+            posed = pose(call._replace(pool=pool))
+            if pool.is_apart:
+                require_workers_agree(posed.problem, pool)
+            return posed
+
+        with executors.pool_of(workers) as pool, on_only(call.devices):
+            return fit_and_explain(checked, progress, checkpoint)
 
     def _common(self, names: tuple[str, ...], call: Call, evaluator: Evaluator) -> dict[str, Any]:
         """The fields that every problem has."""
@@ -157,11 +167,11 @@ class DataModel(Model):
         function, and `weights` are sampling weights or their column's name. `missing="drop"` leaves
         out incomplete rows. `devices` shares the rows or the draws among them. A long fit shows its
         `progress` in a terminal or a notebook, and resumes from the folder `checkpoint`. With
-        `jit=False`, `workers` is a number of processes or a `concurrent.futures` executor.
+        `jit=False`, `workers` is a number of processes, an executor or a Dask `Client`.
         Example: `model.fit(data, start={"gamma": 2.0}, missing="drop")`.
         """
         require_precision()
-        check_choice("missing", missing, ("raise", "drop"))
+        check_choice("missing", missing, MISSING)
         call = Call(start, args, weights, missing, devices)
         return self._fit(functools.partial(self._pose, data), call, progress, checkpoint, workers)
 
@@ -182,10 +192,21 @@ class DataModel(Model):
         Example: `jax.vmap(model.estimate)(stacked_data).params`.
         """
         require_precision()
-        return estimate_posed(self._pose(data, Call(start, args, weights, None, devices)))
+        return estimate_posed(
+            functools.partial(self._pose, data), Call(start, args, weights, None, devices)
+        )
 
 
-def estimate_posed(posed: Posed) -> Estimate:
+def estimate_posed(pose: Callable[[Call], Posed], call: Call) -> Estimate:
+    with on_only(call.devices):
+        with noting_recipes() as recipes:
+            posed = pose(call)
+        estimate = _estimated(posed)
+    estimate._recipes, estimate._extras = recipes, posed.extras
+    return estimate
+
+
+def _estimated(posed: Posed) -> Estimate:
     """Where the values are at hand, a doubtful fit takes the route of `fit`."""
     problem, outcome = posed.problem, None
     if problem.is_traceable:

@@ -4,6 +4,7 @@ import contextlib
 import sys
 import time
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from jgmm.estimation.problem import Problem
 from jgmm.execution.driver import final
 from jgmm.execution.journal import Journal, recording
 from jgmm.models.checkpoint import FitCheckpoint
+from jgmm.results.ownership import owning
 
 _QUIET_SECONDS = 2.0  # a fit that ends sooner shows nothing unless it is asked to
 
@@ -53,12 +55,15 @@ class _Progress:
 @contextlib.contextmanager
 def watching(problem: Problem, progress: bool | None, checkpoint: Any) -> Iterator[Journal]:
     bar = _Progress(progress, problem.n)
-    journal = Journal(None if checkpoint is None else FitCheckpoint(checkpoint, problem), bar.show)
-    try:
+    with contextlib.ExitStack() as stack:
+        store = None
+        if checkpoint is not None:
+            stack.enter_context(owning(folder := Path(checkpoint).expanduser()))
+            store = FitCheckpoint(folder, problem)
+        journal = Journal(store, bar.show)
+        stack.callback(bar.close, journal)
         with recording(journal):
             yield journal
-    finally:
-        bar.close(journal)
 
 
 def with_history(outcome: Outcome, problem: Problem, journal: Journal) -> Outcome:

@@ -15,9 +15,9 @@ import numpy as np
 from jgmm.errors import FileError, JgmmError, StorageError
 
 VERSIONS = {
-    "result": 3,
-    "study": 3,
-    "studies": 3,
+    "result": 4,
+    "study": 4,
+    "studies": 4,
     "checkpoint": 2,
     "checkpoint-chunk": 2,
     "evaluation": 1,

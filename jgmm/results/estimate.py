@@ -8,6 +8,7 @@ import jax
 from jgmm.errors import NotApplicableError
 from jgmm.inference import delta
 from jgmm.inference.specification import SpecificationTests
+from jgmm.results.extras import Extras
 from jgmm.results.transformed import Transformed
 
 
@@ -21,6 +22,7 @@ class Estimate(SpecificationTests):
 
     _replication: Any = None
     _is_doubtful: Any = False
+    _extras: Extras = Extras()
 
     @property
     def replication(self) -> Any:

@@ -15,6 +15,7 @@ from jgmm.studies.axes import Axes
 from jgmm.studies.cells import Cell
 from jgmm.studies.collection import Studies
 from jgmm.studies.job import Job
+from jgmm.studies.part import Part
 from jgmm.studies.records import Form
 from jgmm.studies.runner import records_of
 from jgmm.studies.setup import GridPoint
@@ -45,9 +46,10 @@ class _Replay:
     index: int
     point: int
     points: int
+    first: int  # of a part's replications
 
     def _place(self, number: int) -> tuple[Cell, int]:
-        task = number * self.points + self.point
+        task = (self.first + number) * self.points + self.point
         return self.cells[self.cell_of(np.array([task]))[0]], task
 
     @property
@@ -64,7 +66,9 @@ class _Replay:
             raise NotApplicableError(
                 f"An Estimator has no result to give. Call its function on study.data({number})."
             )
-        return fit_and_explain(lambda: pose(cell.source.data(task), np.int32(number), True))
+        return fit_and_explain(
+            lambda: pose(cell.source.data(task), np.int32(self.first + number), True)
+        )
 
 
 def with_unequal_sizes(form: Form) -> Form:
@@ -78,10 +82,11 @@ def with_unequal_sizes(form: Form) -> Form:
 def assembled(
     kind: str,
     job: Job,
-    rows: np.ndarray,
     points: Sequence[GridPoint],
     axes: Axes,
     unread: list[str],
+    rows: np.ndarray,
+    part: Part | None,
 ) -> Study | Studies:
     """`unread` are names in the design that no function takes."""
     by_model: dict[Any, dict[tuple[Any, ...], Study]] = collections.defaultdict(dict)
@@ -93,9 +98,11 @@ def assembled(
                 note = f"The function raised {first[1]!r}, as in replication {first[0]}."
                 form = dataclasses.replace(form, notes=(*form.notes, note))
             truth = truths.for_layout(form.description.layout, place, is_strict=not axes.names)
-            replay = _Replay(job.cells, job.cell_of, index, at, job.points)
+            replay = _Replay(
+                job.cells, job.cell_of, index, at, job.points, part.numbers[0] if part else 0
+            )
             by_model[entry.label][(entry.label,) * axes.has_models + key] = Study(
-                kind, form, records, truth, replay
+                kind, form, records, truth, replay, part
             )
     studies = {key: study for some in by_model.values() for key, study in some.items()}
     found: Any = (

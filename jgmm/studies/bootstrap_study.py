@@ -13,6 +13,7 @@ from jgmm.results.rendering import Content, Grid
 from jgmm.results.table import Frame, Table
 from jgmm.status import is_converged
 from jgmm.studies import reports
+from jgmm.studies.part import Part
 from jgmm.studies.records import Form, Records
 from jgmm.studies.study import Study
 
@@ -96,10 +97,15 @@ class BootstrapStudy(Resamples, Study):
     """
 
     def __init__(
-        self, form: Form, records: Records, values: np.ndarray, original: dict[str, Any]
+        self,
+        form: Form,
+        records: Records,
+        values: np.ndarray,
+        original: dict[str, Any],
+        part: Part | None = None,
     ) -> None:
         """`original` holds the fit's errors and J, and what was resampled."""
-        super().__init__("Bootstrap", form, records, values, None)
+        super().__init__("Bootstrap", form, records, values, None, part)
         self._original = original
 
     def summary(self, level: float = 0.95) -> Table:

@@ -1,6 +1,7 @@
 """The bootstrap of a fit."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -25,6 +26,7 @@ from jgmm.execution.precision import require_precision
 from jgmm.execution.pytrees import is_traced
 from jgmm.execution.tracing import fingerprints
 from jgmm.execution.tracing.fingerprints import Fingerprint
+from jgmm.execution.tracing.recipes import WithRecipes
 from jgmm.inference.description import Description
 from jgmm.inputs.keys import raw_key, stream
 from jgmm.models.identity import MODEL, Identity, model_facts
@@ -36,8 +38,9 @@ from jgmm.status import Status, is_converged
 from jgmm.studies import identity
 from jgmm.studies.bootstrap_study import BootstrapStudy, InnerBootstrap
 from jgmm.studies.cells import Cell, Entry
-from jgmm.studies.job import Job
-from jgmm.studies.records import Form, Records, head_of, records_in
+from jgmm.studies.job import Job, Plan
+from jgmm.studies.part import Part
+from jgmm.studies.records import Form, head_of, records_in
 from jgmm.studies.resampling import Scheme, choose_scheme, resampled
 from jgmm.studies.runner import RunOptions, run
 
@@ -54,12 +57,15 @@ def bootstrap(
     checkpoint: Any = None,
     progress: bool | None = None,
     collect: Callable[[Estimate], Any] | None = None,
+    workers: Any = None,
+    part: tuple[int, int] | None = None,
 ) -> Any:
     """Refit on resampled rows, clusters or moving blocks, following the fit's covariance.
 
     Over-identified moments are recentred at the estimate. SMM simulates new data at the estimate;
     `resample="shocks"` keeps the data and measures simulation noise alone. An `Estimate` works
-    too, also inside `collect`; there you get the arrays and figures, but no tables.
+    too, also inside `collect`; there you get the arrays and figures, but no tables. `workers` and
+    `part` are those of `monte_carlo`.
     Example: `jgmm.bootstrap(result, replications=999).conf_int(method="percentile-t")`.
     """
     require_precision()
@@ -67,7 +73,7 @@ def bootstrap(
         raise UsageError("bootstrap takes the result of model.fit or model.estimate, not a model.")
     check_choice("resample", resample, ("data", "shocks"))
     options, count = (
-        RunOptions(chunk_size, checkpoint, progress),
+        RunOptions(chunk_size, checkpoint, progress, workers, part),
         check_count("replications", replications),
     )
     problem = result._with_data("The bootstrap").replace(devices=(), fault=None)
@@ -77,9 +83,9 @@ def bootstrap(
     original = {"unit": scheme.unit, "errors": result._errors, "j_statistic": result.j_statistic}
     replication = getattr(result, "_replication", None)
     is_inner = replication is not None or is_traced((problem, result._outcome, raw))
-    if is_inner and (collect or checkpoint):
+    if is_inner and (collect or checkpoint or workers or part):
         raise UsageError(
-            "A bootstrap under a trace or inside collect takes no collect or checkpoint."
+            "A bootstrap under a trace or inside collect takes no collect, checkpoint, workers or part."
         )
     if is_traced((problem, result._outcome, raw)):
         records, is_doubtful = _traced(scheme, problem, result._outcome, raw, count=count)
@@ -96,15 +102,15 @@ def bootstrap(
             f"The fit has the status {cause!r}. Mend that before you resample it."
         )
     options = dataclasses.replace(options, progress=False) if is_inner else options
-    form, records = _in_a_study(scheme, problem, outcome, form, raw, count, collect, options)
     original |= {
         "meaning": str(scheme),
         "errors": np.asarray(result._errors).tolist(),
         "j_statistic": float(result.j_statistic),
     }
-    study = BootstrapStudy(form, records, outcome.values, original)
-    study._warn()
-    return study
+    fit = WithRecipes(problem, result._recipes or {})
+    return run(
+        functools.partial(_plan, scheme, fit, outcome, form, raw, count, collect, original), options
+    )
 
 
 def _resample(scheme: Scheme, problem: Problem, outcome: Outcome, key: Any, number: Any) -> Problem:
@@ -151,16 +157,18 @@ class _Numbers:
         return self._truth
 
 
-def _in_a_study(
+def _plan(
     scheme: Scheme,
-    problem: Problem,
+    fit: Problem | WithRecipes,
     outcome: Outcome,
     form: Form,
     key: Any,
     count: int,
     collect: Any,
-    options: RunOptions,
-) -> tuple[Form, Records]:
+    original: dict[str, Any],
+) -> Plan:
+    problem = fit.value if isinstance(fit, WithRecipes) else fit
+
     def pose(_: Any, number: Any, is_strict: bool) -> Posed:
         found = _resample(scheme, problem, outcome, key, number)
         return _Resampled(on_host(lambda x: x)(found) if is_strict else found, form.description)
@@ -184,8 +192,14 @@ def _in_a_study(
         }
         return Identity(facts, marks)
 
-    rows = run(job, identify, options)
-    return cell.forms[0], cell.forms[0].read(rows)
+    def assemble(rows: np.ndarray, part: Part | None) -> BootstrapStudy:
+        study = BootstrapStudy(
+            cell.forms[0], cell.forms[0].read(rows), outcome.values, original, part
+        )
+        study._warn()
+        return study
+
+    return Plan(job, identify, assemble)
 
 
 class _Resampled(Posed):

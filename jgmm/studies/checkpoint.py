@@ -22,9 +22,9 @@ Migrate = Callable[[np.ndarray], np.ndarray]  # from the rows of version 1 to to
 
 
 class Checkpoint:
-    def __init__(self, folder: archive.PathLike, identity: Identity, writes_each: bool) -> None:
+    def __init__(self, folder: Path, identity: Identity, writes_each: bool) -> None:
         """Open the folder, or start it. With `writes_each`, no chunk waits to be written."""
-        self._folder, self._writes_each = Path(folder).expanduser(), writes_each
+        self._folder, self._writes_each = folder, writes_each
         self._waiting: list[tuple[np.ndarray, np.ndarray]] = []
         self._began = self._written = time.monotonic()
         self._identity, self._is_confirmed, manifest = identity, True, self._folder / MANIFEST
@@ -40,7 +40,6 @@ class Checkpoint:
                 f"{self._folder} holds chunks but no {MANIFEST}, so nothing says which study they "
                 "belong to. Restore that file, or choose another folder."
             )
-        archive.make_folder(self._folder)
         self._token = uuid.uuid4().hex
         self._write_manifest()
 

@@ -155,7 +155,7 @@ class Studies(Summarized, Mapping[Any, Study]):
             "parameter": [name for some in names for name in some],
         }
         return Table(
-            Content(study._kind, grids, self.warnings, facts, notes), Frame(index, columns)
+            Content(study._heading, grids, self.warnings, facts, notes), Frame(index, columns)
         )
 
     def to_frame(self) -> Any:

@@ -108,6 +108,7 @@ def of_study(
             place = f" at {dict(cell.design)}" * bool(cell.design)
             if (name := f"{MODEL} {entry.label or ''}".strip() + place) not in facts:
                 facts[name] = estimator_facts(job, cell, index)
+    facts |= {"missing": setup.missing} if setup.missing != "raise" else {}
     arguments = f"{setup.arguments.form}{fingerprints.of_arrays(setup.arguments)}"
     marks = {"args": Fingerprint.of_text(arguments)}
     marks |= {} if process is None else {PROCESS: Fingerprint.of_text(process)}

@@ -3,23 +3,28 @@
 import collections
 import functools
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from jgmm.errors import InputError, holding_warnings
 from jgmm.execution.precision import real
-from jgmm.execution.sharing import processes
 from jgmm.execution.sharing.chunks import Chunks, Deliver
+from jgmm.models.identity import Identity
 from jgmm.studies.cells import Cell, Hosted, Pose, on_the_host, row_of, with_collected
 from jgmm.studies.collecting import Collected, require_some_apply
-from jgmm.studies.economy import has_methods, is_short, padded_lengths
+from jgmm.studies.economy import has_methods, padded_lengths
+from jgmm.studies.part import Part
 from jgmm.studies.pipeline import Pipeline, Posing, posing_of
 from jgmm.studies.records import Form, offsets_of
 
 _REFUSALS = (
     32  # in a row from the start, after which a fault is taken to hold for every replication
 )
+
+
+# How the host ended a task: the cell's place, the estimator's, the task, and any error.
+Report = Callable[[int, int, int, Exception | None], None]
 
 
 class Job:
@@ -37,8 +42,7 @@ class Job:
         is_random: bool = True,
     ) -> None:
         self.cells, self.cell_of, self.points = cells, cell_of, points
-        self.tasks, self._is_random = replications * points, is_random
-        self.posings: dict[Cell, Posing] = {}
+        self.tasks, self.is_random = replications * points, is_random
         self.pipelines: dict[Cell, Pipeline] = {}
         self.errors: dict[tuple[Cell, int], tuple[int, Exception]] = {}  # the first of each entry
         self._chunks: dict[Cell, Chunks] = {}
@@ -57,11 +61,21 @@ class Job:
     def width(self) -> int:
         return max(offsets_of(cell.forms)[-1] for cell in self.cells)
 
-    def begin(self, chunk_size: int | None, is_stored: bool) -> None:
-        """Choose the routes, start compiling, and give each cell its forms."""
-        self.posings = posings = {cell: x for cell in self.cells if (x := posing_of(cell))}
-        is_managed = is_stored or chunk_size is not None or processes.is_shared()
-        if is_managed or not is_short(posings, self.sizes):
+    @functools.cached_property
+    def posings(self) -> dict[Cell, Posing]:
+        return {cell: x for cell in self.cells if (x := posing_of(cell))}
+
+    @property
+    def batch(self) -> int:
+        """The tasks that keep this process's accelerators busy."""
+        return max(sum(each.batch for each in self._chunks.values()), 1)
+
+    def begin(
+        self, is_compiled: bool, chunk_size: int | None, sharers: int, is_eager: bool
+    ) -> None:
+        """Give each cell its route and its forms. If it `is_eager`, compiling starts at once."""
+        posings = self.posings
+        if is_compiled:
             rows, shares_methods = padded_lengths(posings.values()), has_methods(posings.values())
             for cell, posing in posings.items():
                 is_padded = not rows.keys().isdisjoint(posing.sizes.values())
@@ -69,8 +83,8 @@ class Job:
                     cell, Posing(cell, rows) if is_padded else posing, shares_methods
                 )
                 self.pipelines[cell] = pipeline
-                self._chunks[cell] = Chunks(pipeline, self.sizes[cell], chunk_size)
-                self._chunks[cell].compile_ahead(cell.first, compiles=not is_stored)
+                self._chunks[cell] = Chunks(pipeline, -(-self.sizes[cell] // sharers), chunk_size)
+                self._chunks[cell].compile_ahead(cell.first, compiles=is_eager)
         found: list[Collected] = []
         for cell in self.cells:
             if not cell.forms:
@@ -94,7 +108,7 @@ class Job:
         if pipeline and index in pipeline.described:
             return with_collected(Form(pipeline.described[index]), found), found
         tasks = np.arange(self.tasks)
-        tasks = self._mine(cell, tasks)[:_REFUSALS] if self._is_random else tasks
+        tasks = self._mine(cell, tasks)[:_REFUSALS] if self.is_random else tasks
         if not cell.entries[index].has_fixed_names:
             tasks = tasks[
                 np.argsort([-self._names_in(index, task) for task in tasks], kind="stable")
@@ -130,13 +144,13 @@ class Job:
         error.add_note(f"Every replication that was tried ended so{place}.")
         return error
 
-    def run(self, tasks: np.ndarray, deliver: Deliver) -> None:
+    def run(self, tasks: np.ndarray, deliver: Deliver, report: Report | None = None) -> None:
         places = self.cell_of(tasks)
         for cell, chunks in self._chunks.items():  # a stored study compiles only what it lacks
             if (places == self.cells.index(cell)).any():
                 chunks.compile_ahead(cell.first)
         for place, cell in enumerate(self.cells):
-            finish = functools.partial(self._finish, cell, deliver)
+            finish = functools.partial(self._finish, place, deliver, report or self.count)
             if cell in self._chunks:
                 self._chunks[cell].run(tasks[places == place], finish)
                 continue
@@ -144,32 +158,42 @@ class Job:
             for task in tasks[places == place]:
                 finish(np.array([task]), untried)
 
-    def _finish(self, cell: Cell, deliver: Deliver, tasks: np.ndarray, found: np.ndarray) -> None:
+    def _finish(
+        self, place: int, deliver: Deliver, report: Report, tasks: np.ndarray, found: np.ndarray
+    ) -> None:
         """Deliver a chunk's rows, after the host has redone those that are flagged."""
+        cell = self.cells[place]
         offsets, flags = offsets_of(cell.forms), found[:, -len(cell.entries) :] > 0
         rows, is_sure = np.zeros((len(tasks), self.width), real()), ~flags.any(axis=1)
         rows[:, : offsets[-1]] = found[:, : offsets[-1]]
         for index in np.flatnonzero(~flags.all(axis=0)).tolist():
-            self._refusals[self._scope(cell), index] = -self.tasks
+            report(place, index, int(tasks[0]), None)
         if is_sure.any():
             deliver(tasks[is_sure], rows[is_sure])
         for at in np.flatnonzero(~is_sure):
             for index in np.flatnonzero(flags[at]).tolist():
                 hosted = self._hosted(cell, index, tasks[at])
-                self._count(cell, index, tasks[at], hosted.error)
+                report(place, index, int(tasks[at]), hosted.error)
                 rows[at, offsets[index] : offsets[index + 1]] = row_of(hosted, cell.forms[index])
             deliver(tasks[at : at + 1], rows[at : at + 1])
 
-    def _scope(self, cell: Cell) -> Cell:
-        """The user's own data sets are one study, however many cells their shapes make."""
-        return cell if self._is_random else self.cells[0]
-
-    def _count(self, cell: Cell, index: int, task: Any, error: Exception | None) -> None:
-        place = self._scope(cell), index
-        self._refusals[place] = self._refusals[place] + 1 if error else -self.tasks
+    def count(self, place: int, index: int, task: int, error: Exception | None) -> None:
+        """A `Report`. The user's own data sets are one study, however many shapes they have."""
+        cell = self.cells[place]
+        scope = cell if self.is_random else self.cells[0], index
+        self._refusals[scope] = self._refusals[scope] + 1 if error else -self.tasks
         if error is None:
             return
-        _, first = self.errors.setdefault(place, (int(task) // self.points, error))
-        enough = min(self.sizes[cell], _REFUSALS) if self._is_random else self.tasks
-        if self._refusals[place] >= enough:
-            raise self._for_all(cell, index, first)
+        if scope not in self.errors or task // self.points < self.errors[scope][0]:
+            self.errors[scope] = task // self.points, error
+        enough = min(self.sizes[cell], _REFUSALS) if self.is_random else self.tasks
+        if self._refusals[scope] >= enough:
+            raise self._for_all(cell, index, self.errors[scope][1])
+
+
+class Plan(NamedTuple):
+    """All that follows from a study's arguments."""
+
+    job: Job
+    identify: Callable[[], Identity]  # once the job has begun
+    assemble: Callable[[np.ndarray, Part | None], Any]  # from the rows of all tasks, or of a part

@@ -9,7 +9,6 @@ import numpy as np
 
 from jgmm.errors import (
     UsageError,
-    check_choice,
     check_count,
     require_callable,
     suggests_options,
@@ -23,7 +22,8 @@ from jgmm.results.estimate import Estimate
 from jgmm.studies import identity
 from jgmm.studies.assembly import assembled, axes_of, with_unequal_sizes
 from jgmm.studies.design import Keywords, cells_of
-from jgmm.studies.job import Job
+from jgmm.studies.job import Job, Plan
+from jgmm.studies.part import Part
 from jgmm.studies.runner import RunOptions, run
 from jgmm.studies.setup import GridPoint, Setup, by_label, is_traceable
 from jgmm.studies.sources import Process, from_dgp, from_simulator
@@ -48,19 +48,38 @@ def monte_carlo(
     collect: Callable[[Estimate], Any] | None = None,
     args: tuple[Any, ...] = (),
     weights: Any = None,
+    missing: str = "raise",
+    workers: Any = None,
+    part: tuple[int, int] | None = None,
 ) -> Any:
     """Fit `model` to `replications` data sets from `dgp(key)`, and return a `Study`.
 
     An SMM model needs no `dgp`: it simulates at `truth`. `collect(estimate)` returns numbers or
     tests to keep. A dict of models, a `grid` of true values for `dgp(key, truth)`, or a `design`
     gives `Studies`. A design's values reach `dgp` by keyword, and also `model` and `truth` if those
-    are functions.
+    are functions. `workers` is a number of processes, an executor or a Dask `Client`.
+    `part=(index, count)` runs that share of the replications only, for `merge`.
     Example: `jgmm.monte_carlo(model, dgp, design={"n": [50, 200]}, replications=999)`.
     """
     require_precision()
-    options = RunOptions(chunk_size, checkpoint, progress)
+    options = RunOptions(chunk_size, checkpoint, progress, workers, part)
     count, designs = check_count("replications", replications), cells_of(design)
-    setup, keywords = Setup(raw_key(key), args, weights, collect), Keywords()
+    setup = functools.partial(Setup, raw_key(key), args, weights, collect, missing)
+    return run(
+        functools.partial(_simulated, setup, model, dgp, count, truth, grid, designs), options
+    )
+
+
+def _simulated(
+    set_up: Callable[[], Setup],
+    model: Any,
+    dgp: Any,
+    count: int,
+    truth: Any,
+    grid: Any,
+    designs: list[dict[str, Any]],
+) -> Plan:
+    setup, keywords = set_up(), Keywords()
     points: list[GridPoint] = []
     for values in designs:
         at_cell = functools.partial(keywords.value, cell=values)
@@ -71,7 +90,7 @@ def monte_carlo(
             generate = from_simulator(simulator, setup.args)
         else:
             require_callable(dgp, "dgp")
-            generate = from_dgp(keywords.bound(cast(Any, dgp), values), truths)
+            generate = from_dgp(keywords.bound(dgp, values), truths)
         source = Process(
             generate, setup.key, truths, len(points), len(designs) * len(truths.values)
         )
@@ -86,12 +105,12 @@ def monte_carlo(
         facts: dict[str, Any] = {
             "the true values": [x.truths.values[x.place].tolist() for x in points]
         }
-        facts |= {"the design": designs} if design is not None else {}
+        facts |= {"the design": designs} if designs[0] else {}
         process = "".join(cast(Process, each.source).fingerprint() for each in cells)
         return identity.of_study(MONTE_CARLO, job, setup, facts, process)
 
     unread = [name for name in designs[0] if name not in keywords.taken]
-    return assembled(MONTE_CARLO, job, run(job, identify, options), points, axes, unread)
+    return Plan(job, identify, functools.partial(assembled, MONTE_CARLO, job, points, axes, unread))
 
 
 def _simulator(models: Iterable[Any]) -> SMM:
@@ -114,6 +133,8 @@ def fit_many(
     args: tuple[Any, ...] = (),
     weights: Any = None,
     missing: str = "raise",
+    workers: Any = None,
+    part: tuple[int, int] | None = None,
 ) -> Any:
     """Fit `model` to each of your data sets, stacked on a first axis or in a list.
 
@@ -122,11 +143,16 @@ def fit_many(
     options are those of `monte_carlo`. Example: `jgmm.fit_many(model, {"y": y, "x": x}).params`.
     """
     require_precision()
-    check_choice("missing", missing, ("raise", "drop"))
-    options, truths = RunOptions(chunk_size, checkpoint, progress), Truths.of(truth, None, None)
-    setup = Setup(
-        raw_key(0 if key is None else key), args, weights, collect, missing, key is not None
+    options, raw = (
+        RunOptions(chunk_size, checkpoint, progress, workers, part),
+        raw_key(0 if key is None else key),
     )
+    setup = functools.partial(Setup, raw, args, weights, collect, missing, key is not None)
+    return run(functools.partial(_given, setup, model, stacked_data, truth), options)
+
+
+def _given(set_up: Callable[[], Setup], model: Any, stacked_data: Any, truth: Any) -> Plan:
+    setup, truths = set_up(), Truths.of(truth, None, None)
     models = setup.frozen(by_label(model))
     stacks = stacks_of(stacked_data, [x for x in models.values() if isinstance(x, Model)], truths)
     (point,) = setup.points(stacks[0], models, truths, {}, int(stacks[0].tasks[0]))
@@ -139,10 +165,11 @@ def fit_many(
     def identify() -> Identity:
         arrays = [list(each.numeric.values()) for each in stacks], places if places.any() else None
         facts = {"the data": identity.data_digest(arrays)}
-        facts |= {"missing": missing} if missing != "raise" else {}
         return identity.of_study("Fits", job, setup, facts, None)
 
-    rows = run(job, identify, options)
-    if len(stacks) > 1 or missing == "drop":
-        point.cell.forms[:] = map(with_unequal_sizes, point.cell.forms)
-    return assembled("Fits", job, rows, [point], axes_of([point], [], []), [])
+    def assemble(rows: np.ndarray, part: Part | None) -> Any:
+        if len(stacks) > 1 or setup.missing == "drop":
+            point.cell.forms[:] = map(with_unequal_sizes, point.cell.forms)
+        return assembled("Fits", job, [point], axes_of([point], [], []), [], rows, part)
+
+    return Plan(job, identify, assemble)

@@ -8,12 +8,13 @@ from typing import Any, NamedTuple, cast
 import jax
 import numpy as np
 
-from jgmm.errors import InputError, UsageError, require_callable
+from jgmm.errors import InputError, UsageError, check_choice, require_callable
 from jgmm.estimation import jumps, program
 from jgmm.execution.driver import hosting
 from jgmm.execution.precision import real
 from jgmm.inputs.arguments import Arguments
 from jgmm.inputs.keys import stream
+from jgmm.inputs.rows import MISSING
 from jgmm.models.fitting import jump_report
 from jgmm.models.matching.smm import SMM
 from jgmm.models.model import Model
@@ -64,11 +65,13 @@ class Setup:
         missing: str = "raise",
         renews_shocks: bool = True,
     ) -> None:
+        check_choice("missing", missing, MISSING)
         if collect is not None:
             require_callable(collect, "collect")
         self.key, self.arguments, self._collect = key, Arguments.of(args), collect
         self.args, self._renews_shocks = self.arguments.unpack(), renews_shocks
         self._call = Call(args=self.args, weights=copy.deepcopy(weights), missing=missing)
+        self.missing = missing
         self._frozen: dict[Model, Model] = {}
 
     def frozen(self, models: Estimators) -> Estimators:

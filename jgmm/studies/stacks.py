@@ -10,7 +10,7 @@ import numpy as np
 from jgmm.errors import InputError, quoted
 from jgmm.execution.sharing.batches import runs_in_turn
 from jgmm.execution.tracing.copies import own_copy
-from jgmm.inputs.columns import dtype_for, for_device, group_codes, incomplete_in, kind_of
+from jgmm.inputs.columns import dtype_for, for_device, group_codes, incomplete_in, kind_of, merges
 from jgmm.inputs.table import DataTable
 from jgmm.models.matching.minimum_distance import MinimumDistance
 from jgmm.models.model import Model
@@ -36,6 +36,7 @@ class Stack:
         for name, array in arrays.items():
             numbers = _as_numbers(array) if name in labels else array
             if array.ndim and kind_of(numbers) != "text":
+                self.is_traceable &= not merges(numbers)  # so that each fit can say so
                 self.numeric[name] = np.asarray(own_copy(numbers, for_device(numbers)).values)
             is_kept = (
                 numbers is array
@@ -110,7 +111,7 @@ def stacks_of(given: Any, models: Sequence[Model], truths: Truths) -> list[Stack
         }
         stacks.append(stack := Stack(tables[0], arrays, np.array(places), labels, truths))
         stack.is_bare = is_bare
-        stack.is_traceable = is_bare and (len(stacks) == 1 or len(places) >= _FEWEST_STACKED)
+        stack.is_traceable &= is_bare and (len(stacks) == 1 or len(places) >= _FEWEST_STACKED)
     if any(x.categories or x.indexed is not None for x in tables) or not all(
         x.is_bare for x in stacks
     ):

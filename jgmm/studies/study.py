@@ -24,6 +24,7 @@ from jgmm.results.result import Result
 from jgmm.results.table import Frame, Summarized, Table, to_pandas
 from jgmm.status import Status, is_converged
 from jgmm.studies import measures, plots, reports
+from jgmm.studies.part import Part
 from jgmm.studies.records import Form, Records
 
 MONTE_CARLO = "Monte Carlo"  # stored in files
@@ -38,10 +39,18 @@ class Study(Summarized, archive.Saved):
     Example: `print(study.summary())`, `study.params["b"][study.converged]`.
     """
 
+    _part: Part | None = None  # which a pickle from an earlier release lacks
+
     def __init__(
-        self, kind: str, form: Form, records: Records, truth: np.ndarray, replay: Any
+        self,
+        kind: str,
+        form: Form,
+        records: Records,
+        truth: np.ndarray,
+        replay: Any,
+        part: Part | None = None,
     ) -> None:
-        self._kind, self._form, self._records = kind, form, records
+        self._kind, self._form, self._records, self._part = kind, form, records, part
         self._truth, self._replay, self._layout = truth, replay, form.description.layout
         for array in records:  # so that no edit to an attribute can change the summary
             array.flags.writeable = False
@@ -115,7 +124,11 @@ class Study(Summarized, archive.Saved):
 
     @property
     def _title(self) -> str:
-        return f"{self._kind}: {self._form.description.title}"
+        return f"{self._heading}: {self._form.description.title}"
+
+    @property
+    def _heading(self) -> str:
+        return self._kind if self._part is None else f"{self._kind} (part with {self._part})"
 
     def _warn(self) -> None:
         if self.warnings:
@@ -275,6 +288,7 @@ class Study(Summarized, archive.Saved):
             "tests": form.tests,
             "notes": form.notes,
             "asides": form.asides,
+            "part": self._part and self._part._asdict(),
         }
 
     def _arrays(self) -> dict[str, np.ndarray]:

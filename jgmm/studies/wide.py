@@ -285,7 +285,7 @@ def table(
         for part, suffix in enumerate(["", "_mc_error"][: 1 + errors])
     }
     index = {name: [row[at] for row in row_keys] for at, name in enumerate(rows)} or {"": [0]}
-    content = Content(next(iter(figures.studies.values()))._kind, [grid], warnings, facts, notes)
+    content = Content(next(iter(figures.studies.values()))._heading, [grid], warnings, facts, notes)
     return Table(content, Frame(index, numbers, (*columns, "statistic")))
 
 

@@ -59,12 +59,16 @@ class Chunks:
             self.count = min(max(self.count, core_count()), affordable)
             capacity = power_of_two(_CHUNK_BYTES / max(work.held_bytes, 1), 1, _MOST_IN_TURN)
         else:
-            share = -(-total // (self.count * jax.process_count()))
-            capacity = min(affordable, _MOST_SIDE_BY_SIDE, share)
+            capacity = min(affordable, _MOST_SIDE_BY_SIDE, -(-total // self.count))
         self._capacity = capacity
         if chunk_size:  # a chunk larger than the program's places takes several calls
             self._capacity = min(chunk_size, capacity if self._in_turn else total)
         self._size = chunk_size or (1 if self._in_turn else self._capacity)
+
+    @property
+    def batch(self) -> int:
+        """The tasks that run side by side on accelerators."""
+        return 0 if self._in_turn else self.count * self._capacity
 
     def compile_ahead(self, task: int, compiles: bool = True) -> None:
         """Trace all that `run` needs first and, if it `compiles`, start that on other threads."""

@@ -1,81 +1,70 @@
-"""Run plain Python in this process, or on the workers of an executor.
-
-Nothing that runs on a worker may compute with JAX, which hangs in a forked process.
-"""
+"""Run calls in this process, or on workers: threads, processes, an executor or a Dask cluster."""
 
 import contextlib
 import functools
 import pickle
+import queue
 import uuid
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
 from typing import Any
 
-import jax
-import numpy as np
-
-from jgmm.errors import UsageError, check_count
+from jgmm.errors import ProcessError, UsageError, check_count
+from jgmm.execution.machine import core_count
 from jgmm.execution.sharing.threads import for_a_thread, in_threads
+from jgmm.execution.sharing.worker import Conditions, Lacking, new_process, pack, serve
 
 # Both are judgements.
 _MOST_WAITING = 64  # calls in an executor whose size is not known
-_KEPT_SHIPMENTS = 4  # functions that a worker keeps unpacked, so that each is sent only once
-_unpacked: dict[str, Callable[..., Any]] = {}  # on a worker
+_TRIES = 3  # of a call whose process dies
 
 
 class Shipment:
-    """A function together with its large constants, which each worker receives only once."""
+    """A function together with its large constants, which each worker receives only once.
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    A fit's calls are plain Python. A study's need JAX, and a traced one may use an accelerator.
+    """
+
+    def __init__(
+        self, function: Callable[..., Any], needs_jax: bool = False, may_accelerate: bool = False
+    ) -> None:
         self.function, self.token = function, uuid.uuid4().hex
+        self.needs = needs_jax, may_accelerate
 
     @functools.cached_property
     def packed(self) -> bytes:
-        return _pack(self.function, "Your functions and their data")
-
-
-def _pack(value: Any, what: str) -> bytes:
-    import cloudpickle
-
-    try:
-        return cloudpickle.dumps(value)
-    except (pickle.PicklingError, TypeError, ValueError) as error:
-        raise UsageError(
-            f"{what} cannot be sent between processes: {error}. Open files and libraries inside "
-            "the function, return arrays, or pass a ThreadPoolExecutor as workers."
-        ) from error
-
-
-def _on_worker(token: str, packed: bytes | None, args: bytes, is_double: bool) -> bytes | None:
-    """None asks for the shipment."""
-    if (function := _unpacked.get(token)) is None:
-        if packed is None:
-            return None
-        function = _unpacked[token] = pickle.loads(packed)
-        for old in list(_unpacked)[:-_KEPT_SHIPMENTS]:
-            _unpacked.pop(old, None)
-    with jax.enable_x64(is_double), np.errstate(all="ignore"):
-        return _pack(function(*pickle.loads(args)), "What solve_model returns")
+        return pack(self.function, "Your functions and their data")
 
 
 class Pool:
-    """Without an executor, or once it is closed, every call runs in the calling thread."""
+    """This one, and any that is closed, runs every call in the calling thread."""
 
-    def __init__(self, executor: Any = None, width: int = 1) -> None:
-        self._executor, self.width = executor, width
+    def __init__(self) -> None:
+        self.is_open = False
         self._waiting: set[Any] = set()
 
+    def __reduce__(self) -> Any:
+        return Pool, ()
+
+    @property
+    def is_apart(self) -> bool:
+        """Whether calls run in other processes, which may see other code."""
+        return self.is_open
+
+    @property
+    def width(self) -> int:
+        """How many calls can run at once, now."""
+        return self._width() if self.is_open else 1
+
+    def _width(self) -> int:
+        raise NotImplementedError
+
+    def _run(self, shipment: Shipment, args: tuple[Any, ...]) -> Any:
+        raise NotImplementedError
+
     def run(self, shipment: Shipment, *args: Any) -> Any:
-        if (executor := self._executor) is None:
-            return shipment.function(*args)
-        if isinstance(executor, futures.ThreadPoolExecutor):
-            return self._wait(executor.submit(for_a_thread(shipment.function), *args))
-        sent = _pack(args, "What solve_model returns"), jax.enable_x64.value
-        found = self._wait(executor.submit(_on_worker, shipment.token, None, *sent))
-        found = found or self._wait(
-            executor.submit(_on_worker, shipment.token, shipment.packed, *sent)
-        )
-        return pickle.loads(found)
+        return self._run(shipment, args) if self.is_open else shipment.function(*args)
 
     def _wait(self, future: Any) -> Any:
         self._waiting.add(future)
@@ -83,30 +72,128 @@ class Pool:
         self._waiting.discard(future)
         return found
 
+    def _exchange(
+        self, submit: Callable[..., Any], shipment: Shipment, args: Any, cores: int | None
+    ) -> Any:
+        """`submit` takes the address of the worker that should run it, and then a call."""
+        sent = pack(args, "What solve_model returns"), Conditions.here(*shipment.needs, cores)
+        found = self._wait(submit(None, serve, shipment.token, None, *sent))
+        if isinstance(found, Lacking):
+            found = self._wait(submit(found.address, serve, shipment.token, shipment.packed, *sent))
+        return pickle.loads(found)
+
     def at_each(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         """For a function that calls `run`. Each thread only waits for a worker."""
         return in_threads(function, items, self.width, only_waits=True)
 
+    @contextlib.contextmanager
+    def paused(self) -> Iterator[None]:
+        before, self.is_open = self.is_open, False
+        try:
+            yield
+        finally:
+            self.is_open = before
+
     def close(self) -> None:
-        self._executor, self.width = None, 1
+        self.is_open = False
         for future in list(self._waiting):
             future.cancel()
 
 
+class _Executor(Pool):
+    """The user's, which stays open."""
+
+    def __init__(self, executor: Any) -> None:
+        super().__init__()
+        self._executor, self.is_open = executor, True
+
+    @property
+    def is_apart(self) -> bool:
+        return self.is_open and not isinstance(self._executor, futures.ThreadPoolExecutor)
+
+    def _width(self) -> int:
+        return getattr(self._executor, "_max_workers", None) or _MOST_WAITING
+
+    def _run(self, shipment: Shipment, args: tuple[Any, ...]) -> Any:
+        executor = self._executor
+        if not self.is_apart:
+            return self._wait(executor.submit(for_a_thread(shipment.function), *args))
+        is_local = isinstance(executor, futures.ProcessPoolExecutor)
+        cores = max(core_count() // self._width(), 1) if is_local else None
+        try:
+            return self._exchange(lambda _, *call: executor.submit(*call), shipment, args, cores)
+        except futures.BrokenExecutor as error:
+            raise ProcessError(
+                "A worker has died, and this executor cannot replace it. Pass a number or a Dask "
+                "Client as workers, which can. With a checkpoint, the same call resumes."
+            ) from error
+
+
+class _Dask(_Executor):
+    """Its scheduler places each call, and runs it again if its worker is lost."""
+
+    def _width(self) -> int:
+        return max(len(self._executor.nthreads()), 1)
+
+    def _run(self, shipment: Shipment, args: tuple[Any, ...]) -> Any:
+        def submit(address: str | None, *call: Any) -> Any:
+            place = {"workers": [address], "allow_other_workers": True} if address else {}
+            with warnings.catch_warnings():  # of a large graph, which is sent only this once
+                warnings.filterwarnings("ignore", "Sending large graph")
+                return self._executor.submit(*call, pure=False, **place)
+
+        return self._exchange(submit, shipment, args, None)
+
+
+class _Processes(Pool):
+    """New ones, so that none holds an earlier version of a module. Each can be replaced alone."""
+
+    def __init__(self, count: int) -> None:
+        super().__init__()
+        self._cores, self.is_open = max(core_count() // count, 1), True
+        self._executors = [new_process(self._cores) for _ in range(count)]
+        self._idle = queue.SimpleQueue[int]()
+        for place in range(count):
+            self._idle.put(place)
+
+    def _width(self) -> int:
+        return len(self._executors)
+
+    def _run(self, shipment: Shipment, args: tuple[Any, ...]) -> Any:
+        def submit(_: Any, *call: Any) -> Any:
+            return self._executors[place].submit(*call)
+
+        place = self._idle.get()
+        try:
+            for _ in range(_TRIES):
+                try:
+                    return self._exchange(submit, shipment, args, self._cores)
+                except futures.BrokenExecutor as error:
+                    if not self.is_open:
+                        raise
+                    self._executors[place], cause = new_process(self._cores), error
+            raise ProcessError(
+                f"A worker died {_TRIES} times at the same work, as from a crash in your functions "
+                "or a lack of memory. Use fewer workers, or none to see the fault."
+            ) from cause
+        finally:
+            self._idle.put(place)
+
+    def close(self) -> None:
+        self.is_open = False
+        for executor in self._executors:
+            executor.shutdown(kill_workers=True)
+
+
 @contextlib.contextmanager
 def pool_of(workers: Any) -> Iterator[Pool]:
-    """The user's executor stays open. Processes of jgmm's own end with the fit."""
-    with contextlib.ExitStack() as stack:
-        if workers is None:
-            pool = Pool()
-        elif hasattr(workers, "submit"):
-            pool = Pool(workers, _MOST_WAITING)
-        else:
-            import loky
-
-            # New processes for each fit, so that none holds an earlier version of a module.
-            executor = loky.ProcessPoolExecutor(count := check_count("workers", workers))
-            stack.callback(executor.shutdown, kill_workers=True)
-            pool = Pool(executor, count)
-        stack.callback(pool.close)
+    if workers is None:
+        pool = Pool()
+    elif hasattr(workers, "submit"):
+        pool = (_Dask if hasattr(workers, "nthreads") else _Executor)(workers)
+    elif hasattr(workers, "scheduler_address"):
+        raise UsageError("workers is a Dask cluster. Pass its client, as Client(cluster).")
+    else:
+        pool = _Processes(check_count("workers", workers))
+    with contextlib.closing(pool):
         yield pool

@@ -1,16 +1,21 @@
-"""Share tasks among the processes of `jax.distributed`, in rounds that all of them see whole."""
+"""Share tasks among the processes of `jax.distributed`, in rounds that all of them see whole.
+
+They talk through the store of JAX's coordinator. Unlike a collective, a wait there has no limit,
+and can be broken off when another process fails.
+"""
 
 import contextlib
+import itertools
+import pickle
 import time
+import traceback
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
-from jgmm.errors import JgmmError, ProcessError
-from jgmm.execution.machine import core_count
-from jgmm.execution.precision import real
+from jgmm.errors import ProcessError
 from jgmm.execution.sharing.chunks import Deliver
 
 Run = Callable[[np.ndarray, Deliver], None]
@@ -18,82 +23,101 @@ Run = Callable[[np.ndarray, Deliver], None]
 # All are judgements. A round's size is the number of tasks for each process.
 _ROUND_SECONDS = 2.0  # long beside the exchange that ends it, and little to lose in a crash
 _FIRST_PER_ROUND, _MOST_PER_ROUND = 8, 2**16
-_FEWEST_PER_CORE = 4  # so that cores seldom wait for the last task
 _FAST_GROWTH = 8  # of the size, while that keeps a round within its time; then it doubles
+_LOOK_SECONDS = 0.5  # between looks for another's failure
+
+_studies = itertools.count()
+_is_in_a_study = False
 
 
-def is_shared() -> bool:
-    return jax.process_count() > 1
+class Team:
+    """The processes of one study."""
+
+    def __init__(self) -> None:
+        from jax._src.distributed import global_state
+
+        self._store: Any = global_state.client
+        self._name, self._exchanges, self._looked = f"jgmm/{next(_studies)}", 0, 0.0
+        self.count, self.rank = jax.process_count(), jax.process_index()
+
+    def announce(self, error: BaseException) -> None:
+        text = "".join(traceback.format_exception_only(error)).strip()
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            self._store.key_value_set(f"{self._name}/failures/{self.rank}", text)
+
+    def _raise_if_any_failed(self) -> None:
+        if time.monotonic() - self._looked < _LOOK_SECONDS:
+            return
+        self._looked = time.monotonic()
+        for key, text in self._store.key_value_dir_get(f"{self._name}/failures"):
+            raise _Elsewhere(f"Process {key.rpartition('/')[2]} of this study failed with {text}")
+
+    def _key(self, exchange: int, rank: int) -> str:
+        return f"{self._name}/{exchange}/{rank}"
+
+    def _awaited(self, key: str) -> Any:
+        while True:
+            try:
+                wait = int(1000 * _LOOK_SECONDS)
+                return pickle.loads(self._store.blocking_key_value_get_bytes(key, wait))
+            except jax.errors.JaxRuntimeError as error:
+                if "DEADLINE_EXCEEDED" not in str(error):
+                    raise ProcessError(
+                        "Another process of this study has died or cannot be reached. Start the "
+                        "study again; with checkpoint=folder it resumes where it stopped."
+                    ) from error
+            self._raise_if_any_failed()
+
+    def gather(self, value: Any) -> list[Any]:
+        """That of every process."""
+        self._exchanges = turn = self._exchanges + 1
+        self._store.key_value_set_bytes(self._key(turn, self.rank), pickle.dumps(value))
+        found = [self._awaited(self._key(turn, rank)) for rank in range(self.count)]
+        self._store.key_value_delete(self._key(turn - 1, self.rank))  # which all have read by now
+        return found
+
+    def require_same(self, digest: bytes) -> None:
+        if len(set(self.gather(digest))) > 1:
+            raise ProcessError(
+                "The processes were given different studies. Run the same script, with the same "
+                "key, data and options, on each."
+            )
+
+    def share(self, run: Run, batch: int, tasks: np.ndarray, deliver: Deliver) -> None:
+        """A process is kept busy by a `batch` of tasks, and no fewer take less time."""
+        size = max(_FIRST_PER_ROUND, *self.gather(batch))
+        while len(tasks):
+            mine = np.array_split(tasks[: size * self.count], self.count)[self.rank]
+            tasks, done, began = tasks[size * self.count :], list[Any](), time.perf_counter()
+
+            def keep(some: np.ndarray, rows: np.ndarray, done: list[Any] = done) -> None:
+                done.append((some, rows))
+                self._raise_if_any_failed()
+
+            run(mine, keep)
+            parts, times = zip(*self.gather((done, time.perf_counter() - began)), strict=True)
+            deliver(*map(np.concatenate, zip(*itertools.chain(*parts), strict=True)))
+            if max(times) < _ROUND_SECONDS and size < _MOST_PER_ROUND:
+                size *= _FAST_GROWTH if max(times) < _ROUND_SECONDS / _FAST_GROWTH else 2
 
 
-def is_leader() -> bool:
-    return jax.process_index() == 0
-
-
-def _gather(tree: Any) -> Any:
-    from jax.experimental import multihost_utils
-
-    try:
-        return multihost_utils.process_allgather(tree)
-    except (jax.errors.JaxRuntimeError, ValueError) as error:
-        raise ProcessError(
-            "Another process of this study has died or cannot be reached. Start the study again; "
-            "with checkpoint=folder it resumes where it stopped."
-        ) from error
+class _Elsewhere(ProcessError):
+    """Another process's failure, which needs no announcing."""
 
 
 @contextlib.contextmanager
-def together() -> Iterator[None]:
-    """If one process fails within this block, the others fail too instead of waiting for it."""
-    if not is_shared():
-        yield
+def together(is_apart: bool) -> Iterator[Team | None]:
+    """The team for a study, if there is one. A study within another belongs to its own process."""
+    global _is_in_a_study
+    if _is_in_a_study or not jax.distributed.is_initialized() or jax.process_count() == 1:
+        yield None
         return
+    team, _is_in_a_study = None if is_apart else Team(), True
     try:
-        yield
-    except JgmmError:
-        _gather(np.int32(1))
+        yield team
+    except BaseException as error:
+        if team is not None and not isinstance(error, _Elsewhere):
+            team.announce(error)
         raise
-    if (failed := np.flatnonzero(_gather(np.int32(0)))).size:
-        raise ProcessError(
-            f"Process {failed[0]} of this study failed. Its own error gives the cause."
-        )
-
-
-def require_same(digest: bytes) -> None:
-    found = _gather(np.frombuffer(digest, np.uint8))
-    if (found != found[0]).any():
-        raise ProcessError(
-            "The processes were given different studies. Run the same script, with the same key, "
-            "data and options, on each."
-        )
-
-
-def from_leader(array: np.ndarray) -> np.ndarray:
-    from jax.experimental import multihost_utils
-
-    return np.array(multihost_utils.broadcast_one_to_all(array), array.dtype)
-
-
-def run_shared(run: Run, tasks: np.ndarray, width: int, deliver: Deliver) -> None:
-    processes, size = jax.process_count(), _FIRST_PER_ROUND
-    while len(tasks):
-        batch, tasks = tasks[: size * processes], tasks[size * processes :]
-        mine, rows = batch[jax.process_index() :: processes], np.zeros((size, width), real())
-
-        def keep(done: np.ndarray, found: np.ndarray, mine: Any = mine, rows: Any = rows) -> None:
-            rows[np.searchsorted(mine, done)] = found
-
-        began = time.perf_counter()
-        run(mine, keep)
-        gathered, seconds, cores = _gather(
-            (
-                rows,
-                np.float32(time.perf_counter() - began),
-                np.int32(max(core_count(), jax.local_device_count())),
-            )
-        )
-        with together():
-            deliver(batch, gathered.swapaxes(0, 1).reshape(-1, width)[: len(batch)])
-        if seconds.max() < _ROUND_SECONDS or size < _FEWEST_PER_CORE * cores.max():
-            growth = _FAST_GROWTH if seconds.max() < _ROUND_SECONDS / _FAST_GROWTH else 2
-            size = min(size * growth, _MOST_PER_ROUND)
+    finally:
+        _is_in_a_study = False

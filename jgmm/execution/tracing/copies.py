@@ -33,7 +33,7 @@ def own_copy(array: Any, dtype: Any = None, looks_for_missing: bool = False) -> 
     if is_traced(array) or is_key(array):
         return Copy(array if dtype in (None, array.dtype) else array.astype(dtype), False)
     if isinstance(array, jax.Array) and not on_cpu():
-        return Copy(array.astype(array.dtype if dtype is None else dtype), False)
+        return Copy(array.astype(array.dtype if dtype is None else dtype, copy=True), False)
     array = np.asarray(array)
     dtype = array.dtype if dtype is None else dtype
     if array.size < _LARGE_COLUMN:

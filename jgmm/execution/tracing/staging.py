@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.interpreters import partial_eval
 
-from jgmm.errors import UsageError
+from jgmm.errors import ProcessError, UsageError, other_results
 from jgmm.execution import cache
 from jgmm.execution.compilation import UNOPTIMISED_NUMBERS, evaluation, trace_number
 from jgmm.execution.derivatives import moves
@@ -26,6 +26,7 @@ from jgmm.execution.tracing import analyses, fingerprints
 from jgmm.execution.tracing.copies import own_copy
 from jgmm.execution.tracing.fingerprints import Fingerprint
 from jgmm.execution.tracing.holding import with_only_free
+from jgmm.execution.tracing.recipes import Remade, note
 from jgmm.execution.tracing.state import is_tracing
 
 _MOST_DEAD_BYTES = 2**24  # of JAX's unused traces, before they are cleared; a judgement
@@ -36,7 +37,7 @@ _dead_bytes = 0
 _checks = contextvars.ContextVar[list[Callable[[], None]] | None]("checks", default=None)
 
 
-class Program:
+class Program(Remade):
     """A jaxpr that takes the constants, then those leaves of the arguments marked in `reads`."""
 
     def __init__(
@@ -62,7 +63,10 @@ class Program:
     def ask(self, question: Callable[..., Any], *details: Hashable) -> Any:
         """`question(self, *details)`, worked out once."""
         if (question, details) not in self._answers:
-            self._answers[question, details] = question(self, *details)
+            found = self._answers[question, details] = question(self, *details)
+            for place, each in enumerate(found if isinstance(found, list) else [found]):
+                if isinstance(each, Program) and each is not self:
+                    each.derivation = _derived, (self, question, details, place)
         return self._answers[question, details]
 
     @functools.cached_property
@@ -122,6 +126,18 @@ class Program:
     def operations(self, leaves: int) -> tuple[int, int]:
         """Those that depend on the `leaves` after the parameters, and the others."""
         return self.ask(_operations, leaves)
+
+
+def _derived(program: Program, question: Any, details: tuple[Any, ...], place: int) -> Program:
+    found = program.ask(question, *details)
+    return found[place] if isinstance(found, list) else found
+
+
+def _traced_again(function: Any, specimens: Any, digest: str, version: str) -> Program:
+    program = stage(function, *specimens).program
+    if program.fingerprint.digest != digest:
+        raise ProcessError(other_results(f"JAX {version}", f"JAX {jax.__version__}"))
+    return program
 
 
 def _operations(program: Program, leaves: int) -> tuple[int, int]:
@@ -234,6 +250,8 @@ def stage(
         if mark.is_complete:
             cache.keep(key, found, mark.equations, mark.array_bytes)
     program, used = found
+    if not is_tracing():
+        note({program: (_traced_again, (function, specimens, mark.digest, jax.__version__))})
     constants = tuple(own_copy(each).values for each in _constants(closed, used))
     if is_own:
         return Staged(program=program, constants=constants)

@@ -104,7 +104,7 @@ class MinimumDistance(Model):
     ) -> Estimate:
         """`fit_moments` as a pure function. Example: `jax.vmap(model.estimate_moments)(v, c)`."""
         require_precision()
-        return estimate_posed(self._pose((values, cov), Call(start, args)))
+        return estimate_posed(functools.partial(self._pose, (values, cov)), Call(start, args))
 
     def _reads_labels(self, data: Any, table: DataTable) -> bool:
         return any(hasattr(each, "loc") or isinstance(each, Mapping) for each in data)

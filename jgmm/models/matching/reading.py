@@ -12,6 +12,7 @@ from jgmm.evaluators.kinds import Kinds
 from jgmm.evaluators.matching.markov import Averages
 from jgmm.evaluators.matching.observed import ObservedData
 from jgmm.evaluators.matching.simulators import Simulator
+from jgmm.execution.precision import real
 from jgmm.inputs.columns import group_codes
 from jgmm.inputs.rows import Gathered, gather_rows
 from jgmm.inputs.table import DataTable
@@ -58,6 +59,7 @@ def read_data(
     function, finish = binder.statistics(statistics, table, kinds)
     notes = table.time_order_notes(settings.is_serial)
     read = [name for name, _ in function.columns]
+    notes += table.rounding_notes(name for name, dtype in function.columns if dtype == real())
     if (
         isinstance(table.schema.structure.node, str)
         and simulator.has_names

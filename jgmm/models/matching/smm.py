@@ -138,7 +138,8 @@ class SMM(DataModel):
         """`fit_moments` as a pure function. Example: `jax.vmap(model.estimate_moments)(values)`."""
         require_precision()
         return estimate_posed(
-            self._pose_moments(values, cov, n_obs, Call(start, args, None, None, devices))
+            functools.partial(self._pose_moments, values, cov, n_obs),
+            Call(start, args, None, None, devices),
         )
 
     def _with_key(self, key: Any) -> Self:

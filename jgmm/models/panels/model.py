@@ -169,6 +169,7 @@ class DynamicPanel(DataModel):
                 units.gathered(rows.columns[_UNIT][counts > 0]),
             )
         notes = [*spec.notes(), *panel.periods.notes(), *_checked_regressors(selection)]
+        notes += table.rounding_notes(spec.variables)
         start = dict.fromkeys((each.name for each in plan.regressors), 0.0)
         model, arguments = (
             self._replace(space=ParameterSpace.of(start, *self._limits, clip=True)),

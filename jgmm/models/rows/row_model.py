@@ -16,6 +16,7 @@ from jgmm.evaluators.evaluator import Evaluator
 from jgmm.evaluators.staged import RowFunction
 from jgmm.evaluators.terms import Terms
 from jgmm.execution.machine import require_memory
+from jgmm.execution.precision import real
 from jgmm.execution.pytrees import is_traced
 from jgmm.execution.sharing.blocks import Cost, with_slopes
 from jgmm.inputs.columns import as_array
@@ -148,6 +149,7 @@ class RowModel(DataModel):
         notes = self._joined_notes(function, sample, rows) + table.time_order_notes(
             settings.is_serial
         )
+        notes += table.rounding_notes(name for name, dtype in read if dtype == real())
         posed = pose(
             problem,
             call,
