@@ -250,8 +250,7 @@ def stage(
         if mark.is_complete:
             cache.keep(key, found, mark.equations, mark.array_bytes)
     program, used = found
-    if not is_tracing():
-        note({program: (_traced_again, (function, specimens, mark.digest, jax.__version__))})
+    note({program: (_traced_again, (function, specimens, mark.digest, jax.__version__))})
     constants = tuple(own_copy(each).values for each in _constants(closed, used))
     if is_own:
         return Staged(program=program, constants=constants)
