@@ -15,8 +15,10 @@ from jgmm.evaluators.matching.markov import Averages, Markov
 from jgmm.execution.compilation import set_cache
 from jgmm.execution.precision import set_precision
 from jgmm.inference.hypothesis import HypothesisTest
+from jgmm.inputs.constraints import Increasing, PositiveDefinite, Simplex
 from jgmm.loading import load, merge
 from jgmm.models.matching.minimum_distance import MinimumDistance
+from jgmm.models.matching.moments import moments_of
 from jgmm.models.matching.smm import SMM
 from jgmm.models.matching.smoothing import smooth_choice, smooth_indicator
 from jgmm.models.panels.model import DynamicPanel
@@ -56,6 +58,7 @@ __all__ = [
     "GaussNewton",
     "Homoskedastic",
     "HypothesisTest",
+    "Increasing",
     "JgmmError",
     "JgmmWarning",
     "LinearIV",
@@ -64,8 +67,10 @@ __all__ = [
     "MinimumDistance",
     "Optax",
     "OptimalInstruments",
+    "PositiveDefinite",
     "Result",
     "Robust",
+    "Simplex",
     "Status",
     "Studies",
     "Study",
@@ -76,6 +81,7 @@ __all__ = [
     "load",
     "long_run_covariance",
     "merge",
+    "moments_of",
     "monte_carlo",
     "score",
     "set_cache",

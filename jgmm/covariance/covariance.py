@@ -10,6 +10,7 @@ from jax import Array
 from jgmm.covariance.sample import Sample
 from jgmm.errors import UsageError, suggestion
 from jgmm.execution.driver import xp
+from jgmm.numerics.linalg import inverse
 
 # What a model has to offer: a series of terms, residuals and instruments, or whole statistics.
 TERMS, INSTRUMENTS, STATISTICS = "terms", "instruments", "statistics"
@@ -37,6 +38,8 @@ class Statistics(Protocol):
     """The ways in which the data can give the covariance of their statistics."""
 
     def delta_method(self, covariance: "Covariance") -> LongRun: ...
+    def statistics(self) -> Array: ...
+
     def resampled(self, key: Any, count: int, block_length: int) -> Array: ...
 
 
@@ -46,6 +49,7 @@ class Covariance:
     _needs: ClassVar[str] = TERMS
     _is_homoskedastic: ClassVar[bool] = False
     _is_simulated: ClassVar[bool] = False
+    _is_worst_case: ClassVar[bool] = False
 
     def _of_terms(self, terms: Array, sample: Sample, bandwidth: Any, unmix: Any) -> LongRun:
         """S from weighted terms, with a row for each moment and a column for each observation."""
@@ -103,9 +107,17 @@ class Covariance:
         """How many terms S adds up, and what they are."""
         return sample.independent_terms()
 
-    def _notes(self, n: int) -> list[str]:
-        """Warnings on its use with so many rows."""
+    def _notes(self, n: int, moments: int) -> list[str]:
+        """Warnings on its use with so many rows and moments."""
         return []
+
+    def _sample_parts(self, labels: Sequence[Any], codes: tuple[Any, ...]) -> tuple[Any, Any]:
+        """The sample's `clusters` and `context`, from the labels of the groupings and their codes."""
+        return codes, None
+
+    def _for_moment_count(self, count: int) -> Self:
+        """With whatever default depends on it."""
+        return self
 
     def _without_labels(self) -> Self:
         """The part that a compiled program depends on."""
@@ -152,6 +164,49 @@ class Given(Covariance):
     __str__ = _facts
 
 
+@dataclasses.dataclass(frozen=True)
+class WorstCase(Given):
+    """Standard errors from the user, whose correlations are unknown."""
+
+    _is_worst_case = True
+
+    def _facts(self) -> str:
+        return "given standard errors, with unknown correlations"
+
+    __str__ = _facts
+
+
+@dataclasses.dataclass(frozen=True)
+class Custom(Covariance):
+    """The user's `function(terms, data)`. The sample's context runs it."""
+
+    function: Any
+    center: bool = False
+
+    def __str__(self) -> str:
+        return "from your function"
+
+    @property
+    def _may_be_indefinite(self) -> bool:
+        return True
+
+    @property
+    def _takes_rows_singly(self) -> bool:
+        return False
+
+    def _is_quadratic(self, holds_bandwidth: bool) -> bool:
+        return False
+
+    def _without_labels(self) -> Self:
+        return dataclasses.replace(self, function=None)
+
+    def _of_terms(self, terms: Array, sample: Sample, bandwidth: Any, unmix: Any) -> LongRun:
+        if unmix is None:
+            return LongRun.of(sample.context(terms))
+        mix = inverse(unmix)
+        return LongRun.of(mix @ sample.context(unmix @ terms) @ mix.T)
+
+
 def centring(center: bool) -> str:
     return "centred" if center else "uncentred"
 
@@ -159,8 +214,13 @@ def centring(center: bool) -> str:
 def checked_covariance(option: str, given: Any, *offered: str) -> Covariance:
     """`given` as a covariance, if it needs only what the model has `offered`."""
     found = Simulated() if isinstance(given, str) and given == str(Simulated()) else given
+    found = Custom(found) if callable(found) and not isinstance(found, type) else found
     if isinstance(found, Covariance) and found._needs in offered:
         return found
-    kinds = [each for each in Covariance.__subclasses__() if each._needs in offered]
+    kinds = [
+        each
+        for each in Covariance.__subclasses__()
+        if each._needs in offered and each is not Custom
+    ]
     names = [str(x()) if x._is_simulated else f"jgmm.{x.__name__}(...)" for x in kinds]
     raise UsageError(f"{option}={given!r} does not apply here. {suggestion(given, names)}")

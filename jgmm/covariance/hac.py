@@ -15,18 +15,36 @@ from jgmm.covariance.kernels import KERNELS
 from jgmm.covariance.sample import Sample
 from jgmm.errors import (
     InputError,
+    NeedsValuesError,
     UsageError,
     check_choice,
     check_count,
     check_flag,
     suggests_options,
+    warn,
 )
-from jgmm.execution.driver import xp
-from jgmm.execution.pytrees import is_traced
+from jgmm.execution.driver import group_sums, xp
+from jgmm.execution.precision import integer
+from jgmm.execution.pytrees import is_traced, pytree, static
 from jgmm.execution.sharing.lag_sums import bartlett_sum, kernel_sum
+from jgmm.inputs.periods import periods_of
 from jgmm.numerics.linalg import inverse, whiten
 
 _NO_LAGS = 0.5  # any bandwidth between 0 and 1 leaves the truncated kernel only lag 0
+
+
+@pytree
+class Timeline:
+    """Where each row of a panel lies in one series, of periods or of all units' periods."""
+
+    places: Any
+    length: int = static()
+    periods: int = static()
+    drawn: Any = None  # the periods of a resample, in its order
+
+    def sums(self, terms: Array) -> Array:
+        found = group_sums(terms, self.places, self.length).T
+        return found if self.drawn is None else found[:, self.drawn]
 
 
 @suggests_options
@@ -38,6 +56,9 @@ class HAC(Covariance):
     "andrews" or "newey-west"; `bandwidth_weights` weighs the moments in those two rules. Newey and
     West's `lags=q` is `bandwidth=q + 1` (the truncated kernel takes lags 1 to q in full). With
     neither, lags = floor(4 (n / 100)^(2/9)). `prewhiten` filters by a VAR(1) first.
+    In a panel, `time` is the column of periods: each period's moments are added up, which allows
+    for any correlation between units (Driscoll and Kraay 1998). With `unit` too, units are
+    independent, and lags count only within each. n is then the number of periods in those rules.
 
     See Newey and West (1987, 1994), Andrews (1991), and Andrews and Monahan (1992).
     """
@@ -49,6 +70,8 @@ class HAC(Covariance):
     prewhiten: bool = False
     center: bool = False
     bandwidth_weights: Sequence[float] | None = None
+    time: Any = None
+    unit: Any = None
 
     def __post_init__(self) -> None:
         if isinstance(self.kernel, Real):
@@ -56,6 +79,8 @@ class HAC(Covariance):
         check_choice("kernel", self.kernel, tuple(KERNELS))
         check_flag("center", self.center)
         check_flag("prewhiten", self.prewhiten)
+        if self.unit is not None and (self.time is None or self.prewhiten or self._is_automatic):
+            raise InputError("HAC with unit needs time too, a fixed bandwidth and no prewhitening.")
         if self.lags is not None:
             check_count("lags", self.lags, least=0)
             if self.bandwidth is not None:
@@ -80,7 +105,10 @@ class HAC(Covariance):
     def __str__(self) -> str:
         rule = f", {str(self.bandwidth).title()} bandwidth" if self._is_automatic else ""
         filtered = ", prewhitened" if self.prewhiten else ""
-        return f"HAC, {self.kernel} kernel{rule}{filtered}, {centring(self.center)}"
+        named = self._without_labels()
+        kind = "HAC" if self.time is None else f"Driscoll-Kraay by {named.time}"
+        kind = kind if self.unit is None else f"HAC by {named.time} within {named.unit}"
+        return f"{kind}, {self.kernel} kernel{rule}{filtered}, {centring(self.center)}"
 
     @property
     def _is_automatic(self) -> bool:
@@ -89,7 +117,54 @@ class HAC(Covariance):
 
     @property
     def _is_serial(self) -> bool:
-        return True
+        return self.time is None
+
+    @property
+    def _groupings(self) -> tuple[Any, ...]:
+        return tuple(each for each in (self.unit, self.time) if each is not None)
+
+    def _without_labels(self) -> Self:
+        time, unit = (
+            x if isinstance(x, str | None) else "given labels" for x in (self.time, self.unit)
+        )
+        return dataclasses.replace(self, time=time, unit=unit)
+
+    def _facts(self) -> Any:
+        facts = super()._facts()
+        return {k: x for k, x in facts.items() if x is not None or k not in ("time", "unit")}
+
+    def _sample_parts(self, labels: Sequence[Any], codes: tuple[Any, ...]) -> tuple[Any, Any]:
+        if not labels:
+            return (), None
+        places = periods_of(labels[-1])
+        length = periods = int(places.max()) + 1
+        is_given = not self._is_automatic and (self.lags or self.bandwidth)
+        if is_given and self._fixed_bandwidth(periods) >= periods and self.unit is None:
+            warn(self._too_wide(self._fixed_bandwidth(periods), periods, "periods"))
+        if self.unit is not None:  # end to end, with a gap that no lag reaches across
+            if is_traced(codes):
+                raise NeedsValuesError("A unit column cannot be read under jit or vmap.")
+            stride = periods + self._reach(periods, periods - 1)
+            places, length = places + stride * codes[0], stride * (int(codes[0].max()) + 1)
+        return codes[:1], Timeline(places=places.astype(integer()), length=length, periods=periods)
+
+    def _reach(self, n: int, most: int) -> int:
+        """The longest lag that has any weight."""
+        if self._is_automatic or not KERNELS[self.kernel].is_compact:
+            return most
+        widest = self._fixed_bandwidth(n)
+        return min(
+            most, math.floor(widest) if self.kernel == "truncated" else math.ceil(widest) - 1
+        )
+
+    def _of_series(
+        self, series: Array, sample: Sample, bandwidth: Any = None, unmix: Any = None
+    ) -> LongRun:
+        if (
+            sample.context is not None and sample.context.drawn is not None
+        ):  # which holds the repeats
+            sample = dataclasses.replace(sample, frequency=None)
+        return super()._of_series(series, sample, bandwidth, unmix)
 
     @property
     def _may_be_indefinite(self) -> bool:
@@ -110,39 +185,44 @@ class HAC(Covariance):
         lags = default_lags(n) if self.lags is None else self.lags
         return lags + (lags == 0) * _NO_LAGS if self.kernel == "truncated" else lags + 1.0
 
-    def _notes(self, n: int) -> list[str]:
+    def _notes(self, n: int, moments: int) -> list[str]:
         is_given = not self._is_automatic and (self.lags or self.bandwidth)
         if not is_given or (bandwidth := self._fixed_bandwidth(n)) < n:
             return []
-        return [
-            f"The HAC bandwidth, {bandwidth:g}, reaches the number of rows, {n}. Standard errors "
+        return [self._too_wide(bandwidth, n, "rows")]
+
+    def _too_wide(self, bandwidth: float, n: int, what: str) -> str:
+        return (
+            f"The HAC bandwidth, {bandwidth:g}, reaches the number of {what}, {n}. Standard errors "
             "then shrink toward zero, and tests reject far too often. Use far fewer lags."
-        ]
+        )
 
     def _of_terms(self, terms: Array, sample: Sample, bandwidth: Any, unmix: Any) -> LongRun:
         """S = sum over s and t of k(|s - t| / bandwidth) u_s u_t' / n.
 
         See Newey and West (1987) for the Bartlett kernel, and Andrews (1991) for the others.
         """
-        kernel = KERNELS[self.kernel]
+        kernel, n = KERNELS[self.kernel], sample.n
+        if (timeline := sample.context) is not None:
+            terms, sample = (
+                timeline.sums(terms),
+                Sample(rows=timeline.periods, counted=timeline.periods),
+            )
         if self.prewhiten:
             terms, recolor = _prewhitened(terms, sample)
-        lags = max(terms.shape[1] - 1, 0)
+        lags = self._reach(sample.counted, max(min(terms.shape[1], sample.rows) - 1, 0))
         if not self._is_automatic:
-            bandwidth, widest = map(self._fixed_bandwidth, (sample.n, sample.counted))
-            if kernel.is_compact:
-                last = math.floor(widest) if self.kernel == "truncated" else math.ceil(widest) - 1
-                lags = min(lags, last)
+            bandwidth = self._fixed_bandwidth(sample.n)
         elif bandwidth is None:
             own = terms if unmix is None else unmix @ terms
             rule, weights = str(self.bandwidth), self.bandwidth_weights
             bandwidth = automatic_bandwidth(rule, kernel, weights, own, sample, self.prewhiten)
         is_whole = not self._is_automatic and not is_traced(bandwidth) and bandwidth == lags + 1
         if self.kernel == "bartlett" and is_whole:
-            matrix = bartlett_sum(terms, lags + 1) / sample.n
+            matrix = bartlett_sum(terms, lags + 1) / n
         else:
             distances = xp.asarray(np.arange(lags + 1, dtype=terms.dtype))
-            matrix = kernel_sum(terms, kernel.weight(distances / bandwidth)) / sample.n
+            matrix = kernel_sum(terms, kernel.weight(distances / bandwidth)) / n
         if self.prewhiten:
             matrix = recolor @ matrix @ recolor.T
             matrix = (matrix + matrix.T) / 2

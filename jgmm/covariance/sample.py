@@ -23,6 +23,12 @@ class Sample:
     se_clusters: tuple[Any, ...] = ()
     filled: Any = None  # how many rows are real, if the others only bring it to a shared length
     observations: Any = None  # in each row, if a row is a panel's unit
+    context: Any = None  # whatever else the covariance needs of the rows
+    se_context: Any = None
+    absorbed: Any = None  # the degrees of freedom that fixed effects have taken
+
+    def for_errors(self) -> "Sample":
+        return dataclasses.replace(self, clusters=self.se_clusters, context=self.se_context)
 
     @property
     def n(self) -> Any:
@@ -74,12 +80,17 @@ class Sample:
             return self.size, "rows"
         return xp.min(xp.stack(self.cluster_counts(clusters))), "clusters"
 
+    @property
+    def lost(self) -> Any:
+        return 0 if self.absorbed is None else self.absorbed
+
     def correction(self, count: int) -> Any:
         """The small-sample factor for `count` parameters, as in Stata's regress."""
         size, groups = self.size, self.groups if self.clusters else None
         if self.observations is not None:  # the units are clusters, unless coarser ones are given
             size = self._total(self.observations)
             groups = self._total(self.observations > 0) if groups is None else groups
+        count = count + self.lost
         if groups is None:
             return size / (size - count)
         return groups / (groups - 1) * (size - 1) / (size - count)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jgmm.covariance.covariance import TERMS, Covariance, checked_covariance
+from jgmm.covariance.covariance import TERMS, Covariance, Custom, checked_covariance
 from jgmm.covariance.sample import Sample
 from jgmm.errors import InputError, warn
 from jgmm.execution.compilation import compiled
@@ -26,6 +26,8 @@ def long_run_covariance(x: Any, spec: Any, *, weights: Any = None) -> Any:
     """
     require_precision()
     spec = checked_covariance("spec", spec, TERMS)
+    if isinstance(spec, Custom):
+        raise InputError("spec is a function, which gives S by itself. Call it.")
     x = as_array(x)
     if kind_of(x) == "text":
         raise not_numbers("x", x)
@@ -36,12 +38,14 @@ def long_run_covariance(x: Any, spec: Any, *, weights: Any = None) -> Any:
     labels = {f"cluster {i + 1}": as_array(each) for i, each in enumerate(spec._groupings)}
     extra = {} if weights is None else {"weights": check_weights(as_array(weights))}
     n = count_rows({"x": x, **labels, **extra})
-    for note in spec._notes(n):
+    for note in spec._notes(n, 1):
         warn(note)
     remedy = "Remove or fill those rows."
     find_incomplete({**labels, **extra}, remedy)
-    codes = cluster_codes(labels.values())
-    sample = Sample(rows=n, counted=n, weights=extra.get("weights"), clusters=codes)
+    codes, context = spec._sample_parts(list(labels.values()), cluster_codes(labels.values()))
+    sample = Sample(
+        rows=n, counted=n, weights=extra.get("weights"), clusters=codes, context=context
+    )
     compute = compiled(_matrix) if is_tracing() else on_host(_matrix)
     matrix: Any = compute(x.astype(real(), copy=False), sample, spec=spec._without_labels())
     if is_traced(matrix):

@@ -23,12 +23,17 @@ def _has_pairs(problem: Problem) -> TypeGuard[RowProblem]:
     covariance = problem.settings.covariance
     is_singly = covariance._takes_rows_singly and not getattr(covariance, "center", False)
     is_exact = not problem.settings.is_derivative_free
-    return isinstance(problem, RowProblem) and is_singly and is_exact
+    return (
+        isinstance(problem, RowProblem)
+        and is_singly
+        and is_exact
+        and not problem.has_borrowed_error
+    )
 
 
 def _is_quadratic(problem: Problem, bandwidth: Array | None) -> TypeGuard[RowProblem]:
     is_quadratic = problem.settings.covariance._is_quadratic(bandwidth is not None)
-    return isinstance(problem, RowProblem) and is_quadratic
+    return isinstance(problem, RowProblem) and is_quadratic and not problem.has_borrowed_error
 
 
 def _from_rows(problem: Problem, theta: Array, mix: Array, bandwidth: Array | None) -> Array | None:
@@ -78,9 +83,9 @@ def _matrix(problem: Problem, theta: Array) -> Array:
 
 
 def _differentiated(problem: Problem, theta: Array) -> Array:
-    if problem.settings.is_derivative_free:
+    if problem.settings.is_derivative_free or not problem.is_traceable:
         return slopes_of(functools.partial(_matrix, problem), problem, theta)
-    if isinstance(problem, RowProblem):
+    if isinstance(problem, RowProblem) and not problem.has_borrowed_error:
         own = problem.settings.covariance._slopes_of_rows(problem, theta)
         if own is not None:
             return own

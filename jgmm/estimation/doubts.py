@@ -67,11 +67,11 @@ def is_stuck(problem: Problem, outcome: Outcome) -> Any:
 
 def is_lost_at_identity(problem: Problem, outcome: Outcome) -> Any:
     """Whether the first step ran off, under a weight that nobody chose."""
-    is_default = problem.root is None and not problem.has_natural_weight
-    if not is_default or problem.is_just_identified or problem.settings.method == "one-step":
+    if not problem.has_identity_first or problem.is_just_identified or problem.settings.is_one_step:
         return np.False_
     is_lost = is_one_of(outcome.status, Status.DIVERGED, *_STUCK) & (outcome.steps == 1)
-    return is_lost | is_one_of(outcome.status, Status.NOT_IDENTIFIED)
+    is_lost |= is_one_of(outcome.status, Status.NOT_IDENTIFIED)
+    return is_lost & ~problem.schedule.first_is_known
 
 
 def _is_outward(problem: Problem, theta: Array) -> Array:

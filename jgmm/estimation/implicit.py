@@ -16,7 +16,7 @@ import jax
 from jax import Array
 
 from jgmm.errors import NotApplicableError
-from jgmm.estimation import criteria, tilting
+from jgmm.estimation import criteria, k_class, tilting
 from jgmm.estimation.criteria import WeightedPoint
 from jgmm.estimation.problem import Problem
 from jgmm.estimation.row_problems import RowProblem
@@ -111,6 +111,8 @@ def differentiable(problem: Problem, found: Search) -> Search:
         raise NotApplicableError(
             "A DerivativeFree fit cannot be differentiated. Smooth the moments and use GaussNewton."
         )
+    if settings.is_k_class and isinstance(problem, RowProblem):  # a closed form
+        return k_class.search(problem, found)
     if settings.is_tilted and isinstance(problem, RowProblem):
         theta = _solution(_tilted, problem, found.multipliers, last)
         series = tilting.weighted_series(problem, theta)
@@ -123,7 +125,7 @@ def differentiable(problem: Problem, found: Search) -> Search:
         if problem.is_likelihood:
             mapping = xp.eye(len(mapping))
         point = _point_at(problem, _solution(_zero_moments, problem, mapping, last), last.whitener)
-        if problem.is_likelihood or settings.method != "one-step":
+        if problem.is_likelihood or not settings.is_one_step:
             point = reweighted(settings, point)
         return found._replace(first=point, last=point)
     if settings.method in ("iterated", "cue"):

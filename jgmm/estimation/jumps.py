@@ -17,8 +17,8 @@ from jgmm.execution import journal
 from jgmm.execution.driver import diagonal, hosting, while_loop, xp
 from jgmm.execution.precision import epsilon, real
 from jgmm.numerics.linalg import lengths
+from jgmm.numerics.slopes import uneven_shares
 from jgmm.solvers.criterion import clip, inward_step, typical_size
-from jgmm.solvers.differences import uneven_shares
 
 # Every number here is a judgement. First, those of the integral.
 _NODES, _FEW_NODES = 32, 4  # intervals of the trapezoid rule

@@ -1,6 +1,6 @@
 """g as the data's statistics less the model's, whether those are a formula or simulated."""
 
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 from jax import Array
@@ -23,16 +23,47 @@ class MatchingProblem(Problem):
     observed: Any
     key: Any = None
     omega: LongRun | None = None
+    kept: tuple[int, ...] | None = static(None)  # the places of the targets among all statistics
+    shift: Any = None  # added to the targets, in a bootstrap
+
+    def targeted(self, array: Array, axes: int = 1) -> Array:
+        """Only the targets, on so many of the last axes."""
+        if self.kept is None:
+            return array
+        places = np.array(self.kept)
+        return array[..., places] if axes == 1 else array[places[:, None], places]
+
+    @property
+    def all_names(self) -> tuple[str, ...]:
+        raise NotImplementedError
+
+    @property
+    def known_covariance(self) -> Array:
+        return cast(LongRun, self.omega).matrix
 
     def prepared(self) -> Self:
         omega = self.observed.omega(self.settings.covariance, self.key)
-        evaluator = self.evaluator.renewed()
-        return self.replace(target=self.observed.statistics(), omega=omega, evaluator=evaluator)
+        omega = omega and omega._replace(matrix=self.targeted(omega.matrix, 2))
+        target = self.targeted(self.observed.statistics())
+        target = target if self.shift is None else target + self.shift
+        return self.replace(target=target, omega=omega, evaluator=self.evaluator.renewed())
 
 
 @pytree
 class DistanceProblem(MatchingProblem):
     function: ParameterFunction
+
+    @property
+    def all_names(self) -> tuple[str, ...]:
+        return self.function.names
+
+    @property
+    def knows_covariance(self) -> bool:
+        return self.has_covariance
+
+    @property
+    def has_constant_covariance(self) -> bool:
+        return True
 
     @property
     def inputs(self) -> Any:
@@ -44,14 +75,18 @@ class DistanceProblem(MatchingProblem):
         return Cost(1, operations * len(self.space.values))
 
     def moments(self, theta: Array) -> Array:
-        return self.target - self.function.at(self.evaluator.arguments, self.point(theta))[0]
+        return self.target - self.targeted(
+            self.function.at(self.evaluator.arguments, self.point(theta))[0]
+        )
 
     def linearize(self, theta: Array) -> tuple[Array, Array]:
         point = self.point(theta, has_slopes=True)
         values, slopes = self.function.at(self.evaluator.arguments, point)
-        return self.target - values, -point.among(slopes, self.space.layout.free)
+        return self.target - self.targeted(values), -self.targeted(
+            self.slopes_in(point, theta, slopes)
+        )
 
-    def covariance(self, theta: Array, moments: Array) -> LongRun:
+    def own_covariance(self, theta: Array, moments: Array) -> LongRun:
         return self.omega or LongRun.of(xp.full(moments.shape * 2, np.nan))
 
 
@@ -62,6 +97,19 @@ class SimulatedProblem(MatchingProblem):
     plan: DrawPlan = static()
     draws: Any = None  # in blocks, once prepared
     samples: Any = None  # the draws that give a simulated Omega
+    like_data: Any = None  # the statistics of the part of a sample that is shaped like the data
+
+    @property
+    def all_names(self) -> tuple[str, ...]:
+        return self.simulator.names
+
+    @property
+    def knows_covariance(self) -> bool:
+        return self.plan.starts_at_omega and not self.settings.covariance._is_simulated
+
+    @property
+    def has_constant_covariance(self) -> bool:
+        return self.plan.scales_omega
 
     @property
     def inputs(self) -> Any:
@@ -114,12 +162,14 @@ class SimulatedProblem(MatchingProblem):
     def moments(self, theta: Array) -> Array:
         is_shared = self.draws.has_one_program
         point = self.point(theta) if is_shared else self.evaluator.point(self.space.full(theta))
-        return self.target - self.draws.mean(self._statistics(), point)
+        return self.target - self.targeted(self.draws.mean(self._statistics(), point))
 
     def linearize(self, theta: Array) -> tuple[Array, Array]:
         point = self.point(theta, has_slopes=True)
         mean, slopes = self.draws.mean(self._statistics(), point, has_slopes=True)
-        return self.target - mean, -point.among(slopes, self.space.layout.free)
+        return self.target - self.targeted(mean), -self.targeted(
+            self.slopes_in(point, theta, slopes)
+        )
 
     def new_sample(self, values: Any, key: Any, index: Any) -> tuple[Any, dict[str, Any]]:
         """The statistics and the columns of a sample that no fit has used."""
@@ -128,14 +178,20 @@ class SimulatedProblem(MatchingProblem):
             stream, index, evaluator.point(values), evaluator.arguments
         )
 
-    def covariance(self, theta: Array, moments: Array) -> LongRun:
-        return self._covariance(theta, self.plan.covariance_draws)
+    def own_covariance(self, theta: Array, moments: Array) -> LongRun:
+        return self.from_draws(theta, self.plan.covariance_draws)
 
     def rough_covariance(self, theta: Array, moments: Array) -> Array:
         count = max(_ROUGH_SAMPLES, _ROUGH_SAMPLES_PER_PARAMETER * self.space.count)
-        return self._covariance(theta, min(count, self.plan.covariance_draws)).matrix
+        return self.from_draws(theta, min(count, self.plan.covariance_draws)).matrix
 
-    def _covariance(self, theta: Array, count: int) -> LongRun:
+    def by_draw(self, theta: Array, count: int) -> Array:
+        """The statistics of samples like the data and then of whole draws, with the draws last."""
+        like = (self.like_data or self.observed) if self.plan.copies_missing else None
+        found = self.samples.map(self._statistics(like), self.point(theta), count)
+        return found if self.kept is None else found[:, np.array(self.kept)]
+
+    def from_draws(self, theta: Array, count: int) -> LongRun:
         """Var(g) = Omega + V / H, for H draws whose statistics each have the covariance V.
 
         A draw that is r times as long as the data has V = Omega / r, so Var(g) is
@@ -146,8 +202,7 @@ class SimulatedProblem(MatchingProblem):
         if self.omega is not None and plan.scales_omega:
             factor = 1 + 1 / (plan.draws * plan.length_ratio)
             return self.omega._replace(matrix=factor * self.omega.matrix)
-        statistics = self._statistics(self.observed if plan.copies_missing else None)
-        samples = self.samples.map(statistics, self.point(theta), count)
+        samples = self.by_draw(theta, count)
         samples = samples - samples[..., :1]  # so that a constant has a variance of exactly zero
         samples = samples - samples.mean(axis=-1, keepdims=True)
         single, noise = (cross(each, each) / (count - 1) for each in samples)

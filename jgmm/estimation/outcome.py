@@ -5,13 +5,19 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from jax import Array
 
-from jgmm.estimation import variance
+from jgmm.estimation import k_class, variance
 from jgmm.estimation.problem import Problem
 from jgmm.estimation.row_problems import RowProblem
 from jgmm.estimation.steps import Search
 from jgmm.estimation.verdict import is_one_of, is_perfect
 from jgmm.execution.driver import diagonal, dot, each, xp
-from jgmm.execution.precision import epsilon, identification_tolerance, rank_tolerance, real
+from jgmm.execution.precision import (
+    epsilon,
+    identification_tolerance,
+    rank_tolerance,
+    real,
+    rounding_margin,
+)
 from jgmm.numerics.linalg import is_indefinite, lengths, nonzero, whiten
 from jgmm.status import Status, is_converged
 
@@ -23,7 +29,10 @@ _PINNED = 16  # times its rounding, below which an error is that of an identity;
 
 
 class Outcome(NamedTuple):
-    """Arrays cover the free parameters, except `values`. These names are stored in files."""
+    """Arrays cover the free parameters, except `values`, and `slopes` the solver's coordinates.
+
+    These names are stored in files.
+    """
 
     values: Any
     first_values: Any
@@ -47,6 +56,11 @@ class Outcome(NamedTuple):
     minima: Any = None  # the values of all parameters, then the criterion, for each refined start
     history: Any = None  # the step, evaluations, criterion and all values at each accepted point
     evaluations: Any = None
+    is_rescaled: Any = None  # whether the identity gave way to a scaled first weight
+    turns: Any = None  # the slopes of the free parameters in the coordinates, under constraints
+    joint_cov: Any = None  # of all parameters, where fixed ones have errors
+    loadings: Any = None  # each moment's error in each estimate, where correlations are unknown
+    untargeted: Any = None  # of other statistics: the data's, the model's, the gap's error
 
 
 def failed(outcome: Outcome, status: Any, applies: Any = np.True_) -> Outcome:
@@ -67,7 +81,10 @@ def conclude(problem: Problem, found: Search) -> Outcome:
 
 
 def _assess(problem: Problem, found: Search) -> Outcome:
-    settings, n, last = problem.settings, problem.n, found.last
+    settings, n, last, space = problem.settings, problem.n, found.last, problem.space
+    if (box := problem.box) is not None:  # whichever way the gradient points
+        room = xp.minimum(last.theta - box.lower, box.upper - last.theta)
+        found = found._replace(held=found.held | (room <= rounding_margin() * abs(last.theta)))
     errors_cov, factor = variance.errors_covariance(problem, last), variance.factor(problem)
     count, width = last.slopes.shape
     matrix, whitening = last.long_run.matrix, whiten(last.long_run.matrix)
@@ -91,6 +108,8 @@ def _assess(problem: Problem, found: Search) -> Outcome:
     cov = sandwich = dot(bread, errors_cov, bread.T) / n
     if settings.se == "windmeijer" and count < width:
         cov = variance.windmeijer(problem, found)
+    elif settings.is_k_class:
+        cov = k_class.covariance(cast(RowProblem, problem), found, errors_cov)
     elif settings.se == "misspecified":
         cov = variance.misspecified(cast(RowProblem, problem), found)
     elif settings.se in ("efficient", "weight") and count < width:
@@ -113,7 +132,7 @@ def _assess(problem: Problem, found: Search) -> Outcome:
     )
     # A parameter that has no slope on its bound, as a standard deviation at zero, is simply held.
     is_deficient = ((scaled.dependent | weighted.dependent) & ~found.held).any()
-    if settings.method != "one-step" and count < width:
+    if not settings.is_one_step and count < width:
         is_deficient |= found.first_is_deficient
     is_singular, is_sound = (
         is_one_of(status, Status.SINGULAR_COVARIANCE),
@@ -125,9 +144,13 @@ def _assess(problem: Problem, found: Search) -> Outcome:
             is_negative |= is_indefinite(estimate)
     is_negative &= xp.isfinite(matrix.sum()) & ~perfect
     lacks_error = found.held | is_negative & (diagonal(cov) <= 0)
-    if count == width or settings.method == "one-step":  # S is not inverted, so some errors stand
+    if count == width or settings.is_one_step:  # S is not inverted, so some errors stand
         is_negative &= lacks_error.all() | is_singular
-    imprecise = _is_imprecise(found, bread, spread, sandwich, n) & xp.isfinite(factor)
+    imprecise, cancels = _lost_to_rounding(found, bread, spread, sandwich, n)
+    # Within its own cluster a dummy's moments add up to nothing, so its variance may be none.
+    is_spared = ~is_regular & ~cancels.all() & (count == width or settings.is_one_step)
+    lacks_error |= cancels & is_spared
+    imprecise = ((imprecise | cancels) & ~(cancels & is_spared)).any() & xp.isfinite(factor)
     if settings.is_efficient and count < width:
         imprecise |= epsilon() > _LARGEST_ROUNDING * whitening.conditioning
     rules = [
@@ -148,11 +171,20 @@ def _assess(problem: Problem, found: Search) -> Outcome:
         status = xp.where(problem.fault > 0, problem.fault, status)
 
     usable = is_converged(status) & ~perfect
-    valid = usable & ~(lacks_error | lacks_error[:, None])
+    cov, held, turns = factor * (cov + cov.T) / 2, found.held, space.turns(last.theta)
+    if space.chart is not None:
+        cov, bread = dot(turns.T, cov, turns), dot(turns.T, bread)
+        flags = held, lacks_error, unidentified
+        held, lacks_error, unidentified = (space.chart.spread(x, space.layout.free) for x in flags)
+    valid, loadings = usable & ~(lacks_error | lacks_error[:, None]), None
+    if settings.covariance._is_worst_case:  # of Cocci and Plagborg-Moller (2025)
+        loadings, j_statistic = bread * spread, np.nan * j_statistic
+        cov, valid = xp.diag(abs(loadings).sum(axis=1) ** 2), valid & np.eye(len(cov), dtype=bool)
+    cov = xp.where(valid, cov, np.nan)
     return Outcome(
         values=problem.space.full(last.theta),
         first_values=problem.space.full(found.first.theta),
-        cov=xp.where(valid, factor * (cov + cov.T) / 2, np.nan),
+        cov=cov,
         moments=last.moments,
         slopes=last.slopes,
         whitener=last.whitener,
@@ -166,10 +198,23 @@ def _assess(problem: Problem, found: Search) -> Outcome:
         status=status.astype(xp.int32),
         iterations=found.iterations,
         steps=found.steps,
-        on_bound=found.held,
+        on_bound=held,
         unidentified=unidentified,
         target=problem.target,
+        is_rescaled=found.is_rescaled,
+        turns=turns,
+        joint_cov=None
+        if space.fixed_root is None
+        else _with_fixed(problem, last.theta, bread, cov),
+        loadings=loadings,
     )
+
+
+def _with_fixed(problem: Problem, theta: Array, bread: Array, cov: Array) -> Array:
+    root, free = problem.space.fixed_root, np.array(problem.space.layout.free)
+    placing = np.eye(root.shape[1], dtype=real())[free]
+    shared = placing.T @ -bread @ problem.changes_by(theta, root).T @ root
+    return placing.T @ xp.nan_to_num(cov) @ placing + shared + shared.T + root.T @ root
 
 
 def _stops_short(problem: Problem, found: Search, spread: Array) -> Any:
@@ -184,17 +229,16 @@ def _stops_short(problem: Problem, found: Search, spread: Array) -> Any:
     return (dot(left, abs(found.last.slopes)) > _LARGEST_ROUNDING * spread / problem.n**0.5).any()
 
 
-def _is_imprecise(found: Search, bread: Array, spread: Array, cov: Array, n: Any) -> Array:
-    """Whether rounding reaches a hundredth of a standard error, in the estimate or in the error."""
+def _lost_to_rounding(found: Search, bread: Array, spread: Array, cov: Array, n: Any) -> Any:
+    """Where rounding reaches a hundredth of a standard error: in the estimate, and in the error."""
     last, variances = found.last, abs(diagonal(cov))
     rounding = epsilon() * dot(abs(bread), dot(abs(last.theta), abs(last.slopes)))
     cancellation = epsilon() * dot(abs(bread), spread) ** 2 / n
-    is_lost = (rounding**2 > _LARGEST_ROUNDING**2 * variances) | (
-        cancellation > 2 * _LARGEST_ROUNDING * variances
-    )
+    counts = ~found.held
     if real() is np.float64:  # a parameter that an identity pins down has no error to compare with
-        is_lost &= n * variances > (_PINNED * rounding) ** 2
-    return (is_lost & ~found.held).any()
+        counts &= n * variances > (_PINNED * rounding) ** 2
+    is_blurred = rounding**2 > _LARGEST_ROUNDING**2 * variances
+    return is_blurred & counts, (cancellation > 2 * _LARGEST_ROUNDING * variances) & counts
 
 
 def _in_own_moments(outcome: Outcome, basis: Any) -> Outcome:

@@ -16,7 +16,8 @@ from jgmm.execution.derivatives import Point
 from jgmm.execution.driver import xp
 from jgmm.execution.pytrees import pytree, static
 from jgmm.execution.sharing.blocks import Cost
-from jgmm.inputs.parameters import ParameterSpace
+from jgmm.inputs.space import ParameterSpace
+from jgmm.numerics.slopes import slopes_by_steps
 from jgmm.solvers.criterion import Box
 
 
@@ -35,6 +36,8 @@ class Problem:
     names: tuple[str, ...] = static()
     evaluator: Evaluator
     root: Any = None  # of the initial weight, which is root' root
+    scaled_at: Any = None  # or the parameters at which the moments' variances give that weight
+    weigher: Any = None  # the user's function of the data that gave `root`, for a resample
     basis: Basis | None = None
     target: Any = None  # the data's own statistics, where g is those less the model's
     natural_whitener: Any = None  # the first weight, if the model has a better one than identity
@@ -57,7 +60,32 @@ class Problem:
 
     @property
     def schedule(self) -> Schedule:
-        return self.shared_schedule or Schedule.of(self.settings.method)
+        is_known = self.knows_covariance and self.root is None and self.scaled_at is None
+        is_constant = self.has_constant_covariance and not self.has_borrowed_error
+        return self.shared_schedule or Schedule.of(self.settings, is_known, is_constant)
+
+    @property
+    def knows_covariance(self) -> bool:
+        """Whether the data alone give S, or most of it, as `known_covariance` once prepared."""
+        return False
+
+    @property
+    def known_covariance(self) -> Array:
+        raise NotImplementedError
+
+    @property
+    def has_constant_covariance(self) -> bool:
+        return False
+
+    @property
+    def has_borrowed_error(self) -> bool:
+        """Whether S includes the error of something that was estimated apart."""
+        return self.space.fixed_root is not None
+
+    @property
+    def has_identity_first(self) -> bool:
+        """Unless the schedule has a known weight."""
+        return self.root is None and self.scaled_at is None and not self.has_natural_weight
 
     @property
     def box(self) -> Box | None:
@@ -118,8 +146,14 @@ class Problem:
         free = self.space.layout.free * is_exact
         return self.evaluator.point(self.space.full(theta), free, has_slopes, self.is_cheap)
 
+    def slopes_in(self, point: Point, theta: Array, slopes: Array) -> Array:
+        """Those in the solver's coordinates, from those that a point has given."""
+        return self.space.chained(theta, point.among(slopes, self.space.layout.free))
+
     def pinned_at(self, theta: Array) -> Self:
         """So that a program which takes slopes there does not solve the model again for each."""
+        if self.has_borrowed_error:  # whose S solves it elsewhere too
+            return self
         values, free = self.space.full(theta), self.space.layout.free
         return self.replace(evaluator=self.evaluator.pinned_at(values, free))
 
@@ -147,8 +181,26 @@ class Problem:
         """g and its slopes, as fast as possible. Differentiate `moments`, never this."""
         raise NotImplementedError
 
-    def covariance(self, theta: Array, moments: Array) -> LongRun:
+    def own_covariance(self, theta: Array, moments: Array) -> LongRun:
+        """S if the fixed parameters are exact."""
         raise NotImplementedError
+
+    def covariance(self, theta: Array, moments: Array) -> LongRun:
+        """Var(g) gains G_f V G_f' from fixed estimates (Gourinchas and Parker 2002)."""
+        found = self.own_covariance(theta, moments)
+        if self.space.fixed_root is None:
+            return found
+        changes = self.changes_by(theta, self.space.fixed_root)
+        return found._replace(matrix=found.matrix + self.n * changes.T @ changes)
+
+    def changes_by(self, theta: Array, steps: Array) -> Array:
+        """Those of g, for each row of `steps` in the fixed parameters."""
+
+        def moments(values: Array) -> Array:
+            return self.replace(space=self.space.with_values(values)).moments(theta)
+
+        may_jump = self.may_jump or self.is_simulated or self.settings.is_derivative_free
+        return slopes_by_steps(moments, self.space.values, steps, may_jump)
 
     def for_errors(self) -> Self:
         """The problem whose covariance the standard errors use."""
@@ -156,11 +208,11 @@ class Problem:
 
     def spread(self, theta: Array, moments: Array) -> Array:
         """The rough size of each moment's noise, on the scale of the root of S."""
-        return xp.sqrt(abs(xp.diagonal(self.covariance(theta, moments).matrix)))
+        return xp.sqrt(abs(xp.diagonal(self.own_covariance(theta, moments).matrix)))
 
     def rough_covariance(self, theta: Array, moments: Array) -> Array:
         """S well enough to measure lengths by, if that costs less."""
-        return self.covariance(theta, moments).matrix
+        return self.own_covariance(theta, moments).matrix
 
     def at_each(self, function: Callable[[Any], Any], thetas: Sequence[Any]) -> list[Any]:
         """On the host, a function that evaluates this problem at several points."""

@@ -11,21 +11,28 @@ from jax import Array
 from jgmm.covariance.covariance import Covariance, LongRun
 from jgmm.covariance.sample import Sample
 from jgmm.estimation.problem import Problem
-from jgmm.evaluators.terms import Terms
+from jgmm.evaluators.terms import SCALE, Terms
 from jgmm.execution.compilation import beside_its_data
 from jgmm.execution.derivatives import Point
-from jgmm.execution.driver import xp
+from jgmm.execution.driver import may, xp
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import pytree, static
 from jgmm.execution.sharing.blocks import Cost
 from jgmm.numerics.linalg import whiten
+from jgmm.numerics.slopes import slopes_by_steps
 
 
-class Instrumenter(Protocol):
-    """What makes a problem's instruments from a fit that comes first."""
+class Prelude(Protocol):
+    """Work that each resample must repeat: a fit that comes first, or a sweep of fixed effects."""
+
+    @property
+    def is_traceable(self) -> bool: ...
+
+    def mapped(self, function: Callable[["RowProblem"], "RowProblem"]) -> "Prelude":
+        """For a resample, which `function` makes of any problem that this holds."""
 
     def preliminary(self, problem: "RowProblem") -> "RowProblem | None": ...
-    def instrumented(self, problem: "RowProblem") -> "RowProblem": ...
+    def done(self, problem: "RowProblem") -> "RowProblem": ...
 
 
 @pytree
@@ -37,8 +44,12 @@ class RowProblem(Problem):
     data: dict[str, Any]
     cost: Cost = static()
     shift: Any = None  # taken off every row's own moments, to recentre a bootstrap
-    instrumenter: Instrumenter | None = None
+    prelude: Prelude | None = None
     rows: Any = None  # the data in blocks, once prepared
+    stage_steps: Any = None  # rows of about one standard error in a first stage's parameters
+    stage_shares: Any = None  # how many of each step a row moves those, times n
+    spans_rows: bool = static(False)  # whether the user's function gets whole columns
+    is_order_free: Any = None  # whether its rows then follow any reordering, if that is known
     gram: Any = None  # the mean of h h', whose inverse is the natural weight
 
     @property
@@ -49,6 +60,21 @@ class RowProblem(Problem):
     def inputs(self) -> Any:
         arguments, solver = self.evaluator.arguments, self.evaluator.solver
         return self.sample, arguments, self.data, solver and arguments
+
+    @property
+    def is_traceable(self) -> bool:
+        parts = self.evaluator, self.prelude, self.sample.context, self.sample.se_context
+        return all(getattr(each, "is_traceable", True) for each in parts)
+
+    @property
+    def has_borrowed_error(self) -> bool:
+        return self.space.fixed_root is not None or self.evaluator.arguments.first is not None
+
+    def after(self, first: Array) -> Self:
+        """At these values of a first stage's parameters, before it is in blocks."""
+        arguments = dataclasses.replace(self.evaluator.arguments, first=first)
+        problem = self.with_terms(arguments=arguments, known_instruments=None)
+        return problem.replace(evaluator=dataclasses.replace(self.evaluator, arguments=arguments))
 
     @property
     def pieces(self) -> Any:
@@ -86,11 +112,11 @@ class RowProblem(Problem):
         )
 
     def preliminary(self) -> "RowProblem | None":
-        return self.instrumenter.preliminary(self) if self.instrumenter else None
+        return self.prelude.preliminary(self) if self.prelude else None
 
     def prepared(self) -> Self:
-        if self.instrumenter is not None:
-            return cast(Self, self.instrumenter.instrumented(self).prepared())
+        if self.prelude is not None:
+            return cast(Self, self.prelude.done(self).prepared())
         problem = self.with_blocks()
         if not self.has_natural_weight:
             return problem
@@ -112,7 +138,7 @@ class RowProblem(Problem):
         return (rows := self.rows.thinned()) and self.replace(rows=rows)
 
     def for_errors(self) -> Self:
-        return Problem.for_errors(self.with_sample(clusters=self.sample.se_clusters))
+        return Problem.for_errors(self.replace(sample=self.sample.for_errors()))
 
     def with_multipliers(self, multipliers: Array) -> Self:
         """The problem whose g is the sum of `multipliers` times the rows' moments, over n."""
@@ -121,18 +147,30 @@ class RowProblem(Problem):
     def with_rows(self, rows: Array) -> Self:
         """The problem on these of its rows, before it is prepared."""
 
-        def picked(tree: Any) -> Any:
+        def picked(tree: Any, rows: Any = rows) -> Any:
             return jax.tree.map(lambda each: xp.asarray(each)[rows], tree)
 
         problem = self.with_sample(weights=picked(self.sample.weights))
-        if self.terms.function.is_whole:  # so that no lag reaches across the seam of two blocks
+        if not self.terms.function.is_whole:
+            return problem.replace(data=picked(self.data))
+        # Where order matters, what it returns is picked, so that no lag reaches across a seam.
+        if self.is_order_free is None or not may(self.is_order_free):
             return problem.with_terms(selection=rows)
-        return problem.replace(data=picked(self.data))
+        order = xp.arange(len(rows), dtype=rows.dtype)
+        given, returned = (xp.where(self.is_order_free, *x) for x in ((rows, order), (order, rows)))
+        return problem.with_data(picked(self.data, given)).with_terms(selection=returned)
+
+    def with_data(self, data: dict[str, Any]) -> Self:
+        """With other values in the same columns. Plain Python holds its own copy of them."""
+        function: Any = self.terms.function
+        function = function.holding(data) if hasattr(function, "held") else function
+        return self.replace(data=data).with_terms(function=function)
 
     @property
     def can_be_padded(self) -> bool:
         is_full = self.sample.counted == self.sample.rows
-        return self.terms.is_by_row and self.instrumenter is None and is_full
+        has_context = self.sample.context is not None or self.sample.se_context is not None
+        return self.terms.is_by_row and self.prelude is None and is_full and not has_context
 
     def padded(self, rows: int, pad: Callable[[Any, int], Any]) -> Self:
         filled = np.full((), self.sample.rows, real())
@@ -173,7 +211,7 @@ class RowProblem(Problem):
     def linearize(self, theta: Array) -> tuple[Array, Array]:
         point = self.point(theta, has_slopes=True)
         both = self.mean(Terms.totals, point, has_slopes=True)
-        return self._shifted(both[0]), point.among(both[1:], self.space.layout.free)
+        return self._shifted(both[0]), self.slopes_in(point, theta, both[1:])
 
     def log_likelihood(self, theta: Array) -> Array:
         return self.mean(Terms.log_likelihood, self.point(theta))
@@ -187,7 +225,7 @@ class RowProblem(Problem):
 
     def row_slopes(self, theta: Array) -> Iterator[Array] | None:
         """The slopes of `series` in each parameter, if those of every row are at hand."""
-        if not self.rows.uses_numpy:
+        if not self.rows.uses_numpy or self.space.chart is not None:
             return None
         own, point = type(self.terms).slope_series, self.point(theta, has_slopes=True)
         places = map(point.moving.index, self.space.layout.free)
@@ -197,14 +235,26 @@ class RowProblem(Problem):
         """One of the two halves of the slopes of S @ direction, if S sums the rows' own squares."""
         point, shares = self.point(theta, has_slopes=True), self.sample.amplitudes
         found = self.mean(summand, point, direction, self._shift, shares=shares)
-        return point.among(found, self.space.layout.free)
+        return self.slopes_in(point, theta, found)
 
-    def covariance(self, theta: Array, moments: Array) -> LongRun:
+    def influences(self, theta: Array) -> Array:
+        """The series, with each row's effect on g by way of any first stage (Newey 1984)."""
+        if self.stage_steps is None:
+            return self.series(theta, stays=True)
+        first = self.evaluator.arguments.first
+        changes = slopes_by_steps(
+            lambda at: self.after(at).with_blocks().moments(theta), first, self.stage_steps, True
+        )
+        return self.series(theta) + changes.T @ self.stage_shares
+
+    def own_covariance(self, theta: Array, moments: Array) -> LongRun:
+        if self.stage_steps is not None:
+            return self.long_run(theta, self.settings.covariance)
         return self.settings.covariance._of_rows(self, theta, moments)
 
     def long_run(self, theta: Array, covariance: Covariance) -> LongRun:
         unmix = None if self.basis is None else self.basis.unmix
-        return _long_run(self.series(theta, stays=True), self.sample, unmix, covariance=covariance)
+        return _long_run(self.influences(theta), self.sample, unmix, covariance=covariance)
 
     def spread(self, theta: Array, moments: Array) -> Array:
         return xp.sqrt(self.squares(theta, moments, is_full=False))
@@ -228,13 +278,14 @@ class RowProblem(Problem):
     def homoskedastic_slopes(self, theta: Array) -> Array:
         point = self.point(theta, has_slopes=True)
         halves = self.mean(Terms.residual_squares, point, has_slopes=True)[1:]
-        halves = point.among(halves, self.space.layout.free)
+        halves = self.slopes_in(point, theta, halves)
         return xp.stack([self._with_variance(half + half.T) for half in halves])
 
     @property
     def has_one_residual(self) -> bool:
         """Whether g is instruments times one residual, which has an `error_variance`."""
-        return self.has_natural_weight and self.terms.equations == 1
+        is_plain = not (self.has_borrowed_error or SCALE in self.data)
+        return self.has_natural_weight and self.terms.equations == 1 and is_plain
 
     def error_variance(self, theta: Array) -> Array:
         return self.terms.error_variance(self.mean, self.point(theta), self.sample)
@@ -261,6 +312,8 @@ class LinearProblem(RowProblem):
         return Point(values=np.zeros(count, real()), moving=tuple(range(count)))
 
     def prepared(self) -> Self:
+        if self.prelude is not None:
+            return cast(Self, self.prelude.done(self).prepared())
         problem = self.with_blocks()
         crosses, gram = problem.mean(Terms.totals_and_gram, self._zero)
         return problem.replace(crosses=crosses)._with_gram(gram)
@@ -276,4 +329,5 @@ class LinearProblem(RowProblem):
         return self._shifted(self.crosses[0] + self.space.full(theta) @ self.crosses[1:])
 
     def linearize(self, theta: Array) -> tuple[Array, Array]:
-        return self.moments(theta), self.crosses[1 + np.array(self.space.layout.free, int)]
+        slopes = self.crosses[1 + np.array(self.space.layout.free, int)]
+        return self.moments(theta), self.space.chained(theta, slopes)

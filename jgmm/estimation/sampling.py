@@ -1,7 +1,7 @@
 """A problem as a solver without derivatives sees it, and the slopes that differences give."""
 
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 from jax import Array
 
@@ -57,7 +57,8 @@ def of_moments(problem: Problem) -> Sampling:
 
 
 def _stencil(problem: Problem, theta: Array) -> Any:
-    solver = cast(DerivativeFree, problem.settings.solver)
+    solver = problem.settings.solver
+    solver = solver if isinstance(solver, DerivativeFree) else DerivativeFree()
     noise = noise_of(problem, theta, problem.moments(theta))
     whitening = whiten(noise)
     whitener = xp.where(

@@ -1,6 +1,6 @@
 """Find the estimate: fixed weights first, then any criterion whose weight moves."""
 
-from jgmm.estimation import criteria, steps
+from jgmm.estimation import criteria, k_class, steps
 from jgmm.estimation.criteria import Evaluation
 from jgmm.estimation.problem import Problem
 from jgmm.estimation.row_problems import RowProblem
@@ -34,7 +34,7 @@ def first_search(problem: Problem) -> Search:
 def moves_its_weight(problem: Problem) -> bool:
     settings, is_root = problem.settings, problem.is_just_identified and not problem.space.bounded
     is_updated = settings.method == "cue" and not is_root
-    return not problem.is_likelihood and (settings.is_tilted or is_updated)
+    return not problem.is_likelihood and (settings.is_tilted or settings.is_k_class or is_updated)
 
 
 def second_search(problem: Problem, found: Search) -> Search:
@@ -42,6 +42,8 @@ def second_search(problem: Problem, found: Search) -> Search:
     goes_on = gives_a_start(found.status) & ~is_perfect(found.last)
     if isinstance(problem, RowProblem) and problem.settings.is_tilted:
         return when(goes_on, lambda: _tilt(problem, found), found)
+    if isinstance(problem, RowProblem) and problem.settings.is_k_class:
+        return when(goes_on, lambda: k_class.search(problem, found), found)
     criterion = criteria.continuously_updated(problem)
     return when(goes_on, lambda: _moving_weight(problem, criterion, found), found)
 
@@ -68,7 +70,7 @@ def _moving_weight(problem: Problem, criterion: Criterion, found: Search) -> Sea
         last, Local(found.value, last.moments, last.slopes, last.slopes), last.moments
     )
     minimum, minima = steps.solve(
-        problem, criterion, Start(last.theta, specimen, False), found.steps
+        problem, criterion, Start(last.theta, specimen, False), found.steps, found.minima
     )
     point, local, multipliers = minimum.measured
     status = verdict(problem.settings, problem.n, minimum, local, point)

@@ -18,6 +18,7 @@ from jgmm.solvers.gauss_newton import UNNAMED
 from jgmm.solvers.solver import Solver
 
 METHODS = ("two-step", "one-step", "iterated", "cue", "el", "et")
+K_CLASS = ("liml", "fuller")
 MOST_ITERATED_STEPS = 500  # before the weights are said to cycle; a judgement
 ERRORS = ("sandwich", "efficient", "weight", "windmeijer", "misspecified")
 
@@ -34,6 +35,7 @@ class Settings:
     starts: int
     may_switch: bool = False  # to DerivativeFree, since the user has named no solver
     solver_reason: str = ""  # why jgmm chose the solver, if it did
+    is_of_old: bool = False  # whether it must take the path that an older checkpoint has stored
 
     @classmethod
     def of(cls, solver: Solver, jit: bool = True, **options: Any) -> "Settings":
@@ -57,7 +59,7 @@ class Settings:
         )
 
     def __post_init__(self) -> None:
-        check_choice("method", self.method, METHODS)
+        check_choice("method", self.method, K_CLASS if self.is_k_class else METHODS)
         check_choice("weighting", self.weighting, ("optimal", "diagonal"))
         check_choice("se", self.se, ERRORS)
         check_count("starts", self.starts)
@@ -82,6 +84,8 @@ class Settings:
             reason = (
                 "holds only if weights and errors share a covariance, so not with se_covariance"
             )
+        elif self.is_k_class and self.se != "sandwich":
+            reason = "does not cover LIML and Fuller"
         elif self.se == "windmeijer" and self.method != "two-step":
             reason = "corrects two-step fits only"
         elif self.se == "misspecified" and self.method in ("cue", "el", "et"):
@@ -112,7 +116,21 @@ class Settings:
     @property
     def is_efficient(self) -> bool:
         """Whether the last weight is the inverse of S."""
-        return self.method != "one-step" and self.weighting == "optimal"
+        return not self.is_one_step and self.weighting == "optimal"
+
+    @property
+    def is_k_class(self) -> bool:
+        return self.method in K_CLASS
+
+    @property
+    def is_one_step(self) -> bool:
+        """Whether no weight is estimated."""
+        return self.method == "one-step" or self.is_k_class
+
+    @property
+    def searches_once(self) -> bool:
+        """Whether many starts serve only the first step, since each local search is costly."""
+        return self.starts > 1 and self.is_derivative_free and not self.is_of_old
 
     @property
     def is_usual(self) -> bool:
@@ -134,9 +152,18 @@ class Schedule(NamedTuple):
     steps: Any
     first_is_start: Any  # whether the first estimate only starts the next search
     is_iterated: Any
+    first_is_known: Any  # whether the first weight comes from a covariance that the data give
 
     @classmethod
-    def of(cls, method: str) -> "Schedule":
-        steps = {"one-step": 1, "iterated": MOST_ITERATED_STEPS}.get(method, 2)
-        is_start = method not in ("one-step", "two-step")
-        return cls(np.int32(steps), np.bool_(is_start), np.bool_(method == "iterated"))
+    def of(
+        cls, settings: Settings, is_known: bool = False, is_constant: bool = False
+    ) -> "Schedule":
+        """A covariance that `is_known` and `is_constant` gives the last weight at once."""
+        method, is_known = (
+            settings.method,
+            is_known and not (settings.is_one_step or settings.is_of_old),
+        )
+        if settings.is_one_step or (is_known and is_constant):
+            return cls(np.int32(1), np.False_, np.False_, np.bool_(is_known))
+        steps, is_start = MOST_ITERATED_STEPS if method == "iterated" else 2, method != "two-step"
+        return cls(np.int32(steps), *map(np.bool_, (is_start, method == "iterated", is_known)))

@@ -16,11 +16,11 @@ from jgmm.estimation.criteria import WeightedPoint
 from jgmm.estimation.problem import Problem
 from jgmm.estimation.settings import MOST_ITERATED_STEPS, Schedule, Settings
 from jgmm.estimation.verdict import is_one_of, is_perfect, verdict
-from jgmm.estimation.weights import first_whitener, weight_from
+from jgmm.estimation.weights import first_whitener, scaled_whitener, weight_from
 from jgmm.execution import journal
-from jgmm.execution.driver import diagonal, dot, iterate, may, select, xp
+from jgmm.execution.driver import diagonal, dot, iterate, may, rarely, select, when, xp
 from jgmm.execution.precision import epsilon, rank_tolerance, real
-from jgmm.inputs.parameters import ParameterSpace
+from jgmm.inputs.space import ParameterSpace
 from jgmm.numerics.linalg import Whitening, lengths
 from jgmm.solvers.criterion import (
     Box,
@@ -32,13 +32,22 @@ from jgmm.solvers.criterion import (
     sum_of_squares,
     typical_size,
 )
-from jgmm.solvers.many_starts import Minima, minimize_globally, refined_count
+from jgmm.solvers.many_starts import (
+    Minima,
+    minimize_globally,
+    refined_count,
+    revalued,
+    search_in_turn,
+)
 from jgmm.status import Status
 
 # All are judgements.
 # After so many steps, a change below this power of epsilon (1e-7 standard errors) is only noise.
 _PATIENT_STEPS, _NOISE_POWER = MOST_ITERATED_STEPS // 2, 0.45
 _OFF_BOUND = 1e-3  # of its size, by which a start on a bound is moved inward
+# The trial points that a search without derivatives may spend under the identity, before it gives
+# way: some, and some for each parameter.
+_PATIENCE, _PATIENCE_EACH = 30, 5
 
 
 class Search(NamedTuple):
@@ -53,6 +62,7 @@ class Search(NamedTuple):
     first_is_deficient: Array
     multipliers: Array
     minima: Minima | None
+    is_rescaled: Any  # whether the identity gave way to a scaled first weight
 
 
 class Step(NamedTuple):
@@ -100,16 +110,22 @@ def blank(problem: Problem) -> Search:
         first_is_deficient=xp.bool_(False),
         multipliers=moments,
         minima=minima if problem.settings.starts > 1 else None,
+        is_rescaled=xp.bool_(False),
     )
 
 
 def solve(
-    problem: Problem, criterion: Criterion, start: Start, steps_done: Any
+    problem: Problem,
+    criterion: Criterion,
+    start: Start,
+    steps_done: Any,
+    known: Minima | None = None,
 ) -> tuple[Minimum, Minima | None]:
     journal.begin_step(steps_done, criterion.localize)
     solver, starts = problem.settings.solver, problem.settings.starts
-    if starts == 1:
-        return solver._minimize(criterion, start, problem.box), None
+    if starts == 1 or (problem.settings.searches_once and not problem.is_likelihood):
+        minimum = solver._minimize(criterion, start, problem.box)
+        return minimum, known and revalued(known, minimum, criterion)
     return minimize_globally(solver, criterion, start, problem.box, origin(problem.space), starts)
 
 
@@ -125,25 +141,68 @@ def record(found: Search, minimum: Minimum, point: WeightedPoint, status: Array)
 
 
 def fixed_weights(problem: Problem) -> Search:
-    def measure(step: Step) -> tuple[Minimum, Minima | None, LongRun]:
+    def measure(step: Step) -> tuple[Minimum, Minima | None, LongRun, Array | None]:
         # The last step's g and G still hold at its end, so this one begins without a new pass.
         last, is_known = step.found.last, may(schedule.steps > 1) and step.found.steps > 0
         start = Start(last.theta, (last.moments, last.slopes), is_known, roughness=step.roughness)
-        minimum, minima = solve(
-            problem, criteria.fixed_weight(problem, step.whitener), start, step.found.steps
+        if may(may_give_way):
+            is_trial = may_give_way & (step.found.steps == 0) & ~step.found.is_rescaled
+            start = start._replace(patience=xp.where(is_trial, patience, np.iinfo(np.int32).max))
+        criterion = criteria.fixed_weight(problem, step.whitener)
+        minimum, minima = solve(problem, criterion, start, step.found.steps, step.found.minima)
+        covariance, other = journal.watched(problem.covariance, last.long_run), None
+        if may(may_give_way):
+            has_failed = ~is_one_of(minimum.status, Status.CONVERGED, Status.NON_FINITE)
+            other = rarely(is_trial & has_failed, scaled, np.nan * step.whitener)
+        return minimum, minima, covariance(minimum.theta, minimum.measured[0]), other
+
+    def advance(step: Step, ended: Any) -> Step:
+        following = _reweigh(settings, schedule, problem.n, step, ended[:3])
+        if ended[3] is None:
+            return following
+        again = found._replace(iterations=following.found.iterations, is_rescaled=xp.bool_(True))
+        return select(
+            xp.isnan(ended[3].sum()), following, first._replace(whitener=ended[3], found=again)
         )
-        covariance = journal.watched(problem.covariance, last.long_run)
-        return minimum, minima, covariance(minimum.theta, minimum.measured[0])
 
     settings, schedule, found = problem.settings, problem.schedule, blank(problem)
-    whitener = first_whitener(problem, found.last.theta)
+    scaled = functools.partial(scaled_whitener, problem, found.last.theta)
+    whitener, may_give_way = first_whitener(problem, found.last.theta), _may_give_way(problem)
+    patience = np.int32(_PATIENCE + _PATIENCE_EACH * problem.space.count)
     if settings.is_usual and (rough := problem.thinned()) is not None:
         found = found._replace(last=_nearer(rough, found.last, whitener))
-    advance = functools.partial(_reweigh, settings, schedule, problem.n)
+    if settings.searches_once:
+        if may(may_give_way):
+            whitener = when(may_give_way, scaled, whitener)
+        found = _best_start(problem, found._replace(is_rescaled=xp.asarray(may_give_way)), whitener)
     first = Step(
         xp.bool_(True), whitener, found, real()(np.inf) if settings.is_derivative_free else None
     )
     return iterate(lambda step: step.is_due, measure, advance, first).found
+
+
+def _may_give_way(problem: Problem) -> Any:
+    """Whether the first step is a costly one under an identity that nobody chose."""
+    settings, schedule = problem.settings, problem.schedule
+    is_root = problem.is_just_identified and not problem.space.bounded
+    if (
+        is_root
+        or settings.is_of_old
+        or not (settings.is_derivative_free and problem.has_identity_first)
+    ):
+        return np.False_
+    return (schedule.steps > 1) & ~schedule.first_is_start & ~schedule.first_is_known
+
+
+def _best_start(problem: Problem, found: Search, whitener: Array) -> Search:
+    criterion, last = criteria.fixed_weight(problem, whitener), found.last
+    journal.begin_step(None, criterion.localize)
+    start = Start(last.theta, (last.moments, last.slopes), False, is_rough=True)
+    settings = problem.settings
+    theta, minima, iterations = search_in_turn(
+        settings.solver, criterion, start, problem.box, settings.starts
+    )
+    return found._replace(last=last._replace(theta=theta), minima=minima, iterations=iterations)
 
 
 def _nearer(rough: Problem, point: WeightedPoint, whitener: Array) -> WeightedPoint:

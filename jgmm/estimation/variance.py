@@ -34,6 +34,12 @@ def bread_at(point: WeightedPoint) -> Array:
     return bread(decompose(point, point.whitener, rank_tolerance()), point.whitener)
 
 
+def bread_of(outcome: Any) -> Array:
+    """That of an `Outcome`, with a row for each free parameter."""
+    found = bread_at(WeightedPoint(None, outcome.moments, outcome.slopes, outcome.whitener, None))  # type: ignore[arg-type]
+    return found if outcome.turns is None else outcome.turns.T @ found
+
+
 def errors_covariance(problem: Problem, point: WeightedPoint) -> Array:
     """S as the standard errors use it."""
     if problem.settings.se_covariance is None:

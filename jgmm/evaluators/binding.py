@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from jgmm.evaluators.evaluator import Evaluator, first_argument, opened, stage_solution
 from jgmm.evaluators.kinds import Kinds
+from jgmm.evaluators.matching.frames import FrameStatistics
 from jgmm.evaluators.matching.markov import Averages, terms_of
 from jgmm.evaluators.matching.observed import Finish
 from jgmm.evaluators.matching.plain_simulators import (
@@ -34,8 +35,8 @@ from jgmm.execution.sharing.executors import Pool
 from jgmm.execution.tracing.advice import explained
 from jgmm.execution.tracing.recipes import note, noting_recipes
 from jgmm.execution.tracing.staging import stage
-from jgmm.inputs.arguments import Arguments
-from jgmm.inputs.parameters import Layout, ParameterSpace
+from jgmm.inputs.arguments import Arguments, required
+from jgmm.inputs.space import ParameterSpace
 from jgmm.inputs.structure import Named
 from jgmm.inputs.table import DataTable
 
@@ -53,6 +54,7 @@ class Binder:
         traces: dict[Any, Any] | None,
     ) -> None:
         self.layout, self.arguments, self._traces = space.layout, arguments, traces
+        self.space = space
         # An estimate may be differentiated in a fixed value that is being traced.
         has_constants = space.count < len(space.layout.names) and not is_traced(space.values)
         self._free = space.layout.free if has_constants else None
@@ -106,10 +108,16 @@ class Binder:
     def of_instruments(
         self, function: Callable[[Any], Any], convert: Convert, table: DataTable, role: str
     ) -> RowFunction:
-        """For `function(row)`."""
-        return self.on_data(
-            lambda _, row, __: convert(function(row)), table, self._first, role, True
-        )
+        """For `function(row)` or, after a first stage, `function(row, its parameters)`."""
+        count = self._leading(function)
+
+        def flat(_: Any, row: Any, arguments: Arguments) -> Any:
+            return convert(function(row, *arguments.unpack()[:count]))
+
+        return self.on_data(flat, table, self._first, role, True)
+
+    def _leading(self, function: Callable[..., Any]) -> int:
+        return int(self.arguments.first is not None and len(required(function)) > 1)
 
     def of_sample(
         self, function: Callable[..., Any], convert: Convert, table: DataTable, role: str
@@ -150,10 +158,17 @@ class PlainBinder(Binder):
     """It calls each function at the start `values`, to learn what it reads and returns."""
 
     def __init__(
-        self, layout: Layout, arguments: Arguments, solve_model: Any, pool: Pool, values: Any
+        self,
+        space: ParameterSpace,
+        arguments: Arguments,
+        solve_model: Any,
+        pool: Pool,
+        values: Any,
+        reject: Any,
     ) -> None:
-        self.layout, self.arguments, self._traces, self._values = layout, arguments, None, values
-        self._calls = Calls(solve_model, layout, arguments, pool)
+        self.layout, self.arguments, self._traces, self.space = space.layout, arguments, None, space
+        self._values = arguments.appended_to(values)
+        self._calls = Calls(solve_model, space.layout, arguments, pool, reject)
         self.evaluator = PlainEvaluator(arguments=arguments, calls=self._calls)
 
     def of_parameters(self, function: Callable[..., Named], role: str, advice: str) -> Any:
@@ -168,7 +183,9 @@ class PlainBinder(Binder):
     def of_instruments(
         self, function: Callable[[Any], Any], convert: Convert, table: DataTable, role: str
     ) -> RowFunction:
-        return PlainInstruments(RowByRow(lambda _, row: function(row), convert, role), table)
+        count = self._leading(function)
+        by_row = RowByRow(lambda _, row, *args: function(row, *args[:count]), convert, role)
+        return PlainInstruments(by_row, table, self.arguments)
 
     def of_sample(
         self, function: Callable[..., Any], convert: Convert, table: DataTable, role: str
@@ -180,7 +197,9 @@ class PlainBinder(Binder):
         return PlainSimulator(self._calls, simulate, statistics, self._values, stream.twins(0)[0])
 
     def statistics(self, statistics: Any, table: DataTable, kinds: Kinds) -> tuple[Any, Any]:
-        function = PlainStatistics(statistics, table, kinds)
+        function = (FrameStatistics if kinds.is_frame else PlainStatistics)(
+            statistics, table, kinds
+        )
         is_mean = isinstance(statistics, Averages)
         return function, PlainFinish(statistics, *function.output) if is_mean else None
 

@@ -12,6 +12,8 @@ T = TypeVar("T")
 class Kinds(dict[str, str]):
     """Those in which a function gets simulated columns, and so must get the real ones."""
 
+    is_frame = False  # whether it gets them as a pandas DataFrame
+
     def of(self, names: Sequence[str]) -> tuple[str, ...] | None:
         if len(self) == len(names) == 1:
             return tuple(self.values())

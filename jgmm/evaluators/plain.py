@@ -1,6 +1,7 @@
 """Call the user's plain Python (`jit=False`) with floats and NumPy arrays of its own."""
 
 import contextlib
+import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar
@@ -8,7 +9,7 @@ from typing import Any, ClassVar
 import jax
 import numpy as np
 
-from jgmm.errors import UsageError
+from jgmm.errors import InputError, UsageError
 from jgmm.evaluators.evaluator import Evaluator
 from jgmm.evaluators.solutions import Solutions
 from jgmm.execution.cache import Memo
@@ -19,7 +20,7 @@ from jgmm.execution.sharing.executors import Pool, Shipment
 from jgmm.execution.tracing.state import is_tracing
 from jgmm.inputs.arguments import Arguments
 from jgmm.inputs.parameters import Layout
-from jgmm.inputs.structure import Named, array_in, flatten, with_array
+from jgmm.inputs.structure import Named, array_in, flatten, in_order, with_array
 
 # It takes functions that give new copies of the parameters and of the arguments that follow the
 # data, and then whatever a call adds.
@@ -69,45 +70,76 @@ def _naming(layout: Layout, values: np.ndarray) -> Iterator[None]:
         pairs = map("{} = {!r}".format, layout.names, values.tolist())
         error.add_note(
             f"jgmm had called this at the parameters {', '.join(pairs)}. "
-            "Keep the search away from there with bounds, or return NaN to reject such a point."
+            "If the model has no solution there, keep the search away with bounds, return NaN, or "
+            f"give the model reject=({type(error).__name__},)."
         )
         raise
 
 
-def _job(
-    solve_model: Any,
-    layout: Layout,
-    args: tuple[Any, ...],
-    work: Work,
-    values: np.ndarray,
-    known: tuple[Any, ...] | None,
-    *extra: Any,
-) -> tuple[Any, Any]:
-    """The solution if it is new, and the result of the work."""
+@dataclasses.dataclass(frozen=True)
+class _Job:
+    solve_model: Any
+    layout: Layout
+    args: tuple[Any, ...]
+    first: Layout | None  # of a first stage, whose values follow the model's own
+    reject: tuple[type[BaseException], ...]
 
-    def params() -> Any:
-        return layout.params(values, own)
+    def __call__(self, work: Work, values: np.ndarray, known: Any, *extra: Any) -> tuple[Any, Any]:
+        """The solution if it is new, and the result of the work."""
 
-    with _naming(layout, values):
-        solution = known
-        if solution is None:
-            solution = () if solve_model is None else (solve_model(params(), *copied(args)),)
-        found = work(params, lambda: (*solution, *copied(args)), *extra)
-    return solution if known is None else None, found
+        def params() -> Any:
+            return self.layout.params(values, own)
+
+        def args() -> tuple[Any, ...]:
+            if self.first is None:
+                return copied(self.args)
+            return self.first.params(values[len(self.layout.names) :], own), *copied(self.args[1:])
+
+        with _naming(self.layout, values):
+            try:
+                solution = known
+                if solution is None:
+                    solve = self.solve_model
+                    solution = () if solve is None else (solve(params(), *args()),)
+                found = work(params, lambda: (*solution, *args()), *extra)
+            except self.reject as error:
+                return None, _Rejection(repr(error))
+        return solution if known is None else None, found
+
+
+class _Rejection(str):
+    """It stands in for a result."""
+
+
+class RejectedError(InputError):
+    """A point at which the user's code has raised one of the exceptions in `reject`."""
+
+
+def _unless_rejected(found: Any) -> Any:
+    if isinstance(found, _Rejection):
+        raise RejectedError(f"The start is rejected, with {found}. Choose another.")
+    return found
 
 
 class Calls:
     """Runs work at parameter points, and solves the model once at each."""
 
-    def __init__(self, solve_model: Any, layout: Layout, arguments: Arguments, pool: Pool) -> None:
+    def __init__(
+        self, solve_model: Any, layout: Layout, arguments: Arguments, pool: Pool, reject: Any
+    ) -> None:
         require_untraced()
-        self._job = functools.partial(_job, solve_model, layout, copied(arguments.unpack()))
+        self._job = _Job(
+            solve_model, layout, copied(arguments.unpack()), arguments.form.first, reject
+        )
         self.pool, self._solutions, self._results = pool, Solutions(), Memo()
 
     def shipment(self, work: Work) -> Shipment:
         return Shipment(functools.partial(self._job, work))
 
     def run(self, shipment: Shipment, values: Any, *extra: Any, is_here: bool = False) -> Any:
+        return _unless_rejected(self._run(shipment, values, extra, is_here))
+
+    def _run(self, shipment: Shipment, values: Any, extra: Any = (), is_here: bool = False) -> Any:
         require_untraced()
         values = np.asarray(values, real())
         pool = Pool() if is_here else self.pool
@@ -121,8 +153,8 @@ class Calls:
         values = np.asarray(values, real())
         known = self._results.get(values)
         if known is None or known[0] is not shipment:
-            known = self._results.keep(values, (shipment, self.run(shipment, values)))
-        return known[1]
+            known = self._results.keep(values, (shipment, self._run(shipment, values)))
+        return _unless_rejected(known[1])
 
     def forget(self) -> None:
         self._solutions, self._results = Solutions(), Memo()
@@ -159,4 +191,8 @@ class PlainParameterFunction:
         self.names = calls.recalled(self._shipment, values).names
 
     def at(self, arguments: Arguments, point: Point) -> tuple[Any, None]:
-        return self._calls.recalled(self._shipment, point.values).values, None
+        try:
+            found = self._calls.recalled(self._shipment, point.values)
+        except RejectedError:
+            return np.full(len(self.names), np.nan, real()), None
+        return in_order(found, self.names, "The model's moments"), None

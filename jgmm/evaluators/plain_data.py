@@ -1,6 +1,7 @@
 """Functions of the data in plain Python."""
 
 import contextlib
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -11,12 +12,12 @@ import numpy as np
 
 from jgmm.errors import UsageError
 from jgmm.evaluators.kinds import Kinds, in_fewest_other_types
-from jgmm.evaluators.plain import Calls, copied, detached, is_repeated, own
+from jgmm.evaluators.plain import Calls, RejectedError, copied, detached, is_repeated, own
 from jgmm.execution.derivatives import Point
 from jgmm.execution.precision import real
 from jgmm.inputs.arguments import Arguments
 from jgmm.inputs.columns import kind_of
-from jgmm.inputs.structure import array_in, flatten, with_array
+from jgmm.inputs.structure import Named, array_in, flatten, in_order, with_array
 from jgmm.inputs.table import DataTable, Row, Schema
 
 
@@ -119,7 +120,8 @@ class PlainFunction:
         # Other columns go along unchecked, since another point may lead the function to read them.
         self.held = {name: plain_column(each) for name, each in table.arrays.items()}
         self.columns, self._calls, self._role = read_columns(table, read), calls, role
-        self._shipment = calls.shipment(functools.partial(_on_columns, function, feed, self.held))
+        self._work = functools.partial(_on_columns, function, feed)
+        self._shipment = calls.shipment(functools.partial(self._work, self.held))
         self.output = calls.recalled(self._shipment, values)
         if not is_repeated(array_in(first), array_in(self.output)):
             raise UsageError(
@@ -127,29 +129,50 @@ class PlainFunction:
                 "pass them through args."
             )
 
+    def holding(self, data: dict[str, Any]) -> "PlainFunction":
+        other = copy.copy(self)
+        other.held = {name: data[name] for name in self.held}
+        other._shipment = self._calls.shipment(functools.partial(self._work, other.held))
+        return other
+
     def of_block(self, arguments: Arguments, point: Point, block: Any, has_slopes: bool) -> Any:
-        found, first = self._calls.recalled(self._shipment, point.values), self.output
+        first = self.output
+        try:
+            found = self._calls.recalled(self._shipment, arguments.appended_to(point.values))
+        except RejectedError:
+            return np.nan * array_in(first)
         before, now = array_in(first).shape, array_in(found).shape
-        if (before, getattr(first, "names", ())) != (now, getattr(found, "names", ())):
+        if before != now:
             raise UsageError(
                 f"{self._role} returned {before[-1]} rows of {before[0]} values at the start, and "
                 f"now {now[-1]} of {now[0]}. Return the same rows and values at every point."
             )
-        return array_in(found)
+        return in_order(found, first.names, "The moments") if isinstance(first, Named) else found
 
 
 @jax.tree_util.register_static
 class PlainInstruments:
-    """A function that ignores the parameters runs only once."""
+    """A function that ignores the parameters runs only once for each first stage."""
 
     is_whole, traces = True, ()
 
-    def __init__(self, function: Callable[..., Any], table: DataTable) -> None:
-        self.output, _, read = first_call(functools.partial(function, None), table)
-        self.columns = read_columns(table, read)
+    def __init__(
+        self, function: Callable[..., Any], table: DataTable, arguments: Arguments
+    ) -> None:
+        self._function, self._arrays = function, None
+        self.output, self._feed, read = first_call(functools.partial(self._at, arguments), table)
+        self.columns, self._latest = read_columns(table, read), (arguments.first, self.output)
+        if arguments.first is not None:
+            self._arrays = {name: plain_column(each) for name, each in table.arrays.items()}
+
+    def _at(self, arguments: Arguments, data: Any) -> Any:
+        return self._function(None, data, *copied(arguments.unpack()[:1]))
 
     def of_block(self, arguments: Arguments, point: Point, block: Any, has_slopes: bool) -> Any:
-        return array_in(self.output)
+        latest = self._latest
+        if self._arrays is not None and not np.array_equal(latest[0], arguments.first):
+            latest = self._latest = arguments.first, self._at(arguments, self._feed(self._arrays))
+        return array_in(latest[1])
 
 
 class RowByRow:

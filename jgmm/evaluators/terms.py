@@ -21,6 +21,9 @@ from jgmm.execution.sharing.blocks import Cost
 from jgmm.execution.sharing.rows import Rows, Whole, by_row
 from jgmm.inputs.arguments import Arguments
 
+# Columns of jgmm's own, which multiply and then add to what the function gives for each row.
+SCALE, OFFSET = "\0scale", "\0offset"
+
 
 def scaled(array: Array, shares: Array | None) -> Array:
     return array if shares is None else array * shares
@@ -68,6 +71,8 @@ class LinearResidual:
 
     y: Columns
     x: Columns
+    endogenous: tuple[int, ...] = static(())  # places among the regressors
+    excluded: tuple[int, ...] = static(())  # and among the instruments
 
     is_whole, traces, output = False, (), None
 
@@ -129,7 +134,18 @@ class Terms:
 
     def own(self, point: Point, block: Any, has_slopes: bool = False) -> Array:
         """The moments or the residuals. With slopes, those follow on a new first axis."""
-        return self._selected(self.function.of_block(self.arguments, point, block, has_slopes))
+        found = self.function.of_block(self.arguments, point, block, has_slopes)
+        if SCALE in block:  # a zero also hides a NaN
+            found = xp.where(block[SCALE].T > 0, found * block[SCALE].T, 0)
+        if OFFSET in block and has_slopes:
+            found = xp.concatenate([found[:1] + block[OFFSET].T, found[1:]])
+        elif OFFSET in block:
+            found = found + block[OFFSET].T
+        return self._selected(found)
+
+    def offsets(self, rows: Any, point: Point, factors: Array) -> Array:
+        """The column `OFFSET` that multiplies each row's values at this point by its factor."""
+        return (rows.map(Terms.own, self, point) * (factors - 1)).T
 
     def instruments_of(self, point: Point, block: Any) -> Any:
         if self.instruments is None or self.known_instruments is not None:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jgmm.errors import NeedsValuesError
 from jgmm.execution.compilation import compiled, full_precision
 from jgmm.execution.machine import on_cpu
 from jgmm.execution.precision import real
@@ -74,6 +75,17 @@ def hosting() -> Iterator[None]:
     # A fit of fixed data is the same within the user's own grad or vmap.
     with np.errstate(all="ignore"), jax.core.eval_context(), keeping_copies():
         yield
+
+
+def under_either() -> Any:
+    """The host's context, unless JAX is tracing."""
+    return contextlib.nullcontext() if is_tracing() else hosting()
+
+
+def require_host(message: str) -> None:
+    """For work that no trace can hold. A study then runs its replications on the host."""
+    if is_tracing():
+        raise NeedsValuesError(message)
 
 
 def on_host(function: F) -> F:
@@ -211,6 +223,11 @@ def each(function: Callable[[Any], Any], items: Any) -> Any:
     return lax.map(function, items, batch_size=None if on_cpu() else min(count, _ACCELERATOR_BATCH))
 
 
+def for_columns(function: Callable[[Any], Any], columns: list[Any]) -> Any:
+    """`function` of each of some long arrays, which the host shares among its cores."""
+    return each(function, jnp.stack(columns)) if is_tracing() else on_every_core(function, columns)
+
+
 def once(function: F) -> F:
     """`function`, traced once however many places call it."""
     return cast(F, jax.jit(function)) if is_tracing() else function
@@ -262,12 +279,13 @@ def cross(left: Any, right: Any) -> Any:
     return jnp.stack([right @ row for row in left])
 
 
-def group_sums(series: Any, codes: Any) -> Any:
-    """Each row's sum within each group, with the groups first."""
+def group_sums(series: Any, codes: Any, count: int = 0) -> Any:
+    """Each row's sum within each group, with the groups first. Without a `count`, some are empty."""
     if is_tracing():
-        return jax.ops.segment_sum(series.T, codes, len(codes))
+        return jax.ops.segment_sum(series.T, codes, count or len(codes))
     spread = on_every_core if len(codes) > _LONG_SERIES else map
-    return np.stack(list(spread(functools.partial(np.bincount, codes), series)), axis=1)
+    add_up = functools.partial(np.bincount, codes, minlength=count)
+    return np.stack(list(spread(add_up, series)), axis=1)
 
 
 def counted(codes: Any, length: int) -> Any:

@@ -25,14 +25,20 @@ class Description:
     is_homoskedastic: bool = False
     is_panel: bool = False
     groups: tuple[tuple[str, tuple[int, ...]], ...] = ()  # of a panel's instruments, with places
+    restrictions: int = 0  # the equations among the free parameters
+    untargeted: tuple[str, ...] = ()  # statistics that the fit does not match
+
+    @property
+    def free_count(self) -> int:
+        return len(self.layout.free) - self.restrictions
 
     @property
     def j_df(self) -> int:
-        return max(len(self.moment_names) - len(self.layout.free), 0)
+        return max(len(self.moment_names) - self.free_count, 0)
 
     @property
     def title(self) -> str:
-        if not self.j_df:  # every method gives the same estimate
+        if not self.j_df and self.method != "fuller":  # every other method gives the same estimate
             return self.model
-        method = self.method.upper() if self.method in ("cue", "el", "et") else self.method
+        method = self.method.upper() if self.method in ("cue", "el", "et", "liml") else self.method
         return f"{self.model}, {method}"

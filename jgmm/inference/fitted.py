@@ -9,6 +9,7 @@ from jgmm.estimation.outcome import Outcome
 from jgmm.estimation.problem import Problem
 from jgmm.execution.driver import xp
 from jgmm.execution.tracing.recipes import Recipes
+from jgmm.inference.delta import Uncertainty
 from jgmm.inference.description import Description
 from jgmm.inference.estimates import Estimates
 from jgmm.inference.hypothesis import chi_squared_tail
@@ -45,6 +46,13 @@ class Fitted(Estimates):
         )
 
     @property
+    def _uncertainty(self) -> Uncertainty:
+        outcome, cov = self._outcome, self.cov
+        if outcome.joint_cov is None:
+            return Uncertainty(cov=cov, places=self._layout.free, loadings=outcome.loadings)
+        return Uncertainty(cov=outcome.joint_cov + 0 * cov, places=tuple(range(len(self.names))))
+
+    @property
     def free_names(self) -> tuple[str, ...]:
         """The names of the parameters that are not fixed."""
         return self._layout.free_names
@@ -66,8 +74,13 @@ class Fitted(Estimates):
 
     @property
     def jacobian(self) -> Any:
-        """G = dg / dtheta', with a row for each moment and a column for each of `free_names`."""
-        return self._outcome.slopes.swapaxes(-1, -2)
+        """G = dg / dtheta', with a row for each moment and a column for each of `free_names`.
+
+        Under constraints it is the part of G that lies along them.
+        """
+        slopes, turns = self._outcome.slopes, self._outcome.turns
+        slopes = slopes if turns is None else library_of(turns).linalg.pinv(turns) @ slopes
+        return slopes.swapaxes(-1, -2)
 
     @property
     def weight(self) -> Any:

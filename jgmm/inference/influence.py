@@ -51,7 +51,10 @@ def error_ratios(outcome: Outcome, is_efficient: bool) -> np.ndarray:
         )
         mapping = bread(jacobian[kept], whitener) if len(kept) >= jacobian.shape[1] else np.inf
         if not np.isfinite(mapping).all():
-            return np.full(jacobian.shape[1], np.inf)
+            return np.full(len(outcome.cov), np.inf)
+        mapping = mapping if outcome.turns is None else outcome.turns.T @ mapping
+        if outcome.loadings is not None:
+            return abs(mapping) @ np.sqrt(outcome.errors_cov[block].diagonal())
         return np.sqrt(np.sum(mapping @ outcome.errors_cov[block] * mapping, axis=1))
 
     everything = np.arange(count)

@@ -6,7 +6,6 @@ import numpy as np
 from jax import Array
 
 from jgmm.estimation import variance
-from jgmm.estimation.criteria import WeightedPoint
 from jgmm.estimation.outcome import Outcome
 from jgmm.estimation.row_problems import RowProblem
 from jgmm.estimation.search import search
@@ -61,9 +60,8 @@ def _serial(prepared: RowProblem, outcome: Outcome, order: int) -> Array:
     products, regressors = terms.serial_products(prepared, prepared.point(theta), order)
     both = xp.concatenate([products[None], prepared.series(theta)])
     joint = prepared.settings.covariance._of_series(both, sample).matrix[0] / n
-    point = WeightedPoint(theta, outcome.moments, outcome.slopes, outcome.whitener, None)  # type: ignore[arg-type]
     # The slopes are those of means of Z'(y - Xb), so this is (X'ZWZ'X)^-1 X'ZW.
-    response, regressors = -variance.bread_at(point), space.free_in(regressors)
+    response, regressors = -variance.bread_of(outcome), regressors[np.array(space.layout.free)]
     cov = outcome.cov / variance.factor(prepared)
     spread = joint[0] + regressors @ (cov @ regressors - 2 * response @ joint[1:])
     mean = scaled(products, sample.multipliers).sum() / n

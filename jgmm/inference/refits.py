@@ -16,7 +16,7 @@ from jgmm.execution.driver import while_loop, xp
 from jgmm.execution.precision import epsilon, rank_tolerance, real
 from jgmm.execution.tracing.staging import Staged
 from jgmm.inference import delta
-from jgmm.inputs.parameters import ParameterSpace
+from jgmm.inputs.space import ParameterSpace
 from jgmm.numerics.linalg import Orthogonal, inverse, lengths, orthogonalize, whiten
 from jgmm.solvers.criterion import Start, sum_of_squares
 from jgmm.status import Status
@@ -48,7 +48,7 @@ def _minimum(problem: Problem) -> tuple[Array, Array, Array]:
     if not space.count:
         residual = stated_whitener(problem) @ problem.moments(space.start)
         status = xp.where(xp.isfinite(residual.sum()), Status.CONVERGED, Status.NON_FINITE)
-        return space.values, problem.n * residual @ residual, status
+        return space.full(space.start), problem.n * residual @ residual, status
     found = search(problem)
     status = xp.where(found.first_is_deficient, Status.NOT_IDENTIFIED, found.status)
     return space.full(found.last.theta), 2 * problem.n * found.value, status
@@ -93,7 +93,7 @@ def _stacked_slopes(problem: Problem, restriction: Staged, shift: Array, theta: 
 
 def _restrictions(problem: Problem, restriction: Staged, theta: Array) -> tuple[Array, Array]:
     misses, turns = delta.linearize(restriction, problem.space.full(theta))
-    return misses, turns[np.array(problem.space.layout.free)]
+    return misses, problem.space.chained(theta, turns[np.array(problem.space.layout.free)])
 
 
 def _constrained(problem: Problem, restriction: Staged) -> tuple[Array, Array, Array]:

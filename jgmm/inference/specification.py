@@ -8,9 +8,11 @@ import numpy as np
 from jgmm.errors import NotApplicableError, check_count
 from jgmm.estimation.problem import Problem
 from jgmm.estimation.row_problems import RowProblem
+from jgmm.evaluators.terms import LinearResidual
 from jgmm.execution.pytrees import is_traced
-from jgmm.inference import panel
+from jgmm.inference import panel, strength
 from jgmm.inference.hypothesis import HypothesisTest
+from jgmm.inference.strength import WeakInstruments
 from jgmm.inference.testing import Testable, may_not_apply
 
 
@@ -45,6 +47,9 @@ class SpecificationTests(Testable):
         if not self._description.j_df:
             reason = "the model is just identified, with as many moments as parameters."
             return HypothesisTest(name=name, statistic=self.j_statistic, df=0, reason=reason)
+        if self._outcome.loadings is not None:
+            reason = "the correlations of the statistics are unknown. See fit_table() for each gap."
+            return HypothesisTest(name=name, statistic=self.j_statistic, df=0, reason=reason)
         return self._report(name, self.j_statistic, self._description.j_df)
 
     @may_not_apply
@@ -71,6 +76,20 @@ class SpecificationTests(Testable):
         if not (df := self._description.j_df):
             return dataclasses.replace(self.j_test(), name=panel.SARGAN)
         return self._report(panel.SARGAN, self._from_data(panel.SARGAN, panel.sargan), df)
+
+    @may_not_apply
+    def weak_instruments(self) -> WeakInstruments:
+        """For `LinearIV`: measures of the instruments' strength, in the F forms of ivreg2.
+
+        Example: `result.weak_instruments().kleibergen_paap`.
+        """
+        problem = self._with_data("weak_instruments")
+        function = problem.terms.function if isinstance(problem, RowProblem) else None
+        if not (isinstance(function, LinearResidual) and function.endogenous):
+            raise NotApplicableError(
+                "Only a LinearIV fit with an endogenous regressor has weak_instruments."
+            )
+        return self._driven(strength.measured)(problem)
 
     @may_not_apply
     def ar_test(self, order: int) -> HypothesisTest:

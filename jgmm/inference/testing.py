@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar, cast
@@ -23,8 +24,9 @@ from jgmm.execution.driver import on_host
 from jgmm.inference import delta, refits, weak
 from jgmm.inference.fitted import Fitted
 from jgmm.inference.hypothesis import HypothesisTest
+from jgmm.inference.strength import weak_instruments_of
 from jgmm.inputs.columns import library_of
-from jgmm.inputs.parameters import ParameterSpace
+from jgmm.inputs.space import ParameterSpace
 from jgmm.status import Status
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -48,6 +50,8 @@ def may_not_apply(test: F) -> F:
         except (NotApplicableError, UnknownNameError, FixedError) as error:
             tried[-1] = test.__name__, error
             absent = HypothesisTest(name=test.__name__, statistic=np.nan, df=0, reason=str(error))
+        if test.__name__ == "weak_instruments":
+            return weak_instruments_of([np.nan] * 3 + [collections.defaultdict(lambda: np.nan)])
         return collections.defaultdict(lambda: absent) if test.__name__ == _SEVERAL else absent
 
     return cast(F, tolerant)
@@ -60,6 +64,12 @@ class Testable(Fitted):
     def _driven(self, function: Any) -> Any:
         """`function` under the driver that made this fit."""
         return on_host(function) if self._is_hosted else compiled(function)
+
+    def _by_delta(self, method: Any, function: Any) -> Any:
+        is_plain = inspect.isfunction(function)
+        return (on_host if is_plain else self._driven)(method)(
+            function, self._values, self._uncertainty
+        )
 
     def _report(
         self, name: str, statistic: Any, df: int | None, values: Any = None, status: Any = None
@@ -82,9 +92,14 @@ class Testable(Fitted):
         if restriction is None:
             df = len(null := self._held(fixed))
         else:
-            null, layout = delta.stage_restriction(restriction, self._layout)
+            null, layout = delta.on_parameters(restriction, self._layout, True, self._values)
             df = len(layout.names)
-        statistic, is_singular = self._driven(delta.wald)(null, self._values, self.cov)
+        if df > 1 and self._outcome.loadings is not None:
+            raise NotApplicableError(
+                "With unknown correlations a joint test has no worst case here. Test one "
+                "restriction at a time, with a Bonferroni correction."
+            )
+        statistic, is_singular = self._by_delta(delta.wald, null)
         status = is_singular * int(Status.SINGULAR_COVARIANCE)
         return self._report(WALD, statistic, df, status=status)
 

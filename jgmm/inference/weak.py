@@ -17,7 +17,7 @@ from jgmm.estimation.sampling import linearize
 from jgmm.estimation.search import search
 from jgmm.execution.driver import each, xp
 from jgmm.execution.precision import rank_tolerance
-from jgmm.inputs.parameters import ParameterSpace
+from jgmm.inputs.space import ParameterSpace
 from jgmm.numerics.linalg import orthogonalize, whiten
 from jgmm.solvers.criterion import sum_of_squares
 from jgmm.status import Status
@@ -30,7 +30,7 @@ class UnderNull(NamedTuple):
 
 
 def _under_null(problem: Problem, null: ParameterSpace, test: str) -> UnderNull:
-    values, status = null.values, xp.int32(Status.CONVERGED)
+    values, status = null.full(null.start), xp.int32(Status.CONVERGED)
     if null.count:
         updating = problem.with_settings(method="cue", weighting="optimal", se="sandwich")
         found = search(updating.replace(space=null, is_likelihood=False))

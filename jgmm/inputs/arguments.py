@@ -1,6 +1,7 @@
 """The extra `args` of a fit."""
 
 import dataclasses
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,8 @@ from jgmm.execution.precision import real
 from jgmm.execution.pytrees import pytree, static
 from jgmm.execution.tracing.copies import own_copy
 from jgmm.inputs.columns import for_device, merges
+from jgmm.inputs.parameters import Layout
+from jgmm.inputs.space import ParameterSpace
 from jgmm.inputs.structure import Structure, flatten
 
 
@@ -19,6 +22,7 @@ from jgmm.inputs.structure import Structure, flatten
 class _ArgumentForm:
     structure: Structure
     constants: tuple[Any, ...]  # text and functions stay as they are; None marks an array
+    first: Layout | None = None
 
 
 @pytree
@@ -27,6 +31,17 @@ class Arguments:
 
     arrays: tuple[Any, ...]
     form: _ArgumentForm = static()
+    first: Any = None  # the parameters of a first stage, which come before the others
+
+    def after(self, space: ParameterSpace | None) -> "Arguments":
+        if space is None:
+            return self
+        form = dataclasses.replace(self.form, first=space.layout)
+        return dataclasses.replace(self, form=form, first=space.values)
+
+    def appended_to(self, values: Any) -> Any:
+        """All that plain Python's results depend on."""
+        return values if self.first is None else np.concatenate([values, self.first])
 
     @classmethod
     def of(cls, args: Any) -> "Arguments":
@@ -44,7 +59,8 @@ class Arguments:
     def unpack(self) -> tuple[Any, ...]:
         arrays = iter(self.arrays)
         leaves = [next(arrays) if each is None else each for each in self.form.constants]
-        return self.form.structure.build(leaves)
+        args = self.form.structure.build(leaves)
+        return (self.form.first.params(self.first), *args) if self.form.first else args
 
 
 def _argument_array(leaf: Any) -> Any:
@@ -61,3 +77,13 @@ def _argument_array(leaf: Any) -> Any:
     return (
         array if array.dtype.kind != "f" and for_device(array) != real() else array.astype(real())
     )
+
+
+def required(function: Callable[..., Any]) -> list[str]:
+    """The names of the arguments that a call must give."""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except ValueError:  # a built-in
+        return []
+    named = (x for x in parameters if x.kind not in (x.VAR_KEYWORD, x.VAR_POSITIONAL))
+    return [each.name for each in named if each.default is each.empty]

@@ -10,6 +10,7 @@ from jgmm.errors import InputError, quoted
 from jgmm.execution.precision import epsilon, zero_tolerance
 from jgmm.execution.pytrees import is_traced
 from jgmm.inputs.columns import as_array, kind_of
+from jgmm.inputs.structure import label_of
 
 _PRINTED = 1e-6  # the rounding that a matrix copied from a table may carry; a judgement
 _COMPUTED_POWER = 0.6  # and one that was computed, which is the larger in float32; a judgement
@@ -31,7 +32,7 @@ def square_matrix(given: Any, option: str) -> Any:
 
 
 def labels_of(matrix: Any) -> tuple[str, ...]:
-    return tuple(str(each) for each in getattr(matrix, "columns", ()))
+    return tuple(map(label_of, getattr(matrix, "columns", ())))
 
 
 def order_by_labels(labels: tuple[str, ...], names: tuple[str, ...], option: str) -> Any:
@@ -62,7 +63,7 @@ def is_asymmetric(matrix: Any) -> Any:
 def root_of(matrix: Any, option: str) -> Any:
     """R with R'R = `matrix`, which must be symmetric and positive semi-definite."""
     if is_traced(matrix):
-        return _traced_root(matrix)
+        return semidefinite_root(matrix)
     if not np.isfinite(matrix).all():
         raise InputError(f"{option} holds NaN or infinity. Give finite numbers.")
     sizes = np.sqrt(np.abs(np.diagonal(matrix)))
@@ -92,7 +93,7 @@ def root_of(matrix: Any, option: str) -> Any:
     return (vectors * np.sqrt(np.where(is_null, 0, values))).T * sizes
 
 
-def _traced_root(matrix: Any) -> Any:
+def semidefinite_root(matrix: Any) -> Any:
     """Cholesky that passes over zero pivots, and gives NaN for an indefinite matrix."""
     floors = zero_tolerance() * jnp.abs(jnp.diagonal(matrix))
 

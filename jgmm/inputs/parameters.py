@@ -1,4 +1,4 @@
-"""The user's parameters as one flat vector, with bounds and fixed values."""
+"""The user's parameters as one flat vector."""
 
 import dataclasses
 import functools
@@ -9,11 +9,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jgmm.errors import InputError, UnknownNameError, UsageError, quoted, suggestion
-from jgmm.execution.precision import real
-from jgmm.execution.pytrees import is_traced, pytree, static
+from jgmm.execution.pytrees import is_traced
 from jgmm.inputs.names import covered_by
 from jgmm.inputs.structure import Structure, element_names, flatten, register_mapping
 
@@ -109,7 +107,7 @@ class Layout:
         return {
             index: number
             for places, value in self.entries(given, option)
-            for index, number in zip(places, _numbers(value, len(places), option), strict=True)
+            for index, number in zip(places, as_numbers(value, len(places), option), strict=True)
         }
 
     def vector(self, given: Any, option: str, base: Any = None, strict: bool = True) -> Any:
@@ -124,7 +122,7 @@ class Layout:
         else:
             parts = flatten(given)[0]
         xp = jnp if is_traced(parts) else np
-        flat = xp.concatenate([_numbers(part, None, option) for part in parts])
+        flat = xp.concatenate([as_numbers(part, None, option) for part in parts])
         if flat.size != len(self.names):
             raise InputError(
                 f"{option} has {flat.size} values for {len(self.names)} parameters. Give it the "
@@ -151,7 +149,7 @@ def _without_series(values: Any) -> Any:
     return values.to_dict() if type(values).__name__ == "Series" else values
 
 
-def _numbers(value: Any, count: int | None, option: str) -> Any:
+def as_numbers(value: Any, count: int | None, option: str) -> Any:
     xp = jnp if is_traced(value) else np
     try:
         if isinstance(value, str) or value is None:
@@ -162,113 +160,3 @@ def _numbers(value: Any, count: int | None, option: str) -> Any:
         raise InputError(
             f"{option} holds {value!r} where {count or 'some'} number(s) belong."
         ) from None
-
-
-@pytree
-class ParameterSpace:
-    layout: Layout = static()
-    bounded: bool = static()
-    values: Any  # of all parameters: the start where free
-    lower: Any  # of the free parameters
-    upper: Any
-
-    @classmethod
-    def of(cls, start: Any, bounds: Any, fixed: Any, clip: bool = False) -> "ParameterSpace":
-        """With `clip`, the start is jgmm's own and moves inside the bounds."""
-        layout = Layout.of(start)
-        if not layout.names:
-            raise InputError('start is empty. Give a start for each parameter, as in {"b": 1.0}.')
-        values = layout.vector(start, "start")
-        held = layout.assigned({} if fixed is None else fixed, "fixed")
-        free = [index for index in layout.free if index not in held]
-        if not free:
-            raise InputError("Every parameter is fixed. Leave at least one free to estimate.")
-        if held:
-            values = layout.vector({layout.names[i]: v for i, v in held.items()}, "fixed", values)
-        lower, upper = _bounds(layout, {} if bounds is None else bounds)
-        if clip:
-            values[free] = np.clip(values, lower, upper)[free]
-        _check_inside(layout.names, values, lower, upper)
-        return cls(
-            layout=dataclasses.replace(layout, free=tuple(free)),
-            bounded=bool(np.isfinite([lower[free], upper[free]]).any()),
-            values=values,
-            lower=lower[free],
-            upper=upper[free],
-        )
-
-    @property
-    def count(self) -> int:
-        return len(self.layout.free)
-
-    @property
-    def start(self) -> Array:
-        return self.free_in(self.values)
-
-    def free_in(self, values: Any) -> Any:
-        return values if self.count == len(values) else values[np.array(self.layout.free, int)]
-
-    def full(self, theta: Any) -> Any:
-        return self.layout.spread_out(theta, self.values)
-
-    def with_values(self, values: Any) -> "ParameterSpace":
-        return dataclasses.replace(self, values=values)
-
-    def holding(self, held: dict[int, Any]) -> "ParameterSpace":
-        """The space with these free parameters fixed as well."""
-        layout = self.layout
-        places = np.array([at for at, index in enumerate(layout.free) if index not in held], int)
-        free = tuple(index for index in layout.free if index not in held)
-        values = layout.vector({layout.names[i]: v for i, v in held.items()}, "fixed", self.values)
-        values = values.astype(real())
-        _check_inside(layout.free_names, values[np.array(layout.free)], self.lower, self.upper)
-        return dataclasses.replace(
-            self,
-            layout=dataclasses.replace(layout, free=free),
-            values=values,
-            lower=self.lower[places],
-            upper=self.upper[places],
-        )
-
-    def starting_at(self, start: Any, strict: bool) -> "ParameterSpace":
-        """A copy in the working precision, from other start values if any are given."""
-        values = self.values
-        if start is not None:
-            theta = self.layout.vector(start, "start", values, strict)[np.array(self.layout.free)]
-            if strict:
-                _check_inside(self.layout.free_names, theta, self.lower, self.upper)
-            values = self.full(theta)
-        cast = (each.astype(real()) for each in (values, self.lower, self.upper))
-        return dataclasses.replace(
-            self, **dict(zip(("values", "lower", "upper"), cast, strict=True))
-        )
-
-
-def _bounds(layout: Layout, bounds: Any) -> tuple[np.ndarray, np.ndarray]:
-    lower, upper = np.full(len(layout.names), -np.inf), np.full(len(layout.names), np.inf)
-    for places, pair in layout.entries(bounds, "bounds"):
-        name = layout.names[places[0]]
-        if not hasattr(pair, "__len__") or len(pair) != 2:
-            raise InputError(
-                f"The bounds of {name!r} must be a pair, as in (0, None), not {pair!r}."
-            )
-        for side, limit in zip((lower, upper), pair, strict=True):
-            if limit is not None:
-                side[places] = _numbers(limit, len(places), "bounds")
-        if not (lower[places] < upper[places]).all():
-            raise InputError(
-                f"The bounds of {name!r} are {pair!r}. Put the lower below the upper; to hold a "
-                "parameter at one value, use fixed."
-            )
-    return lower, upper
-
-
-def _check_inside(names: tuple[str, ...], values: Any, lower: Any, upper: Any) -> None:
-    if is_traced((values, lower, upper)):
-        return
-    for name, value, low, high in zip(names, values, lower, upper, strict=True):
-        if not low <= value <= high:
-            raise InputError(
-                f"{name!r} is set to {value:g}, outside its bounds ({low:g}, {high:g}). Choose a "
-                "value within them."
-            )

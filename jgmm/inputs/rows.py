@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -24,14 +24,14 @@ from jgmm.inputs.columns import (
 )
 from jgmm.inputs.table import DataTable, count_rows, find_incomplete, require_same_order
 
-MISSING = ("raise", "drop")
+MISSING = ("raise", "drop", "pairwise")
 MISSING_REMEDY = 'Fill them, or pass missing="drop" to leave those rows out.'
 
 
 class Gathered(NamedTuple):
     columns: dict[str, Any]
     weights: Any
-    clusters: list[tuple[Any, ...]]
+    labels: list[list[Any]]  # for each grouping
     length: int
     incomplete: Any  # among the user's rows; None if there are none
     positions: Any  # of these rows among the user's; None if they are the same
@@ -50,10 +50,14 @@ def gather_rows(
     weights: Any,
     missing: str | None,
     keep_places: bool,
+    dropped: Any = None,
+    whole: Collection[str] = (),
 ) -> Gathered:
     """Copy the columns in `read`, each a name and a dtype. With `missing` None, never raise.
 
-    With `keep_places`, a dropped row stays as a copy of a good one, with weight zero.
+    With `keep_places`, a dropped row stays as a copy of a good one, with weight zero. Those that
+    are `dropped` already count as incomplete. With "pairwise", NaN stays in any column of real
+    numbers that need not be `whole`.
     """
     dtypes: dict[str, Any] = {}
     for name, dtype in read:  # the narrower type can be cast to the wider
@@ -88,8 +92,20 @@ def gather_rows(
     copies = {name: own_copy(array, dtypes[name], checks) for name, array in columns.items()}
     complete = {id(columns[name]) for name, copy in copies.items() if copy.is_complete}
     doubtful = {name: array for name, array in watched.items() if id(array) not in complete}
+    if missing == "pairwise":
+        gapped = [
+            x for x in dtypes if dtypes[x] == real() and x not in whole and watched[x] is columns[x]
+        ]
+        beside_them = {id(each) for some in (*labels, [weights]) for each in some}
+        doubtful |= {
+            x: np.nan_to_num(columns[x], posinf=np.inf, neginf=np.inf)
+            for x in gapped
+            if id(columns[x]) not in beside_them
+        }
     remedy = MISSING_REMEDY if missing == "raise" else None
     incomplete = find_incomplete(doubtful, remedy) if checks else None
+    if dropped is not None:
+        incomplete = dropped if incomplete is None else incomplete | dropped
     positions, is_unfit = None, None if checks else _any([*changes, has_missing(watched.values())])
     if incomplete is not None:
         if incomplete.all():
@@ -104,8 +120,7 @@ def gather_rows(
             weights = np.where(incomplete, 0, 1 if weights is None else weights).astype(real())
         count = len(positions)
     values = {name: copy.values for name, copy in copies.items()}
-    clusters = [cluster_codes(some) for some in labels]
-    return Gathered(values, weights, clusters, count, incomplete, positions, is_unfit)
+    return Gathered(values, weights, labels, count, incomplete, positions, is_unfit)
 
 
 def _any(flags: Iterable[Any]) -> Any:

@@ -1,5 +1,6 @@
 """Flatten pytrees in the order the user wrote them; JAX would sort the keys of a dict."""
 
+import collections
 import dataclasses
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
@@ -8,13 +9,14 @@ import jax
 import numpy as np
 from jax import Array
 
-from jgmm.errors import UsageError
+from jgmm.errors import UsageError, quoted
 from jgmm.execution.driver import xp
 from jgmm.execution.machine import require_memory
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import pytree, static
 from jgmm.execution.tracing.state import is_tracing
 
+_STEMS = ("moment", "statistic", "value", "collected")  # for what the user left unnamed
 _SQUARE_COPIES = 24  # m x m matrices that a fit holds at once; an upper estimate
 
 
@@ -115,6 +117,52 @@ class Named:
     names: tuple[str, ...] = static()
 
 
+def is_labelled(leaf: Any) -> bool:
+    """Whether it is a pandas Series or DataFrame."""
+    return hasattr(leaf, "iloc") and hasattr(leaf, "index")
+
+
+def label_of(key: Any, stem: str = "") -> str:
+    """A name for an entry of a pandas index. Text comes first, as in "wealth[30]"."""
+    parts = [
+        str(int(x)) if isinstance(x, float | np.floating) and x.is_integer() else str(x)
+        for x in (key if isinstance(key, tuple) else (key,))
+    ]
+    if not stem or (stem in _STEMS and isinstance(key[0] if isinstance(key, tuple) else key, str)):
+        stem = parts.pop(0)
+    return f"{stem}[{','.join(parts)}]" if parts else stem
+
+
+def _with_labels(names: tuple[str, ...], paths: list[str], leaves: list[Any], stem: str) -> Any:
+    found: list[str] = []
+    for path, leaf in zip(paths, leaves, strict=True):
+        if not is_labelled(leaf):
+            found += names[len(found) : len(found) + np.size(leaf)]
+            continue
+        base = stem + path if not path or path.startswith("[") else path
+        if leaf.ndim == 1:
+            found += [label_of(key, base) for key in leaf.index]
+            continue
+        stems = [label_of(x, base) if not path else f"{base}.{label_of(x)}" for x in leaf.columns]
+        found += [label_of(key, each) for key in leaf.index for each in stems]
+    if twice := [name for name, count in collections.Counter(found).items() if count > 1]:
+        raise UsageError(f"The label(s) {quoted(twice)} come twice. Give each value its own.")
+    return tuple(found)
+
+
+def in_order(named: Named, names: tuple[str, ...], role: str) -> Any:
+    """Its values, which are matched by name."""
+    if named.names == names:
+        return named.values
+    if sorted(named.names) != sorted(names):
+        raise UsageError(
+            f"{role} were {quoted(names)}, and are now {quoted(named.names)}. Return the same ones "
+            "every time, with NaN for one that does not exist."
+        )
+    places = {name: place for place, name in enumerate(named.names)}
+    return named.values[np.array([places[name] for name in names])]
+
+
 def named_vector(output: Any, stem: str) -> Named:
     leaves, structure = flatten(output)
     try:
@@ -139,6 +187,8 @@ def named_vector(output: Any, stem: str) -> Named:
         on_host=not is_tracing(),  # a worker process must not start JAX
     )
     names = element_names(structure, [array.shape for array in arrays], stem)
+    if any(map(is_labelled, leaves)):
+        names = _with_labels(names, structure.paths(), leaves, stem)
     flat = [x if x.ndim == 1 and x.dtype == real() else x.astype(real()).ravel() for x in arrays]
     is_own = len(flat) == 1 and is_tracing()  # plain Python may write to its array again
     return Named(values=flat[0] if is_own else xp.concatenate(flat), names=names)

@@ -20,6 +20,7 @@ from jgmm.errors import (
 from jgmm.execution.pytrees import is_traced
 from jgmm.inputs import columns
 from jgmm.inputs.structure import Structure, flatten, register_mapping
+from jgmm.inputs.time_order import order_notes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,6 +79,7 @@ class DataTable:
         if has_rows:
             require_same_order(leaves)
         self.indexed: Any = next((leaf for leaf in leaves if _has_index(leaf)), None)
+        self.index: Any = getattr(self.indexed, "index", None)  # which follows `at_rows`
         names = tuple(path or "data" for path in structure.paths())
         self.arrays = {
             name: columns.as_array(leaf) for name, leaf in zip(names, leaves, strict=True)
@@ -119,20 +121,16 @@ class DataTable:
         keys = dict(zip(self.schema.names, structure.keys, strict=True))
         order = dict.fromkeys([*(name for name in names if name in keys), *keys])
         ordered = DataTable({keys[name]: self.arrays[name] for name in order})
-        ordered.indexed, ordered.categories = self.indexed, self.categories
+        ordered.indexed, ordered.index, ordered.categories = (
+            self.indexed,
+            self.index,
+            self.categories,
+        )
         return ordered
 
     def time_order_notes(self, is_serial: bool) -> list[str]:
-        """A warning if a covariance counts on time order, and an index of times is out of it."""
-        index = getattr(self.indexed, "index", None)
-        if not is_serial or index is None or not hasattr(index, "freq"):
-            return []
-        if index.is_monotonic_increasing or index.is_monotonic_decreasing:
-            return []
-        return [
-            "The data's time index is out of order, and this covariance takes the rows to be in "
-            "time order, so the standard errors are wrong. Call data.sort_index() first."
-        ]
+        """A warning if a covariance counts on time order, and the data show that they lack it."""
+        return order_notes(getattr(self.indexed, "index", None), self.arrays) if is_serial else []
 
     def rounding_notes(self, names: Iterable[str]) -> list[str]:
         """A warning for those of these columns that float32 cannot hold."""
@@ -150,7 +148,15 @@ class DataTable:
             name: array[rows] if array.ndim and len(array) > rows.max() else array
             for name, array in self.arrays.items()
         }
+        shorter.index = None if self.index is None else self.index[rows]
         return shorter
+
+    def with_columns(self, added: Mapping[str, Any]) -> "DataTable":
+        """For a table with named columns."""
+        wider = DataTable({**self.arrays, **added})
+        wider.indexed, wider.index = self.indexed, self.index
+        wider.categories = {name: x for name, x in self.categories.items() if name not in added}
+        return wider
 
     def not_numbers(self, name: str) -> InputError:
         if not self.arrays[name].ndim:

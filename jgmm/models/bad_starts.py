@@ -28,12 +28,13 @@ def _at_start(problem: Problem) -> Any:
 def raise_if_bad_start(posed: Posed) -> None:
     problem = posed.problem
     if (first := problem.preliminary()) is not None:
-        description = posed.description
         found = program.fit(first)
         if not is_converged(found.status):
             raise_if_bad_start(posed._replace(problem=first))
-            causes = " ".join(explain(description, found, first))
-            raise InputError(f"The first fit, which gives the instruments, failed. {causes}")
+            causes = " ".join(explain(found, first))
+            raise InputError(
+                f"The fit that comes first, for the instruments or a first stage, failed. {causes}"
+            )
     moments, slopes, source = _at_start(problem)
     names, is_bad = np.array(problem.names), ~np.isfinite(source)
     remedy = "Choose a start at which the function is finite, and keep it there with bounds."
@@ -56,7 +57,7 @@ def raise_if_bad_start(posed: Posed) -> None:
             f"{quoted(names[~np.isfinite(moments)])}. {remedy}"
         )
     if (is_bad := ~np.isfinite(slopes)).any():
-        culprits = np.array(problem.space.layout.free_names)[_bad_slopes(problem, is_bad)]
+        culprits = np.array(problem.space.names)[_bad_slopes(problem, is_bad)]
         raise DerivativeError(
             f"The moments are finite at the start, but their derivative in {quoted(culprits)} is "
             f"not, for {quoted(names[is_bad.any(axis=0)])}. A root, power or norm at zero does "

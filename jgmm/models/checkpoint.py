@@ -3,7 +3,9 @@
 Every file says which fit it belongs to, so that damage to one costs only that evaluation.
 """
 
+import contextlib
 import hashlib
+import itertools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -11,7 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jgmm.errors import FileError, warn
+from jgmm.errors import FileError, JgmmError, warn
 from jgmm.estimation.problem import Problem
 from jgmm.evaluators.plain import is_repeated
 from jgmm.execution.tracing import fingerprints
@@ -41,7 +43,7 @@ def _identity(problem: Problem) -> Identity:
 class FitCheckpoint:
     def __init__(self, folder: Path, problem: Problem) -> None:
         self._folder, identity = folder, _identity(problem)
-        self._header = identity.header()
+        self._header = {**identity.header(), "is_of_old": problem.settings.is_of_old}
         if (self._folder / archive.MANIFEST).exists():
             self._refuse("that it holds a study")
         self._stored: dict[str, tuple[int, Path]] = {}
@@ -93,3 +95,14 @@ class FitCheckpoint:
         archive.write(path, "evaluation", header, {str(i): x for i, x in enumerate(found)})
         self._stored[key] = order, path
         return found
+
+
+def is_of_old(folder: Any) -> bool:
+    """Whether a fit or a study there was begun under the first steps of an earlier release."""
+    if folder is None:
+        return False
+    folder = Path(folder).expanduser()
+    for path in itertools.chain(folder.glob(archive.MANIFEST), folder.glob(_FILES)):
+        with contextlib.suppress(JgmmError):  # which is raised when the folder is opened
+            return archive.read(path)[1].get("is_of_old", True)
+    return False

@@ -1,14 +1,16 @@
 """Moments that are redundant, or so nearly collinear that S loses its digits."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from jgmm.errors import SingularError, quoted
 from jgmm.estimation import doubts
+from jgmm.estimation.matching_problems import SimulatedProblem
 from jgmm.estimation.outcome import Outcome
 from jgmm.estimation.problem import Basis, Problem
 from jgmm.estimation.row_problems import RowProblem
+from jgmm.estimation.steps import origin
 from jgmm.execution.driver import on_host
 from jgmm.execution.precision import epsilon, real, rounding_margin, zero_tolerance
 from jgmm.status import Status
@@ -41,8 +43,7 @@ def examine(problem: Problem, outcome: Outcome) -> tuple[Basis | None, list[str]
     elif np.isfinite(outcome.moment_cov).all():
         sizes = np.sqrt(np.abs(np.diagonal(outcome.moment_cov)))
         sizes = np.where(sizes > 0, sizes, 1)
-        values, vectors = np.linalg.eigh(outcome.moment_cov / sizes / sizes[:, None])
-        root = (vectors * np.sqrt(np.maximum(values, 0))).T
+        root = _root(outcome.moment_cov / sizes / sizes[:, None])
         finding = _redundancy(root, np.ones(len(root)), problem, _ROOT_MARGIN * rounding_margin())
     else:
         return None, []
@@ -60,6 +61,35 @@ def examine(problem: Problem, outcome: Outcome) -> tuple[Basis | None, list[str]
     if problem.is_just_identified and outcome.status == Status.CONVERGED:
         return None, []  # a parameter that one row or an identity pins down
     return None, [f"{finding} The J test needs what is redundant removed."]
+
+
+def refuse_identities(prepared: Problem) -> None:
+    """Before a costly search: statistics that obey a linear identity in the data and the model."""
+    settings, count = prepared.settings, len(prepared.names)
+    is_due = settings.covariance._is_simulated and settings.is_derivative_free
+    if not (is_due and settings.is_efficient) or prepared.is_just_identified:
+        return
+    problem, theta = cast(SimulatedProblem, prepared), origin(prepared.space)
+    most, finding = problem.plan.covariance_draws, ""
+    for draws in (min(2 * count + 2, most), most):  # rare events can coincide in a few
+        matrix, moments = problem.from_draws(theta, draws).matrix, problem.moments(theta)
+        sizes = np.sqrt(matrix.diagonal())
+        if draws <= count + 1 or not (np.isfinite(sizes + moments) & (sizes > 0)).all():
+            return
+        gaps = moments / sizes / np.maximum(np.linalg.norm(moments / sizes), 1)
+        root = _root(matrix / sizes / sizes[:, None] + np.outer(gaps, gaps))
+        if not (
+            finding := _redundancy(root, np.ones(count), problem, _ROOT_MARGIN * rounding_margin())
+        ):
+            return
+    raise SingularError(
+        f"{finding} Their covariance cannot be inverted. {problem.against_redundancy}"
+    )
+
+
+def _root(correlations: Any) -> np.ndarray:
+    values, vectors = np.linalg.eigh(correlations)
+    return (vectors * np.sqrt(np.maximum(values, 0))).T
 
 
 def _triangle(matrix: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Run a fit for a person: find the cause of any failure, and say it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from jgmm.estimation.jumps import Findings
 from jgmm.estimation.outcome import Outcome, failed
 from jgmm.estimation.problem import Problem
 from jgmm.estimation.row_problems import RowProblem
+from jgmm.estimation.untargeted import with_untargeted
 from jgmm.estimation.weights import weight_from
 from jgmm.execution.driver import final, hosting
 from jgmm.execution.journal import recording
@@ -27,6 +28,8 @@ from jgmm.results.result import Result
 from jgmm.status import Status, is_converged
 
 _ANOTHER_WEIGHT = "S^-1 at the start (the first step ran off under the identity)"
+_SCALED_WEIGHT = "diagonal at the start (the first step crawled or failed under the identity)"
+_WEIGHT_AT_END = "diagonal where an earlier first step had stopped"
 
 
 def fit_and_explain(
@@ -38,8 +41,9 @@ def fit_and_explain(
         _compile_ahead(posed.without_derivatives() if _looks_first(posed) else posed)
     with watching(posed.problem, progress, checkpoint) as journal:
         posed, outcome = settled(posed)
+        outcome = with_untargeted(posed.problem, outcome)
     outcome, description = with_history(outcome, posed.problem, journal), posed.description
-    warnings = [*explain(description, outcome, posed.problem), *posed.notes]
+    warnings = [*explain(outcome, posed.problem), *posed.notes]
     if warnings := warnings + _on_missing_errors(posed.problem, outcome, bool(warnings)):
         warn(" ".join(warnings))
     result = Result(description, outcome, posed.problem, warnings, posed.extras)
@@ -64,7 +68,8 @@ def settled(posed: Posed) -> tuple[Posed, Outcome]:
     if findings and findings.is_rough:
         posed = posed.noting(jump_report(posed.problem, findings))
         outcome = final(failed(outcome, Status.NOT_DIFFERENTIABLE, findings.jumps.any()))
-    return posed, outcome
+    is_cut_short = outcome.steps == 1 < posed.problem.schedule.steps
+    return posed._replace(is_cut_short=bool(is_cut_short)), outcome
 
 
 def status_after(error: InputError) -> Status:
@@ -89,7 +94,7 @@ def _on_missing_errors(problem: Problem, outcome: Outcome, is_explained: bool) -
     names = np.array(problem.space.layout.free_names)[np.isnan(outcome.cov.diagonal())]
     return [
         f"There is no standard error for {quoted(names)}: the covariance of the moments gives no "
-        "positive variance there, as two-way clusters can for a dummy. Any others stand."
+        "positive variance there, as clusters can for a dummy. Any others stand."
     ]
 
 
@@ -145,6 +150,7 @@ def _compile_ahead(posed: Posed) -> None:
 
 
 def _fit(posed: Posed, prepared: Problem) -> Outcome:
+    collinearity.refuse_identities(prepared)
     outcome = program.fit_prepared(prepared)
     if int(outcome.status) in (Status.NON_FINITE, Status.NON_FINITE_DERIVATIVE):
         raise_if_bad_start(posed)
@@ -155,24 +161,45 @@ def _has_faded(problem: Problem, outcome: Outcome) -> Any:
     return doubts.has_faded(problem, outcome, lambda: program.prepare(problem.replace(basis=None)))
 
 
+def _other_first_steps(problem: Problem, outcome: Outcome) -> Iterator[tuple[str, Problem]]:
+    prepared, theta = program.prepare(problem.replace(basis=None)), steps.origin(problem.space)
+    is_stuck, is_regular = int(outcome.status) in (Status.STALLED, Status.MAX_ITERATIONS), False
+    if not outcome.is_rescaled:
+        matrix = prepared.covariance(theta, prepared.moments(theta)).matrix
+        if is_regular := bool((whitening := weight_from(problem.settings, matrix)).is_regular):
+            yield _ANOTHER_WEIGHT, problem.replace(root=whitening.matrix)
+        if is_stuck or not is_regular:
+            yield _SCALED_WEIGHT, problem.replace(scaled_at=problem.space.values)
+    if is_stuck:  # the second step then follows, wherever the first ends
+        schedule = problem.schedule._replace(first_is_start=np.True_)
+        space = problem.space.with_values(outcome.values)
+        yield (
+            _WEIGHT_AT_END,
+            problem.replace(scaled_at=outcome.values, space=space, shared_schedule=schedule),
+        )
+
+
 def _with_another_first_weight(posed: Posed, outcome: Outcome) -> tuple[Posed, Outcome]:
     """A two-step fit needs only a consistent first estimate, so the default weight may give way."""
     problem = posed.problem
+    if outcome.is_rescaled:
+        posed = posed._replace(
+            first_weight=_SCALED_WEIGHT if problem.settings.starts == 1 else "diagonal"
+        )
     if problem.settings.method != "two-step" or not doubts.is_lost_at_identity(problem, outcome):
         return posed, outcome
-    prepared, theta = program.prepare(problem.replace(basis=None)), steps.origin(problem.space)
-    matrix = prepared.covariance(theta, prepared.moments(theta)).matrix
-    if not (whitening := weight_from(problem.settings, matrix)).is_regular:
-        return posed, outcome
-    again = program.fit(problem := problem.replace(root=whitening.matrix))
-    if not is_converged(again.status) or _has_faded(problem, again):
-        return posed, outcome
-    return posed._replace(problem=problem, first_weight=_ANOTHER_WEIGHT), again
+    for words, other in _other_first_steps(problem, outcome):
+        again = program.fit(other)
+        if is_converged(again.status) and not _has_faded(other, again):
+            return posed._replace(
+                problem=other.replace(shared_schedule=None), first_weight=words
+            ), again
+    return posed, outcome
 
 
 def jump_report(problem: Problem, findings: Findings) -> str:
     """Words on moments whose automatic derivative misleads."""
-    names = np.array(problem.space.layout.free_names)
+    names = np.array(problem.space.names)
     if not findings.jumps.any():
         return (
             f"The moments are jagged in {quoted(names[findings.is_jagged])}, as simulated "

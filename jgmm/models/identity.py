@@ -99,4 +99,10 @@ def model_facts(problem: Problem) -> dict[str, Any]:
             list(map(str, np.asarray(side).tolist())) for side in (space.lower, space.upper)
         ],
         "draws": problem.draw_counts,
+        **({"constraints": list(map(str, space.chart.constraints))} if space.chart else {}),
+        **(
+            {"fixed_cov": np.asarray(space.fixed_root).tolist()}
+            if space.fixed_root is not None
+            else {}
+        ),
     }

@@ -9,6 +9,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
+from jgmm.covariance.covariance import Covariance
 from jgmm.errors import InputError, UsageError, check_choice, require_callable, suggests_options
 from jgmm.estimation import program
 from jgmm.estimation.outcome import failed
@@ -16,18 +17,21 @@ from jgmm.estimation.settings import Settings
 from jgmm.estimation.steps import origin
 from jgmm.evaluators.binding import Binder, PlainBinder, trace_once
 from jgmm.evaluators.evaluator import Evaluator
+from jgmm.evaluators.of_tables import OfTable
 from jgmm.execution.driver import hosting
 from jgmm.execution.journal import recording
 from jgmm.execution.machine import checked_devices, on_only
 from jgmm.execution.precision import real, require_precision
 from jgmm.execution.pytrees import is_traced
 from jgmm.execution.sharing import executors
+from jgmm.execution.tracing.advice import explained
 from jgmm.execution.tracing.recipes import noting_recipes
 from jgmm.inputs.arguments import Arguments
 from jgmm.inputs.matrices import labels_of, order_by_labels, require_size, root_of, square_matrix
-from jgmm.inputs.parameters import ParameterSpace
 from jgmm.inputs.rows import MISSING
+from jgmm.inputs.space import ParameterSpace
 from jgmm.inputs.table import DataTable
+from jgmm.models.checkpoint import is_of_old
 from jgmm.models.fitting import fit_and_explain, settled, status_after
 from jgmm.models.posed import Call, Posed
 from jgmm.models.repeatability import require_workers_agree
@@ -42,7 +46,9 @@ class Model:
     _space: ParameterSpace
     _root: Any
     _weight_labels: tuple[str, ...]
-    _groupings: tuple[Any, ...] = ()  # cluster columns or labels, of the weights and of the errors
+    _weight: Any = None  # "diagonal" or a function of the data, if the first weight is no matrix
+    _covariances: tuple[Covariance, ...] = ()  # of the weights and the errors, with their labels
+    _reject: tuple[type[BaseException], ...] = ()
     _solve_model: Callable[..., Any] | None = None
     _jit: bool = True
     _has_fixed_names: bool = True  # or else the data's values can add or remove a parameter
@@ -51,8 +57,17 @@ class Model:
     def _configure(self, settings: Settings, initial_weight: Any, **parts: Any) -> None:
         if parts.get("solve_model") is not None:
             require_callable(parts["solve_model"], "solve_model")
-        root = None
-        if initial_weight is not None:
+        root, reject = None, parts.get("reject", ())
+        parts["reject"] = reject = tuple(reject) if isinstance(reject, list | tuple) else (reject,)
+        if not all(isinstance(each, type) and issubclass(each, Exception) for each in reject):
+            raise UsageError("reject must list exception classes, as in (np.linalg.LinAlgError,).")
+        if reject and parts.get("jit", True):
+            raise UsageError("reject serves jit=False. A traced function rejects a point with NaN.")
+        if isinstance(initial_weight, str):
+            check_choice("initial_weight", initial_weight, ("diagonal",))
+        if isinstance(initial_weight, str) or callable(initial_weight):
+            parts["weight"] = initial_weight
+        elif initial_weight is not None:
             root = root_of(square_matrix(initial_weight, "initial_weight"), "initial_weight")
         parts |= {"settings": settings, "root": root, "weight_labels": labels_of(initial_weight)}
         for name, value in parts.items():
@@ -72,7 +87,20 @@ class Model:
 
     def _frozen(self) -> Self:
         """A copy that traces its functions once, and that later edits cannot reach."""
-        return self._replace(traces={}, groupings=copy.deepcopy(self._groupings))
+        return self._replace(traces={}, covariances=tuple(map(_with_own_labels, self._covariances)))
+
+    def _of_old(self) -> Self:
+        """For a checkpoint from a release that took other first steps."""
+        return self._replace(settings=dataclasses.replace(self._settings, is_of_old=True))
+
+    @property
+    def _groupings(self) -> list[tuple[Any, ...]]:
+        """The columns or labels of each covariance."""
+        return [each._groupings for each in self._covariances]
+
+    @property
+    def _label_columns(self) -> set[str]:
+        return {x for some in self._groupings for x in some if isinstance(x, str)}
 
     def _traced(self, part: str, trace: Callable[[], Any]) -> Any:
         return trace_once(self._traces, part, trace)
@@ -93,15 +121,15 @@ class Model:
         raise NotImplementedError
 
     def _binder(self, call: Call) -> Binder:
-        parts = Arguments.of(call.args), self._solve_model
+        parts = Arguments.of(call.args).after(call.first), self._solve_model
         if self._jit:
             return Binder(self._space, *parts, self._traces)
         space = self._space.starting_at(call.start, call.is_strict)
-        return PlainBinder(space.layout, *parts, call.pool, space.full(origin(space)))
+        return PlainBinder(space, *parts, call.pool, space.full(origin(space)), self._reject)
 
     def _fit(
         self,
-        pose: Callable[[Call], Posed],
+        pose: Callable[[Any, Call], Posed],
         call: Call,
         progress: bool | None,
         checkpoint: Any,
@@ -116,7 +144,9 @@ class Model:
             raise UsageError("devices serves traced models. With jit=False, use workers.")
 
         def checked() -> Posed:
-            posed = pose(call._replace(pool=pool))
+            posed = pose(
+                self._of_old() if is_of_old(checkpoint) else self, call._replace(pool=pool)
+            )
             if pool.is_apart:
                 require_workers_agree(posed.problem, pool)
             return posed
@@ -124,11 +154,25 @@ class Model:
         with executors.pool_of(workers) as pool, on_only(call.devices):
             return fit_and_explain(checked, progress, checkpoint)
 
-    def _common(self, names: tuple[str, ...], call: Call, evaluator: Evaluator) -> dict[str, Any]:
-        """The fields that every problem has."""
-        if (root := self._root) is not None:
+    def _common(
+        self, names: tuple[str, ...], call: Call, evaluator: Evaluator, data: Any
+    ) -> dict[str, Any]:
+        """The fields that every problem has. `data` may be an `OfTable` that gives the weight."""
+        root, labels, space = (
+            self._root,
+            self._weight_labels,
+            self._space.starting_at(call.start, call.is_strict),
+        )
+        if callable(self._weight):
+            with explained("The initial_weight function", "It receives the data."):
+                given = data(real()(0)) if isinstance(data, OfTable) else self._weight(data)
+            root, labels = (
+                root_of(square_matrix(given, "initial_weight"), "initial_weight"),
+                labels_of(given),
+            )
+        if root is not None:
             require_size(root, len(names), "initial_weight")
-            order = order_by_labels(self._weight_labels, names, "initial_weight")
+            order = order_by_labels(labels, names, "initial_weight")
             root = (root if order is None else root[:, order]).astype(real())
         settings, count = self._settings, self._space.count
         solver = self._traced(
@@ -137,13 +181,19 @@ class Model:
         if solver is not settings.solver:
             settings = dataclasses.replace(settings, solver=solver)
         return {
-            "space": self._space.starting_at(call.start, call.is_strict),
+            "space": space,
+            "scaled_at": space.full(origin(space)) if self._weight == "diagonal" else None,
+            "weigher": data if isinstance(data, OfTable) else None,
             "settings": settings,
             "names": names,
             "evaluator": evaluator,
             "root": root,
             "devices": checked_devices(call.devices),
         }
+
+
+def _with_own_labels(covariance: Covariance) -> Covariance:
+    return copy.deepcopy(covariance) if covariance._groupings else covariance
 
 
 class DataModel(Model):
@@ -165,7 +215,8 @@ class DataModel(Model):
 
         `data` is a DataFrame, a dict of columns or any pytree with rows first. `args` go on to your
         function, and `weights` are sampling weights or their column's name. `missing="drop"` leaves
-        out incomplete rows. `devices` shares the rows or the draws among them. A long fit shows its
+        out incomplete rows, and "pairwise" averages each moment over the rows that have it.
+        `devices` shares the rows or the draws among them. A long fit shows its
         `progress` in a terminal or a notebook, and resumes from the folder `checkpoint`. With
         `jit=False`, `workers` is a number of processes, an executor or a Dask `Client`.
         Example: `model.fit(data, start={"gamma": 2.0}, missing="drop")`.
@@ -173,7 +224,9 @@ class DataModel(Model):
         require_precision()
         check_choice("missing", missing, MISSING)
         call = Call(start, args, weights, missing, devices)
-        return self._fit(functools.partial(self._pose, data), call, progress, checkpoint, workers)
+        return self._fit(
+            lambda model, call: model._pose(data, call), call, progress, checkpoint, workers
+        )
 
     @suggests_options
     def estimate(

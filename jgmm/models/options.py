@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypedDict, TypeVar, cast, get_args
 
 from jgmm.covariance.robust import Robust
@@ -21,6 +21,8 @@ class Options(TypedDict, total=False):
     fixed: Mapping[Any, Any] | None
     solver: Solver
     starts: int
+    constraints: Sequence[Any] | None
+    fixed_cov: Any
 
 
 class RowOptions(Options, total=False):
@@ -29,6 +31,7 @@ class RowOptions(Options, total=False):
     small_sample: bool
 
 
+_OF_SPACE = ("bounds", "fixed", "constraints", "fixed_cov")
 _DEFAULTS: dict[str, Any] = {
     "method": "two-step",
     "initial_weight": None,
@@ -38,6 +41,8 @@ _DEFAULTS: dict[str, Any] = {
     "fixed": None,
     "solver": UNNAMED,
     "starts": 1,
+    "constraints": None,
+    "fixed_cov": None,
     "covariance": Robust(),
     "se_covariance": None,
     "small_sample": False,
@@ -63,5 +68,10 @@ def spelled_out(constructor: F) -> F:
 
 def of_settings(options: Options) -> dict[str, Any]:
     """Those that go to `Settings` as they are."""
-    elsewhere = ("initial_weight", "bounds", "fixed", "covariance", "se_covariance")
+    elsewhere = ("initial_weight", "covariance", "se_covariance", *_OF_SPACE)
     return {name: value for name, value in options.items() if name not in elsewhere}
+
+
+def of_space(options: Mapping[str, Any]) -> Any:
+    """Those that follow the start in `ParameterSpace.of`."""
+    return tuple(options[name] for name in _OF_SPACE)

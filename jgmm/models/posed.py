@@ -34,6 +34,9 @@ class Call(NamedTuple):
     missing: str | None = None
     devices: Any = None
     pool: Pool = Pool()
+    first: Any = None  # the space of a first stage's parameters
+    dropped: Any = None  # rows that another stage lacks
+    keeps_places: bool = False  # since another stage's covariance counts on their order
 
     @property
     def is_strict(self) -> bool:
@@ -48,12 +51,22 @@ class Posed(NamedTuple):
     is_likely_to_jump: bool = False
     is_new: bool = False  # whether a trace that gives g is in use for the first time
     positions: Any = None  # of the problem's rows among the user's, if they differ
+    incomplete: Any = None  # whether each of the user's rows was dropped, if any was
+    unknown: tuple[int, ...] = ()  # parameters that a resample says nothing of
     extras: Extras = Extras()
+    is_cut_short: bool = False  # whether the fit ended with its first step
 
     @property
     def description(self) -> Description:
-        details = (*self.outline.details, *_option_details(self.problem, self.first_weight))
+        details = (
+            *self.outline.details,
+            *_option_details(self.problem, self.first_weight, self.is_cut_short),
+        )
         return dataclasses.replace(self.outline, details=details)
+
+    def detailing(self, *details: tuple[str, str]) -> "Posed":
+        details = (*self.outline.details, *details)
+        return self._replace(outline=dataclasses.replace(self.outline, details=details))
 
     def noting(self, *notes: str) -> "Posed":
         return self._replace(notes=(*self.notes, *notes))
@@ -86,7 +99,9 @@ def pose(
     _require_enough_moments(problem)
     notes = [*notes, *_check_terms(problem, terms, call), *_check_errors(problem)]
     if n_obs is not None:
-        notes += dict.fromkeys(note for each in settings.covariances for note in each._notes(n_obs))
+        notes += dict.fromkeys(
+            note for each in settings.covariances for note in each._notes(n_obs, len(problem.names))
+        )
     if real() is np.float64 and any(each.program.uses_float32 for each in (*solver, *traces)):
         notes.append(
             "Your function uses float32 values, which carry 7 digits into this float64 fit. Call "
@@ -104,18 +119,33 @@ def pose(
         se=settings.se,
         covariance=covariance,
         is_efficient=settings.is_efficient,
+        restrictions=len(problem.space.layout.free) - problem.space.count,
         is_homoskedastic=settings.covariance._is_homoskedastic,
         **described,
     )
     may_jump = any(each.may_jump for each in giving_g)
+    if problem.has_borrowed_error:
+        problem = problem.replace(k_test_obstacle="the error of an earlier estimate")
     fault = None if call.is_strict else _fault(problem, terms, is_unfit)
     return Posed(
         problem.replace(may_jump=may_jump, fault=fault),
         outline,
-        first_weight if problem.root is None else "given",
+        _in_words(problem, first_weight),
         tuple(notes),
         is_likely_to_jump=may_jump and any(each.is_likely_to_jump for each in giving_g),
         is_new=0 in [next(each.uses) for each in giving_g],
+    )
+
+
+def _in_words(problem: Problem, default: str) -> str:
+    if problem.root is not None or problem.scaled_at is not None:
+        return "diagonal at the start" if problem.root is None else "given"
+    if not (schedule := problem.schedule).first_is_known:
+        return default
+    return (
+        f"{problem.settings.weighting}, in one step"
+        if schedule.steps == 1
+        else "from the data's Omega"
     )
 
 
@@ -128,12 +158,21 @@ def _fault(problem: Problem, terms: tuple[Any, str] | None, is_unfit: Any) -> An
     return found.astype(np.int32) if is_traced(found) else np.array(found, np.int32)
 
 
-def _option_details(problem: Problem, first_weight: str) -> list[tuple[str, str]]:
+def _option_details(
+    problem: Problem, first_weight: str, is_cut_short: bool
+) -> list[tuple[str, str]]:
     settings, details = problem.settings, []
-    if not problem.is_just_identified:
-        later = "" if settings.method == "one-step" else f", then {settings.weighting}"
+    if chart := problem.space.chart:
+        details.append(("Constraints", "; ".join(map(str, chart.constraints))))
+    if not problem.is_just_identified and not settings.is_k_class:
+        later = f", then {settings.weighting}" * (problem.schedule.steps > 1).item()
+        later = (
+            f"; the step at the {settings.weighting} weight never ran" if is_cut_short else later
+        )
         details.append(("Weights", first_weight + later))
     errors = _ERRORS[settings.se]
+    errors = "worst case over all correlations" if settings.covariance._is_worst_case else errors
+    errors += "; with the error of fixed parameters" * (problem.space.fixed_root is not None)
     if settings.se_covariance is not None:
         errors += f"; {settings.se_covariance}"
     details.append(("Std. errors", errors + "; small-sample correction" * settings.small_sample))
@@ -171,6 +210,8 @@ def _check_terms(problem: Problem, terms: tuple[Any, str] | None, call: Call) ->
     moments = len(problem.names)
     if terms is None or is_traced(count := terms[0]) or count > moments:
         return []
+    if problem.is_just_identified and count > 1:  # nothing inverts S, and a joint test is checked
+        return []
     counts = f"There are {moments} moments and only {int(count)} {terms[1]}"
     remedy = f"Use fewer moments or more {terms[1]}."
     if _has_too_few(problem, count) and (call.is_strict or type(count) is int):
@@ -183,11 +224,21 @@ def _check_terms(problem: Problem, terms: tuple[Any, str] | None, call: Call) ->
 
 def _check_errors(problem: Problem) -> list[str]:
     settings = problem.settings
+    if problem.has_borrowed_error and (settings.is_tilted or settings.se == "misspecified"):
+        raise NotApplicableError(
+            'fixed_cov and after change S, which method="el" or "et" and se="misspecified" do not '
+            "use. Keep to the other methods and errors."
+        )
+    if settings.is_k_class and (not problem.is_linear or problem.space.bounded):
+        raise NotApplicableError(
+            f"method={settings.method!r} serves LinearIV without bounds or inequalities. Use "
+            '"cue", which is LIML under Homoskedastic().'
+        )
     if settings.method != "one-step" or settings.se not in ("efficient", "weight"):
         return []
     if problem.is_just_identified:
         return []
-    if problem.root is not None:
+    if problem.root is not None or problem.scaled_at is not None:
         return [
             f"se={settings.se!r} is right only if initial_weight is the inverse of the moments' "
             'covariance. Otherwise use se="sandwich".'

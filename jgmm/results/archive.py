@@ -18,9 +18,9 @@ VERSIONS = {
     "result": 4,
     "study": 4,
     "studies": 4,
-    "checkpoint": 2,
+    "checkpoint": 3,
     "checkpoint-chunk": 2,
-    "evaluation": 1,
+    "evaluation": 2,
 }
 MANIFEST = "checkpoint.npz"  # of a study's checkpoint
 PathLike = str | os.PathLike[str]

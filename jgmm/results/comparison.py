@@ -17,7 +17,8 @@ from jgmm.errors import (
 from jgmm.inference import panel
 from jgmm.inference.hypothesis import tail
 from jgmm.inputs.names import covered_by
-from jgmm.results.extras import R_SQUARED
+from jgmm.results import moment_fit
+from jgmm.results.extras import R_SQUARED, WITHIN_R_SQUARED
 from jgmm.results.labels import as_label, joined
 from jgmm.results.numbers import decimals, number
 from jgmm.results.rendering import Content, Grid
@@ -36,21 +37,33 @@ def compare(
     keep: Sequence[str] | None = None,
     order: Sequence[str] | None = None,
     rename: Mapping[str, str] | None = None,
+    moments: bool = False,
 ) -> Table:
     """Several fits side by side, given as a list or as a dict by column heading.
 
     `digits` is the number of decimals; the default is four significant digits. `stars` is True for
     p below 0.1, 0.05 and 0.01, or your own levels. `keep` lists the parameters to show, in that
-    order, `order` those to put first, and `rename` gives them labels.
+    order, `order` those to put first, and `rename` gives them labels. With `moments`, the rows
+    are those of the fit tables.
     Example: `print(jgmm.compare({"2SLS": first, "GMM": second}, digits=3, stars=True).to_latex())`.
     """
     fits, levels = _by_heading(results), _levels(stars)
     if digits is not None:
         check_count("digits", digits, least=0)
-    known = list(dict.fromkeys(name for result in fits.values() for name in result.names))
+    rows = (
+        (*x.moment_names, *x._description.untargeted) if moments else x.names for x in fits.values()
+    )
+    known = list(dict.fromkeys(name for some in rows for name in some))
     names = known if keep is None else named_among(keep, known, "keep")
     first = [name for name in named_among(order or (), known, "order") if name in names]
     names, labels = list(dict.fromkeys([*first, *names])), _labels(rename, known)
+    shown = [labels.get(name, name) for name in names]
+    warnings = [
+        joined(label, f": {each}") for label, result in fits.items() for each in result.warnings
+    ]
+    if moments:
+        parts = {heading: (each._description, each._outcome) for heading, each in fits.items()}
+        return moment_fit.side_by_side(parts, names, shown, digits, warnings)
     columns: dict[str, Any] = {}
     cells, below = [], [_figures(result) for result in fits.values()]
     figures = [name for name in below[0] if any(each[name] for each in below)]
@@ -65,12 +78,8 @@ def compare(
             for name, value, error in zip(names, values, errors, strict=True)
         ]
         cells.append([*(cell for pair in pairs for cell in pair), *map(own.get, figures)])
-    shown = [labels.get(name, name) for name in names]
     stubs = [*(each for label in shown for each in (label, "")), *figures]
     grid = Grid(["", *fits], list(zip(stubs, *cells, strict=True)), rule_before=2 * len(names))
-    warnings = [
-        joined(label, f": {each}") for label, result in fits.items() for each in result.warnings
-    ]
     key = ", ".join(f"{'*' * (at + 1)} p < {level:g}" for at, level in enumerate(levels))
     notes = ["Standard errors are in parentheses.", *[f"{key}."] * bool(levels)]
     return Table(
@@ -144,7 +153,11 @@ def _figures(result: Result) -> dict[str, str]:
         "Observations": "" if result.n_obs is None else f"{result.n_obs:,}",
         "Clusters": details.get("Clusters", ""),
         "Units": f"{description.n:,}" * result._is_panel,
-        R_SQUARED: decimals(statistics[R_SQUARED], 4) if R_SQUARED in statistics else "",
+        "Absorbed": details.get("Absorbed", "").partition(";")[0],
+        **{
+            x: decimals(statistics[x], 4) if x in statistics else ""
+            for x in (R_SQUARED, WITHIN_R_SQUARED)
+        },
         "Moments": str(len(result.moment_names)),
         "J": decimals(test.statistic, 3) * bool(test.df),
         "J df": str(test.df) * bool(test.df),

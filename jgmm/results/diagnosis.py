@@ -7,7 +7,6 @@ from jgmm.estimation.outcome import Outcome
 from jgmm.estimation.problem import Problem
 from jgmm.estimation.row_problems import RowProblem
 from jgmm.execution.precision import real
-from jgmm.inference.description import Description
 from jgmm.status import Status
 
 CAUSES = {
@@ -132,9 +131,9 @@ def _advice(remedies: list[str], problem: Problem) -> str:
         _UNNAMED: "solver" not in lacking and not (settings.may_switch or settings.solver_reason),
         _DRAWS: problem.is_simulated,
         _BOUNDS: not problem.space.bounded,
-        _WEIGHT: problem.root is None,
+        _WEIGHT: problem.root is None and problem.scaled_at is None,
         _IV: isinstance(problem, RowProblem) and not problem.has_natural_weight,
-        _ONE_STEP: settings.method != "one-step",
+        _ONE_STEP: not settings.is_one_step,
         _DOUBLE: real() is not np.float64,
     }
     if not (left := [each for each in remedies if applies.get(each, True)]):
@@ -143,13 +142,16 @@ def _advice(remedies: list[str], problem: Problem) -> str:
     return f" {text[0].upper()}{text[1:]}."
 
 
-def explain(description: Description, outcome: Outcome, problem: Problem) -> list[str]:
-    status, names = Status(int(outcome.status)), np.array(description.layout.free_names)
+def explain(outcome: Outcome, problem: Problem) -> list[str]:
+    status, names = Status(int(outcome.status)), np.array(problem.space.layout.free_names)
     if status == Status.NOT_IDENTIFIED and not outcome.unidentified.any():
         return [_FIRST_STEP]
     if status not in _EXPLANATIONS:
         return []
-    theta, start = outcome.values[list(description.layout.free)], np.asarray(problem.space.start)
+    theta, start = (
+        np.asarray(x)[list(problem.space.layout.free)]
+        for x in (outcome.values, problem.space.values)
+    )
     growth = np.abs(theta - start) / np.maximum(np.abs(start), 1)
     if status == Status.NOT_IDENTIFIED and (fled := outcome.unidentified & (growth > _FAR)).any():
         return [

@@ -68,6 +68,7 @@ def decode_description(encoded: Any) -> Description:
     parts = {
         "layout": decode_layout(encoded["layout"]),
         "moment_names": tuple(encoded["moment_names"]),
+        "untargeted": tuple(encoded.get("untargeted", ())),
         "details": tuple(map(tuple, encoded["details"])),
         "groups": tuple((name, tuple(places)) for name, places in encoded["groups"]),
     }

@@ -1,19 +1,15 @@
 """The result of `model.estimate`: a pytree of JAX arrays."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
 
 from jgmm.errors import NotApplicableError
-from jgmm.inference import delta
-from jgmm.inference.specification import SpecificationTests
-from jgmm.results.extras import Extras
-from jgmm.results.transformed import Transformed
+from jgmm.results.derived import Derived
 
 
 @jax.tree_util.register_pytree_node_class
-class Estimate(SpecificationTests):
+class Estimate(Derived):
     """A fit as a pytree, for use under `jax.jit`, `jax.vmap` and `jax.grad`.
 
     It has the numbers and the tests of a `Result`, and reports failure only through `status`.
@@ -22,7 +18,6 @@ class Estimate(SpecificationTests):
 
     _replication: Any = None
     _is_doubtful: Any = False
-    _extras: Extras = Extras()
 
     @property
     def replication(self) -> Any:
@@ -30,12 +25,6 @@ class Estimate(SpecificationTests):
         if self._replication is None:
             raise NotApplicableError("Only the estimate that collect receives has a replication.")
         return self._replication
-
-    def transform(self, function: Callable[[Any], Any]) -> Transformed:
-        """Any function of the parameters, with delta-method standard errors and intervals."""
-        staged, layout = delta.stage_on_parameters(function, self._layout, is_null=False)
-        values, cov = self._driven(delta.delta)(staged, self._values, self.cov)
-        return Transformed(layout, values, cov, ())
 
     def tree_flatten(self) -> Any:
         # The data stay behind, or vmap would copy them once for each member of the batch.

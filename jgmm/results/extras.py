@@ -9,7 +9,7 @@ from jgmm.errors import NotApplicableError
 from jgmm.estimation.outcome import Outcome
 from jgmm.estimation.row_problems import RowProblem
 
-R_SQUARED = "R-squared"
+R_SQUARED, WITHIN_R_SQUARED = "R-squared", "Within R-squared"
 
 
 class FirstStage(NamedTuple):
@@ -24,10 +24,13 @@ class FirstStage(NamedTuple):
     coefficients: Sequence[Sequence[float]] = ()  # for each regressor, on each instrument
     errors: Sequence[Sequence[float]] = ()
     endogeneity: tuple[float, int] | None = None  # the statistic and its degrees of freedom
+    weak: Sequence[Any] | None = None  # the fields of `WeakInstruments`
 
 
 class Extras:
     """Models override what they have. `values` are those of all parameters."""
+
+    earlier: Any = None  # the result of the model in `after`
 
     def first_stage(self, problem: RowProblem) -> FirstStage | None:
         return None
@@ -44,6 +47,13 @@ class Extras:
         raise NotApplicableError(
             "Only IV, LinearIV and DynamicPanel have residuals. For GMM, see row_moments()."
         )
+
+    def counterfactual(
+        self, fit: Any, outcomes: Any, change: Any, args: Any
+    ) -> tuple[Any, Any, Any]:
+        """The layout, the values and their covariance."""
+        fit._with_data("A counterfactual")
+        raise NotApplicableError("Only an SMM fit can simulate. For another model, use transform.")
 
     def predict(self, problem: RowProblem, values: Any, data: Any) -> np.ndarray:
         raise NotApplicableError(

@@ -28,6 +28,18 @@ def strength_grid(stage: FirstStage) -> Grid:
     return Grid(["First stage", f"F({stage.df}, {stage.residual_df})", "p", "partial R2"], rows)
 
 
+def weakness_notes(stage: FirstStage | None) -> list[str]:
+    if stage is None or stage.weak is None:
+        return []
+    *figures, by_regressor = stage.weak
+    named = [*zip(("Cragg-Donald F", "Kleibergen-Paap F", "effective F"), figures, strict=True)]
+    named += [(f"Sanderson-Windmeijer F of {x}", y) for x, y in by_regressor.items()] * (
+        len(by_regressor) > 1
+    )
+    shown = ", ".join(f"{name} = {decimals(x, 2)}" for name, x in named if not np.isnan(x))
+    return [f"Weak instruments: {shown}"] * bool(shown)
+
+
 def table(stage: FirstStage) -> Table:
     columns, rows = _strength(stage), []
     for name, values, errors in zip(
@@ -38,5 +50,6 @@ def table(stage: FirstStage) -> Table:
     caption = "Coefficients on the instruments, with standard errors in parentheses"
     grids = [strength_grid(stage), *[Grid(["", *stage.names], rows, caption)] * bool(rows)]
     return Table(
-        Content("Strength of the instruments", grids), Frame({"regressor": stage.names}, columns)
+        Content("Strength of the instruments", grids, notes=weakness_notes(stage)),
+        Frame({"regressor": stage.names}, columns),
     )

@@ -122,6 +122,39 @@ def moment_fit(
     return ax
 
 
+def profile(
+    title: str, points: Any, data: Any, model: Any, margins: Any, level: float, ax: Any
+) -> None:
+    """One group of statistics. Points that are text are only labels, and no line joins them."""
+    is_text = points.dtype.kind not in "iufM"
+    places = np.arange(len(points)) if is_text else points
+    order, label = np.argsort(places, kind="stable"), f"data, {percent(level)} band"
+    ax.errorbar(
+        places, data, yerr=margins, fmt="o", color=MAIN, markersize=3, capsize=2, label=label
+    )
+    ax.plot(
+        places[order],
+        model[order],
+        "x" if is_text else "x-",
+        color=ACCENT,
+        markersize=4,
+        label="model",
+        zorder=3,
+    )
+    if is_text:
+        every = -(-len(points) // (2 * _MOST_LABELS))
+        ax.set_xticks(
+            places[::every],
+            [literal(str(x)) for x in points[::every]],
+            rotation=60,
+            fontsize=7,
+            ha="right",
+        )
+    elif len(points) <= _MOST_LABELS:
+        ax.set_xticks(places)
+    ax.set_title(literal(title), fontsize=10)
+
+
 def sensitivity(matrix: np.ndarray, names: Sequence[str], moments: Sequence[str], ax: Any) -> Any:
     if not np.isfinite(matrix).any():
         raise NotApplicableError(

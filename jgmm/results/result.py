@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,23 +20,22 @@ from jgmm.estimation import program
 from jgmm.estimation.outcome import Outcome
 from jgmm.estimation.problem import Problem
 from jgmm.execution.compilation import compiled
-from jgmm.execution.driver import final, for_evaluations, hosting, on_host
+from jgmm.execution.driver import final, for_evaluations, hosting
 from jgmm.execution.precision import real
 from jgmm.execution.tracing.state import is_tracing
-from jgmm.inference import delta, surfaces, weak
+from jgmm.inference import surfaces, weak
 from jgmm.inference.description import Description
-from jgmm.inference.hypothesis import HypothesisTest, chi_squared_tail, critical_value
+from jgmm.inference.hypothesis import HypothesisTest, chi_squared_tail
 from jgmm.inference.testing import C_TEST, D_TEST, LM_TEST, ROBUST_TESTS, WALD
-from jgmm.results import archive, encoding, first_stages, plots, summaries
+from jgmm.results import archive, encoding, first_stages, moment_fit, plots, summaries
 from jgmm.results.confidence_set import ConfidenceSet
 from jgmm.results.diagnosis import CAUSES
-from jgmm.results.extras import R_SQUARED, Extras, FirstStage, Stored
+from jgmm.results.extras import R_SQUARED, WITHIN_R_SQUARED, Extras, FirstStage, Stored
 from jgmm.results.numbers import decimals
 from jgmm.results.rendering import Content
-from jgmm.results.sensitivity import Sensitivity
+from jgmm.results.sensitivity import FixedSensitivity, Sensitivity
 from jgmm.results.specific import ModelSpecific
 from jgmm.results.table import Summarized, Table
-from jgmm.results.transformed import Transformed
 from jgmm.status import Status
 
 _PLOT_POINTS = 61  # along each axis; odd, so that one is the estimate
@@ -124,14 +123,17 @@ class Result(ModelSpecific, Summarized, archive.Saved):
 
     @functools.cached_property
     def _prepared(self) -> Any:
-        return program.prepare(self._with_data("The criterion"))
+        problem = program.prepare(self._with_data("The criterion"))
+        return problem.replace(space=problem.space.unconstrained())
 
     @functools.cached_property
     def _on_device(self) -> Any:
         if not (problem := self._with_data("The criterion")).is_traceable:
             return None
         with hosting():
-            return compiled(type(problem).prepared)(problem)
+            return compiled(type(problem).prepared)(problem).replace(
+                space=problem.space.unconstrained()
+            )
 
     def _criterion_at(self, thetas: np.ndarray, problem: Problem | None = None) -> Any:
         with hosting():
@@ -190,28 +192,26 @@ class Result(ModelSpecific, Summarized, archive.Saved):
         if len(minima := summaries.distinct_minima(outcome, self._layout.free)) > 1:
             grids.append(summaries.minima_grid(self.names, minima))
         facts = summaries.settings_facts(description, outcome.bandwidths)
-        if R_SQUARED in self._statistics:
-            facts.append((R_SQUARED, decimals(self._statistics[R_SQUARED], 4)))
+        shares = (name for name in (R_SQUARED, WITHIN_R_SQUARED) if name in self._statistics)
+        facts += [(name, decimals(self._statistics[name], 4)) for name in shares]
         facts.append(summaries.status_fact(outcome))
-        tests = list(map(str, self._summary_tests()))
+        tests = [*map(str, self._summary_tests()), *first_stages.weakness_notes(self._first_stage)]
         return Table(Content(description.title, grids, self.warnings, facts, tests), frame)
 
     def fit_table(self) -> Table:
         """Each statistic in the data and in the model, with the t-ratio of the gap.
 
         The gap's variance is M S M', with M = I - G(G'WG)^-1 G'W. For GMM the gap is g itself.
+        Statistics outside `targets` follow as untargeted.
         """
-        return summaries.fit_table(self._description, self._outcome, self.warnings)
+        return moment_fit.table(self._description, self._outcome, self.warnings)
 
-    def transform(self, function: Callable[[Any], Any]) -> Transformed:
-        """Any function of the parameters, with delta-method standard errors and intervals."""
-        staged, layout = delta.stage_on_parameters(function, self._layout, is_null=False)
-        values, cov = final(on_host(delta.delta)(staged, self._values, self.cov))
-        return Transformed(layout, values, cov, self.warnings)
-
-    def sensitivity(self) -> Sensitivity:
-        """How each estimate and its standard error depend on each moment."""
-        return Sensitivity(self._description, self._outcome, self.warnings)
+    def sensitivity(self, to: str = "moments") -> Any:
+        """How each estimate depends on each moment or, with `to="fixed"`, each fixed parameter."""
+        check_choice("to", to, ("moments", "fixed"))
+        if to == "moments":
+            return Sensitivity(self._description, self._outcome, self.warnings)
+        return FixedSensitivity(self._with_data("This sensitivity"), self._outcome, self.warnings)
 
     def implied_probabilities(self) -> np.ndarray:
         """For EL and ET, each row's probability; under them the moments average exactly zero."""
@@ -279,7 +279,7 @@ class Result(ModelSpecific, Summarized, archive.Saved):
     def _criterion_near(
         self, names: Sequence[str]
     ) -> tuple[dict[str, np.ndarray], np.ndarray, Any]:
-        problem, axes = self._with_data("A plot of the criterion"), {}
+        space, axes = self._with_data("A plot of the criterion").space.unconstrained(), {}
         places = [self._place(name, "The plot") for name in names]
         for place in places:
             value, error, at = (
@@ -288,9 +288,7 @@ class Result(ModelSpecific, Summarized, archive.Saved):
                 self._layout.free.index(place),
             )
             reach = _PLOT_ERRORS * error if error > 0 else 0.5 * (abs(value) or 1)
-            ends = np.clip(
-                [value - reach, value + reach], problem.space.lower[at], problem.space.upper[at]
-            )
+            ends = np.clip([value - reach, value + reach], space.lower[at], space.upper[at])
             axes[self.names[place]] = np.linspace(ends[0], ends[1], _PLOT_POINTS)
         thetas = self._points(self._values, axes)[:, list(self._layout.free)]
         values = np.array(self._criterion_at(thetas))
@@ -323,21 +321,16 @@ class Result(ModelSpecific, Summarized, archive.Saved):
             history[:, 0], history[:, 1], history[:, columns].T, ["criterion", *self.free_names], ax
         )
 
-    def plot_fit(self, level: float = 0.95, ax: Any = None, *, standardize: bool = False) -> Any:
-        """Draw the data's moments -+ z * sqrt(Var(g)) against the model's; return the axes.
+    def plot_fit(
+        self, level: float = 0.95, ax: Any = None, *, standardize: bool = False, against: Any = None
+    ) -> Any:
+        """Draw the data's moments -+ z * sqrt(Var(g)) against the model's; return the first axes.
 
-        `standardize` draws their differences in standard errors, for moments of unlike sizes.
+        `standardize` draws their differences in standard errors. Each group of statistics, such as
+        an array under one name, gets a panel if there are over 24 in all, or if you give `against`:
+        the ages or horizons of all groups, or a dict of them by group. `.figure.axes` has them all.
         """
-        outcome, critical = self._outcome, critical_value(level)
-        errors = np.sqrt(np.diagonal(outcome.errors_cov) / self._description.n)
-        moments, target, label = outcome.moments, outcome.target, "value"
-        if standardize:
-            moments = moments / np.where(errors > 0, errors, np.nan)
-            errors, label = np.ones(len(errors)), "data less model, in standard errors"
-            target = None if target is None else moments
-        return plots.moment_fit(
-            self.moment_names, moments, target, critical * errors, level, label, ax
-        )
+        return moment_fit.plot(self._description, self._outcome, level, standardize, against, ax)
 
     def save(self, path: archive.PathLike) -> None:
         """Write the result, without its data or functions, for `jgmm.load`."""

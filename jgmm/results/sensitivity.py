@@ -6,13 +6,19 @@ import numpy as np
 
 from jgmm.errors import NotApplicableError
 from jgmm.estimation.outcome import Outcome
+from jgmm.estimation.problem import Problem
+from jgmm.estimation.variance import bread_of
+from jgmm.execution.driver import hosting
 from jgmm.inference import influence
 from jgmm.inference.description import Description
+from jgmm.numerics.slopes import slopes_by_steps
 from jgmm.results import plots
 from jgmm.results.numbers import decimals, number
 from jgmm.results.rendering import Content, Grid
 from jgmm.results.table import Frame, Summarized, Table
+from jgmm.solvers.criterion import typical_size
 
+_FIXED_STEP = 0.02  # of a fixed parameter, over which jumps are averaged; a judgement
 _LEAST_LOADING = 0.1  # in the weakest direction, for a parameter to be named; a judgement
 
 
@@ -37,13 +43,18 @@ class Sensitivity(Summarized):
             raise NotApplicableError("This fit ended without a finite G and W. See its warnings.")
         self.names, self.moment_names = description.layout.free_names, description.moment_names
         self._warnings = warnings
-        self.singular_values, self.weakest_direction = influence.identification(outcome)
+        self.singular_values, weakest = influence.identification(outcome)
+        weakest = weakest if outcome.turns is None else weakest @ outcome.turns
+        self.weakest_direction = weakest / np.linalg.norm(weakest)
         self.matrix = -influence.bread(outcome.slopes.T, outcome.whitener)
+        if outcome.turns is not None:
+            self.matrix = outcome.turns.T @ self.matrix
         self.standardized = self.error_ratios = np.full_like(self.matrix, np.nan)
         if not np.isfinite(self.matrix).all():
             self.matrix = self.standardized
-        elif np.isfinite(outcome.cov).all():
+        elif np.isfinite(outcome.cov.diagonal()).all():
             errors = np.sqrt(np.sum(self.matrix @ outcome.errors_cov * self.matrix, axis=1))
+            errors = errors if outcome.loadings is None else np.sqrt(outcome.cov.diagonal())
             spread = np.sqrt(np.diagonal(outcome.errors_cov))
             self.standardized = self.matrix * spread / np.where(errors > 0, errors, np.nan)[:, None]
             is_efficient = (
@@ -97,3 +108,51 @@ class Sensitivity(Summarized):
     def plot(self, ax: Any = None) -> Any:
         """Draw `standardized` as a heat map, and return the axes."""
         return plots.sensitivity(self.standardized, self.names, self.moment_names, ax)
+
+
+class FixedSensitivity(Summarized):
+    """The sensitivity to calibrated parameters of Jorgensen (2023).
+
+    `matrix` is -(G'WG)^-1 G'W G_f: the change in each of `names` for a unit rise in each of
+    `fixed_names`, at the fit's weight. `elasticities` has the same in percentages of both.
+    """
+
+    def __init__(self, problem: Problem, outcome: Outcome, warnings: tuple[str, ...]) -> None:
+        layout, values, self._warnings = problem.space.layout, outcome.values, warnings
+        if not (fixed := [place for place in range(len(values)) if place not in layout.free]):
+            raise NotApplicableError("The model fixes no parameter. Calibrate some with fixed.")
+        self.names, self.fixed_names = layout.free_names, tuple(layout.names[i] for i in fixed)
+        sizes = _FIXED_STEP * typical_size(values[fixed])
+        steps: Any = (np.eye(len(values))[fixed] * sizes[:, None]).astype(values.dtype)
+        with hosting():
+            space, prepared = (
+                problem.space.with_values(values),
+                problem.replace(basis=None).prepared(),
+            )
+            changes = prepared.replace(space=space).changes_by(space.start, steps)
+            # A constraint may also tie a free parameter to a fixed one.
+            ties = slopes_by_steps(
+                lambda x: space.with_values(x).full(space.start), values, steps, False
+            )
+            moves = ties[:, list(layout.free)].T - bread_of(outcome) @ changes.T
+            self.matrix = moves / sizes
+            self.elasticities = self.matrix * values[fixed] / values[list(layout.free), None]
+
+    def summary(self) -> Table:
+        """Both tables, with a row for each estimate."""
+        matrices = {"sensitivity": self.matrix, "elasticity": self.elasticities}
+        captions = "Change in the estimate when a fixed parameter rises by one", "Elasticity"
+        grids = [
+            Grid(
+                ["", *self.fixed_names],
+                [[x, *map(number, row)] for x, row in zip(self.names, each, strict=True)],
+                caption,
+            )
+            for each, caption in zip(matrices.values(), captions, strict=True)
+        ]
+        index = {
+            "parameter": np.repeat(self.names, len(self.fixed_names)).tolist(),
+            "fixed": self.fixed_names * len(self.names),
+        }
+        frame = Frame(index, {name: each.ravel() for name, each in matrices.items()})
+        return Table(Content("Sensitivity to the fixed parameters", grids, self._warnings), frame)

@@ -1,5 +1,6 @@
 """The parts of a `Result` that only some models have."""
 
+import copy
 import functools
 from typing import Any, cast
 
@@ -10,15 +11,14 @@ from jgmm.estimation.row_problems import RowProblem
 from jgmm.execution.driver import hosting
 from jgmm.inference import panel
 from jgmm.inference.hypothesis import HypothesisTest
-from jgmm.inference.specification import SpecificationTests
+from jgmm.inference.strength import WeakInstruments, weak_instruments_of
 from jgmm.results import first_stages
-from jgmm.results.extras import Extras, FirstStage
+from jgmm.results.derived import Derived
+from jgmm.results.extras import FirstStage
 from jgmm.results.table import Table
 
 
-class ModelSpecific(SpecificationTests):
-    _extras: Extras
-
+class ModelSpecific(Derived):
     @functools.cached_property
     def _first_stage(self) -> FirstStage | None:
         return self._extras.first_stage(cast(RowProblem, self._problem))
@@ -86,10 +86,22 @@ class ModelSpecific(SpecificationTests):
         """For `LinearIV`: the regression of each endogenous regressor on all the instruments.
 
         F and the partial R-squared are those of the excluded instruments. F and the errors use the
-        fit's covariance, with the small-sample correction.
+        fit's covariance, with the small-sample correction. For a model with `after`, it is the summary
+        of that model's fit.
         Example: `result.first_stage().to_frame()["f_statistic"]`.
         """
+        if self._extras.earlier is not None:
+            return self._extras.earlier.summary()
         return first_stages.table(self._with_first_stage("a first stage"))
+
+    def weak_instruments(self) -> WeakInstruments:
+        """For `LinearIV`: measures of the instruments' strength, in the F forms of ivreg2.
+
+        Example: `result.weak_instruments().kleibergen_paap`.
+        """
+        if (found := self._with_first_stage("weak_instruments").weak) is None:
+            raise NotApplicableError("This result was saved without them. Fit again.")
+        return weak_instruments_of(copy.deepcopy(found))
 
     def endogeneity_test(self) -> HypothesisTest:
         """For `LinearIV`: whether the endogenous regressors are exogenous, so that OLS would do.

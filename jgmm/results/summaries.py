@@ -8,16 +8,14 @@ import numpy as np
 from jgmm.estimation.outcome import Outcome
 from jgmm.inference.description import Description
 from jgmm.inference.hypothesis import HypothesisTest, chi_squared_tail, critical_value
-from jgmm.inference.influence import bread
 from jgmm.results.diagnosis import CAUSES
 from jgmm.results.numbers import decimals, number, percent
-from jgmm.results.rendering import Content, Grid
-from jgmm.results.table import Frame, Table
+from jgmm.results.rendering import Grid
+from jgmm.results.table import Frame
 from jgmm.status import Status
 
 # All are judgements. Minima are alike within a share of their size, or of a standard error.
 _ALIKE_SHARE, _ALIKE_ERRORS, _MOST_MINIMA = 1e-4, 0.5, 6
-_MATCHED = 1e-12  # of a moment's variance; what the estimation leaves below this is rounding
 
 
 def estimates_grid(
@@ -69,7 +67,7 @@ def settings_facts(
             else ""
         )
         facts.append(("Observations", f"{description.n_obs:,}{dropped}"))
-    free, count = len(description.layout.free), len(description.moment_names)
+    free, count = description.free_count, len(description.moment_names)
     facts.append(("Moments", f"{count}, for {free} free parameter{'s' * (free != 1)}"))
     in_weight, last = (f"{each:.4g}" for each in bandwidths)
     width = "" if last == "nan" else f"; bandwidth {last}"
@@ -112,30 +110,3 @@ def differences_grid(tests: Mapping[str, HypothesisTest]) -> Grid:
         for name, test in tests.items()
     ]
     return Grid(["Difference in Hansen", "chi2", "df", "p"], rows)
-
-
-def gap_errors(description: Description, outcome: Outcome) -> np.ndarray:
-    """The standard error of each entry of g at the estimate, which has used up k dimensions."""
-    jacobian = outcome.slopes.T
-    if not np.isfinite(outcome.cov).all():
-        return np.full(len(jacobian), np.nan)
-    leftover = np.eye(len(jacobian)) - jacobian @ bread(jacobian, outcome.whitener)
-    variances = np.sum(leftover @ outcome.errors_cov * leftover, axis=1)
-    is_matched = variances <= _MATCHED * np.diagonal(outcome.errors_cov)
-    return np.sqrt(np.where(is_matched | (not description.j_df), np.nan, variances) / description.n)
-
-
-def fit_table(description: Description, outcome: Outcome, warnings: Sequence[str]) -> Table:
-    gaps, errors, target = outcome.moments, gap_errors(description, outcome), outcome.target
-    columns = {} if target is None else {"data": target, "model": target - gaps}
-    columns |= {"gap": gaps, "std_error": errors, "t": gaps / errors}
-    rows = [
-        [name, *map(number, row[:-1]), decimals(row[-1], 2)]
-        for name, *row in zip(description.moment_names, *columns.values(), strict=True)
-    ]
-    header = ["", *(name.replace("_", ". ") for name in columns)]
-    note = (
-        "The gap's error allows for the estimation. A moment that the fit matches exactly has none."
-    )
-    content = Content(f"Fit of {description.title}", [Grid(header, rows)], warnings, notes=[note])
-    return Table(content, Frame({"moment": description.moment_names}, columns))

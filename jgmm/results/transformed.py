@@ -20,15 +20,22 @@ class Transformed(Estimates, Summarized):
     Example: `result.transform(lambda p: {"ies": 1 / p["gamma"]}).conf_int()["ies"]`.
     """
 
-    def __init__(self, layout: Layout, values: Any, cov: Any, warnings: tuple[str, ...]) -> None:
-        self._parts, self._warnings = (layout, values, cov), warnings
+    def __init__(
+        self,
+        layout: Layout,
+        values: Any,
+        cov: Any,
+        warnings: tuple[str, ...],
+        title: str = "Delta method",
+    ) -> None:
+        self._parts, self._warnings, self._title = (layout, values, cov), warnings, title
 
     def tree_flatten(self) -> Any:
-        return self._parts[1:], (self._layout, self._warnings)
+        return self._parts[1:], (self._layout, self._warnings, self._title)
 
     @classmethod
     def tree_unflatten(cls, known: Any, arrays: Any) -> "Transformed":
-        return cls(known[0], arrays[0], arrays[1], known[1])
+        return cls(known[0], arrays[0], arrays[1], *known[1:])
 
     def __repr__(self) -> str:
         is_one = getattr(self._values, "ndim", 0) == 1 and not is_traced(self._values)
@@ -51,4 +58,4 @@ class Transformed(Estimates, Summarized):
         """Estimates, standard errors and intervals."""
         values, errors = np.asarray(self._values), np.asarray(self._errors)
         grid, frame = estimates_grid(self.names, values, errors, level)
-        return Table(Content("Delta method", [grid], self._warnings), frame)
+        return Table(Content(self._title, [grid], self._warnings), frame)

@@ -76,6 +76,7 @@ class Start(NamedTuple):
     is_known: Any
     is_rough: bool = False  # whether the minimum will serve only as another start
     roughness: Any = np.inf  # of the moments, if a solver without derivatives has found it
+    patience: Any = None  # a lower limit on that solver's trial points
 
 
 class Minimum(NamedTuple):

@@ -109,12 +109,19 @@ def _derivative_free(
     differencer, count = spec._differencer(sampling, box), xp.int32(0)
 
     most = spec.max_iterations
+    most = most if start.patience is None else xp.minimum(most, start.patience)
 
     def advance(carry: Any) -> Any:
         is_first, state = carry
         keeps = is_first & start.is_known
         state = branch(keeps, lambda: state, lambda: _renewed(differencer, state, is_first))
-        return np.False_, _judge(differencer, _descend(differencer, state, most), most)
+        state = _judge(differencer, _descend(differencer, state, most), most)
+        if start.is_rough:  # it ends where central differences would begin
+            has_arrived = _is_near(differencer, state) & (state.status == _RUNNING)
+            state = state._replace(
+                status=xp.where(has_arrived, xp.int32(Status.CONVERGED), state.status)
+            )
+        return np.False_, state
 
     model = differencer.first(start)
     journal.accept(start.theta, model.value)
@@ -131,13 +138,15 @@ def _derivative_free(
     return found._replace(roughness=model.roughness)
 
 
+def _is_near(differencer: Differencer, state: _State) -> Any:
+    reach = xp.where(state.model.is_central, differencer.vicinity, _HANDOVER)
+    return state.is_stuck | (differencer.distance(state.model) < reach)
+
+
 def _renewed(differencer: Differencer, state: _State, is_first: Any) -> _State:
     """The state with new differences, of the kind that its distance calls for."""
     model = state.model
-    is_close = differencer.distance(model) < xp.where(
-        model.is_central, differencer.vicinity, _HANDOVER
-    )
-    is_near = ~is_first & (state.is_stuck | is_close)
+    is_near = ~is_first & _is_near(differencer, state)
     model = branch(
         is_near,
         lambda: differencer.central(model),

@@ -13,6 +13,7 @@ from jax import Array
 from jgmm.execution.driver import diagonal, dot, select, while_loop, xp
 from jgmm.execution.precision import rank_tolerance, real
 from jgmm.numerics.linalg import Orthogonal, inverse, lengths, nonzero, whiten
+from jgmm.numerics.slopes import uneven_shares
 from jgmm.solvers.criterion import Box, clip
 
 # How widths are adjusted. All are judgements.
@@ -157,12 +158,6 @@ def differences(
     )[4]
     stencil = Stencil(upper, lower, change)
     return stencil._replace(slopes=stencil.slopes_of(change))
-
-
-def uneven_shares(count: int) -> np.ndarray:
-    """A unit vector that mixes directions, with no two shares alike so that nothing cancels."""
-    shares = np.cos(1 + 2 * np.arange(count)) / 4 + 1
-    return (shares / np.linalg.norm(shares)).astype(real())
 
 
 def roughness(

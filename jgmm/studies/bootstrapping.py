@@ -21,7 +21,8 @@ from jgmm.estimation.outcome import Outcome, failed
 from jgmm.estimation.problem import Problem
 from jgmm.estimation.row_problems import RowProblem
 from jgmm.execution.compilation import compiled
-from jgmm.execution.driver import each, final, on_host
+from jgmm.execution.driver import each, final, hosting, on_host, under_either
+from jgmm.execution.journal import recording
 from jgmm.execution.precision import require_precision
 from jgmm.execution.pytrees import is_traced
 from jgmm.execution.tracing import fingerprints
@@ -42,6 +43,7 @@ from jgmm.studies.job import Job, Plan
 from jgmm.studies.part import Part
 from jgmm.studies.records import Form, head_of, records_in
 from jgmm.studies.resampling import Scheme, choose_scheme, resampled
+from jgmm.studies.row_resampling import examined, without_lost_columns
 from jgmm.studies.runner import RunOptions, run
 
 
@@ -62,7 +64,8 @@ def bootstrap(
 ) -> Any:
     """Refit on resampled rows, clusters or moving blocks, following the fit's covariance.
 
-    Over-identified moments are recentred at the estimate. SMM simulates new data at the estimate;
+    Over-identified moments are recentred at the estimate, unless `se="misspecified"`.
+    `resample="wild"` keeps the rows, and gives each row's or cluster's residuals a random sign. SMM simulates new data at the estimate;
     `resample="shocks"` keeps the data and measures simulation noise alone. An `Estimate` works
     too, also inside `collect`; there you get the arrays and figures, but no tables. `workers` and
     `part` are those of `monte_carlo`.
@@ -71,7 +74,7 @@ def bootstrap(
     require_precision()
     if not isinstance(result, Result | Estimate):
         raise UsageError("bootstrap takes the result of model.fit or model.estimate, not a model.")
-    check_choice("resample", resample, ("data", "shocks"))
+    check_choice("resample", resample, ("data", "shocks", "wild"))
     options, count = (
         RunOptions(chunk_size, checkpoint, progress, workers, part),
         check_count("replications", replications),
@@ -80,7 +83,13 @@ def bootstrap(
     if isinstance(problem, RowProblem):
         problem = problem.unpadded(result._description.n)
     scheme, raw = choose_scheme(problem, result._outcome, resample, block_length), raw_key(key)
-    original = {"unit": scheme.unit, "errors": result._errors, "j_statistic": result.j_statistic}
+    notes: list[str] = []
+    if isinstance(problem, RowProblem):
+        with under_either(), recording(None):
+            problem = examined(problem, result._outcome, notes, scheme.can_pick_rows)
+    # Without recentring, the resamples' J is not one under the null.
+    j_statistic = result.j_statistic * (np.nan if problem.settings.se == "misspecified" else 1)
+    original = {"unit": scheme.unit, "errors": result._errors, "j_statistic": j_statistic}
     replication = getattr(result, "_replication", None)
     is_inner = replication is not None or is_traced((problem, result._outcome, raw))
     if is_inner and (collect or checkpoint or workers or part):
@@ -92,7 +101,7 @@ def bootstrap(
         if replication is not None:
             replication._doubt(is_doubtful)
         return InnerBootstrap(result._layout, records, result._values, original)
-    outcome, form = final(result._outcome), Form(result._description)
+    outcome, form = final(result._outcome), Form(result._description, notes=tuple(notes))
     if is_inner and not result.converged:
         failures = np.tile(form.failure(Status(int(result.status))), (count, 1))
         return InnerBootstrap(result._layout, form.read(failures), outcome.values, original)
@@ -105,7 +114,7 @@ def bootstrap(
     original |= {
         "meaning": str(scheme),
         "errors": np.asarray(result._errors).tolist(),
-        "j_statistic": float(result.j_statistic),
+        "j_statistic": float(j_statistic),
     }
     fit = WithRecipes(problem, result._recipes or {})
     return run(
@@ -171,9 +180,15 @@ def _plan(
 
     def pose(_: Any, number: Any, is_strict: bool) -> Posed:
         found = _resample(scheme, problem, outcome, key, number)
-        return _Resampled(on_host(lambda x: x)(found) if is_strict else found, form.description)
+        posed = _Resampled(found, form.description, notes=form.notes)
+        if not is_strict:
+            return posed
+        with hosting():
+            return without_lost_columns(posed._replace(problem=on_host(lambda x: x)(found)))
 
-    entry = Entry(None, problem.is_traceable, pose)
+    entry = Entry(
+        None, problem.is_traceable and getattr(problem.weigher, "is_traceable", True), pose
+    )
     cell = Cell(_Numbers(problem.space.layout.unflatten(outcome.values)), [entry], key, collect, 0)
     job = Job([cell], np.zeros_like, count)
 

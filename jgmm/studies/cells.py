@@ -147,7 +147,11 @@ def _fitted(entry: Entry, data: Any, number: Any) -> Hosted:
         first.first_weight,
         first.problem.settings,
     )
+    if posed.unknown:
+        is_unknown = np.isin(range(len(outcome.values)), posed.unknown)
+        outcome = outcome._replace(values=np.where(is_unknown, np.nan, outcome.values))
     fit = HostedEstimate(posed.description, outcome, posed.problem)
+    fit._extras = posed.extras
     return Hosted(fit, first, warnings=posed.notes, is_retried=is_retried)
 
 

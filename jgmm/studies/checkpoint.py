@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from jgmm.errors import FileError, StorageError, warn
+from jgmm.models.checkpoint import is_of_old
 from jgmm.models.identity import Identity
 from jgmm.results import archive
 from jgmm.results.archive import MANIFEST
@@ -44,7 +45,11 @@ class Checkpoint:
         self._write_manifest()
 
     def _write_manifest(self) -> None:
-        header = {"token": self._token, **self._identity.header()}
+        header = {
+            "token": self._token,
+            "is_of_old": is_of_old(self._folder),
+            **self._identity.header(),
+        }
         archive.write(self._folder / MANIFEST, "checkpoint", header, {})
 
     def _refuse(self, differences: list[str]) -> None:

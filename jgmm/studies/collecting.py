@@ -9,6 +9,7 @@ import numpy as np
 from jgmm.execution.tracing.advice import explained
 from jgmm.execution.tracing.state import current_trace
 from jgmm.inference.hypothesis import HypothesisTest
+from jgmm.inference.strength import WeakInstruments
 from jgmm.inputs.parameters import Layout
 from jgmm.inputs.structure import named_vector
 from jgmm.results.estimate import Estimate
@@ -68,10 +69,14 @@ def collected(
     with explained(
         "The collect function", "It receives an Estimate, and returns numbers or tests."
     ):
-        output = map_entries(as_number, collect(fit))
+        output = map_entries(as_number, map_entries(_opened, collect(fit)))
     return Collected(
         named_vector(output, STEM).values, Layout.of(output, STEM), tuple(tests), tried
     )
+
+
+def _opened(place: str, leaf: Any) -> Any:
+    return dict(vars(leaf)) if isinstance(leaf, WeakInstruments) else leaf
 
 
 def require_some_apply(found: Sequence[Collected]) -> None:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from jgmm.errors import InputError, UsageError, quoted
+from jgmm.inputs.arguments import required
 
 _FORM = 'design must be a dict of lists, as {"n": [100, 500]}, or a list of cells, as {"n": 100}.'
 
@@ -72,13 +73,3 @@ class Keywords:
                 "here takes the design's names; one of the data goes in jgmm.Estimator(function)."
             )
         return function()
-
-
-def required(function: Callable[..., Any]) -> list[str]:
-    """The names of the arguments that a call must give."""
-    try:
-        parameters = inspect.signature(function).parameters.values()
-    except ValueError:  # a built-in
-        return []
-    named = (x for x in parameters if x.kind not in (x.VAR_KEYWORD, x.VAR_POSITIONAL))
-    return [each.name for each in named if each.default is each.empty]

@@ -42,6 +42,7 @@ def as_estimate(output: Any, kind: type[Estimate]) -> Estimate:
     if isinstance(output, Fitted):
         found = kind(output._description, output._outcome, output._problem)
         found._is_doubtful = getattr(output, "_is_doubtful", False)
+        found._extras = getattr(output, "_extras", found._extras)
         return found
     if not isinstance(output, tuple) or len(output) != 2:
         raise UsageError(f"The estimator's function returned {type(output).__name__}. {_FORM}")

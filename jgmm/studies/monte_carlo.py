@@ -15,6 +15,7 @@ from jgmm.errors import (
 )
 from jgmm.execution.precision import require_precision
 from jgmm.inputs.keys import raw_key
+from jgmm.models.checkpoint import is_of_old
 from jgmm.models.identity import Identity
 from jgmm.models.matching.smm import SMM
 from jgmm.models.model import Model
@@ -64,7 +65,9 @@ def monte_carlo(
     require_precision()
     options = RunOptions(chunk_size, checkpoint, progress, workers, part)
     count, designs = check_count("replications", replications), cells_of(design)
-    setup = functools.partial(Setup, raw_key(key), args, weights, collect, missing)
+    setup = functools.partial(
+        Setup, raw_key(key), args, weights, collect, missing, is_of_old(options.folder)
+    )
     return run(
         functools.partial(_simulated, setup, model, dgp, count, truth, grid, designs), options
     )
@@ -147,7 +150,9 @@ def fit_many(
         RunOptions(chunk_size, checkpoint, progress, workers, part),
         raw_key(0 if key is None else key),
     )
-    setup = functools.partial(Setup, raw, args, weights, collect, missing, key is not None)
+    setup = functools.partial(
+        Setup, raw, args, weights, collect, missing, is_of_old(options.folder), key is not None
+    )
     return run(functools.partial(_given, setup, model, stacked_data, truth), options)
 
 
@@ -168,7 +173,7 @@ def _given(set_up: Callable[[], Setup], model: Any, stacked_data: Any, truth: An
         return identity.of_study("Fits", job, setup, facts, None)
 
     def assemble(rows: np.ndarray, part: Part | None) -> Any:
-        if len(stacks) > 1 or setup.missing == "drop":
+        if len(stacks) > 1 or setup.missing != "raise":
             point.cell.forms[:] = map(with_unequal_sizes, point.cell.forms)
         return assembled("Fits", job, [point], axes_of([point], [], []), [], rows, part)
 

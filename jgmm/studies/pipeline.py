@@ -78,7 +78,7 @@ def _conclusion(_: Any, problem: Problem, found: Search | None, keeps_all: bool)
 
 def _for_searching(problem: Problem, shares_methods: bool) -> Problem:
     """Without the options that only the conclusion reads."""
-    problem = problem.replace(fault=None).with_settings(
+    problem = problem.replace(fault=None, weigher=None).with_settings(
         se="sandwich", se_covariance=None, small_sample=False, may_switch=False, solver_reason=""
     )
     if not shares_methods:
@@ -89,7 +89,7 @@ def _for_searching(problem: Problem, shares_methods: bool) -> Problem:
 
 def _for_concluding(problem: Problem) -> Problem:
     """Every method with an estimated weight concludes alike, but for some standard errors."""
-    is_alike = problem.settings.method != "one-step" and problem.settings.se != "misspecified"
+    is_alike = not problem.settings.is_one_step and problem.settings.se != "misspecified"
     return problem.with_settings(method="two-step") if is_alike else problem
 
 
@@ -98,7 +98,7 @@ def _capped(problem: Problem, cap: int | None) -> Problem:
     solver = problem.settings.solver
     if cap is None or not problem.settings.is_usual or solver.max_iterations <= cap:
         return problem
-    if isinstance(problem, RowProblem) and problem.instrumenter:  # whose first fit is not counted
+    if isinstance(problem, RowProblem) and problem.prelude:  # whose first fit is not counted
         return problem
     return problem.with_settings(solver=solver._with(max_iterations=cap))
 
@@ -261,6 +261,7 @@ class Pipeline:
         data = functools.cache(lambda: cell.source.traced(number, item))
         if given:
             fit, parts = Estimate(self.posing.posed[index].description, *given), []
+            fit._extras = self.posing.posed[index].extras
         else:
             with explained("The estimator's function", "It receives one whole data set."):
                 fit = as_estimate(cast(Any, entry.own)(data()), Estimate)

@@ -1,6 +1,5 @@
 """One bootstrap replication of a fitted problem."""
 
-import dataclasses
 import functools
 import math
 from typing import Any, cast
@@ -10,29 +9,35 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jgmm.covariance.covariance import Covariance
+from jgmm.covariance.covariance import Covariance, Custom
+from jgmm.covariance.hac import Timeline
 from jgmm.covariance.sample import moving_blocks
 from jgmm.errors import InputError, NotApplicableError, check_count
-from jgmm.estimation.matching_problems import DistanceProblem, SimulatedProblem
+from jgmm.estimation.matching_problems import DistanceProblem, MatchingProblem, SimulatedProblem
 from jgmm.estimation.outcome import Outcome
 from jgmm.estimation.problem import Problem
 from jgmm.estimation.row_problems import RowProblem
 from jgmm.evaluators.matching.observed import ObservedData
 from jgmm.evaluators.matching.shocks import require_renewable
 from jgmm.execution.compilation import evaluation
-from jgmm.execution.driver import each, xp
+from jgmm.execution.driver import counted, each, xp
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import is_traced, pytree, static
 from jgmm.inputs.columns import library_of
 from jgmm.inputs.keys import stream
 from jgmm.inputs.matrices import root_of
 from jgmm.models.panels.terms import PanelTerms
+from jgmm.studies.row_resampling import Draw, applied, needs_rows
 
 _MEANINGS = {
     "rows": "rows",
     "units": "whole units",
     "clusters": "whole clusters",
     "blocks": "moving blocks of {length} rows",
+    "periods": "moving blocks of {length} periods",
+    "wild rows": "a random sign for each row",
+    "wild clusters": "a random sign for each cluster",
+    "statistics": "statistics from a normal distribution around the fitted ones, with the covariance of g",
     "normal": "values from a normal distribution around the fitted moments",
     "simulated": "new data and new shocks from the fitted model, which measures all sampling error",
     "shocks": "new shocks on the same data, which measures simulation noise only",
@@ -44,6 +49,12 @@ _WHOLE = 1e-9  # so that the rounding in 1 / ratio adds no sample
 class Scheme:
     unit: str = static()
     length: Any = 1  # of a block, or the number of clusters
+    members: Any = None  # the rows of each cluster, if all have as many
+
+    @property
+    def can_pick_rows(self) -> bool:
+        """Whether a resample has as many rows as the data."""
+        return self.unit in ("rows", "blocks") or self.members is not None
 
     def __str__(self) -> str:
         return _MEANINGS[self.unit].format(length=self.length)
@@ -52,12 +63,32 @@ class Scheme:
 def choose_scheme(
     problem: Problem, outcome: Outcome, resample: str, block_length: int | None
 ) -> Scheme:
-    is_serial = isinstance(problem, RowProblem) and problem.settings.is_serial
+    is_serial = isinstance(problem, RowProblem) and (
+        problem.settings.is_serial or _timeline(problem)
+    )
+    if problem.settings.covariance._is_worst_case or any(
+        isinstance(x, Custom) for x in problem.settings.covariances
+    ):
+        raise NotApplicableError(
+            "jgmm does not know how these data depend on each other, so no resample keeps that. "
+            "Use the fit's own errors, or monte_carlo with a dgp."
+        )
+    if resample == "wild" and (
+        is_serial or not isinstance(problem, RowProblem) or problem.settings.se == "misspecified"
+    ):
+        raise NotApplicableError(
+            'The wild bootstrap needs moments that hold, in independent rows or clusters. Use resample="data".'
+        )
     if block_length is not None and not is_serial:
         raise InputError(
             "block_length goes with the HAC covariance of GMM, IV or LinearIV. Leave it out."
         )
     if isinstance(problem, SimulatedProblem):
+        is_survey = any(each._groupings for each in problem.settings.covariances)
+        if resample == "data" and (
+            is_survey or problem.plan.is_measured
+        ):  # no sample is like the data
+            return Scheme(unit="statistics")
         require_renewable(problem.shocks.make is None)
         return Scheme(unit="shocks" if resample == "shocks" else "simulated")
     if resample == "shocks":
@@ -68,7 +99,18 @@ def choose_scheme(
                 "This bootstrap draws values from their covariance. Fit with cov."
             )
         return Scheme(unit="normal")
-    return _of_rows(cast(RowProblem, problem), outcome, block_length)
+    scheme = _of_rows(cast(RowProblem, problem), outcome, block_length)
+    if resample == "wild":
+        return Scheme(unit="wild clusters" if scheme.unit == "clusters" else "wild rows")
+    return scheme
+
+
+def _timeline(problem: RowProblem) -> Timeline | None:
+    """That of a covariance which adds up each period's rows."""
+    found = (
+        x for x in (problem.sample.se_context, problem.sample.context) if isinstance(x, Timeline)
+    )
+    return next((each for each in found if each.length == each.periods), None)
 
 
 def _of_rows(problem: RowProblem, outcome: Outcome, block_length: int | None) -> Scheme:
@@ -83,10 +125,21 @@ def _of_rows(problem: RowProblem, outcome: Outcome, block_length: int | None) ->
             "No resample keeps two kinds of dependence, such as two-way clusters. Fit with one "
             "Cluster column, or with HAC alone."
         )
-    if clusters:
+    unit, timeline = "blocks", _timeline(problem)
+    if timeline is not None:
+        unit, rows = "periods", timeline.periods
+    elif clusters:
         count = clusters[0].max() + 1
-        return Scheme(unit="clusters", length=count if is_traced(count) else int(count))
-    if not settings.is_serial:
+        if is_traced(count):
+            return Scheme(unit="clusters", length=count)
+        is_even = (
+            not np.ptp(np.bincount(clusters[0]))
+            and not problem.sample.context
+            and not problem.sample.se_context
+        )
+        members = np.argsort(clusters[0], kind="stable").reshape(count, -1) if is_even else None
+        return Scheme(unit="clusters", length=int(count), members=members)
+    elif not settings.is_serial:
         return Scheme(unit="units" if isinstance(problem.terms, PanelTerms) else "rows")
     if block_length is None:
         # Blocks this long keep as much dependence as the kernel counts.
@@ -94,13 +147,13 @@ def _of_rows(problem: RowProblem, outcome: Outcome, block_length: int | None) ->
         reach = library.minimum(library.nan_to_num(bandwidth), rows / 4)
         length = library.ceil(library.maximum(rows ** (1 / 3), reach)).astype(np.int32)
         if is_traced(length):
-            return Scheme(unit="blocks", length=length)
+            return Scheme(unit=unit, length=length)
         block_length = int(length)
     if check_count("block_length", block_length) > rows // 2:
         raise InputError(
-            f"block_length={block_length} is over half of the {rows} rows. Shorten it."
+            f"block_length={block_length} is over half of the {rows} {'periods' if timeline else 'rows'}. Shorten it."
         )
-    return Scheme(unit="blocks", length=block_length)
+    return Scheme(unit=unit, length=block_length)
 
 
 def _clusters(problem: RowProblem) -> tuple[Any, ...]:
@@ -113,30 +166,62 @@ def _is_nested(*codes: np.ndarray) -> bool:
 
 def resampled(scheme: Scheme, problem: Problem, outcome: Outcome, key: Array) -> Problem:
     """`key` is the replication's own. The fit starts from the estimate."""
+    original, random = problem, stream(key, "data", 0)
     problem = problem.replace(space=problem.space.with_values(outcome.values))
-    if isinstance(problem, SimulatedProblem):
-        if scheme.unit == "shocks":
-            return problem.replace(key=key)
-        return problem.replace(key=key, observed=_simulated(problem, outcome.values, key))
-    random = stream(key, "data", 0)
-    if isinstance(problem, DistanceProblem):
-        root = root_of(problem.observed.cov, "cov")
-        values = (
-            outcome.target
-            - outcome.moments
-            + jax.random.normal(random, (len(root),), real()) @ root
+    if isinstance(problem, RowProblem):
+        problem = applied(_draw(scheme, problem, random), cast(RowProblem, original), outcome)
+    elif scheme.unit == "shocks":
+        return problem.replace(key=key)
+    elif scheme.unit == "simulated":
+        observed = _simulated(cast(SimulatedProblem, problem), outcome.values, key)
+        problem = problem.replace(key=key, observed=observed)
+    else:
+        matching, is_whole = cast(MatchingProblem, problem), scheme.unit == "statistics"
+        root = root_of(
+            outcome.errors_cov if is_whole else matching.targeted(matching.observed.cov, 2), "cov"
         )
-        return problem.replace(observed=dataclasses.replace(problem.observed, values=values))
-    rows = cast(RowProblem, problem)
-    if not rows.is_just_identified:  # so that the model is true in the resampled world
-        rows = rows.replace(shift=outcome.moments)
+        problem = problem.replace(
+            shift=jax.random.normal(random, (len(root),), real()) @ root - outcome.moments
+        )
+        if is_whole:  # which holds the error of any fixed parameter
+            return problem
+    if (root := problem.space.fixed_root) is None:
+        return problem
+    errors = jax.random.normal(stream(key, "data", 1), (len(root),), real()) @ root
+    return problem.replace(space=problem.space.with_values(outcome.values + errors))
+
+
+def _draw(scheme: Scheme, problem: RowProblem, key: Array) -> Draw:
+    rows, codes = problem.sample.rows, _clusters(problem)[0] if "clusters" in scheme.unit else None
     if scheme.unit == "blocks":
-        return rows.with_rows(_blocks(random, scheme.length, rows=rows.sample.rows))
-    count = scheme.length if scheme.unit == "clusters" else rows.sample.rows
-    frequency = _frequencies(random, count, most=rows.sample.rows if is_traced(count) else count)
-    return rows.with_sample(
-        frequency=frequency[_clusters(rows)[0]] if scheme.unit == "clusters" else frequency
-    )
+        return Draw(rows=_blocks(key, scheme.length, rows=rows))
+    if (timeline := _timeline(problem)) is not None:
+        periods = _blocks(key, scheme.length, rows=timeline.periods)
+        return Draw(frequency=counted(periods, timeline.periods)[timeline.places], periods=periods)
+    if scheme.unit.startswith("wild"):
+        signs = _signs(key, count=rows)
+        return Draw(signs=signs if codes is None else signs[codes])
+    if scheme.can_pick_rows and needs_rows(problem):
+        if scheme.members is None:
+            return Draw(rows=_picks(key, count=rows))
+        count, size = scheme.members.shape
+        return Draw(
+            rows=xp.asarray(scheme.members)[_picks(key, count=count)].ravel(),
+            numbers=np.arange(count).repeat(size),
+        )
+    count = rows if codes is None else scheme.length
+    frequency = _frequencies(key, count, most=rows if is_traced(count) else count)
+    return Draw(frequency=frequency if codes is None else frequency[codes])
+
+
+@evaluation
+def _signs(key: Array, count: int) -> Array:
+    return jax.random.rademacher(key, (count,), real())
+
+
+@evaluation
+def _picks(key: Array, count: int) -> Array:
+    return jax.random.randint(key, (count,), 0, count)
 
 
 @evaluation

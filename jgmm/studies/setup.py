@@ -62,7 +62,8 @@ class Setup:
         args: Any,
         weights: Any,
         collect: Any,
-        missing: str = "raise",
+        missing: str,
+        is_of_old: bool,
         renews_shocks: bool = True,
     ) -> None:
         check_choice("missing", missing, MISSING)
@@ -71,14 +72,14 @@ class Setup:
         self.key, self.arguments, self._collect = key, Arguments.of(args), collect
         self.args, self._renews_shocks = self.arguments.unpack(), renews_shocks
         self._call = Call(args=self.args, weights=copy.deepcopy(weights), missing=missing)
-        self.missing = missing
+        self.missing, self._is_of_old = missing, is_of_old
         self._frozen: dict[Model, Model] = {}
 
     def frozen(self, models: Estimators) -> Estimators:
         """A model that serves several cells traces its functions once for them all."""
         for each in models.values():
             if isinstance(each, Model) and each not in self._frozen:
-                self._frozen[each] = each._frozen()
+                self._frozen[each] = (each._of_old() if self._is_of_old else each)._frozen()
         return {name: self._frozen[x] if isinstance(x, Model) else x for name, x in models.items()}
 
     def _pose(self, model: Model, data: Any, number: Any, is_strict: bool) -> Posed:

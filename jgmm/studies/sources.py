@@ -16,12 +16,12 @@ from jgmm.execution.tracing.advice import explained
 from jgmm.execution.tracing.fingerprints import UNKNOWN
 from jgmm.execution.tracing.numbers import with_numbers_lifted
 from jgmm.execution.tracing.staging import Staged, stage
+from jgmm.inputs.arguments import required
 from jgmm.inputs.keys import stream
 from jgmm.inputs.parameters import Layout
 from jgmm.inputs.structure import flatten
 from jgmm.inputs.table import DataTable, columns_of
 from jgmm.models.matching.smm import SMM
-from jgmm.studies.design import required
 from jgmm.studies.truths import TO_DESIGN, Truths
 
 # From the replication's own key and the true values, to one data set.

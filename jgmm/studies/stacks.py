@@ -79,9 +79,7 @@ class Stack:
 
 def stacks_of(given: Any, models: Sequence[Model], truths: Truths) -> list[Stack]:
     """The one with the most data sets comes first."""
-    labels = {
-        x for model in models for some in model._groupings for x in some if isinstance(x, str)
-    }
+    labels = {name for model in models for name in model._label_columns}
     if not (isinstance(given, list) and given):
         table = DataTable(given)
         counts = {name: len(table.arrays[name]) for name in table.numeric}

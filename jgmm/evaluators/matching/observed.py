@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, Self, cast
 
 import jax
@@ -12,110 +12,26 @@ from jax import Array, lax
 
 from jgmm.covariance.covariance import Covariance, LongRun
 from jgmm.covariance.sample import Sample, moving_blocks
-from jgmm.errors import InputError, UnknownNameError, quoted, suggestion
 from jgmm.evaluators.staged import DataFunction
 from jgmm.execution.compilation import evaluation
 from jgmm.execution.derivatives import Point, linearized
 from jgmm.execution.driver import counted, xp
 from jgmm.execution.machine import require_memory
 from jgmm.execution.precision import real
-from jgmm.execution.pytrees import is_traced, pytree
+from jgmm.execution.pytrees import pytree, static
 from jgmm.execution.tracing.staging import Staged
 from jgmm.inputs.arguments import Arguments
-from jgmm.inputs.columns import as_array, kind_of
 from jgmm.inputs.keys import stream
-from jgmm.inputs.matrices import (
-    is_asymmetric,
-    labels_of,
-    order_by_labels,
-    require_size,
-    root_of,
-    square_matrix,
-)
-from jgmm.inputs.rows import has_missing
-from jgmm.inputs.structure import named_vector
+from jgmm.inputs.structure import in_order
 
 _RESAMPLED_NUMBERS = 2**16  # rows in one batch of resamples, to stay in the cache; a judgement
 _RESAMPLE_COPIES = 4  # of their statistics that are alive at once; an estimate
 
 
-@pytree
-class GivenMoments:
-    values: Any
-    cov: Any
-
-    @classmethod
-    def of(cls, values: Any, cov: Any, names: tuple[str, ...], strict: bool) -> Self:
-        values = _as_series(values)
-        labels = _labels(values)
-        vector, order = _in_model_order(values, labels, names)
-        if strict and not is_traced(vector) and not np.isfinite(vector).all():
-            bad = np.array(names)[~np.isfinite(vector)]
-            raise InputError(f"The values of {quoted(bad)} are not finite. Give finite numbers.")
-        if cov is None:
-            return cls(values=vector.astype(real()), cov=None)
-        matrix = square_matrix(cov, "cov")
-        require_size(matrix, len(names), "cov")
-        own = order_by_labels(labels_of(cov), names, "cov")
-        if own is None and labels:  # the values' labels may place it, if the model's cannot
-            own = order_by_labels(labels_of(cov), tuple(labels[place] for place in order), "cov")
-        order = own or order
-        if strict:
-            root_of(matrix, "cov")
-        return cls(values=vector.astype(real()), cov=matrix[np.ix_(order, order)].astype(real()))
-
-    def is_unfit(self) -> Any:
-        """Whether a strict call would have refused these for their values."""
-        found = has_missing(jax.tree.leaves(self))
-        return found if self.cov is None else found | is_asymmetric(self.cov)
-
-    def statistics(self) -> Array:
-        return self.values
-
-    def omega(self, covariance: Covariance, key: Any) -> LongRun | None:
-        return None if self.cov is None else LongRun.of(self.cov)
-
-    def for_errors(self) -> Self:
-        return self
-
-
-def _as_series(values: Any) -> Any:
-    """A table with one row or one column, as `read_csv` gives it."""
-    if not hasattr(values, "columns") or 1 not in values.shape:
-        return values
-    if hasattr(values, "iloc"):
-        return values.iloc[:, 0] if len(values) > 1 else values.iloc[0]
-    return values if len(values) > 1 else {name: values[name][0] for name in values.columns}
-
-
-def _labels(values: Any) -> tuple[str, ...]:
-    index = values.index if hasattr(values, "iloc") else ()
-    return tuple(map(str, index)) if any(isinstance(each, str) for each in index) else ()
-
-
-def _in_model_order(
-    values: Any, labels: tuple[str, ...], names: tuple[str, ...]
-) -> tuple[Any, list[int]]:
-    """The values as a vector, and the place of each moment among those given."""
-    is_unnamed = all(name.partition("[")[0] in ("moment", "statistic") for name in names)
-    if (labels and not is_unnamed) or set(map(str, getattr(values, "keys", tuple)())) & set(names):
-        values = values if isinstance(values, Mapping) else values.to_dict()
-    if not isinstance(values, Mapping):
-        vector = as_array(values).ravel()
-        if kind_of(vector) == "text" or len(vector) != len(names):
-            raise InputError(
-                f"values has {len(vector)} entries, and the model has {len(names)} moments. Give "
-                "one number for each."
-            )
-        return vector, list(range(len(names)))
-    named = named_vector(values, "moment")
-    for name in named.names:
-        if name not in names:
-            raise UnknownNameError(f"The model has no moment {name!r}. {suggestion(name, names)}")
-    if absent := [name for name in names if name not in named.names]:
-        raise InputError(f"values lacks {quoted(absent)}. Give a number for each moment.")
-    order = [named.names.index(name) for name in names]
-    return (named.values if is_traced(named) else np.asarray(named.values))[np.array(order)], order
+def cut_to(array: Any, shape: tuple[int, ...]) -> Any:
+    """The last entries on each axis, which follow any burn-in."""
+    cuts = [slice(-size, None) for size in shape] + [-1] * (array.ndim - len(shape))
+    return array if array.shape == shape else array[tuple(cuts)]
 
 
 def _resampled_rows(key: Any, index: Any, count: int, length: int) -> Array:
@@ -129,11 +45,11 @@ class Finish:
     staged: Staged
 
     @property
-    def size(self) -> int:
-        return self.staged.output.size
+    def names(self) -> tuple[str, ...]:
+        return self.staged.output.names
 
     def __call__(self, means: Array) -> Array:
-        return self.staged(means)
+        return self.staged(means).values
 
     def slopes(self, means: Array, errors: Array) -> Array:
         return linearized(self.staged, Point(values=means, moving=tuple(range(len(means)))))[1]
@@ -147,6 +63,10 @@ class ObservedData:
     finish: Finish | None
     columns: dict[str, Any]
     sample: Sample  # of the terms
+    names: tuple[str, ...] = static()  # of the statistics, in the model's order
+    is_pairwise: bool = static(False)  # whether a term that is NaN is left out of its mean
+    known: Any = None  # Omega, where only the host can resample
+    se_known: Any = None
 
     def matches(self, simulated: dict[str, Any]) -> bool:
         return all(
@@ -155,11 +75,24 @@ class ObservedData:
         )
 
     def with_columns(self, simulated: dict[str, Any]) -> Self:
-        """Simulated data, with the real data's missing values, weights and clusters."""
-        return dataclasses.replace(self, columns={name: simulated[name] for name in self.columns})
+        """Simulated data, with the real data's shapes, missing values, weights and clusters."""
+        columns = {name: cut_to(simulated[name], x.shape) for name, x in self.columns.items()}
+        return dataclasses.replace(self, columns=columns)
 
     def _output(self, columns: Any) -> Array:
-        return jax.tree.leaves(self.function(real()(0), columns, Arguments.of(())))[0]
+        found = self.function(real()(0), columns, Arguments.of(()))
+        if self.finish is None:
+            return in_order(found, self.names, "The statistics")
+        if not self.is_pairwise:
+            return found[0]
+        # These have the means of the terms that exist, and each row's influence on those means.
+        exists = ~xp.isnan(found[0])
+        series, shares = (
+            xp.where(exists, found[0], 0),
+            self._mean(exists.astype(real()), self.sample)[:, None],
+        )
+        means = self._mean(series, self.sample)[:, None] / shares
+        return means + exists * (series - means) / shares
 
     def _mean(self, series: Array, sample: Sample) -> Array:
         shares = sample.normalized().multipliers
@@ -170,11 +103,12 @@ class ObservedData:
         return output if self.finish is None else self.finish(self._mean(output, self.sample))
 
     def for_errors(self) -> Self:
-        sample = dataclasses.replace(self.sample, clusters=self.sample.se_clusters)
-        return dataclasses.replace(self, sample=sample)
+        return dataclasses.replace(self, sample=self.sample.for_errors(), known=self.se_known)
 
     def omega(self, covariance: Covariance, key: Any) -> LongRun | None:
-        return covariance._of_statistics(self, key)
+        return (
+            covariance._of_statistics(self, key) if self.known is None else LongRun.of(self.known)
+        )
 
     def delta_method(self, covariance: Covariance) -> LongRun:
         """For a function f of means it is F S F' / n, with F the Jacobian of f."""
@@ -190,11 +124,11 @@ class ObservedData:
         require_memory(needed, f"The statistics of {count:,} resamples", "Use fewer.", on_host=True)
         if self.function.traces:
             return self._in_batches(key, count=count, length=block_length)
-        one, sizes = self._of_rows(), {"count": self.sample.rows, "length": block_length}
+        one, sizes = self.of_rows(), {"count": self.sample.rows, "length": block_length}
         rows: Any = functools.partial(evaluation(_resampled_rows), key, **sizes)
         return cast(Array, np.array([one(rows(np.int32(index))) for index in range(count)]))
 
-    def _of_rows(self) -> Callable[[Array], Array]:
+    def of_rows(self) -> Callable[[Array], Array]:
         """The statistics of a resample, from its row numbers."""
         if (finish := self.finish) is None:
             return lambda rows: self._output(jax.tree.map(lambda each: each[rows], self.columns))
@@ -209,7 +143,7 @@ class ObservedData:
 
     @evaluation
     def _in_batches(self, key: Any, count: int, length: int) -> Array:
-        sample, of_rows = self.sample, self._of_rows()
+        sample, of_rows = self.sample, self.of_rows()
 
         def one(index: Array) -> Array:
             return of_rows(_resampled_rows(key, index, sample.rows, length))

@@ -8,9 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jgmm.errors import UsageError, quoted
+from jgmm.errors import UsageError
 from jgmm.evaluators.kinds import Kinds, in_fewest_other_types
 from jgmm.evaluators.matching import markov
+from jgmm.evaluators.matching.frames import is_frame, with_kinds
 from jgmm.evaluators.matching.markov import Averages, Markov
 from jgmm.evaluators.matching.shocks import Stream
 from jgmm.evaluators.matching.simulators import (
@@ -21,19 +22,20 @@ from jgmm.evaluators.matching.simulators import (
     has_names,
     named_statistics,
 )
-from jgmm.evaluators.plain import Calls, copied, is_repeated
+from jgmm.evaluators.plain import Calls, RejectedError, copied, is_repeated
 from jgmm.evaluators.plain_data import as_kind, first_call, plain_column, read_columns
 from jgmm.execution.derivatives import Point
-from jgmm.execution.precision import epsilon, rounding_margin
+from jgmm.execution.precision import epsilon, real, rounding_margin
 from jgmm.execution.pytrees import specimen
 from jgmm.execution.sharing.executors import Shipment
 from jgmm.inputs.arguments import Arguments
 from jgmm.inputs.columns import as_array, kind_of
 from jgmm.inputs.parameters import Layout
-from jgmm.inputs.structure import Named, flatten
+from jgmm.inputs.structure import Named, flatten, in_order
 from jgmm.inputs.table import DataTable, Row
 from jgmm.solvers.criterion import typical_size
 
+_ROLE = "The statistics"
 # All are judgements.
 _STEP_POWER = 0.25  # of a central difference, in standard errors of a mean: 1e-4 in float64
 _SENT_BYTES = 2**24  # of shocks in one call to a worker
@@ -52,9 +54,11 @@ def _periods(tree: Any, what: str) -> list[Any]:
 
 
 def simulated(simulate: Any, params: Any, shocks: Any, args: tuple[Any, ...]) -> Any:
-    """One data set, as arrays."""
+    """One data set, as arrays or as the DataFrame that it is."""
     if not isinstance(simulate, Markov):
-        columns, structure = by_column(simulate(params, shocks, *args))
+        if is_frame(data := simulate(params, shocks, *args)):
+            return data.copy()
+        columns, structure = by_column(data)
         return structure.build((plain_column(as_array(x)) for x in columns.values()), Row)
     markov.require_periods(simulate, shocks)
     initial, path = simulate.initial, []
@@ -95,22 +99,35 @@ class _Simulation:
     statistics: Any
     kinds: tuple[str, ...] | None = None  # until the first call has chosen them
     stored: Any = None
+    as_array: bool = False  # for statistics that read a DataFrame by position
 
     def __call__(self, params: Any, args: Any, draws: Any = None, keeps_data: bool = False) -> Any:
         def one(shocks: Any) -> Any:
-            columns, structure = by_column(
-                simulated(self.simulate, params(), copied(shocks), args())
-            )
+            data = simulated(self.simulate, params(), copied(shocks), args())
+            data = data.to_numpy() if self.as_array else data
+            frame = data if is_frame(data) and not isinstance(self.statistics, Averages) else None
+            leaves, structure = by_column(data)
+            columns = {name: np.asarray(as_array(each)) for name, each in leaves.items()}
+            if frame is not None:
+                columns = {name: x for name, x in columns.items() if kind_of(x) != "text"}
 
             def attempt(kinds: tuple[str, ...]) -> Named:
-                data = structure.build(map(as_kind, columns.values(), kinds), Row)
-                return _statistics(self.statistics, data)
+                if frame is None:
+                    given = structure.build(map(as_kind, columns.values(), kinds), Row)
+                else:
+                    given = with_kinds(frame, columns, dict(zip(columns, kinds, strict=True)))
+                return _statistics(self.statistics, given)
 
             native = tuple(map(kind_of, columns.values()))
             found, kinds = in_fewest_other_types(
                 attempt, native, lambda _: [True] * len(native), self.kinds, Exception
             )
-            return found, columns if keeps_data else None, kinds
+            return (
+                found,
+                columns if keeps_data else None,
+                kinds,
+                None if frame is not None else structure,
+            )
 
         return [[one(shocks) for shocks in twins] for twins in draws or self.stored]
 
@@ -124,17 +141,32 @@ class PlainSimulator:
     def __init__(
         self, calls: Calls, simulate: Any, statistics: Any, values: Any, draw: Any
     ) -> None:
-        trial = calls.shipment(_Simulation(simulate, statistics))
-        (first, columns, kinds), again = calls.run(
-            trial, values, [[draw, draw]], True, is_here=True
-        )[0]
-        self.calls, self.work = calls, _Simulation(simulate, statistics, kinds)
+        def tried(work: _Simulation) -> Any:
+            return work, *calls.run(
+                calls.shipment(work), values, [[draw, draw]], True, is_here=True
+            )[0]
+
+        try:
+            found = tried(_Simulation(simulate, statistics))
+        except Exception as error:
+            if (
+                not isinstance(error, LookupError | TypeError)
+                and "Index" not in type(error).__name__
+            ):
+                raise
+            try:
+                found = tried(_Simulation(simulate, statistics, as_array=True))
+            except Exception:
+                raise error from None
+        work, (first, columns, kinds, self.structure), again = found
+        self.is_frame = self.structure is None
+        self.calls, self.work = calls, dataclasses.replace(work, kinds=kinds)
         self.shipment, self.has_varied = calls.shipment(self.work), False
         self.names, self.kinds = first.names, tuple(zip(columns, kinds, strict=True))
         self.columns = {name: specimen(each.shape, each.dtype) for name, each in columns.items()}
         self.has_names = has_names(self.columns)
         self.numbers_per_draw = max(each.size for each in columns.values())
-        if not is_repeated(first.values, again[0].values):
+        if not is_repeated(first.values, in_order(again[0], self.names, _ROLE)):
             raise UsageError(
                 "The simulate function, or the statistics, gives other numbers each time it runs "
                 "on the same shocks, as when it draws its own or changes the solution in place. "
@@ -150,8 +182,8 @@ class PlainSimulator:
 
     def new_sample(self, stream: Stream, index: Any, point: Point, arguments: Arguments) -> Any:
         draws = [stream.twins(index)[:1]]
-        named, columns, _ = self.calls.run(self.shipment, point.values, draws, True)[0][0]
-        return named.values, columns
+        named, columns, *_ = self.calls.run(self.shipment, point.values, draws, True)[0][0]
+        return in_order(named, self.names, _ROLE), columns
 
 
 class _PlainDraws:
@@ -183,31 +215,30 @@ class _PlainDraws:
         parts = [some(0), *calls.pool.at_each(some, range(size, count, size))]
         return [draw for part in parts for draw in part]
 
-    def _checked(self, named: Named) -> Any:
-        if named.names != (names := self._simulator.names):
-            raise UsageError(
-                f"The statistics were {quoted(names)}, and are now {quoted(named.names)}. Return "
-                "the same ones for every sample, with NaN for one that does not exist."
-            )
-        return named.values
-
     def _by_draw(self, found: list[Any]) -> np.ndarray:
-        return np.array([[self._checked(each[0]) for each in twins] for twins in found])
+        names = self._simulator.names
+        return np.array([[in_order(each[0], names, _ROLE) for each in twins] for twins in found])
 
     def mean(self, function: Samples, point: Point, has_slopes: bool = False) -> Any:
         simulator, values = self._simulator, point.values
-        statistics = self._by_draw(
-            simulator.calls.recalled(self._with_draws, values)
-            if self._stores
-            else self._run(values, self._count)
-        )
+        try:
+            statistics = self._by_draw(
+                simulator.calls.recalled(self._with_draws, values)
+                if self._stores
+                else self._run(values, self._count)
+            )
+        except RejectedError:
+            return np.full(len(simulator.names), np.nan, real())
         simulator.has_varied |= self._count == 1 or bool(np.ptp(statistics, axis=0).any())
         if not simulator.has_varied:
             raise UsageError(UNUSED_SHOCKS)
         return statistics.mean(axis=(0, 1))
 
     def map(self, function: Samples, point: Point, count: int) -> Any:
-        found = self._run(point.values, count, function.with_missing is not None)
+        try:
+            found = self._run(point.values, count, function.with_missing is not None)
+        except RejectedError:
+            return np.full((2, len(self._simulator.names), count), np.nan, real())
         statistics = self._by_draw(found)
         single = statistics[:, 0]
         if (observed := function.with_missing) is not None:
@@ -238,7 +269,7 @@ class PlainFinish:
 
     def __init__(self, statistics: Averages, series: np.ndarray, layout: Layout) -> None:
         self._finish = functools.partial(_finished, statistics, layout)
-        self.size = len(self(np.nanmean(series, axis=1)))
+        self.names = self._finish(np.nanmean(series, axis=1)).names
 
     def __call__(self, means: Any) -> Any:
         return self._finish(means).values

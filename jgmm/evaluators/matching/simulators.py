@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Iterable
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -50,7 +50,9 @@ class DrawPlan:
     stores: bool
     length_ratio: float  # of a simulated sample to the data
     scales_omega: bool  # whether the data's Omega also measures the simulation's noise
-    copies_missing: bool  # whether a simulated Omega leaves out the windows that the data lack
+    copies_missing: bool  # whether a simulated Omega leaves out what the data lack
+    starts_at_omega: bool  # whether the data's Omega, if they give one, is the first weight
+    is_measured: bool  # whether the shapes say nothing of the simulation's noise
 
 
 def named_statistics(output: Any) -> Named:
@@ -70,6 +72,9 @@ class Simulator:
 
     whole: Staged
     kinds: tuple[tuple[str, str], ...] = static()  # in which the statistics get each column
+    structure: Structure = static()  # of a simulated data set
+
+    is_frame: ClassVar[bool] = False
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -165,7 +170,7 @@ class StreamedSimulator(Simulator):
         means = jnp.concatenate([each.reshape(-1, lanes) for each in totals]) / (
             periods - self.skipped
         )
-        return jax.vmap(self.finish, -1, -1)(means)
+        return jax.vmap(self.finish, -1, -1)(means).values
 
 
 @pytree
@@ -211,7 +216,7 @@ def _as_kinds(leaves: Iterable[Any], kinds: Iterable[str]) -> list[Any]:
 def stage_simulator(
     simulate: Any, statistics: Any, layout: Layout, values: Any, shocks: Any, arguments: Arguments
 ) -> Simulator:
-    chosen: dict[str, str] = {}
+    chosen, structures = dict[str, str](), list[Structure]()
 
     def whole(values: Array, shocks: Any, arguments: Arguments) -> Any:
         with explained("The simulate function", _SIMULATE):
@@ -227,6 +232,7 @@ def stage_simulator(
         native = tuple(map(kind_of, columns.values()))
         found, kinds = in_fewest_other_types(attempt, native, lambda _: [True] * len(native))
         chosen.update(zip(columns, kinds, strict=True))
+        structures.append(structure)
         return found, columns
 
     staged = stage(whole, values, shocks, arguments)
@@ -234,7 +240,7 @@ def stage_simulator(
     if not any(staged.program.reads[staged.program.first :][: len(jax.tree.leaves(shocks))]):
         raise UsageError(UNUSED_SHOCKS)
     if not (isinstance(simulate, Markov) and isinstance(statistics, Averages)):
-        return Simulator(whole=staged, kinds=kinds)
+        return Simulator(whole=staged, kinds=kinds, structure=structures[0])
     shock = jax.tree.map(lambda each: specimen(each.shape[1:], each.dtype), shocks)
     shapes = (
         jax.tree.structure(shock),
@@ -256,6 +262,7 @@ def stage_simulator(
     return StreamedSimulator(
         whole=staged,
         kinds=kinds,
+        structure=structures[0],
         begin=begin,
         advance=advance,
         finish=stage_finish(statistics, terms),
@@ -264,8 +271,8 @@ def stage_simulator(
 
 
 def stage_finish(statistics: Averages, terms: Layout) -> Staged:
-    def finish(means: Array) -> Array:
-        return named_statistics(markov.finish(statistics, terms, means)).values
+    def finish(means: Array) -> Named:
+        return named_statistics(markov.finish(statistics, terms, means))
 
     return stage(finish, specimen((len(terms.names),), real()))
 

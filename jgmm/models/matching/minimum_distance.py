@@ -1,7 +1,7 @@
 """Match moments that the model gives in closed form."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Unpack
 
 from jgmm.covariance.covariance import Given
@@ -13,14 +13,20 @@ from jgmm.errors import (
     suggests_options,
 )
 from jgmm.estimation.matching_problems import DistanceProblem
-from jgmm.evaluators.matching.observed import GivenMoments
+from jgmm.evaluators.matching.given import GivenMoments
 from jgmm.execution.precision import require_precision
-from jgmm.inputs.parameters import ParameterSpace
+from jgmm.inputs.space import ParameterSpace
 from jgmm.inputs.structure import Named, named_vector
 from jgmm.inputs.table import DataTable
-from jgmm.models.matching.options import matching_settings
+from jgmm.models.matching.moments import values_and_cov
+from jgmm.models.matching.options import (
+    Targets,
+    checked_targets,
+    matching_settings,
+    with_errors_alone,
+)
 from jgmm.models.model import Model, estimate_posed
-from jgmm.models.options import Options, of_settings, spelled_out
+from jgmm.models.options import Options, of_settings, of_space, spelled_out
 from jgmm.models.posed import Call, Posed, pose
 from jgmm.results.estimate import Estimate
 from jgmm.results.result import Result
@@ -35,6 +41,7 @@ class MinimumDistance(Model):
     """
 
     _model_moments: Callable[..., Any]
+    _targets: tuple[str, ...] | None = None
 
     @spelled_out
     def __init__(
@@ -44,6 +51,8 @@ class MinimumDistance(Model):
         *,
         solve_model: Callable[..., Any] | None = None,
         jit: bool = True,
+        reject: Any = (),
+        targets: Sequence[str] | None = None,
         **options: Unpack[Options],
     ) -> None:
         require_callable(model_moments, "model_moments")
@@ -59,13 +68,15 @@ class MinimumDistance(Model):
             jit=jit,
             **of_settings(options),
         )
-        space = ParameterSpace.of(start, options["bounds"], options["fixed"])
+        space = ParameterSpace.of(start, *of_space(options))
         self._configure(
             settings,
             options["initial_weight"],
             model_moments=model_moments,
             space=space,
             solve_model=solve_model,
+            reject=reject,
+            targets=checked_targets(targets),
             jit=jit,
         )
 
@@ -81,6 +92,7 @@ class MinimumDistance(Model):
         values: Any,
         cov: Any = None,
         *,
+        std_errors: Any = None,
         start: Any = None,
         args: tuple[Any, ...] = (),
         progress: bool | None = None,
@@ -90,21 +102,36 @@ class MinimumDistance(Model):
         """Fit to `values`, an array or a dict by name, whose sampling covariance is `cov`.
 
         `cov` is in the order of `values`, or a DataFrame labelled by name. Without it there is no
-        optimal weight and no standard error. The other options are those of `GMM.fit`.
+        optimal weight and no standard error. If only `std_errors` are known, the weight is diagonal
+        and the errors are the worst case. `values` may also be what `moments_of` returns, or a list
+        of those. The other options are those of `GMM.fit`.
         Example: `model.fit_moments([0.3, 1.2], np.diag([0.01, 0.04]))`.
         """
         require_precision()
         call = Call(start, args, missing="raise")
-        pose_on = functools.partial(self._pose, (values, cov))
-        return self._fit(pose_on, call, progress, checkpoint, workers)
+        return self._fit(
+            lambda model, call: model._pose_moments(values, cov, std_errors, call),
+            call,
+            progress,
+            checkpoint,
+            workers,
+        )
 
     @suggests_options
     def estimate_moments(
-        self, values: Any, cov: Any = None, *, start: Any = None, args: tuple[Any, ...] = ()
+        self,
+        values: Any,
+        cov: Any = None,
+        *,
+        std_errors: Any = None,
+        start: Any = None,
+        args: tuple[Any, ...] = (),
     ) -> Estimate:
         """`fit_moments` as a pure function. Example: `jax.vmap(model.estimate_moments)(v, c)`."""
         require_precision()
-        return estimate_posed(functools.partial(self._pose, (values, cov)), Call(start, args))
+        return estimate_posed(
+            functools.partial(self._pose_moments, values, cov, std_errors), Call(start, args)
+        )
 
     def _reads_labels(self, data: Any, table: DataTable) -> bool:
         return any(hasattr(each, "loc") or isinstance(each, Mapping) for each in data)
@@ -114,15 +141,26 @@ class MinimumDistance(Model):
             raise UsageError(
                 "MinimumDistance takes the pair (values, cov) as data, and no weights."
             )
+        return self._pose_moments(data[0], data[1], None, call)
+
+    def _pose_moments(self, values: Any, cov: Any, errors: Any, call: Call) -> Posed:
+        values, cov, _ = values_and_cov(values, cov, errors)
         binder = self._binder(call)
         function = binder.of_parameters(
             functools.partial(_named_moments, self._model_moments),
             "The model_moments function",
             "It receives the parameters, and returns the moments.",
         )
-        observed = GivenMoments.of(data[0], data[1], function.names, call.is_strict)
+        targets = Targets.among(function.names, self._targets)
+        observed = GivenMoments.of(
+            values, cov, errors, function.names, targets.names, call.is_strict
+        )
+        model = (
+            self if errors is None else self._replace(settings=with_errors_alone(self._settings))
+        )
         problem = DistanceProblem(
-            **self._common(function.names, call, binder.evaluator),
+            **model._common(targets.names, call, binder.evaluator, (values, cov)),
+            kept=targets.kept,
             observed=observed,
             function=function,
             has_covariance=observed.cov is not None,
@@ -139,9 +177,10 @@ class MinimumDistance(Model):
             call,
             model="Minimum distance",
             traces=function.traces,
-            covariance="given" if problem.has_covariance else lacking,
+            untargeted=targets.others,
+            covariance=str(problem.settings.covariance) if problem.has_covariance else lacking,
             terms=None,
-            is_unfit=None if call.is_strict else observed.is_unfit(),
+            is_unfit=None if call.is_strict else observed.is_unfit(targets.kept),
             n_obs=None,
         )
 

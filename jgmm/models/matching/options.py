@@ -1,9 +1,17 @@
 """The options that apply to a model without rows."""
 
-from typing import Any
+import dataclasses
+from typing import Any, NamedTuple
 
-from jgmm.errors import NotApplicableError
+from jgmm.covariance.bootstrap import Bootstrap
+from jgmm.covariance.cluster import Cluster
+from jgmm.covariance.covariance import STATISTICS, TERMS, Covariance, WorstCase, checked_covariance
+from jgmm.covariance.hac import HAC
+from jgmm.covariance.robust import Robust
+from jgmm.errors import InputError, NotApplicableError, UnknownNameError, suggestion
 from jgmm.estimation.settings import Settings
+from jgmm.evaluators.matching.markov import Averages
+from jgmm.inputs.names import covered_by
 
 
 def matching_settings(model: str, **options: Any) -> Settings:
@@ -19,3 +27,58 @@ def matching_settings(model: str, **options: Any) -> Settings:
             'se="sandwich".'
         )
     return settings
+
+
+def for_statistics(option: str, given: Any, statistics: Any) -> Covariance:
+    covariance: Any = checked_covariance(option, given, STATISTICS, TERMS)
+    if covariance._needs == STATISTICS:
+        return covariance
+    if isinstance(statistics, Averages):
+        # The terms do not average zero, so Omega is always taken about their mean.
+        return dataclasses.replace(covariance, center=True)
+    if isinstance(covariance, Cluster) and covariance.second is None:
+        return Bootstrap(cluster=covariance.column)
+    way = {Robust: ", or use jgmm.Bootstrap()", HAC: ", or use jgmm.Bootstrap(block_length=...)"}
+    raise NotApplicableError(
+        f"{option}={type(given).__name__}(...) needs each period's terms. Write the statistics "
+        f"as jgmm.Averages{way.get(type(given), '') * (not covariance._groupings)}."
+    )
+
+
+def with_errors_alone(settings: Settings) -> Settings:
+    """For statistics whose correlations are unknown."""
+    if settings.method == "cue" or settings.se != "sandwich":
+        raise NotApplicableError(
+            "std_errors gives a diagonal weight and worst-case errors. Leave out method and se."
+        )
+    weighting = settings.weighting if settings.is_one_step else "diagonal"
+    return dataclasses.replace(settings, covariance=WorstCase(), weighting=weighting)
+
+
+def checked_targets(given: Any) -> tuple[str, ...] | None:
+    if given is None:
+        return None
+    if not (names := (given,) if isinstance(given, str) else tuple(given)):
+        raise InputError("targets is empty. Name the statistics to match, or leave it out.")
+    return tuple(map(str, names))
+
+
+class Targets(NamedTuple):
+    kept: tuple[int, ...] | None  # their places among all statistics, unless they are all
+    names: tuple[str, ...]
+    others: tuple[str, ...]
+
+    @classmethod
+    def among(cls, names: tuple[str, ...], given: tuple[str, ...] | None) -> "Targets":
+        places = set(range(len(names))) if given is None else set()
+        for name in given or ():
+            if not (found := covered_by(name, names)):
+                raise UnknownNameError(
+                    f"targets names {name!r}, which is no statistic. {suggestion(name, names)}"
+                )
+            places.update(found)
+        kept, others = (
+            tuple(sorted(places)),
+            tuple(x for i, x in enumerate(names) if i not in places),
+        )
+        return cls(kept if others else None, tuple(names[i] for i in kept), others)

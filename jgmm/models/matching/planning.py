@@ -12,7 +12,7 @@ from jgmm.evaluators.matching.simulators import DrawPlan, Simulator
 from jgmm.execution.machine import require_memory
 from jgmm.execution.sharing.blocks import Cost, with_slopes
 from jgmm.execution.sharing.draws import can_store, most_lanes
-from jgmm.inputs.parameters import ParameterSpace
+from jgmm.inputs.space import ParameterSpace
 from jgmm.models.matching.reading import Reading
 
 _MOST_DRAWS = 10**9  # a round number within the int32 that numbers them
@@ -83,9 +83,11 @@ class Drawing:
     ) -> DrawPlan:
         moments, scales_omega = (
             len(simulator.names),
-            not (self.antithetic or is_weighted or reading.has_missing),
+            not (self.antithetic or is_weighted or reading.has_missing or reading.is_measured),
         )
         enough = max(_FEWEST_SAMPLES, math.ceil(_SAMPLES_FACTOR * moments**_SAMPLES_POWER))
+        if reading.is_measured and not simulates_omega:  # they give only the smaller part of S
+            enough = _FEWEST_SAMPLES
         samples = self.covariance_draws or enough
         samples = samples if simulates_omega or not scales_omega else 0
         if samples == 1:
@@ -118,10 +120,15 @@ class Drawing:
             stores=can_store(total) if self.stores is None else bool(self.stores),
             length_ratio=reading.length_ratio,
             scales_omega=scales_omega,
-            copies_missing=reading.has_missing and simulates_omega,
+            copies_missing=(reading.has_missing or reading.like_data is not None)
+            and simulates_omega,
+            starts_at_omega=scales_omega or reading.is_measured,
+            is_measured=reading.is_measured,
         )
 
     def describe(self, plan: DrawPlan) -> str:
         count = f"{plan.draws:,} antithetic pair(s)" if self.antithetic else f"{plan.draws:,}"
+        if plan.is_measured:
+            return f"{count}, whose noise is measured from {plan.covariance_draws:,} samples"
         times = "" if plan.length_ratio == 1 else f"{plan.length_ratio:.4g} times "
         return f"{count}, each {times}as long as the data"

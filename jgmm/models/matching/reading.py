@@ -1,28 +1,33 @@
 """Read the data of an SMM fit."""
 
-import operator
-from typing import Any, NamedTuple
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple, cast
 
+import jax
 import numpy as np
 
+from jgmm.covariance.bootstrap import Bootstrap
+from jgmm.covariance.covariance import Covariance, Custom
 from jgmm.covariance.sample import Sample
 from jgmm.errors import InputError, NotApplicableError, check_count, quoted
 from jgmm.evaluators.binding import Binder
 from jgmm.evaluators.kinds import Kinds
+from jgmm.evaluators.matching.frames import ROW
 from jgmm.evaluators.matching.markov import Averages
 from jgmm.evaluators.matching.observed import ObservedData
 from jgmm.evaluators.matching.simulators import Simulator
+from jgmm.execution.driver import hosting, require_host
 from jgmm.execution.precision import real
-from jgmm.inputs.columns import group_codes
+from jgmm.inputs.columns import kind_of
+from jgmm.inputs.keys import stream
 from jgmm.inputs.rows import Gathered, gather_rows
-from jgmm.inputs.table import DataTable
-from jgmm.models.model import Model
+from jgmm.inputs.structure import in_order
+from jgmm.inputs.table import DataTable, count_rows
+from jgmm.models.matching.lengths import GUESSED, Length, length_of
+from jgmm.models.matching.surveys import resampled_omega
 from jgmm.models.posed import Call
-
-_GUESSED = (
-    "jgmm takes a simulated sample to hold {:.4g} times as much as the data, going by {}. That "
-    "scales every standard error and J, so state it with SMM(..., length_ratio=...)."
-)
+from jgmm.models.samples import sample_of
 
 
 class Reading(NamedTuple):
@@ -34,6 +39,129 @@ class Reading(NamedTuple):
     notes: tuple[str, ...] = ()
     has_missing: bool = False  # that stay in place
     is_unfit: Any = None
+    is_measured: bool = False  # whether draws, and not the ratio, give the simulation's noise
+    like_data: Any = None
+
+
+def observe(
+    table: DataTable,
+    statistics: Any,
+    kinds: Kinds,
+    binder: Binder,
+    covariances: Sequence[Covariance],
+    call: Call,
+    key: Any,
+    names: tuple[str, ...] | None = None,
+) -> Reading:
+    """`covariances` have their labels. The statistics take the order of any `names`."""
+    is_mean, simulates_omega = (
+        isinstance(statistics, Averages),
+        any(x._is_simulated for x in covariances),
+    )
+    if call.weights is not None and (not is_mean or simulates_omega):
+        raise NotApplicableError(
+            "Sampling weights need statistics written as jgmm.Averages, and a covariance taken "
+            "from the data, such as jgmm.Robust(). Or read them as a column in the statistics."
+        )
+    if (is_pairwise := call.missing == "pairwise") and simulates_omega:
+        raise NotApplicableError(
+            'missing="pairwise" needs a covariance from the data, as jgmm.Bootstrap(), since '
+            "simulated samples lack their gaps."
+        )
+    if kinds.is_frame:
+        table = table.with_columns({ROW: np.arange(count_rows(table.arrays))})
+    function, finish = binder.statistics(statistics, table, kinds)
+    notes = table.time_order_notes(any(each._is_serial for each in covariances))
+    notes += table.rounding_notes(name for name, dtype in function.columns if dtype == real())
+    rows = gather_rows(
+        table,
+        function.columns,
+        groupings=[each._groupings for each in covariances],
+        weights=call.weights,
+        missing=call.missing,
+        keep_places=is_mean,
+    )
+    table = table if rows.positions is None else table.at_rows(rows.positions)
+    if rows.dropped and not is_mean:
+        function, _ = binder.statistics(statistics, table, kinds)
+    own = finish.names if finish else function.output.names
+    if names is not None and sorted(own) != sorted(names):
+        raise InputError(
+            f"The data give {len(own)} statistics ({quoted(own)}) and a simulated sample "
+            f"{len(names)} ({quoted(names)}). Simulate data of the same form as the real ones."
+        )
+    sample = _windows(
+        rows, statistics.lags if is_mean else 0, covariances, table, is_mean and function
+    )
+    observed = ObservedData(
+        function=function,
+        finish=finish,
+        columns=rows.columns,
+        sample=sample,
+        names=names or own,
+        is_pairwise=is_pairwise and is_mean,
+    )
+    for field, covariance in zip(("known", "se_known"), covariances, strict=False):
+        if isinstance(covariance, Bootstrap) and covariance._groupings:
+            source = observed if field == "known" else observed.for_errors()
+            omega = _survey_omega(source, statistics, table, kinds, binder, covariance, key)
+            observed = dataclasses.replace(observed, **cast(Any, {field: omega.astype(real())}))
+    return Reading(
+        observed,
+        1.0,
+        rows.length - is_mean * rows.dropped,
+        rows.dropped,
+        covariances[0]._independent_terms(sample),
+        tuple(notes),
+        sample.n < sample.rows,
+        rows.is_unfit,
+        is_measured=is_pairwise,
+    )
+
+
+def _survey_omega(
+    observed: ObservedData,
+    statistics: Any,
+    table: DataTable,
+    kinds: Kinds,
+    binder: Binder,
+    covariance: Bootstrap,
+    key: Any,
+) -> np.ndarray:
+    require_host(
+        "Resamples of clusters differ in length, so they cannot be drawn under jit, vmap or grad. "
+        "Call the fit outside them, or write the statistics as jgmm.Averages."
+    )
+    by_length: dict[int, Any] = {}
+
+    def of_rows(rows: np.ndarray, numbers: np.ndarray) -> Any:
+        drawn = table.at_rows(rows)
+        if isinstance(name := covariance.cluster, str):
+            is_text = kind_of(table.arrays[name]) == "text"
+            drawn.arrays[name] = numbers.astype(str).astype(object) if is_text else numbers
+            drawn.categories = {key: x for key, x in table.categories.items() if key != name}
+        if not observed.function.traces:  # which is called as it is bound
+            return in_order(
+                binder.statistics(statistics, drawn, kinds)[0].output,
+                observed.names,
+                "The statistics",
+            )
+        if len(rows) not in by_length:
+            by_length[len(rows)] = binder.statistics(statistics, drawn, kinds)[0]
+        columns = {
+            name: np.asarray(drawn.arrays[name], x.dtype) for name, x in observed.columns.items()
+        }
+        return dataclasses.replace(
+            observed, function=by_length[len(rows)], columns=columns
+        ).statistics()
+
+    with hosting():
+        of_windows = observed.of_rows() if observed.finish else None
+        sample, key = observed.sample, jax.random.key_data(stream(key, "resamples", 0))
+        one = (lambda rows, _: of_windows(rows)) if of_windows else of_rows
+        return resampled_omega(
+            one, sample.clusters[0], sample.context, covariance.replications, key
+        )
 
 
 def read_data(
@@ -41,25 +169,23 @@ def read_data(
     statistics: Any,
     simulator: Simulator,
     binder: Binder,
-    model: Model,
+    covariances: Sequence[Covariance],
     call: Call,
     ratio: float | None,
+    key: Any,
 ) -> Reading:
-    settings, kinds = model._settings, Kinds(simulator.kinds)
-    table, is_mean = (
-        DataTable(data).in_order_of(simulator.columns),
-        isinstance(statistics, Averages),
-    )
-    if call.weights is not None and (not is_mean or settings.simulates_omega):
-        raise NotApplicableError(
-            "Sampling weights need statistics written as jgmm.Averages, and a covariance taken "
-            "from the data, such as jgmm.Robust()."
-        )
-
-    function, finish = binder.statistics(statistics, table, kinds)
-    notes = table.time_order_notes(settings.is_serial)
-    read = [name for name, _ in function.columns]
-    notes += table.rounding_notes(name for name, dtype in function.columns if dtype == real())
+    kinds, simulates_omega = Kinds(simulator.kinds), any(x._is_simulated for x in covariances)
+    kinds.is_frame = simulator.is_frame
+    if (
+        kinds.is_frame
+        and getattr(data, "shape", ())[1:] == (len(kinds),)
+        and not hasattr(data, "columns")
+    ):
+        data = dict(zip(kinds, data.T, strict=True))
+    table = DataTable(data).in_order_of(simulator.columns)
+    reading = observe(table, statistics, kinds, binder, covariances, call, key, simulator.names)
+    observed, notes = reading.observed, reading.notes
+    read = {name: each for name, each in observed.columns.items() if name != ROW}
     if (
         isinstance(table.schema.structure.node, str)
         and simulator.has_names
@@ -69,96 +195,70 @@ def read_data(
             f"The statistics read the data's columns {quoted(read)}, and a simulated sample has "
             f"{quoted(simulator.columns)}. Give both the same names."
         )
-    rows = gather_rows(
-        table,
-        function.columns,
-        groupings=model._groupings,
-        weights=call.weights,
-        missing=call.missing,
-        keep_places=is_mean,
-    )
-    n_obs = rows.length - is_mean * rows.dropped
-    if rows.dropped and not is_mean:
-        function, _ = binder.statistics(statistics, table.at_rows(rows.positions), kinds)
-        if simulator.may_lag:
-            notes.append(
-                f"{rows.dropped} row(s) with missing values were dropped and the rest joined up, "
-                "which is right only if rows are independent. For a time series, write the "
-                "statistics as jgmm.Averages, which keeps lags true."
-            )
-    count = finish.size if finish else len(function.output.names)
-    if count != len(simulator.names) or (not finish and function.output.names != simulator.names):
-        raise InputError(
-            f"The data give {count} statistics and a simulated sample {len(simulator.names)} "
-            f"({quoted(simulator.names)}). Simulate data of the same form as the real ones."
+    if reading.n_dropped and not observed.finish and simulator.may_lag:
+        notes += (
+            f"{reading.n_dropped} row(s) with missing values were dropped and the rest joined up, "
+            "which is right only if rows are independent. For a time series, write the "
+            "statistics as jgmm.Averages, which keeps lags true.",
         )
-    sample = _windows(rows, statistics.lags if is_mean else 0)
-    observed = ObservedData(function=function, finish=finish, columns=rows.columns, sample=sample)
-    if ratio is None:
-        ratio = _length_ratio(rows.columns, simulator.columns)
-        pairs = (
-            (x.shape, simulator.columns.get(name, x).shape) for name, x in rows.columns.items()
-        )
-        if any(sum(map(operator.ne, *shapes)) > 1 for shapes in pairs):
-            notes.append(_GUESSED.format(ratio, "the sizes of arrays that differ on several axes"))
-    has_missing = sample.n < sample.rows
-    if has_missing and settings.simulates_omega and not observed.matches(simulator.columns):
+    if reading.has_missing and simulates_omega and not observed.matches(simulator.columns):
         raise NotApplicableError(
             "A simulated Omega must have the data's missing values, so it needs samples with the "
             "data's columns and length. Simulate such samples, or use covariance=jgmm.HAC()."
         )
-    terms = settings.covariance._independent_terms(sample)
-    return Reading(
-        observed, ratio, n_obs, rows.dropped, terms, tuple(notes), has_missing, rows.is_unfit
+    length = (
+        Length(ratio) if ratio else length_of(read, simulator, statistics, binder, simulates_omega)
+    )
+    like_data = None
+    if length.cut is not None:
+        count = next(iter(length.cut.values()))[0]
+        columns = {name: np.zeros(shape, read[name].dtype) for name, shape in length.cut.items()}
+        function = observed.function
+        if length.ratio != 1:
+            function = binder.statistics(statistics, table.at_rows(np.arange(count)), kinds)[0]
+        windows = count - getattr(statistics, "lags", 0)
+        sample = Sample(rows=windows, counted=windows)
+        like_data = dataclasses.replace(observed, function=function, columns=columns, sample=sample)
+    return reading._replace(
+        length_ratio=length.ratio,
+        notes=notes + length.notes,
+        is_measured=reading.is_measured or length.is_measured,
+        like_data=like_data,
     )
 
 
 def read_moments(
-    observed: Any, simulator: Simulator, n_obs: int | None, ratio: float | None
+    observed: Any, simulator: Simulator, n_obs: int | None, ratio: float | None, are_apart: bool
 ) -> Reading:
-    """For statistics that come without their data."""
+    """For statistics that come without their data. Those that `are_apart` have sizes of their own."""
     shapes = [each.shape for each in simulator.columns.values() if each.ndim]
     count = None if n_obs is None else check_count("n_obs", n_obs)
     if ratio is not None or count is None or not shapes:
-        return Reading(observed, ratio or 1.0, count)
+        return Reading(observed, ratio or 1.0, count, is_measured=are_apart and ratio is None)
     first = max(shape[0] for shape in shapes)
     is_doubtful = first != count and any(x >= min(first, count) for s in shapes for x in s[1:])
-    notes = [_GUESSED.format(first / count, "its first axis and n_obs")] * is_doubtful
+    if (is_doubtful or are_apart) and observed.cov is not None:
+        return Reading(observed, 1.0, count, is_measured=True)
+    notes = [GUESSED.format(first / count, "its first axis and n_obs")] * is_doubtful
     return Reading(observed, first / count, count, notes=tuple(notes))
 
 
-def _windows(rows: Gathered, lags: int) -> Sample:
+def _windows(
+    rows: Gathered, lags: int, covariances: Sequence[Covariance], table: DataTable, terms: Any
+) -> Sample:
     """A window has the weight and cluster of its latest row, and counts only if it is complete."""
     count = n = rows.length - lags
     weights = None if rows.weights is None else rows.weights[lags:]
-    if weights is not None and rows.incomplete is not None:
+    if weights is not None and rows.incomplete is not None and terms:
         is_whole = ~np.lib.stride_tricks.sliding_window_view(rows.incomplete, lags + 1).any(axis=1)
         weights, n = weights * is_whole, int(is_whole.sum())
         if not n:
             raise InputError(f"No {lags + 1} consecutive rows are complete. Use fewer lags.")
-    clusters, se_clusters = (
-        tuple(group_codes(codes[lags:]) if lags else codes for codes in some)
-        for some in rows.clusters
+    labels = [[each[lags:] for each in some] for some in rows.labels]
+    table = (
+        table.at_rows(np.arange(lags, rows.length))
+        if lags and any(isinstance(x, Custom) for x in covariances)
+        else table
     )
-    return Sample(
-        rows=count, counted=n, weights=weights, clusters=clusters, se_clusters=se_clusters
-    )
-
-
-def _length_ratio(data: dict[str, Any], simulated: dict[str, Any]) -> float:
-    """How many times longer than the data one simulated sample is."""
-    ratios = {simulated[name].size / data[name].size for name in data if name in simulated}
-    if not ratios:
-        ratios = {
-            each.shape[0] / len(next(iter(data.values())))
-            for each in simulated.values()
-            if each.ndim
-        }
-    if len(ratios) != 1:
-        shapes = [{name: each.shape for name, each in side.items()} for side in (data, simulated)]
-        raise InputError(
-            f"The data have the shapes {shapes[0]} and a simulated sample {shapes[1]}, so the "
-            "simulation's share of the variance is unknown. Lengthen every column alike, or "
-            "state length_ratio."
-        )
-    return ratios.pop()
+    moments = terms.output[0].shape[0] if terms else 0
+    return sample_of(covariances, labels, table, moments, rows=count, counted=n, weights=weights)

@@ -6,27 +6,33 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, Self, Unpack
 
-from jgmm.covariance.covariance import STATISTICS, TERMS, Given, checked_covariance
+from jgmm.covariance.covariance import Given
 from jgmm.errors import (
     InputError,
-    NotApplicableError,
     require_callable,
     suggests_options,
 )
 from jgmm.estimation.matching_problems import SimulatedProblem
 from jgmm.evaluators.binding import Binder
-from jgmm.evaluators.matching.markov import Averages
-from jgmm.evaluators.matching.observed import GivenMoments
+from jgmm.evaluators.matching.given import GivenMoments
 from jgmm.evaluators.matching.shocks import Shocks, Stream, require_renewable
 from jgmm.evaluators.matching.simulators import Simulator
 from jgmm.execution.precision import require_precision
 from jgmm.inputs.keys import raw_key
-from jgmm.inputs.parameters import ParameterSpace
+from jgmm.inputs.space import ParameterSpace
 from jgmm.models.matching import planning
-from jgmm.models.matching.options import matching_settings
+from jgmm.models.matching.counterfactuals import SimulatedExtras
+from jgmm.models.matching.moments import values_and_cov
+from jgmm.models.matching.options import (
+    Targets,
+    checked_targets,
+    for_statistics,
+    matching_settings,
+    with_errors_alone,
+)
 from jgmm.models.matching.reading import Reading, read_data, read_moments
 from jgmm.models.model import DataModel, estimate_posed
-from jgmm.models.options import Options, of_settings, spelled_out
+from jgmm.models.options import Options, of_settings, of_space, spelled_out
 from jgmm.models.posed import Call, Posed, pose
 from jgmm.results.estimate import Estimate
 from jgmm.results.result import Result
@@ -47,6 +53,7 @@ class SMM(DataModel):
     _drawing: planning.Drawing
     _key: Any
     _length_ratio: float | None
+    _targets: tuple[str, ...] | None = None
 
     @spelled_out
     def __init__(
@@ -66,6 +73,8 @@ class SMM(DataModel):
         solve_model: Callable[..., Any] | None = None,
         jit: bool = True,
         length_ratio: float | None = None,
+        reject: Any = (),
+        targets: Sequence[str] | None = None,
         **options: Unpack[Options],
     ) -> None:
         require_callable(simulate, "simulate")
@@ -75,8 +84,8 @@ class SMM(DataModel):
                 "length_ratio is a simulated sample's size over the data's. Give a positive "
                 f"number, not {length_ratio!r}."
             )
-        covariance = _checked("covariance", covariance, statistics)
-        se_covariance = se_covariance and _checked("se_covariance", se_covariance, statistics)
+        covariance = for_statistics("covariance", covariance, statistics)
+        se_covariance = se_covariance and for_statistics("se_covariance", se_covariance, statistics)
         settings = matching_settings(
             "SMM",
             covariance=covariance._without_labels(),
@@ -90,12 +99,14 @@ class SMM(DataModel):
             simulate=simulate,
             length_ratio=length_ratio and float(length_ratio),
             solve_model=solve_model,
+            reject=reject,
+            targets=checked_targets(targets),
             jit=jit,
             statistics=statistics,
-            space=ParameterSpace.of(start, options["bounds"], options["fixed"]),
+            space=ParameterSpace.of(start, *of_space(options)),
             drawing=planning.Drawing.of(shocks, draws, covariance_draws, antithetic, store_shocks),
             key=raw_key(key),
-            groupings=(covariance._groupings, se_covariance._groupings if se_covariance else ()),
+            covariances=(covariance, *filter(None, [se_covariance])),
         )
 
     @suggests_options
@@ -104,6 +115,7 @@ class SMM(DataModel):
         values: Any,
         cov: Any = None,
         *,
+        std_errors: Any = None,
         n_obs: int | None = None,
         start: Any = None,
         args: tuple[Any, ...] = (),
@@ -116,13 +128,19 @@ class SMM(DataModel):
 
         `cov` is their sampling covariance Omega, in the order of `values` or as a DataFrame
         labelled by name; it is simulated if left out. Give `n_obs` if the data were not as long as
-        one simulated sample. The other options are those of `fit`.
+        one simulated sample. `std_errors` and what `moments_of` returns are taken as in
+        `MinimumDistance.fit_moments`. The other options are those of `fit`.
         Example: `model.fit_moments({"mean": 0.4, "variance": 1.3})`.
         """
         require_precision()
         call = Call(start, args, None, "raise", devices)
-        pose_on = functools.partial(self._pose_moments, values, cov, n_obs)
-        return self._fit(pose_on, call, progress, checkpoint, workers)
+        return self._fit(
+            lambda model, call: model._pose_moments(values, cov, std_errors, n_obs, call),
+            call,
+            progress,
+            checkpoint,
+            workers,
+        )
 
     @suggests_options
     def estimate_moments(
@@ -130,6 +148,7 @@ class SMM(DataModel):
         values: Any,
         cov: Any = None,
         *,
+        std_errors: Any = None,
         n_obs: int | None = None,
         start: Any = None,
         args: tuple[Any, ...] = (),
@@ -138,7 +157,7 @@ class SMM(DataModel):
         """`fit_moments` as a pure function. Example: `jax.vmap(model.estimate_moments)(values)`."""
         require_precision()
         return estimate_posed(
-            functools.partial(self._pose_moments, values, cov, n_obs),
+            functools.partial(self._pose_moments, values, cov, std_errors, n_obs),
             Call(start, args, None, None, devices),
         )
 
@@ -161,31 +180,69 @@ class SMM(DataModel):
         binder, stream = self._binder(call), Stream.of(self._shocks, self._key, "draws")
         return binder, stream.shocks, binder.simulator(self._simulate, self._statistics, stream)
 
+    def _with_statistics(
+        self, statistics: Any, args: tuple[Any, ...], start: Any
+    ) -> tuple[Binder, Simulator]:
+        """Bound anew. Without `statistics`, it has its own."""
+        model = self._replace(statistics=statistics or self._statistics, traces=None)
+        binder, _, simulator = model._bound(Call(start, args))
+        return binder, simulator
+
     def _pose(self, data: Any, call: Call) -> Posed:
         binder, _, simulator = bound = self._bound(call)
+        covariances, settings = self._covariances, self._settings
+        if not settings.is_of_old:
+            covariances = tuple(
+                each._for_moment_count(len(simulator.names)) for each in covariances
+            )
+            own, *others = (each._without_labels() for each in covariances)
+            settings = dataclasses.replace(
+                settings, covariance=own, se_covariance=next(iter(others), None)
+            )
         reading = read_data(
-            data, self._statistics, simulator, binder, self, call, self._length_ratio
+            data,
+            self._statistics,
+            simulator,
+            binder,
+            covariances,
+            call,
+            self._length_ratio,
+            self._key,
         )
-        return self._pose_reading(reading, call, *bound)
+        return self._replace(settings=settings)._pose_reading(reading, data, call, *bound)
 
-    def _pose_moments(self, values: Any, cov: Any, n_obs: int | None, call: Call) -> Posed:
-        settings, model = self._settings, self
-        if settings.se_covariance is not None or (cov is None and not settings.simulates_omega):
+    def _pose_moments(
+        self, values: Any, cov: Any, errors: Any, n_obs: int | None, call: Call
+    ) -> Posed:
+        values, cov, are_apart = values_and_cov(values, cov, errors)
+        settings, is_given = self._settings, cov is not None or errors is not None
+        if settings.se_covariance is not None or not (is_given or settings.simulates_omega):
             raise InputError(
                 "This model estimates Omega from the data, and fit_moments has none. Pass cov, use "
                 'covariance="simulated" alone, or call fit.'
             )
         *_, simulator = bound = self._bound(call)
-        observed = GivenMoments.of(values, cov, simulator.names, call.is_strict)
-        if cov is not None:
-            model = self._replace(settings=dataclasses.replace(settings, covariance=Given()))
-        reading = read_moments(observed, simulator, n_obs, self._length_ratio)
-        is_unfit = None if call.is_strict else observed.is_unfit()
-        return model._pose_reading(reading._replace(is_unfit=is_unfit), call, *bound)
+        targets = Targets.among(simulator.names, self._targets)
+        observed = GivenMoments.of(
+            values, cov, errors, simulator.names, targets.names, call.is_strict
+        )
+        if is_given:
+            settings = dataclasses.replace(settings, covariance=Given())
+        model = self._replace(settings=settings if errors is None else with_errors_alone(settings))
+        reading = read_moments(observed, simulator, n_obs, self._length_ratio, are_apart)
+        is_unfit = None if call.is_strict else observed.is_unfit(targets.kept)
+        return model._pose_reading(reading._replace(is_unfit=is_unfit), (values, cov), call, *bound)
 
     def _pose_reading(
-        self, reading: Reading, call: Call, binder: Binder, shocks: Shocks, simulator: Simulator
+        self,
+        reading: Reading,
+        data: Any,
+        call: Call,
+        binder: Binder,
+        shocks: Shocks,
+        simulator: Simulator,
     ) -> Posed:
+        targets = Targets.among(simulator.names, self._targets)
         settings, drawing = self._settings, self._drawing
         plan = drawing.plan(
             shocks,
@@ -196,7 +253,9 @@ class SMM(DataModel):
             call.weights is not None,
         )
         problem = SimulatedProblem(
-            **self._common(simulator.names, call, binder.evaluator),
+            **self._common(targets.names, call, binder.evaluator, data),
+            kept=targets.kept,
+            like_data=reading.like_data,
             observed=reading.observed,
             key=self._key,
             simulator=simulator,
@@ -220,17 +279,5 @@ class SMM(DataModel):
             n_dropped=reading.n_dropped,
             details=(("Draws", drawing.describe(plan)),),
             notes=reading.notes,
-        )
-
-
-def _checked(option: str, given: Any, statistics: Any) -> Any:
-    covariance: Any = checked_covariance(option, given, STATISTICS, TERMS)
-    if covariance._needs == STATISTICS:
-        return covariance
-    if not isinstance(statistics, Averages):
-        raise NotApplicableError(
-            f"{option}={type(given).__name__}(...) needs each period's terms. Write the statistics "
-            "as jgmm.Averages, or use jgmm.Bootstrap()."
-        )
-    # The terms do not average zero, so Omega is always taken about their mean.
-    return dataclasses.replace(covariance, center=True)
+            untargeted=targets.others,
+        )._replace(extras=SimulatedExtras(self._with_statistics, binder.arguments))

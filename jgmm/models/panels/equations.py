@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
+from jgmm.evaluators.terms import OFFSET
 from jgmm.execution.driver import xp
 from jgmm.execution.pytrees import pytree, static
 
@@ -25,7 +26,8 @@ class Column(NamedTuple):
     variable: str = ""
     lag: int = 0
     period: int | None = None  # of a dummy, or of a GMM-style instrument that is not collapsed
-    in_levels_only: bool = False
+    in_levels: bool = True  # whether an ordinary instrument serves that equation
+    in_transformed: bool = True
 
     @property
     def group(self) -> str:
@@ -218,9 +220,12 @@ def equations_of(plan: ColumnPlan, data: dict[str, Any]) -> Equations:
     stack, counts = _stacked(plan, levels, is_complete)
     levels = _in_levels(plan, cells, ordinary)
     spread = _stacked(plan, levels, is_complete & ~xp.isnan(levels))[0]
-    if any(barred := [each.in_levels_only for each in ordinary]):
-        is_barred = np.outer(barred, np.arange(plan.rows) < plan.transformed)
-        spread = xp.where(is_barred[..., None], 0, spread)
+    if not all(each.in_levels and each.in_transformed for each in ordinary):
+        sides = np.array([(each.in_transformed, each.in_levels) for each in ordinary])
+        serves = sides[:, 1 * (np.arange(plan.rows) >= plan.transformed)]
+        spread = xp.where(serves[..., None], spread, 0)
+    if OFFSET in data and len(data[OFFSET]) == plan.rows:
+        stack = xp.concatenate([stack[:1] + data[OFFSET], stack[1:]])
     collapsed, single, places = _lagged(plan, values, counts)
     spread = xp.concatenate([spread, collapsed])
     return Equations(stack=stack, counts=counts, spread=spread, single=single, places=places)

@@ -3,14 +3,14 @@
 import collections
 import copy
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self, cast
 
 import jax
 import numpy as np
 
+from jgmm.covariance.hac import HAC
 from jgmm.covariance.robust import Robust
-from jgmm.covariance.sample import Sample
 from jgmm.errors import (
     InputError,
     NotApplicableError,
@@ -31,17 +31,18 @@ from jgmm.execution.pytrees import is_traced
 from jgmm.execution.sharing.blocks import Cost
 from jgmm.inference import panel as panel_tests
 from jgmm.inputs.arguments import Arguments
-from jgmm.inputs.parameters import ParameterSpace
 from jgmm.inputs.rows import Gathered, gather_rows
+from jgmm.inputs.space import ParameterSpace
 from jgmm.inputs.table import DataTable
 from jgmm.models.model import DataModel
 from jgmm.models.options import RowOptions
 from jgmm.models.panels.reading import Panel, by_unit, read
 from jgmm.models.panels.selection import Selection, groups_of, select
-from jgmm.models.panels.specification import Specification, checked_lags
+from jgmm.models.panels.specification import Specification, checked_equations, checked_lags
 from jgmm.models.panels.terms import PanelTerms
 from jgmm.models.posed import Call, Posed, pose
 from jgmm.models.rows.row_model import row_options, sample_details
+from jgmm.models.samples import sample_of
 from jgmm.results.extras import Extras
 from jgmm.solvers.gauss_newton import GaussNewton
 
@@ -59,13 +60,14 @@ class DynamicPanel(DataModel):
     differences for instruments (Blundell and Bond 1998). `x`, `gmm` and `iv` give each variable one
     lag, or its first and last; in `gmm` a last lag of None means all. The data are a long table
     with the columns `unit` and `time`, or arrays of units by periods, and NaN is a missing value.
-    Errors are clustered by unit or by a coarser `Cluster`, with Windmeijer's correction after two
+    `constant=False` leaves out the constant, and `equations` keeps a variable's instruments to the
+    "level" or the "difference" equation. Errors are clustered by unit or by a coarser `Cluster`, with Windmeijer's correction after two
     steps. Sampling weights and cluster labels must be the same in all periods of a unit.
     Example: `jgmm.DynamicPanel("n", {"n": 1}, gmm={"n": (2, None)}, unit="firm", time="year")`.
     """
 
     _specification: Specification
-    _limits: tuple[Any, Any]
+    _limits: tuple[Any, Any, Any, Any]
     _selection: Selection | None = None  # from the first data set of a study
     _holes: Any = None  # in that data set, if they may have cost it some columns
 
@@ -90,6 +92,10 @@ class DynamicPanel(DataModel):
         initial_weight: Any = None,
         bounds: Mapping[Any, Any] | None = None,
         fixed: Mapping[Any, Any] | None = None,
+        constraints: Sequence[Any] | None = None,
+        fixed_cov: Any = None,
+        constant: bool = True,
+        equations: Mapping[str, str] | None = None,
     ) -> None:
         if not isinstance(y, str | int):
             raise UsageError("y must be the name of a column. The data go to fit.")
@@ -104,6 +110,8 @@ class DynamicPanel(DataModel):
             transform=transform,
             collapse=collapse,
             time_effects=time_effects,
+            constant=constant,
+            equations=checked_equations(equations),
         )
         options: RowOptions = {
             "method": method,
@@ -117,15 +125,17 @@ class DynamicPanel(DataModel):
             "starts": 1,
         }
         shared = row_options(options)
-        if shared["settings"].is_tilted:
+        if shared["settings"].is_tilted or shared["settings"].is_k_class:
             raise NotApplicableError(f'DynamicPanel has no method={method!r}. Use "cue".')
-        if shared["settings"].is_serial:
+        if any(isinstance(each, HAC) for each in shared["covariances"]):
             raise NotApplicableError(
                 "A panel's errors already allow for any correlation within a unit, and units have "
                 "no order in time. Leave the covariance out, or give a Cluster of units."
             )
         self._configure(
-            specification=specification, limits=copy.deepcopy((bounds, fixed)), **shared
+            specification=specification,
+            limits=copy.deepcopy((bounds, fixed, constraints, fixed_cov)),
+            **shared,
         )
 
     def _read(self, table: DataTable, missing: str | None) -> Panel:
@@ -151,6 +161,9 @@ class DynamicPanel(DataModel):
         if call.args or call.devices is not None:
             raise UsageError("DynamicPanel takes no args or devices. Leave them out.")
         spec, table = self._specification, DataTable(data)
+        call = (
+            call._replace(missing="raise") if call.missing == "pairwise" else call
+        )  # as it always is
         panel = self._read(table, call.missing)
         is_known, is_unfit = not is_traced(panel.values), self._is_unfit(panel)
         is_like_first = self._selection is not None and not (is_known and call.is_strict)
@@ -176,16 +189,11 @@ class DynamicPanel(DataModel):
             Arguments.of(()),
         )
         notes += _checked_sizes(selection, self._settings, model._space.count, spec.fewer())
-        sample = Sample(
-            rows=rows.length,
-            counted=rows.length,
-            weights=rows.weights,
-            clusters=rows.clusters[0],
-            se_clusters=rows.clusters[1],
-        )
         names = tuple(each.name for each in plan.instruments)
+        sizes = {"rows": rows.length, "counted": rows.length, "weights": rows.weights}
+        sample = sample_of(self._covariances, rows.labels, table, len(names), **sizes)
         problem = LinearProblem(
-            **model._common(names, call, Evaluator(arguments=arguments)),
+            **model._common(names, call, Evaluator(arguments=arguments), data),
             sample=sample,
             terms=PanelTerms(function=Columns(names=()), arguments=arguments, plan=plan),
             data=panel.values,
@@ -194,7 +202,9 @@ class DynamicPanel(DataModel):
             lacking_options=("solver", "starts"),
             against_redundancy=f"Too few units have some of these periods. {spec.fewer()}",
         )
-        details = _details(spec, panel, selection) + sample_details(sample, call)
+        details = _details(spec, panel, selection) + sample_details(
+            sample, call.weights is not None, call
+        )
         if is_like_first or not is_known:
             details.append(("Counts", "those of the first data set"))
         covariance = self._settings.covariance
@@ -203,7 +213,7 @@ class DynamicPanel(DataModel):
             call,
             model="System GMM" if spec.system else "Difference GMM",
             traces=[],
-            covariance=str(covariance) if covariance._groupings else "clustered by unit",
+            covariance="clustered by unit" if isinstance(covariance, Robust) else str(covariance),
             terms=sample.independent_terms() if sample.clusters or sample.se_clusters else None,
             is_unfit=None if call.is_strict else rows.is_unfit | units.varies | is_unfit,
             n_obs=int(counts.sum()) if is_known or is_like_first else None,

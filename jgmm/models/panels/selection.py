@@ -62,7 +62,8 @@ def _gmm_columns(
             # An orthogonal deviation is dated one period on, where there may be no row.
             label = panel.periods.labels[period] or f"after {panel.periods.labels[period - 1]}"
             date = "" if spec.collapse else f", {label}"
-            for variable, first, last in spec.gmm:
+            equation = "difference" if kind == LEVEL else "level"
+            for variable, first, last in (x for x in spec.gmm if spec.serves(x[0], equation)):
                 if kind == LEVEL:
                     longest = period if last is None else min(last, period)
                     lags = {lag: f"L{lag}" for lag in range(first, longest + 1)}
@@ -109,15 +110,23 @@ def _bare_plan(spec: Specification, panel: Panel, data: dict[str, Any]) -> tuple
 def _candidates(spec: Specification, panel: Panel, data: dict[str, Any]) -> ColumnPlan:
     plan, is_used = _bare_plan(spec, panel, data)
     dated = [each for each in plan.dates(CHANGE) if is_used[plan.row_of(CHANGE, each)]]
-    shared = [Column(INTERCEPT, CONSTANT)] * spec.system + [
+    has_base = spec.constant or not spec.system  # the first period, which then has no dummy
+    shared = [Column(INTERCEPT, CONSTANT)] * (spec.system and spec.constant) + [
         Column(f"{panel.time}[{panel.periods.labels[period]}]", DUMMY, period=period)
-        for period in (dated[1:] if spec.time_effects else ())  # the first is the base
+        for period in (dated[has_base:] if spec.time_effects else ())
     ]
-    own = [each._replace(in_levels_only=spec.time_effects == "level") for each in shared]
+    own = [each._replace(in_transformed=spec.time_effects != "level") for each in shared]
+    own += [
+        each._replace(
+            in_levels=spec.serves(each.variable, "level"),
+            in_transformed=spec.serves(each.variable, "difference"),
+        )
+        for each in _lag_columns(spec.iv, "iv({})[L{}]")
+    ]
     lagged = list(dict.fromkeys(_gmm_columns(spec, plan, panel, is_used)))
     if spec.collapse:
         lagged.sort(key=lambda each: (each.kind, spec.variables.index(each.variable)))
-    instruments = (*own, *_lag_columns(spec.iv, "iv({})[L{}]"), *lagged)
+    instruments = (*own, *lagged)
     regressors = (*shared, *plan.required[1:])
     if len({each.name for each in regressors}) < len(regressors):
         raise InputError(

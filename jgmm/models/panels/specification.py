@@ -4,7 +4,15 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-from jgmm.errors import InputError, UsageError, check_choice, check_count, check_flag
+from jgmm.errors import (
+    InputError,
+    UnknownNameError,
+    UsageError,
+    check_choice,
+    check_count,
+    check_flag,
+    suggestion,
+)
 
 Lags = tuple[tuple[str, int, int | None], ...]  # a variable, its first lag and its last
 
@@ -33,6 +41,14 @@ def checked_lags(given: Any, option: str) -> Lags:
     return tuple(found)
 
 
+def checked_equations(given: Any) -> tuple[tuple[str, str], ...]:
+    if not isinstance(given, Mapping | None):
+        raise UsageError('equations must be a dict such as {"k": "level"}.')
+    for equation in (given or {}).values():
+        check_choice("equations", equation, ("level", "difference"))
+    return tuple((str(name), equation) for name, equation in (given or {}).items())
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Specification:
     y: str
@@ -45,6 +61,8 @@ class Specification:
     transform: str
     collapse: bool
     time_effects: bool | str
+    constant: bool = True
+    equations: tuple[tuple[str, str], ...] = ()  # the only one that a variable's instruments serve
 
     def __post_init__(self) -> None:
         check_flag("system", self.system)
@@ -58,6 +76,17 @@ class Specification:
             raise InputError(
                 'time_effects="level" needs the level equation. Add system=True, or pass True.'
             )
+        check_flag("constant", self.constant)
+        instruments = [name for name, _, _ in (*self.gmm, *self.iv)]
+        for name, equation in self.equations:
+            if name not in instruments:
+                raise UnknownNameError(
+                    f"equations names {name!r}, which is in neither gmm nor iv. {suggestion(name, instruments)}"
+                )
+            if equation == "level" and not self.system:
+                raise InputError(
+                    f"{name!r} is for the level equation alone, and there is none. Add system=True."
+                )
         if not self.x:
             raise InputError(f"x is empty. Give each regressor its lags, as in {{{self.y!r}: 1}}.")
         if any(name == self.y and not first for name, first, _ in self.x):
@@ -73,6 +102,9 @@ class Specification:
     def variables(self) -> tuple[str, ...]:
         others = (name for name, _, _ in (*self.x, *self.gmm, *self.iv))
         return tuple(dict.fromkeys([self.y, *others]))
+
+    def serves(self, variable: str, equation: str) -> bool:
+        return dict(self.equations).get(variable, equation) == equation
 
     def fewer(self) -> str:
         """How to have fewer instruments."""
@@ -94,7 +126,8 @@ class Specification:
         causes = {
             "at a lag below 2 it holds the transformed error": first in (0, 1),
             "its orthogonal deviation holds all later errors": self.transform == "orthogonal",
-            "in levels it holds the unit's effect, which is part of the error": self.system,
+            "in levels it holds the unit's effect, which is part of the error": self.system
+            and self.serves(self.y, "level"),
         }
         if first is not None and any(causes.values()):
             cause = next(text for text, holds in causes.items() if holds)

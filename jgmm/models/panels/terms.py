@@ -100,6 +100,9 @@ class PanelTerms(Terms):
     def observations(self, rows: Any) -> Any:
         return rows.map(lambda block: reported_rows(self.plan, block.equations).sum(axis=0))
 
+    def offsets(self, rows: Any, point: Point, factors: Array) -> Array:
+        return rows.map(lambda block: block.equations.residuals(point.values)) * (factors - 1)
+
     def _mixed(self, moments: Array) -> Array:
         return moments if self.mix is None else self.mix @ moments
 

@@ -6,15 +6,15 @@ from typing import Any, cast
 
 import numpy as np
 
-from jgmm.errors import InputError
+from jgmm.errors import InputError, NotApplicableError
 from jgmm.estimation.outcome import Outcome
 from jgmm.estimation.row_problems import RowProblem
-from jgmm.evaluators.terms import LinearResidual, Terms
+from jgmm.evaluators.terms import SCALE, LinearResidual, Terms
 from jgmm.execution.driver import on_host
 from jgmm.inputs.table import DataTable, count_rows
 from jgmm.models.rows.first_stage import first_stage
 from jgmm.numerics.rank import independent
-from jgmm.results.extras import R_SQUARED, Extras, FirstStage
+from jgmm.results.extras import R_SQUARED, WITHIN_R_SQUARED, Extras, FirstStage
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,7 +35,11 @@ class RowExtras(Extras):
 
 
 def _residuals(problem: RowProblem, values: Any) -> np.ndarray:
-    problem = problem.with_blocks()
+    data = {name: each for name, each in problem.data.items() if name != SCALE}
+    problem = problem.replace(data=data)
+    problem = (
+        problem.with_blocks() if problem.evaluator.arguments.first is None else problem.prepared()
+    )
     point = problem.point(problem.space.free_in(values))
     found = problem.rows.map(Terms.own, problem.terms, point)
     return found[0] if len(found) == 1 else found.T
@@ -57,18 +61,29 @@ def _regressors(problem: RowProblem) -> Any:
 @dataclasses.dataclass(frozen=True)
 class LinearExtras(RowExtras):
     terms_of: Callable[[Any], Any]  # from new data to a table with a column for each regressor
+    outcome: str | None = None  # the column of y as it was, if fixed effects are swept out
 
     def first_stage(self, problem: RowProblem) -> FirstStage | None:
         return first_stage(problem)
 
     def statistics(self, problem: RowProblem, outcome: Outcome) -> dict[str, float]:
-        return {R_SQUARED: _r_squared(problem, outcome.values)}
+        name = R_SQUARED if self.outcome is None else WITHIN_R_SQUARED
+        return {name: _r_squared(problem, outcome.values)}
 
     def residuals(self, problem: RowProblem, values: Any) -> np.ndarray:
         y = _linear(problem).y.stacked(problem.data)[0]
         return self.placed(y - values @ _regressors(problem))
 
     def predict(self, problem: RowProblem, values: Any, data: Any) -> np.ndarray:
+        if self.outcome is not None and data is not None:
+            raise NotApplicableError(
+                "The absorbed effects are not estimated, so new rows have no prediction. Call "
+                "predict() for the fitted rows, or fit with dummies."
+            )
+        if self.outcome is not None:
+            return self.placed(np.ravel(problem.data[self.outcome])) - self.residuals(
+                problem, values
+            )
         if data is None:
             return self.placed(values @ _regressors(problem))
         table, x = DataTable(self.terms_of(data)), _linear(problem).x

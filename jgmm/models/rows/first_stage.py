@@ -2,11 +2,13 @@
 
 from typing import Any, NamedTuple, cast
 
+import jax
 import numpy as np
 
 from jgmm.estimation.row_problems import RowProblem
 from jgmm.evaluators.terms import Columns, LinearResidual
 from jgmm.execution.driver import on_host
+from jgmm.inference import strength
 from jgmm.numerics.linalg import inverse, whiten
 from jgmm.numerics.rank import independent
 from jgmm.results.extras import FirstStage
@@ -59,10 +61,9 @@ def first_stage(problem: RowProblem) -> FirstStage | None:
         np.asarray(each.stacked(problem.data), float)
         for each in (function.y, function.x, cast(Columns, problem.terms.instruments))
     )
-    # By value, since a regressor and its own instrument may sit in two matrix columns.
-    same = np.array([[a[0] == b[0] and np.array_equal(a, b) for b in z] for a in x])
-    endogenous, is_excluded = np.flatnonzero(~same.any(axis=1)), ~same.any(axis=0)
-    if not len(endogenous) or not (df := int(is_excluded.sum())):
+    endogenous, is_excluded = list(function.endogenous), np.isin(range(len(z)), function.excluded)
+    weak = strength.measured(problem) if endogenous and is_excluded.any() else None
+    if not (df := int(is_excluded.sum())) or weak is None:
         return None
     if problem.settings.se_covariance is not None:
         problem = problem.for_errors()
@@ -76,7 +77,9 @@ def first_stage(problem: RowProblem) -> FirstStage | None:
         names=[problem.space.layout.names[index] for index in endogenous],
         statistics=[each.wald / correction / df for each in stages],
         df=df,
-        residual_df=int(sample.groups - 1 if sample.clusters else sample.size - len(z)),
+        residual_df=int(
+            sample.groups - 1 if sample.clusters else sample.size - sample.lost - len(z)
+        ),
         partial_r_squared=[
             float(each.explained / (each.explained + weights @ each.residuals**2))
             for each in stages
@@ -85,6 +88,7 @@ def first_stage(problem: RowProblem) -> FirstStage | None:
         coefficients=[each.coefficients[back].tolist() for each in stages],
         errors=[np.sqrt(correction * each.cov.diagonal())[back].tolist() for each in stages],
         endogeneity=_endogeneity(_in_order(problem, None), y[0], x, left[~is_exact], weights),
+        weak=jax.tree.map(float, list(vars(weak).values())),
     )
 
 

@@ -22,7 +22,7 @@ INTERCEPT = "Intercept"
 _CALLS = re.compile(r"`[^`]*`|\{[^{}]*\}|[\w.]+\([^()]*\)")
 # What R and Stata users write outside any call, and how it is spelled here.
 _MISREAD = {
-    r"\|": 'Put instruments in brackets, as in "y ~ 1 + w + [x ~ z]", and fixed effects in C(...).',
+    r"\|": 'Put instruments in brackets, as in "y ~ 1 + w + [x ~ z]", and fixed effects in absorb.',
     r"\w\s*(\^|\*\*)": "Write a power as I(x**2).",
     r"(?<![\w.])\.(?![\w.])": "List the regressors in place of the dot.",
     r"#": "Write a:b for a#b, and a*b for a##b.",

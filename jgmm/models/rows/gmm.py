@@ -16,11 +16,11 @@ from jgmm.evaluators.staged import DataFunction
 from jgmm.evaluators.terms import Terms
 from jgmm.execution.driver import xp
 from jgmm.execution.precision import real
-from jgmm.inputs.parameters import ParameterSpace
+from jgmm.inputs.space import ParameterSpace
 from jgmm.inputs.structure import Named, flatten, named_vector
 from jgmm.inputs.table import DataTable
-from jgmm.models.options import RowOptions, spelled_out
-from jgmm.models.rows.row_model import Bound, RowModel, row_options
+from jgmm.models.options import RowOptions, of_space, spelled_out
+from jgmm.models.rows.row_model import Bound, RowModel, checked_after, row_options
 from jgmm.models.rows.score import Score, bind_score
 
 _FORM = "Return an array with one row for each observation and one column for each moment."
@@ -33,7 +33,8 @@ class GMM(RowModel):
 
     `moment` returns an array, or a dict that names the moments. `start` is a dict, an array or any
     pytree, and `params` has its structure. If `vectorized`, it takes the whole sample and
-    returns an n x m array. `docs/interface.md` lists the options.
+    returns an n x m array. The parameters of a model in `after`, which is fitted first, come before
+    `args`, and the errors allow for them. `docs/interface.md` lists the options.
     Example: `jgmm.GMM(lambda p, x: x - p["mean"], start={"mean": 0.0}).fit(sample)`.
     """
 
@@ -48,6 +49,8 @@ class GMM(RowModel):
         solve_model: Callable[..., Any] | None = None,
         vectorized: bool = False,
         jit: bool = True,
+        reject: Any = (),
+        after: RowModel | None = None,
         **options: Unpack[RowOptions],
     ) -> None:
         require_callable(moment, "moment")
@@ -65,11 +68,13 @@ class GMM(RowModel):
         shared = row_options(options, jit=jit)
         if isinstance(moment, Score) and shared["settings"].is_tilted:
             raise NotApplicableError("A score is just identified, so leave method at its default.")
-        space = ParameterSpace.of(start, options["bounds"], options["fixed"])
+        space = ParameterSpace.of(start, *of_space(options))
         self._configure(
             moment=moment,
             space=space,
             solve_model=solve_model,
+            reject=reject,
+            after=checked_after(after, options),
             spans_rows=vectorized,
             **shared,
         )

@@ -9,14 +9,20 @@ from jgmm.covariance.covariance import INSTRUMENTS
 from jgmm.errors import NotApplicableError, UsageError, require_callable, suggests_options
 from jgmm.evaluators.binding import Binder
 from jgmm.evaluators.terms import Terms
-from jgmm.inputs.parameters import ParameterSpace
+from jgmm.inputs.space import ParameterSpace
 from jgmm.inputs.structure import Named, named_vector
 from jgmm.inputs.table import DataTable
-from jgmm.models.options import RowOptions, spelled_out
+from jgmm.models.options import RowOptions, of_space, spelled_out
 from jgmm.models.rows.extras import ResidualExtras
 from jgmm.models.rows.instruments import bind_instruments, checked_instruments
 from jgmm.models.rows.optimal import OptimalInstruments, with_optimal_instruments
-from jgmm.models.rows.row_model import Bound, RowModel, instrument_details, row_options
+from jgmm.models.rows.row_model import (
+    Bound,
+    RowModel,
+    checked_after,
+    instrument_details,
+    row_options,
+)
 
 
 @suggests_options
@@ -25,7 +31,8 @@ class IV(RowModel):
 
     `instruments` is a list of column names, a function of `row` that returns z, a function that
     returns an m x q matrix h for the moments h u, or `OptimalInstruments`. The first weight is that
-    of 2SLS. Example: `jgmm.IV(lambda p, r: r["y"] - p["b"] * r["x"], ["z1", "z2"], {"b": 0.0})`.
+    of 2SLS. `after` is as in `GMM`, and an instruments function may take its parameters second.
+    Example: `jgmm.IV(lambda p, r: r["y"] - p["b"] * r["x"], ["z1", "z2"], {"b": 0.0})`.
     """
 
     _residual: Callable[..., Any]
@@ -40,6 +47,8 @@ class IV(RowModel):
         *,
         solve_model: Callable[..., Any] | None = None,
         jit: bool = True,
+        reject: Any = (),
+        after: RowModel | None = None,
         **options: Unpack[RowOptions],
     ) -> None:
         require_callable(residual, "residual")
@@ -56,8 +65,10 @@ class IV(RowModel):
         self._configure(
             residual=residual,
             solve_model=solve_model,
+            reject=reject,
+            after=checked_after(after, options),
             instruments=instruments,
-            space=ParameterSpace.of(start, options["bounds"], options["fixed"]),
+            space=ParameterSpace.of(start, *of_space(options)),
             **shared,
         )
 

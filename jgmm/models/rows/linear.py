@@ -1,6 +1,7 @@
 """Linear regression and linear instrumental variables."""
 
 import copy
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Self, TypeVar, Unpack, cast
@@ -8,15 +9,25 @@ from typing import Any, Self, TypeVar, Unpack, cast
 import numpy as np
 
 from jgmm.covariance.covariance import INSTRUMENTS
-from jgmm.errors import InputError, UsageError, quoted, suggests_options
+from jgmm.errors import (
+    InputError,
+    NotApplicableError,
+    UsageError,
+    holding_warnings,
+    quoted,
+    suggests_options,
+)
 from jgmm.estimation.row_problems import LinearProblem
 from jgmm.evaluators.evaluator import Evaluator
 from jgmm.evaluators.terms import Columns, LinearResidual, Terms
 from jgmm.inputs.arguments import Arguments
-from jgmm.inputs.parameters import Layout, ParameterSpace
+from jgmm.inputs.parameters import Layout
+from jgmm.inputs.space import ParameterSpace
 from jgmm.inputs.table import DataTable
-from jgmm.models.options import RowOptions, spelled_out
+from jgmm.models.options import RowOptions, of_space, spelled_out
 from jgmm.models.posed import Call, Posed
+from jgmm.models.rows.absorbing import EFFECTS
+from jgmm.models.rows.design import Design, Roles
 from jgmm.models.rows.extras import LinearExtras
 from jgmm.models.rows.formula import INTERCEPT, Formula
 from jgmm.models.rows.instruments import NEEDS_NAMES, column_names
@@ -25,24 +36,28 @@ from jgmm.models.rows.row_model import Bound, RowModel, instrument_details, row_
 F = TypeVar("F", bound=Callable[..., Any])
 
 
-def _refuses_data(function: Any) -> Any:
-    @functools.wraps(function)
-    def checked(*args: Any, **options: Any) -> Any:
-        if len(args) > 2:
-            raise UsageError("A model holds no data. Write from_formula(formula).fit(data).")
-        return function(*args, **options)
+def _refusing(mistake: Callable[..., str | None]) -> Callable[[F], F]:
+    """For calls that Python itself would refuse, with words that give no remedy."""
 
-    return checked
+    def decorate(function: F) -> F:
+        @functools.wraps(function)
+        def checked(first: Any, *args: Any, **options: Any) -> Any:
+            if message := mistake(*args, **options):
+                raise UsageError(message)
+            return function(first, *args, **options)
+
+        return cast(F, checked)
+
+    return decorate
 
 
-def _refuses_a_formula(function: F) -> F:
-    @functools.wraps(function)
-    def checked(*args: Any, **options: Any) -> Any:
-        if len(args) == 2 and "x" not in options and "~" in str(args[1]):
-            raise UsageError(f"A formula goes to LinearIV.from_formula({args[1]!r}).")
-        return function(*args, **options)
+def _has_data(*args: Any, **_: Any) -> str:
+    return "A model holds no data. Write from_formula(formula).fit(data)." * (len(args) > 1)
 
-    return cast(F, checked)
+
+def _has_a_formula(*args: Any, **options: Any) -> str | None:
+    is_formula = len(args) == 1 and "x" not in options and "~" in str(args[0])
+    return f"A formula goes to LinearIV.from_formula({args[0]!r})." if is_formula else None
 
 
 @suggests_options
@@ -50,37 +65,48 @@ class LinearIV(RowModel):
     """y = x'b + u with E[z u] = 0, so that b = (X'ZWZ'X)^-1 X'ZWZ'y.
 
     `y`, `x` and `z` are column names. `z` lists every instrument, the exogenous regressors too, and
-    no constant is added. Without `z` this is OLS; with `method="one-step"` it is 2SLS.
+    no constant is added. Without `z` this is OLS; with `method="one-step"` it is 2SLS. The
+    methods "liml" and "fuller" suit weak instruments. `absorb` names columns of fixed effects,
+    which are swept out and not reported.
     Example: `jgmm.LinearIV("y", ["const", "x"], ["const", "z1", "z2"]).fit(data)`.
     """
 
     _kind_of_problem = LinearProblem
     _columns: tuple[Any, tuple[Any, ...], tuple[Any, ...]]
     _formula: Formula | None
-    _limits: tuple[Any, Any]
+    _limits: tuple[Any, Any, Any, Any]
+    _absorb: tuple[Any, ...] = ()
+    _roles: Roles | None = None  # in the first data set of a study
 
-    @_refuses_a_formula
+    @_refusing(_has_a_formula)
     @spelled_out
     def __init__(
         self,
         y: str,
         x: Sequence[str],
         z: Sequence[str] | None = None,
+        *,
+        absorb: Sequence[str] | None = None,
         **options: Unpack[RowOptions],
     ) -> None:
         if not isinstance(y, str | int):
             raise UsageError("y must be the name of a column. The data go to fit.")
         x = column_names(x, "x")
         shared = row_options(options, INSTRUMENTS)
+        if absorb is not None and (shared["settings"].is_tilted or options["se"] == "misspecified"):
+            raise NotApplicableError(
+                'absorb takes neither method="el" or "et" nor se="misspecified". Use dummies.'
+            )
         self._configure(
             columns=(y, x, x if z is None else column_names(z, "z")),
             formula=None,
-            limits=copy.deepcopy((options["bounds"], options["fixed"])),
+            limits=copy.deepcopy(of_space(options)),
+            absorb=() if absorb is None else column_names(absorb, "absorb"),
             **shared,
         )
 
     @classmethod
-    @_refuses_data
+    @_refusing(_has_data)
     def from_formula(cls, formula: str, **options: Any) -> Self:
         """A model from "y ~ 1 + w + [x ~ z1 + z2]", with the options of `LinearIV`.
 
@@ -95,26 +121,46 @@ class LinearIV(RowModel):
         read = self._formula.variables(table) if self._formula and table.categories else ()
         return super()._reads_labels(data, table) or not table.categories.keys().isdisjoint(read)
 
-    def _pose(self, data: Any, call: Call) -> Posed:
-        if call.args:
-            raise UsageError("LinearIV has no function to pass args to. Leave them out.")
+    @property
+    def _label_columns(self) -> set[str]:
+        return super()._label_columns | set(map(str, self._absorb))
+
+    def _for_data_like(self, first: Callable[[], Any]) -> Self:
+        try:
+            with holding_warnings():
+                design = self._design(first(), Call(missing="drop"))
+        except InputError:  # which every replication reports for itself
+            return self
+        return self._replace(roles=design.roles)
+
+    def _design(self, data: Any, call: Call) -> Design:
         table, (y, x, z) = DataTable(data), self._columns
         terms_of: Any = _as_given
         if self._formula is not None:
             table, y, x, z, terms_of = self._formula.columns(table, call.missing)
-        outcome, regressors, instruments = (_zeros(table, each) for each in ((y,), x, z))
-        if outcome[y].size != 1:
+        if _zeros(table, (y,))[y].size != 1:
             raise InputError(f"Column {y!r} has several values in a row. For a system, use IV.")
-        space, names = (
-            ParameterSpace.of(regressors, *self._limits, clip=True),
-            Layout.of(instruments).names,
-        )
+        _zeros(table, (*x, *z))
+        design = Design(table, y, x, z, call, terms_of)
+        if self._absorb:
+            design = design.absorbing(self._absorb, self._covariances, self._roles)
+        elif call.missing == "pairwise":
+            design = design.with_gaps(self._covariances)
+        return design.with_roles(self._roles)
+
+    def _pose(self, data: Any, call: Call) -> Posed:
+        if call.args:
+            raise UsageError("LinearIV has no function to pass args to. Leave them out.")
+        design = self._design(data, call)
+        table, y, x, z = design[:4]
+        space = ParameterSpace.of(_zeros(table, x), *self._limits, clip=True)
+        names = Layout.of(_zeros(table, z)).names
         if len(names) < space.count:
             raise InputError(
                 f"There are {len(names)} instrument(s) for {space.count} coefficients. List every "
                 "instrument in z, the constant and the exogenous regressors too."
             )
-        lacks_intercept = self._formula is not None and INTERCEPT not in x
+        lacks_intercept = self._formula is not None and INTERCEPT not in x and not self._absorb
         details = [("Dependent", str(y))]
         if x != z:
             endogenous = [name for name in space.layout.names if name not in names]
@@ -123,20 +169,31 @@ class LinearIV(RowModel):
             rest = ["and the other regressors"] * (0 < len(excluded) < len(names))
             details += instrument_details([*(excluded or names), *rest])
         details += [("Intercept", "none; write 1 in the formula for one")] * lacks_intercept
-        of_y, of_x, of_z = (Columns(names=tuple(map(str, each))) for each in ((y,), x, z))
-        residual, arguments = LinearResidual(y=of_y, x=of_x), Arguments.of(())
+        (of_y, of_x, of_z), roles = map(design.columns, ((y,), x, z)), cast(Roles, design.roles)
+        moving = tuple(place for place in roles.endogenous if place in space.layout.free)
+        residual = LinearResidual(y=of_y, x=of_x, endogenous=moving, excluded=roles.excluded)
+        arguments, sweep = Arguments.of(()), design.sweep
         bound = Bound(
             names,
             Terms(function=residual, instruments=of_z, arguments=arguments),
-            [residual, of_z],
+            [residual, of_z, Columns(names=(EFFECTS, *sweep.kept) if sweep else ())],
             1,
             "Least squares" if x == z else "Linear IV",
-            details,
-            functools.partial(LinearExtras, terms_of=terms_of),
-            {"has_natural_weight": True},
+            [*details, *design.details],
+            functools.partial(
+                LinearExtras, terms_of=design.terms_of, outcome=str(y) if sweep else None
+            ),
+            {"has_natural_weight": True, "prelude": sweep},
+            whole=[name for name, _ in (*residual.columns, *of_z.columns)],
+            absorbed=design.absorbed,
+            is_weighted=call.weights is not None,
         )
-        evaluator = Evaluator(arguments=arguments)
-        posed = self._replace(space=space)._pose_rows(table, call, evaluator, lambda _: bound)
+        model, evaluator = self._replace(space=space), Evaluator(arguments=arguments)
+        posed = model._pose_rows(table, design.call, evaluator, lambda _: bound).noting(
+            *design.notes
+        )
+        n_obs = cast(int, posed.outline.n_obs) - design.singletons
+        posed = posed._replace(outline=dataclasses.replace(posed.outline, n_obs=n_obs))
         if y in z and y not in x:
             return posed.noting(
                 f"The instrument {y!r} is the dependent variable, so it holds the error and the "

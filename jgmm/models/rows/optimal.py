@@ -68,20 +68,20 @@ def with_optimal_instruments(
     basis = spec.basis and bind_instruments(spec.basis, binder, table, "The basis")
     if basis and not isinstance(basis.output, Named):
         raise UsageError("The basis returned a matrix. Return a vector of functions of x.")
-    if basis and len(basis.output.names) * equations < len(layout.free):
+    if basis and len(basis.output.names) * equations < binder.space.count:
         raise InputError(
             f"The basis has {len(basis.output.names)} function(s), too few for a first fit of "
             f"{len(layout.free)} parameters. Add more."
         )
     derivative = matrix(spec.derivative, "derivative", (equations, len(layout.names)))
     variance = matrix(spec.variance, "variance", (equations, equations))
-    instrumenter = _Optimal(derivative=derivative, variance=variance)
+    prelude = _Optimal(derivative=derivative, variance=variance)
     return bound._replace(
-        names=layout.free_names,
+        names=binder.space.names,
         terms=dataclasses.replace(bound.terms, instruments=basis),
         functions=[*bound.functions, *filter(None, (basis, derivative, variance))],
         title="IV with optimal instruments",
-        fields={"has_natural_weight": True, "instrumenter": instrumenter},
+        fields={"has_natural_weight": True, "prelude": prelude},
     )
 
 
@@ -101,6 +101,11 @@ class _Optimal:
     derivative: RowFunction | None
     variance: RowFunction | None
 
+    is_traceable = True
+
+    def mapped(self, function: Callable[[RowProblem], RowProblem]) -> "_Optimal":
+        return self
+
     def preliminary(self, problem: RowProblem) -> RowProblem | None:
         if (basis := problem.terms.instruments) is not None:
             count = len(basis.output.names) * problem.terms.equations
@@ -112,15 +117,16 @@ class _Optimal:
         settings = dataclasses.replace(problem.settings.in_one_step(), covariance=Robust())
         return first.replace(
             settings=settings,
-            instrumenter=None,
+            prelude=None,
             root=None,
+            scaled_at=None,
             basis=None,
             shift=None,
             fault=None,
             shared_schedule=None,
         )
 
-    def instrumented(self, problem: RowProblem) -> RowProblem:
+    def done(self, problem: RowProblem) -> RowProblem:
         values = problem.space.values
         if (first := self.preliminary(problem)) is not None:
             found = program.fit_within(first)
@@ -130,7 +136,7 @@ class _Optimal:
     def _at(self, problem: RowProblem, values: Array) -> RowProblem:
         there = problem.replace(space=problem.space.with_values(values), basis=None)
         column = xp.moveaxis(self._instruments(there.with_blocks()), -1, 0)
-        problem = problem.replace(data={**problem.data, _ADDED: column}, instrumenter=None)
+        problem = problem.replace(data={**problem.data, _ADDED: column}, prelude=None)
         return problem.with_terms(instruments=Columns(names=(_ADDED,), keeps_shape=True))
 
     def _instruments(self, problem: RowProblem) -> Array:
@@ -143,7 +149,7 @@ class _Optimal:
         if terms.instruments is not None and problem.is_traceable:
             point = problem.point(theta, has_slopes=True)
             stack, basis = problem.rows.map(Terms.with_slopes, terms, point)
-            residuals, slopes = stack[0], point.among(stack[1:], free)
+            residuals, slopes = stack[0], problem.slopes_in(point, theta, stack[1:])
         elif terms.instruments is not None:
             residuals, basis = values_of(terms.function), values_of(terms.instruments)
             first = cast(RowProblem, self.preliminary(problem)).prepared()
@@ -157,6 +163,7 @@ class _Optimal:
             derivative = space_of_x.fitted(slopes)
         else:
             derivative = values_of(self.derivative).swapaxes(0, 1)[np.array(free)]
+            derivative = problem.space.chained(theta, derivative)
         if self.variance is None:
             whitener = regression.conditional_whitener(residuals, space_of_x)
         else:

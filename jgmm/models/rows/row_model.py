@@ -1,18 +1,23 @@
 """What models with one moment vector for each row share."""
 
+import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence, Sized
-from typing import Any, NamedTuple
+from collections.abc import Callable, Collection, Mapping, Sequence, Sized
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from jgmm.covariance.covariance import TERMS, Covariance, checked_covariance
+from jgmm.covariance.cluster import Cluster
+from jgmm.covariance.covariance import TERMS, Covariance, Custom, checked_covariance
+from jgmm.covariance.homoskedastic import Homoskedastic
+from jgmm.covariance.robust import Robust
 from jgmm.covariance.sample import Sample
 from jgmm.errors import InputError, NotApplicableError, UsageError, quoted
 from jgmm.estimation.row_problems import RowProblem
 from jgmm.estimation.settings import Settings
 from jgmm.evaluators.binding import Binder
 from jgmm.evaluators.evaluator import Evaluator
+from jgmm.evaluators.of_tables import OfTable
 from jgmm.evaluators.staged import RowFunction
 from jgmm.evaluators.terms import Terms
 from jgmm.execution.machine import require_memory
@@ -20,14 +25,17 @@ from jgmm.execution.precision import real
 from jgmm.execution.pytrees import is_traced
 from jgmm.execution.sharing.blocks import Cost, with_slopes
 from jgmm.inputs.columns import as_array
-from jgmm.inputs.parameters import ParameterSpace
-from jgmm.inputs.rows import Gathered, check_weights, cluster_codes, gather_rows
+from jgmm.inputs.rows import Gathered, check_weights, gather_rows
+from jgmm.inputs.space import ParameterSpace
 from jgmm.inputs.structure import array_in
 from jgmm.inputs.table import DataTable, find_incomplete
 from jgmm.models.model import DataModel, Model
 from jgmm.models.options import RowOptions, of_settings
 from jgmm.models.posed import Call, Posed, pose
 from jgmm.models.rows.extras import RowExtras
+from jgmm.models.rows.pairwise import with_gaps
+from jgmm.models.rows.stages import after_first
+from jgmm.models.samples import sample_of
 
 _SERIES_COPIES = 4  # of all rows' moments, which a covariance of the whole series holds at once
 _MOST_NAMED = 30  # instruments in a summary, which is about three lines
@@ -50,26 +58,28 @@ def row_options(options: RowOptions, *offered: str, jit: bool = True) -> dict[st
             'covariance=jgmm.Robust(). Use method="cue" with other covariances.'
         )
     of_errors = se_covariance or covariance
-    if settings.se == "misspecified" and (of_errors._is_serial or of_errors._is_homoskedastic):
+    if settings.se == "misspecified" and not isinstance(of_errors, Robust | Cluster):
         raise NotApplicableError(
             'se="misspecified" covers the Robust and Cluster covariances only. Use one of them.'
         )
     return {
         "settings": settings,
         "initial_weight": options["initial_weight"],
-        "groupings": (covariance._groupings, se_covariance._groupings if se_covariance else ()),
+        "covariances": (covariance, *filter(None, [se_covariance])),
         "jit": jit,
     }
 
 
-def sample_details(sample: Sample, call: Call) -> list[tuple[str, str]]:
+def sample_details(sample: Sample, is_weighted: bool, call: Call) -> list[tuple[str, str]]:
     """Counts are given only where the values are checked, since a study's differ by data set."""
     is_known = call.is_strict and not is_traced(sample)
     details, clusters = [], sample.se_clusters or sample.clusters
     if is_known and clusters:
         counts = sample.cluster_counts(clusters[:2])
-        details.append(("Clusters", " by ".join(f"{int(count):,}" for count in counts)))
-    if call.weights is not None:
+        timeline = sample.se_context if sample.se_clusters else sample.context
+        label = "Periods" if timeline and timeline.length == timeline.periods else "Clusters"
+        details.append((label, " by ".join(f"{int(count):,}" for count in counts)))
+    if is_weighted:
         zeros = sample.n - np.count_nonzero(sample.weights) if is_known else 0
         details.append(
             ("Rows", "with sampling weights" + f", {zeros:,} of them zero" * bool(zeros))
@@ -84,7 +94,11 @@ def instrument_details(names: Sequence[str]) -> list[tuple[str, str]]:
 def k_test_obstacle(covariance: Covariance, equations: int) -> str | None:
     if covariance._is_homoskedastic:
         return "a homoskedastic system of equations" if equations > 1 else None
-    return None if covariance._is_quadratic(holds_bandwidth=True) else "a prewhitened covariance"
+    return (
+        None
+        if covariance._is_quadratic(holds_bandwidth=True)
+        else f"this covariance ({covariance})"
+    )
 
 
 class Bound(NamedTuple):
@@ -98,28 +112,54 @@ class Bound(NamedTuple):
     details: Sequence[tuple[str, str]] = ()
     extras: Callable[[Any], RowExtras] = RowExtras
     fields: Mapping[str, Any] = {}  # of the problem
+    whole: Collection[str] = ()  # columns in which a gap loses the row, even if pairwise
+    absorbed: Any = None  # degrees of freedom
+    is_weighted: bool | None = None  # by the user, if the call's weights do not say
 
 
 class RowModel(DataModel):
     _kind_of_problem: type[RowProblem] = RowProblem
     _spans_rows = False  # whether the function may take lags, and return other rows than it got
 
+    _after: "RowModel | None" = None
+
     def _bind(self, binder: Binder, table: DataTable) -> Bound:
         raise NotImplementedError
+
+    def _frozen(self) -> Self:
+        return super()._frozen()._replace(after=self._after and self._after._frozen())
+
+    def _for_data_like(self, first: Callable[[], Any]) -> Self:
+        return self._replace(after=self._after._for_data_like(first)) if self._after else self
+
+    def _reads_labels(self, data: Any, table: DataTable) -> bool:
+        is_read_before = bool(self._after and self._after._reads_labels(data, table))
+        return is_read_before or super()._reads_labels(data, table)
+
+    @property
+    def _label_columns(self) -> set[str]:
+        return super()._label_columns | (self._after._label_columns if self._after else set())
 
     def _pose(self, data: Any, call: Call) -> Posed:
         if self._spans_rows and call.devices is not None:
             raise UsageError("A vectorized function takes all rows at once, so leave devices out.")
-        binder = self._binder(call)
-        return self._pose_rows(
-            DataTable(data), call, binder.evaluator, functools.partial(self._bind, binder)
-        )
+
+        def alone(call: Call) -> Posed:
+            binder = self._binder(call)
+            bind = functools.partial(self._bind, binder)
+            posed = self._pose_rows(DataTable(data), call, binder.evaluator, bind)
+            return with_gaps(posed) if call.missing == "pairwise" else posed
+
+        if self._after is None:
+            return alone(call)
+        return after_first(self._after, alone, data, call, self._settings)
 
     def _pose_rows(
         self, table: DataTable, call: Call, evaluator: Evaluator, bind: Callable[[DataTable], Bound]
     ) -> Posed:
         settings, bound = self._settings, bind(table)
-        function, keeps_places = bound.terms.function, settings.is_serial and not self._spans_rows
+        function = bound.terms.function
+        keeps_places = (settings.is_serial or call.keeps_places) and not self._spans_rows
         read = [column for each in bound.functions for column in each.columns]
         # Labels and weights are gathered with the data only if each row gives one row of moments.
         is_aligned = all(
@@ -132,11 +172,19 @@ class RowModel(DataModel):
             weights=call.weights if is_aligned else None,
             missing=call.missing,
             keep_places=keeps_places,
+            dropped=call.dropped,
+            whole=bound.whole,
         )
+        used = table
+        if rows.dropped and (function.is_whole or callable(self._weight) or self._has_custom):
+            used = table.at_rows(rows.positions)
         if rows.dropped and function.is_whole:
-            function = (bound := bind(table.at_rows(rows.positions))).terms.function
-        sample = _sample(self, rows, _returned(function, range(rows.length)), call, keeps_places)
-        fields = self._common(bound.names, call, evaluator) | dict(bound.fields)
+            function = (bound := bind(used)).terms.function
+        count = _returned(function, range(rows.length))
+        sample = _sample(self, rows, count, call, keeps_places, used, len(bound.names))
+        weigher = self._weigher(used) if callable(self._weight) else None
+        fields = self._common(bound.names, call, evaluator, weigher) | dict(bound.fields)
+        sample = dataclasses.replace(sample, absorbed=bound.absorbed)
         _require_size(sample, fields["space"].count, len(bound.names), settings)
         problem = self._kind_of_problem(
             **fields,
@@ -144,12 +192,13 @@ class RowModel(DataModel):
             data={**getattr(function, "held", {}), **rows.columns},
             terms=bound.terms,
             cost=_cost(bound, fields["space"]),
+            spans_rows=self._spans_rows,
             k_test_obstacle=k_test_obstacle(settings.covariance, bound.terms.equations),
         )
-        notes = self._joined_notes(function, sample, rows) + table.time_order_notes(
-            settings.is_serial
-        )
+        notes = self._joined_notes(function, sample, rows)
+        notes += table.time_order_notes(settings.is_serial)
         notes += table.rounding_notes(name for name, dtype in read if dtype == real())
+        is_weighted = call.weights is not None if bound.is_weighted is None else bound.is_weighted
         posed = pose(
             problem,
             call,
@@ -161,12 +210,20 @@ class RowModel(DataModel):
             n_obs=sample.n,
             n_dropped=rows.dropped,
             first_weight="2SLS" if problem.has_natural_weight else "identity",
-            details=(*bound.details, *sample_details(sample, call)),
+            details=(*bound.details, *sample_details(sample, is_weighted, call)),
             notes=notes,
-        )
+        )._replace(incomplete=rows.incomplete)
         if self._spans_rows:
             return posed
         return posed._replace(positions=rows.positions, extras=bound.extras(rows.incomplete))
+
+    @property
+    def _has_custom(self) -> bool:
+        return any(isinstance(each, Custom) for each in self._covariances)
+
+    def _weigher(self, table: DataTable) -> OfTable:
+        weight = self._weight
+        return OfTable.of(lambda _, data: weight(data), table, (), "The initial_weight function")
 
     def _joined_notes(self, function: RowFunction, sample: Sample, rows: Gathered) -> list[str]:
         if not (self._spans_rows and rows.dropped and np.ptp(rows.positions) >= rows.length):
@@ -185,7 +242,15 @@ def _returned(function: RowFunction, given: Sized) -> int:
     return array_in(function.output).shape[-1] if function.is_whole else len(given)
 
 
-def _sample(model: Model, rows: Gathered, count: int, call: Call, keeps_places: bool) -> Sample:
+def _sample(
+    model: Model,
+    rows: Gathered,
+    count: int,
+    call: Call,
+    keeps_places: bool,
+    table: DataTable,
+    moments: int,
+) -> Sample:
     def beside(given: Any, what: str) -> Any:
         array = as_array(given)
         if isinstance(given, str) or array.shape != (count,):
@@ -197,18 +262,27 @@ def _sample(model: Model, rows: Gathered, count: int, call: Call, keeps_places: 
         find_incomplete({what: array}, "Fill them.")
         return array
 
-    weights, clusters = rows.weights, rows.clusters
-    if not clusters or rows.length != count:
-        clusters = [
-            cluster_codes(beside(each, "cluster labels") for each in some)
-            for some in model._groupings
-        ]
+    weights, labels = rows.weights, rows.labels
+    if not labels or rows.length != count:
+        labels = [[beside(each, "cluster labels") for each in some] for some in model._groupings]
         if (weights := call.weights) is not None:
             weights = check_weights(beside(weights, "weights"), call.is_strict)
     counted = count - keeps_places * rows.dropped
-    return Sample(
-        rows=count, counted=counted, weights=weights, clusters=clusters[0], se_clusters=clusters[1]
+    return sample_of(
+        model._covariances, labels, table, moments, rows=count, counted=counted, weights=weights
     )
+
+
+def checked_after(after: Any, options: RowOptions) -> RowModel | None:
+    if after is None:
+        return None
+    if not isinstance(after, RowModel):
+        raise UsageError(
+            "after must be a GMM, IV or LinearIV model. It is fitted to the same data."
+        )
+    if any(isinstance(options[name], Homoskedastic) for name in ("covariance", "se_covariance")):  # type: ignore[literal-required]
+        raise NotApplicableError("Homoskedastic() cannot hold a first stage's error. Use Robust().")
+    return after
 
 
 def _require_size(sample: Sample, free: int, moments: int, settings: Settings) -> None:

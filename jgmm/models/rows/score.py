@@ -46,7 +46,7 @@ def _gradient(function: Callable[[Any], Any], at: Any) -> Any:
 
 def bind_score(score: Score, binder: Binder, table: DataTable) -> Bound:
     """The score needs the slopes of any solution, so the solver here gives those too."""
-    layout, evaluator = binder.layout, binder.evaluator
+    layout, evaluator, space = binder.layout, binder.evaluator, binder.space
 
     def with_slopes(values: Any, arguments: Arguments) -> Any:
         own = dataclasses.replace(evaluator, arguments=arguments)
@@ -70,7 +70,10 @@ def bind_score(score: Score, binder: Binder, table: DataTable) -> Bound:
             found = _gradient(density, inputs)[np.array(layout.free)]
         else:
             found = point_of(inputs).linearized(density)[1]
-        return Named(values=found, names=layout.free_names)
+        if space.chart is not None:  # the score in the solver's coordinates
+            values = point_of(inputs).values
+            found = space.with_values(values).chained(space.free_in(values), found)
+        return Named(values=found, names=space.names)
 
     specimens = first_argument(layout, None), binder.arguments
     solver = evaluator.solver and binder.once("slopes", lambda: stage(with_slopes, *specimens))
@@ -79,7 +82,7 @@ def bind_score(score: Score, binder: Binder, table: DataTable) -> Bound:
         for each, role in ((value, "The log-density"), (slopes, "The log-density's derivative"))
     )
     return Bound(
-        layout.free_names,
+        space.names,
         Terms(function=moment, log_density=density, arguments=binder.arguments),
         [density, moment],
         len(layout.free),

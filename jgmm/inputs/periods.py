@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jgmm.errors import InputError
+from jgmm.errors import InputError, NeedsValuesError
+from jgmm.execution.pytrees import is_traced
+from jgmm.inputs.columns import group_codes
 
 # Empty periods for each one with a row. More than this suggests codes such as 20240131.
 _MOST_EMPTY = 20
@@ -82,3 +84,26 @@ def _of_dates(dates: np.ndarray, name: str) -> np.ndarray:
             f'data[{name!r}].dt.to_period("M"), or number the periods one after another.'
         )
     return counts
+
+
+def periods_of(times: Any) -> np.ndarray:
+    """The period of each row. Times that follow no grid, such as trading days, count in order."""
+    if is_traced(times):
+        raise NeedsValuesError("A time column cannot be read under jit or vmap. Pass its labels.")
+    codes = group_codes(times := np.asarray(times))
+    distinct = np.empty(codes.max() + 1, times.dtype)
+    distinct[codes] = times
+    try:
+        places, periods = numbered(distinct, "time")
+    except InputError:
+        if any(isinstance(each, str | bytes) for each in distinct):
+            raise
+    else:
+        if not periods.notes() and not (times.dtype.kind == "M" and _skips_weekends(distinct)):
+            return places[codes]
+    return np.argsort(np.argsort(distinct))[codes]
+
+
+def _skips_weekends(dates: np.ndarray) -> bool:
+    days = np.sort(dates.astype("datetime64[D]"))
+    return bool(np.is_busday(days).all() and (np.diff(days).astype(int) == 1).any())

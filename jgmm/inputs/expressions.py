@@ -6,10 +6,10 @@ import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from jgmm.errors import InputError, UnknownNameError, suggestion
+from jgmm.execution.driver import xp
 from jgmm.inputs.names import spellings
 from jgmm.inputs.parameters import Layout
 
@@ -22,7 +22,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.USub: operator.neg,
     ast.UAdd: operator.pos,
 }
-_FUNCTIONS = {"exp": jnp.exp, "log": jnp.log, "sqrt": jnp.sqrt}
+_FUNCTIONS = ("exp", "log", "sqrt")
 _SPELLINGS = {"=": "==", "^": "**", ";": ","}
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?![\w.])"
 _FORM = (
@@ -70,7 +70,7 @@ def restriction_from(text: str, layout: Layout) -> Callable[[Any], Any]:
     def value(node: ast.expr, values: Any) -> Any:
         match node:
             case ast.Constant(float(number)):
-                return jnp.asarray([number], values.dtype)
+                return xp.asarray([number], values.dtype)
             case ast.Name(name) if name in places:
                 return values[places[name]]
             case ast.UnaryOp(sign, operand):
@@ -78,7 +78,7 @@ def restriction_from(text: str, layout: Layout) -> Callable[[Any], Any]:
             case ast.BinOp(left, sign, right):
                 return _OPERATORS[type(sign)](value(left, values), value(right, values))
             case ast.Call(ast.Name(name), [argument], []) if name in _FUNCTIONS:
-                return _FUNCTIONS[name](value(argument, values))
+                return getattr(xp, name)(value(argument, values))
         raise unreadable
 
     def zeros(values: Any) -> Any:
@@ -91,7 +91,7 @@ def restriction_from(text: str, layout: Layout) -> Callable[[Any], Any]:
                     continue
                 *others, last = (value(x, values) for x in (equation.left, *equation.comparators))
                 found += [each - last for each in others]
-            return jnp.concatenate(found)
+            return xp.concatenate(found)
         except (SyntaxError, RecursionError, TypeError, ValueError):
             raise unreadable from None
 

@@ -1,0 +1,81 @@
+"""A function of a whole table that is not differentiated in the parameters: traced if it can be."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jgmm.errors import InputError, NeedsValuesError, UnknownNameError
+from jgmm.evaluators.plain_data import first_call, plain_column
+from jgmm.evaluators.staged import stage_on_data
+from jgmm.execution.driver import xp
+from jgmm.execution.precision import real
+from jgmm.execution.pytrees import pytree, specimen
+from jgmm.execution.tracing.copies import own_copy
+from jgmm.execution.tracing.state import is_tracing
+from jgmm.inputs.arguments import Arguments
+from jgmm.inputs.table import DataTable, find_incomplete
+
+
+@jax.tree_util.register_static
+class _Plain:
+    def __init__(self, function: Callable[[Any, Any], Any], table: DataTable, first: Any) -> None:
+        self._function, ones = function, np.random.default_rng(0).normal(size=first.shape)
+        self.output, self._feed, read = first_call(functools.partial(function, ones), table)
+        self.columns = tuple((name, plain_column(table.arrays[name][:0]).dtype) for name in read)
+        self._text = {x: np.array(table.arrays[x]) for x in read if x not in table.numeric}
+
+    def __call__(self, first: Any, columns: Any, arguments: Any) -> Any:
+        return self._function(np.array(first), self._feed({**self._text, **columns}))
+
+
+@pytree
+class OfTable:
+    """`function(first, data)`, together with its own copy of the columns that it reads."""
+
+    function: Any
+    columns: dict[str, Any]
+
+    @classmethod
+    def of(
+        cls, given: Callable[..., Any], table: DataTable, shape: tuple[int, ...], role: str
+    ) -> "OfTable":
+        """`shape` is that of the first argument."""
+
+        def function(first: Any, data: Any, *_: Any) -> Any:
+            return xp.asarray(given(first, data), real())
+
+        bound: Any
+        first = specimen(shape, real())
+        try:
+            bound = stage_on_data(
+                function, table, first, Arguments.of(()), role=role, per_row=False
+            )
+        except UnknownNameError:
+            raise
+        except InputError as error:
+            if is_tracing():
+                raise NeedsValuesError(str(error)) from error
+            bound = _Plain(function, table, first)
+        columns = {
+            name: own_copy(table.arrays[name], kind).values
+            for name, kind in bound.columns
+            if name in table.numeric
+        }
+        find_incomplete(columns, f"{role} reads them, so fill them or drop those rows first.")
+        return cls(function=bound, columns=columns)
+
+    @property
+    def is_traceable(self) -> bool:
+        return not isinstance(self.function, _Plain)
+
+    def __call__(self, first: Any) -> Any:
+        return self.function(first, self.columns, Arguments.of(()))
+
+    def at_rows(self, rows: Any) -> "OfTable":
+        return OfTable(
+            function=self.function,
+            columns=jax.tree.map(lambda x: xp.asarray(x)[rows], self.columns),
+        )

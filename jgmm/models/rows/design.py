@@ -1,0 +1,171 @@
+"""The columns of a linear model, after fixed effects are swept out or gaps are filled."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jgmm.covariance.cluster import Cluster
+from jgmm.covariance.covariance import Covariance
+from jgmm.errors import InputError, NeedsValuesError, NotApplicableError, quoted
+from jgmm.evaluators.terms import Columns
+from jgmm.execution.driver import under_either, xp
+from jgmm.execution.precision import real
+from jgmm.execution.pytrees import is_traced
+from jgmm.inputs.columns import group_codes
+from jgmm.inputs.parameters import Layout
+from jgmm.inputs.rows import Gathered, gather_rows
+from jgmm.inputs.table import DataTable
+from jgmm.models.posed import Call
+from jgmm.models.rows.absorbing import EFFECTS, Effects, Sweep, swept
+from jgmm.models.rows.pairwise import count_detail, scales_of
+
+
+class Roles(NamedTuple):
+    """What a study takes from its first data set, since a trace has no values."""
+
+    swept_away: tuple[Any, ...]
+    endogenous: tuple[int, ...]  # places among the regressors that are left
+    excluded: tuple[int, ...]  # and among the instruments
+
+
+class Design(NamedTuple):
+    table: DataTable
+    y: Any
+    x: tuple[Any, ...]
+    z: tuple[Any, ...]
+    call: Call
+    terms_of: Any  # from new data to a table with a column for each regressor
+    replaced: Mapping[str, str] = {}  # the column that stands in for each of some
+    details: tuple[tuple[str, str], ...] = ()
+    notes: tuple[str, ...] = ()
+    sweep: Sweep | None = None
+    absorbed: Any = None
+    singletons: int = 0
+    swept_away: tuple[Any, ...] = ()
+    roles: Roles | None = None
+
+    def columns(self, names: Sequence[Any]) -> Columns:
+        return Columns(names=tuple(self.replaced.get(str(each), str(each)) for each in names))
+
+    def _replacing(self, made: Mapping[str, Any], **others: Any) -> "Design":
+        """Under new names, since a column may serve as labels too."""
+        replaced = {name: f"\0{name}" for name in made}
+        table = self.table.with_columns({**{replaced[x]: y for x, y in made.items()}, **others})
+        return self._replace(table=table, replaced=replaced)
+
+    def _gathered(self, groupings: Sequence[Sequence[Any]], whole: Sequence[Any]) -> Gathered:
+        """Every row stays, and one that is incomplete has no weight."""
+        read, call = [(str(x), real()) for x in (self.y, *self.x, *self.z)], self.call
+        return gather_rows(
+            self.table,
+            read,
+            groupings=groupings,
+            weights=call.weights,
+            missing=call.missing,
+            keep_places=True,
+            dropped=call.dropped,
+            whole=list(map(str, whole)),
+        )
+
+    def with_gaps(self, covariances: Sequence[Covariance]) -> "Design":
+        """Only an excluded instrument can be missing by itself."""
+        rows = self._gathered([each._groupings for each in covariances], (self.y, *self.x))
+        made, names, counts = {}, list[str](), list[int]()
+        for name in self.z:
+            column = rows.columns[str(name)]
+            series, own = column.reshape(len(column), -1).T, Layout.of({name: column[0]}).names
+            exists = ~np.isnan(series)
+            if not exists.all():
+                made[str(name)] = (np.nan_to_num(series) * scales_of(exists, rows.weights, own)).T
+            names += own
+            counts += (
+                (exists & (True if rows.weights is None else rows.weights > 0)).sum(1).tolist()
+            )
+        design = self._replacing(made) if made else self
+        return design._replace(details=(count_detail(counts, names),))
+
+    def absorbing(
+        self, names: Sequence[Any], covariances: Sequence[Covariance], known: Roles | None
+    ) -> "Design":
+        if self.call.missing == "pairwise":
+            raise NotApplicableError('A sweep needs whole rows. Use missing="drop" with absorb.')
+        groupings = [list(map(str, names)), *(each._groupings for each in covariances)]
+        rows = self._gathered(groupings, ())
+        clusters = rows.labels[-1] if isinstance(covariances[-1], Cluster) else []
+        if is_traced((rows.labels[0], clusters)):
+            raise NeedsValuesError(
+                "Fixed effects cannot be counted under jit or vmap. Keep their columns, and those "
+                "of any clusters, as NumPy arrays outside the traced arguments."
+            )
+        weights = rows.weights
+        counts = (
+            np.ones(rows.length, bool) if weights is None or is_traced(weights) else weights > 0
+        )
+        effects = Effects.of(names, list(map(np.asarray, rows.labels[0])), counts)
+        if effects.singletons:
+            weights = effects.is_used * (real()(1) if weights is None else weights)
+        with under_either():
+            made = swept(rows.columns, effects.codes, effects.counts, weights)
+        gone = known.swept_away if known else ()
+        if not is_traced(made):
+            if self.call.is_strict and not all(np.isfinite(each).all() for each in made.values()):
+                raise InputError(
+                    "The fixed effects are so weakly connected that sweeping them out did not "
+                    "converge. Keep the largest connected set of rows, or absorb fewer effects."
+                )
+            gone = tuple(x for x in dict.fromkeys((*self.x, *self.z)) if not made[str(x)].any())
+        x, z = (tuple(each for each in some if each not in gone) for some in (self.x, self.z))
+        if not x:
+            raise InputError(f"The fixed effects sweep away every regressor: {quoted(self.x)}.")
+        if rows.is_unfit is not None:  # as where a label is missing
+            made[str(self.y)] = made[str(self.y)] * xp.where(
+                rows.is_unfit, real()(np.nan), real()(1)
+            )
+        absorbed = effects.degrees_of_freedom(list(map(group_codes, clusters)))
+        details = [("Absorbed", f"{effects}; {absorbed:,} degree(s) of freedom")]
+        details += [("Swept away", quoted(gone, marks=False))] * bool(gone)
+        varied = [
+            name for name in gone if is_traced(each := rows.columns[str(name)]) or np.ptp(each)
+        ]
+        note = (
+            f"The fixed effects sweep away {quoted(varied)}, as they do whatever never changes "
+            "within a group. The fit goes on without. Take it out of the model."
+        )
+        return self._replacing(made, **{EFFECTS: np.stack(effects.codes, axis=1)})._replace(
+            x=x,
+            z=z,
+            call=self.call._replace(
+                weights=weights if effects.singletons else self.call.weights,
+                dropped=rows.incomplete,
+            ),
+            details=tuple(details),
+            notes=(note,) * bool(varied),
+            sweep=Sweep(counts=effects.counts, kept=(str(self.y),)),
+            absorbed=np.array(absorbed, real()),
+            singletons=effects.singletons,
+            swept_away=gone,
+        )
+
+    def with_roles(self, known: Roles | None) -> "Design":
+        """By value too, since a regressor and its own instrument may sit in two matrix columns."""
+        x, z = (
+            [
+                (name, at, self.table.arrays[name])
+                for name in self.columns(some).names
+                for at in np.ndindex(self.table.arrays[name].shape[1:])
+            ]
+            for some in (self.x, self.z)
+        )
+        if known is not None and is_traced([each[2] for each in (*x, *z)]):
+            return self._replace(roles=known)
+
+        def is_same(a: Any, b: Any) -> bool:
+            if a[:2] == b[:2] or is_traced((a[2], b[2])):
+                return a[:2] == b[:2]
+            first, second = (np.asarray(each[2])[(slice(None), *each[1])] for each in (a, b))
+            return all(np.array_equal(first[:n], second[:n], equal_nan=True) for n in (8, None))
+
+        same = np.array([[is_same(a, b) for b in z] for a in x]).reshape(len(x), len(z))
+        endogenous, excluded = (tuple(np.flatnonzero(~same.any(axis=i)).tolist()) for i in (1, 0))
+        return self._replace(roles=Roles(self.swept_away, endogenous, excluded))

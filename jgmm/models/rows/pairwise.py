@@ -1,0 +1,95 @@
+"""Moments that are averaged over the rows that have them.
+
+A term that exists is multiplied by n over its moment's count, and any other is zero. The plain mean
+of those is the moment, and every covariance of them allows for the gaps.
+"""
+
+from collections.abc import Sequence
+from typing import Any, cast
+
+import numpy as np
+
+from jgmm.errors import InputError, NotApplicableError, quoted
+from jgmm.estimation.row_problems import RowProblem
+from jgmm.estimation.steps import origin
+from jgmm.evaluators.terms import SCALE, Columns, Terms
+from jgmm.execution.driver import hosting
+from jgmm.execution.precision import real
+from jgmm.models.posed import Posed
+
+_FILLED = "\0instruments"
+
+
+def scales_of(exists: np.ndarray, weights: Any, names: Sequence[str]) -> np.ndarray:
+    """`exists` has a row for each moment."""
+    if not (shares := np.average(exists, axis=1, weights=weights)).all():
+        raise InputError(
+            f"No row gives {quoted(np.array(names)[shares == 0])}. Take it out or, if the function "
+            "averages a column with gaps, use nanmean."
+        )
+    return (exists / shares[:, None]).astype(real())
+
+
+def count_detail(counts: Sequence[int], names: Sequence[str]) -> tuple[str, str]:
+    return "Rows by moment", ", ".join(f"{x}: {n:,}" for x, n in zip(names, counts, strict=True))
+
+
+def _parts(problem: RowProblem) -> tuple[Any, Any]:
+    problem = problem.with_blocks()
+    point, terms = problem.point(origin(problem.space)), problem.terms
+    own = problem.rows.map(Terms.own, terms, point)
+    return own, terms.instruments and problem.rows.map(Terms.instruments_of, terms, point)
+
+
+def _filled(column: np.ndarray, choose: Any) -> np.ndarray:
+    if column.dtype.kind != "f" or not (gaps := np.isnan(column)).any() or gaps.all():
+        return column
+    return np.where(gaps, choose(column), column)
+
+
+@hosting()
+def with_gaps(posed: Posed) -> Posed:
+    problem = cast(RowProblem, posed.problem)
+    if (
+        problem.prelude
+        or problem.is_likelihood
+        or any(x._is_homoskedastic for x in problem.settings.covariances)
+    ):
+        raise NotApplicableError(
+            'A score, optimal instruments and Homoskedastic() need whole rows. Use missing="drop".'
+        )
+    (own, instruments), names = _parts(problem), problem.names
+    # What is NaN also with the gaps filled has another cause, and stays to be reported.
+    low, high = (
+        _parts(problem.with_data({name: _filled(x, choose) for name, x in problem.data.items()}))
+        for choose in (np.nanmin, np.nanmax)
+    )
+    lacks = np.isnan(own) & ~(np.isnan(low[0]) & np.isnan(high[0]))
+    pairs = [(own, low[0], high[0]), *[(instruments, low[1], high[1])] * (instruments is not None)]
+    if any((np.isfinite(x) & ~np.isclose(a, b) & np.isfinite(a + b)).any() for x, a, b in pairs):
+        posed = posed.noting(
+            "Some moment depends on a missing value and yet is a number, as a comparison with NaN "
+            "is. That row then counts as if the value were known. Add 0 * x to make it NaN too."
+        )
+    if instruments is None:
+        exists = ~lacks
+        added = {SCALE: scales_of(exists, problem.sample.weights, names).T}
+    else:
+        if instruments.ndim == 2:  # each meets every residual
+            is_own = np.eye(len(own), dtype=bool)[:, None, :, None]
+            instruments = np.where(is_own, instruments[:, None], 0).reshape(len(names), *own.shape)
+            exists = ~(
+                np.isnan(instruments).any(axis=1) | lacks.repeat(len(names) // len(own), axis=0)
+            )
+        else:
+            exists = ~(np.isnan(instruments) | (instruments != 0) & lacks).any(axis=1)
+        matrix = (
+            np.nan_to_num(instruments) * scales_of(exists, problem.sample.weights, names)[:, None]
+        )
+        added = {SCALE: (~lacks).T.astype(real()), _FILLED: np.moveaxis(matrix, -1, 0).copy()}
+        problem = problem.with_terms(instruments=Columns(names=(_FILLED,), keeps_shape=True))
+    counts = (
+        exists & (True if problem.sample.weights is None else problem.sample.weights > 0)
+    ).sum(axis=1)
+    posed = posed._replace(problem=problem.replace(data={**problem.data, **added}))
+    return posed.detailing(count_detail(counts, names))

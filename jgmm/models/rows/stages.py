@@ -1,0 +1,105 @@
+"""A model that takes the estimates of another, fitted first to the same rows (Newey 1984)."""
+
+import copy
+from collections.abc import Callable
+from typing import Any, cast
+
+import numpy as np
+
+from jgmm.errors import InputError, NotApplicableError, quoted
+from jgmm.estimation import program
+from jgmm.estimation.outcome import Outcome
+from jgmm.estimation.row_problems import RowProblem
+from jgmm.estimation.settings import Settings
+from jgmm.estimation.variance import bread_of
+from jgmm.execution.driver import require_host, xp
+from jgmm.execution.journal import recording
+from jgmm.execution.precision import rank_tolerance, real
+from jgmm.execution.pytrees import is_traced, pytree
+from jgmm.execution.sharing.executors import Pool
+from jgmm.models.fitting import settled
+from jgmm.models.model import Model
+from jgmm.models.posed import Call, Posed
+from jgmm.numerics.linalg import nonzero, orthogonalize
+from jgmm.results.diagnosis import explain
+from jgmm.results.result import Result
+from jgmm.status import is_converged
+
+
+@pytree
+class FirstFit:
+    problem: RowProblem
+    found: Outcome | None = None  # if the host has fitted it already
+
+    @property
+    def is_traceable(self) -> bool:
+        return self.problem.is_traceable
+
+    def mapped(self, function: Callable[[RowProblem], RowProblem]) -> "FirstFit":
+        return FirstFit(problem=function(self.problem))
+
+    def preliminary(self, problem: RowProblem) -> RowProblem:
+        return self.problem
+
+    def done(self, problem: RowProblem) -> RowProblem:
+        """A row moves the first estimate by -B u / n, for its moments u and B = (G'WG)^-1 G'W."""
+        found = self.found or program.fit_within(self.problem)
+        first = self.problem.replace(basis=None).prepared()
+        theta, free = first.space.free_in(found.values), np.array(first.space.layout.free)
+        moves = -bread_of(found) @ first.influences(theta)
+        if first.sample.weights is not None:  # its own may be zero in more rows
+            ours = problem.sample.normalized().weights
+            moves = moves * first.sample.weights / (1 if ours is None else nonzero(ours))
+        basis = orthogonalize(moves, moves[0], abs(moves), rank_tolerance()).basis
+        steps = basis @ moves.T @ np.eye(len(found.values), dtype=real())[free] / first.n
+        values = xp.where(is_converged(found.status), found.values, np.nan)
+        return problem.after(values).replace(
+            prelude=None, stage_steps=steps, stage_shares=basis * first.n
+        )
+
+
+def after_first(
+    model: Model, alone: Callable[[Call], Posed], data: Any, call: Call, settings: Settings
+) -> Posed:
+    """`alone` poses the later model, and `settings` are its own."""
+    if call.missing == "pairwise":
+        raise NotApplicableError('Both stages need the same rows. Use missing="drop".')
+    if not model._jit:
+        require_host("A first stage with jit=False cannot run under jit, vmap or grad.")
+    call = call._replace(
+        keeps_places=call.keeps_places or settings.is_serial or model._settings.is_serial
+    )
+    while True:  # until neither drops a row that the other has
+        first = model._pose(data, call._replace(start=None, args=(), first=None, pool=Pool()))
+        space = first.problem.space
+        second = alone(call._replace(first=space, dropped=first.incomplete))
+        if np.array_equal(first.incomplete, second.incomplete):
+            break
+        call = call._replace(dropped=second.incomplete)
+    ours, theirs = (cast(RowProblem, each.problem) for each in (second, first))
+    if ours.sample.rows != theirs.sample.rows:
+        raise InputError(
+            f"The first stage has {theirs.sample.rows:,} rows of moments, and this model "
+            f"{ours.sample.rows:,}. Give both one for each row of the data, with lags as columns."
+        )
+    if space.fixed_root is not None or ours.prelude is not None:
+        raise NotApplicableError(
+            "after takes neither optimal instruments, nor fixed_cov in the first stage."
+        )
+    found, extras = None, second.extras
+    if call.is_strict and not is_traced((ours, theirs)):
+        with recording(None):
+            first, found = settled(first)
+        notes = [*explain(found, first.problem), *first.notes]
+        if not is_converged(found.status):
+            raise InputError(" ".join(["The first stage failed.", *notes]))
+        second = second.noting(*(f"In the first stage: {each}" for each in notes))
+        result = Result(first.description, found, first.problem, notes, first.extras)
+        extras = copy.copy(extras)
+        vars(extras)["earlier"] = result
+    fault = ours.fault if theirs.fault is None else xp.asarray(xp.maximum(ours.fault, theirs.fault))
+    problem = ours.replace(
+        prelude=FirstFit(problem=cast(RowProblem, first.problem), found=found), fault=fault
+    )
+    detail = f"{first.outline.title} of {quoted(space.layout.free_names, marks=False)}, counted in the errors"
+    return second._replace(problem=problem, extras=extras).detailing(("First stage", detail))

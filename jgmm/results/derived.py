@@ -1,0 +1,56 @@
+"""Estimates that follow from a fit, alike for a `Result` and an `Estimate`."""
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+from jgmm.errors import UsageError, require_callable, suggests_options
+from jgmm.execution.driver import final, hosting
+from jgmm.execution.pytrees import is_traced
+from jgmm.inference import delta
+from jgmm.inference.specification import SpecificationTests
+from jgmm.results.extras import Extras
+from jgmm.results.transformed import Transformed
+
+
+class Derived(SpecificationTests):
+    _extras: Extras = Extras()
+    _warnings: tuple[str, ...] = ()
+
+    def transform(self, function: Callable[[Any], Any]) -> Transformed:
+        """Any function of the parameters, with delta-method standard errors and intervals.
+
+        One that jumps or is plain Python gets its slopes from differences.
+        """
+        bound, layout = delta.on_parameters(function, self._layout, False, self._values)
+        found = self._by_delta(delta.delta, bound)
+        values, cov = final(found) if self._is_hosted else found
+        return Transformed(layout, values, cov, self._warnings)
+
+    @suggests_options
+    def counterfactual(
+        self,
+        outcomes: Callable[[Any], Any],
+        params: Any = None,
+        args: tuple[Any, ...] | None = None,
+    ) -> Transformed:
+        """For `SMM`: the mean of `outcomes(simulated data)` before and after a change.
+
+        `params(estimate)` returns the changed parameters, or some of them, and `args` replace those
+        of the fit. Both sides use the fit's shocks. The keys are "baseline", "changed" and
+        "difference", and the errors count the estimate's and the simulation's.
+        Example: `result.counterfactual(outcomes, lambda p: {"wage": 0.9 * p["wage"]})`.
+        """
+        require_callable(outcomes, "outcomes")
+        if params is None and args is None:
+            raise UsageError(
+                "Nothing is changed. Give params, a function of the estimate, or args."
+            )
+        if is_traced(self._outcome):
+            found = self._extras.counterfactual(self, outcomes, params, args)
+        else:
+            fit = copy.copy(self) if not self._is_hosted else self
+            with hosting():
+                fit._outcome = final(fit._outcome)
+                found = self._extras.counterfactual(fit, outcomes, params, args)
+        return Transformed(*found, self._warnings, "Counterfactual")

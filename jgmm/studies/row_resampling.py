@@ -1,0 +1,177 @@
+"""A resample of rows: as counts, as the rows themselves, or as signs."""
+
+import dataclasses
+import itertools
+from typing import Any, NamedTuple, cast
+
+import jax
+import numpy as np
+from jax import Array
+
+from jgmm.covariance.hac import Timeline
+from jgmm.estimation import program
+from jgmm.estimation.outcome import Outcome
+from jgmm.estimation.row_problems import LinearProblem, RowProblem
+from jgmm.evaluators.terms import OFFSET, Columns, LinearResidual, scaled
+from jgmm.execution.driver import may, xp
+from jgmm.execution.precision import real, rounding_margin
+from jgmm.execution.pytrees import is_traced
+from jgmm.inputs.matrices import semidefinite_root
+from jgmm.models.posed import Posed
+from jgmm.models.rows.stages import FirstFit
+from jgmm.numerics.linalg import nonzero
+from jgmm.numerics.rank import independent
+
+_KEPT = "\0kept instruments"
+_INVOLVED = 1e-6  # the least part in a vanishing combination that names a regressor; a judgement
+
+
+class Draw(NamedTuple):
+    """One of the first three is given."""
+
+    frequency: Any = None
+    rows: Any = None
+    signs: Any = None
+    numbers: Any = None  # of the clusters of those rows, so that one drawn twice is two
+    periods: Any = None  # that give those frequencies, in their order
+
+
+def stages_of(problem: RowProblem) -> list[RowProblem]:
+    first = problem.prelude.problem if isinstance(problem.prelude, FirstFit) else None
+    return [problem, *(stages_of(first) if first else ())]
+
+
+def needs_rows(problem: RowProblem) -> bool:
+    """Whether some function must see the resampled data, for which counts will not do."""
+    return any(
+        each.weigher is not None or (each.is_order_free is not None and may(each.is_order_free))
+        for each in stages_of(problem)
+    )
+
+
+def applied(draw: Draw, problem: RowProblem, outcome: Outcome | None) -> RowProblem:
+    """Every stage starts from its estimate, which is found anew if there is no `outcome`."""
+    is_recentred = not (problem.is_just_identified or problem.settings.se == "misspecified")
+    if outcome is None and (is_recentred or draw.signs is not None):
+        outcome = program.fit_within(problem)
+    if outcome is not None:
+        problem = problem.replace(space=problem.space.with_values(outcome.values))
+    if draw.signs is not None:
+        problem = _with_signs(problem, draw.signs)
+    elif is_recentred:  # so that the model is true in the resampled world
+        problem = problem.replace(shift=cast(Outcome, outcome).moments)
+    if draw.rows is not None:
+        problem = _with_rows(problem, draw)
+    elif draw.frequency is not None:
+        contexts = {
+            name: dataclasses.replace(each, drawn=draw.periods)
+            for name in ("context", "se_context")
+            if isinstance(each := getattr(problem.sample, name), Timeline)
+        }
+        problem = problem.with_sample(frequency=draw.frequency, **contexts)
+    prelude = problem.prelude and problem.prelude.mapped(lambda first: applied(draw, first, None))
+    return problem.replace(prelude=prelude)
+
+
+def _with_signs(problem: RowProblem, signs: Array) -> RowProblem:
+    """Each row's residuals or moments at the estimate change sign, and their slopes stay."""
+    prepared = problem.replace(basis=None).prepared()
+    offsets = prepared.terms.offsets(prepared.rows, prepared.point(prepared.space.start), signs)
+    return problem.replace(data={**problem.data, OFFSET: offsets}, is_likelihood=False)
+
+
+def _with_rows(problem: RowProblem, draw: Draw) -> RowProblem:
+    problem, sample = problem.with_rows(draw.rows), problem.sample
+    if draw.numbers is not None:
+        named = {x for each in problem.settings.covariances for x in each._groupings} & set(
+            problem.data
+        )
+        if named and problem.spans_rows and problem.is_order_free is not None:
+            new = {x: xp.where(problem.is_order_free, draw.numbers, problem.data[x]) for x in named}
+            problem = problem.with_data({**problem.data, **new})
+        problem = problem.with_sample(
+            clusters=(draw.numbers,) * bool(sample.clusters),
+            se_clusters=(draw.numbers,) * bool(sample.se_clusters),
+        )
+    if problem.weigher is None or not all(
+        len(x) == sample.rows for x in problem.weigher.columns.values()
+    ):
+        return problem
+    return problem.replace(
+        root=xp.asarray(semidefinite_root(problem.weigher.at_rows(draw.rows)(real()(0))))
+    )
+
+
+def _series_on(problem: RowProblem, rows: Any) -> Array:
+    """What a vectorized function returns for these rows of its data."""
+    problem = problem.with_data(
+        jax.tree.map(lambda x: xp.asarray(x)[rows] if len(x) == len(rows) else x, problem.data)
+    )
+    return problem.with_blocks().series(problem.space.start)
+
+
+def examined(
+    problem: RowProblem, outcome: Outcome | None, notes: list[str], can_pick: bool
+) -> RowProblem:
+    """With `is_order_free` for each vectorized stage. `notes` gains any that no resample reruns."""
+    if isinstance(problem.prelude, FirstFit):
+        first = examined(problem.prelude.problem, problem.prelude.found, notes, can_pick)
+        problem = problem.replace(prelude=dataclasses.replace(problem.prelude, problem=first))
+    if not problem.spans_rows:
+        return problem
+    values = (outcome or program.fit_within(problem)).values
+    there = problem.replace(space=problem.space.with_values(values), basis=None).prepared()
+    count = len(problem.data[problem.terms.function.columns[0][0]])
+    series, order = _series_on(there, np.arange(count)), np.random.default_rng(0).permutation(count)
+    slack = rounding_margin() * abs(series).max(axis=1, keepdims=True)
+    is_order_free: Any = None
+    if (
+        can_pick
+        and count == problem.sample.rows
+        and all(len(x) == count for x in problem.data.values())
+    ):
+        is_order_free = (abs(_series_on(there, order) - series[:, order]) <= slack).all()
+    if not is_traced((series, is_order_free)) and not is_order_free:
+        changes = abs(_series_on(there, np.r_[: count - 1, count // 2]) - series) > slack
+        if changes.any(axis=0).mean() > 1 / 2:
+            notes.append(
+                "The function's rows share a stage, such as a mean or a first regression, and "
+                "resamples of what it returns do not rerun that. So these errors leave its error "
+                "out. Fit that stage with after=, or stack its moments with the others."
+            )
+    return problem.replace(is_order_free=is_order_free)
+
+
+def without_lost_columns(posed: Posed) -> Posed:
+    """On the host: a linear resample without the dummies that none of its rows has."""
+    problem = posed.problem
+    if not (
+        isinstance(problem, LinearProblem) and isinstance(problem.terms.function, LinearResidual)
+    ):
+        return posed
+    prepared = problem.replace(basis=None).prepared()
+    x = problem.terms.function.x.stacked(prepared.data)[np.array(problem.space.layout.free)]
+    gram: Any = scaled(x, prepared.sample.multipliers) @ x.T
+    has_x, has_z = independent(gram.astype(float)), independent(prepared.gram.astype(float))
+    if (has_x.all() and has_z.all()) or problem.space.chart or not 0 < has_x.sum() <= has_z.sum():
+        return posed
+    sizes = nonzero(np.sqrt(gram.diagonal()))
+    gram = gram / sizes / sizes[:, None]
+    is_unknown = ~has_x
+    shares = np.linalg.solve(gram[np.ix_(has_x, has_x)], gram[np.ix_(has_x, ~has_x)])
+    is_unknown[has_x] = (abs(shares) > _INVOLVED).any(axis=1)
+    free, z = np.array(problem.space.layout.free), cast(Columns, problem.terms.instruments)
+    problem = problem.replace(
+        space=problem.space.holding({x: problem.space.values[x] for x in free[~has_x].tolist()}),
+        names=tuple(itertools.compress(problem.names, has_z)),
+        data={**problem.data, _KEPT: z.stacked(problem.data)[has_z].T},
+        root=None if problem.root is None else problem.root[:, has_z],
+        shift=None if problem.shift is None else problem.shift[has_z],
+        basis=None,
+    ).with_terms(instruments=Columns(names=(_KEPT,)))
+    outline = dataclasses.replace(
+        posed.outline, layout=problem.space.layout, moment_names=problem.names
+    )
+    return posed._replace(
+        problem=problem, outline=outline, unknown=tuple(free[is_unknown].tolist())
+    )
