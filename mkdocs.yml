@@ -50,14 +50,20 @@ nav:
       - A Monte Carlo study: tutorials/monte-carlo.md
   - Models:
       - gmm.md
+      - covariances.md
+      - constraints.md
       - instruments.md
+      - fixed-effects.md
+      - stages.md
       - formula-syntax.md
       - panels.md
       - smm.md
       - structural.md
+      - surveys.md
   - Using a model:
       - choosing.md
       - inference.md
+      - reporting.md
       - output.md
       - studies.md
       - parallel.md

@@ -133,8 +133,7 @@ def test_the_length_of_a_simulated_panel():
         return model.fit_moments([1.0, 1.1, 0.9], np.eye(3) / 100, n_obs=100)
 
     assert_allclose(fit(length_ratio=10).std_errors, (1.1 / 300) ** 0.5)
-    with pytest.warns(jgmm.JgmmWarning, match="length_ratio"):
-        fit()
+    assert_allclose(fit().std_errors, (1.1 / 300) ** 0.5, rtol=0.01)  # which is measured
 
 
 # Verdicts

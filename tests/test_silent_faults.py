@@ -280,7 +280,7 @@ def test_no_advice_is_of_an_option_that_is_set_or_lacking():
         ).fit(by_hand.simulated()),
     }
     for (pattern, fit), status in itertools.product(spent.items(), Status):
-        said = explain(fit._description, fit._outcome._replace(status=status), fit._problem)
+        said = explain(fit._outcome._replace(status=status), fit._problem)
         assert not re.search(pattern, " ".join(said), re.IGNORECASE), status
     model = jgmm.DynamicPanel("y", {"y": 1}, gmm={"y": (2, 6)}, collapse=True)
     with pytest.raises(jgmm.JgmmError, match="Use fewer lags"):

@@ -112,6 +112,12 @@ class SimulatedProblem(MatchingProblem):
         return self.plan.scales_omega
 
     @property
+    def known_covariance(self) -> Array:
+        return (1 + 1 / (self.plan.draws * self.plan.length_ratio)) * cast(
+            LongRun, self.omega
+        ).matrix
+
+    @property
     def inputs(self) -> Any:
         arguments, solver = self.evaluator.arguments, self.evaluator.solver
         return self.observed, arguments, self.key, self.shocks, solver and arguments
@@ -200,8 +206,7 @@ class SimulatedProblem(MatchingProblem):
         """
         plan = self.plan
         if self.omega is not None and plan.scales_omega:
-            factor = 1 + 1 / (plan.draws * plan.length_ratio)
-            return self.omega._replace(matrix=factor * self.omega.matrix)
+            return self.omega._replace(matrix=self.known_covariance)
         samples = self.by_draw(theta, count)
         samples = samples - samples[..., :1]  # so that a constant has a variance of exactly zero
         samples = samples - samples.mean(axis=-1, keepdims=True)

@@ -123,6 +123,7 @@ def solve(
 ) -> tuple[Minimum, Minima | None]:
     journal.begin_step(steps_done, criterion.localize)
     solver, starts = problem.settings.solver, problem.settings.starts
+    start = start._replace(is_of_old=problem.settings.is_of_old)
     if starts == 1 or (problem.settings.searches_once and not problem.is_likelihood):
         minimum = solver._minimize(criterion, start, problem.box)
         return minimum, known and revalued(known, minimum, criterion)
@@ -172,9 +173,9 @@ def fixed_weights(problem: Problem) -> Search:
     if settings.is_usual and (rough := problem.thinned()) is not None:
         found = found._replace(last=_nearer(rough, found.last, whitener))
     if settings.searches_once:
-        if may(may_give_way):
-            whitener = when(may_give_way, scaled, whitener)
-        found = _best_start(problem, found._replace(is_rescaled=xp.asarray(may_give_way)), whitener)
+        # It only finds a start, so it need not crawl under the identity.
+        guide = when(may_give_way, scaled, whitener) if may(may_give_way) else whitener
+        found = _best_start(problem, found, guide)
     first = Step(
         xp.bool_(True), whitener, found, real()(np.inf) if settings.is_derivative_free else None
     )

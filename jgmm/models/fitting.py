@@ -89,7 +89,9 @@ def _on_missing_errors(problem: Problem, outcome: Outcome, is_explained: bool) -
             "some samples give NaN, as the mean of an empty cell does. Match a statistic that "
             "always exists, such as the mean of an indicator times the outcome."
         ]
-    if is_explained or not (is_converged(outcome.status) and np.isnan(outcome.cov).any()):
+    if is_explained or not (
+        is_converged(outcome.status) and np.isnan(outcome.cov.diagonal()).any()
+    ):
         return []
     names = np.array(problem.space.layout.free_names)[np.isnan(outcome.cov.diagonal())]
     return [
@@ -114,7 +116,8 @@ def _fit_or_switch(posed: Posed) -> tuple[Posed, Outcome, Findings | None]:
         if looks:
             _compile_ahead(posed)
         outcome = _fit(posed, prepared)
-        posed = posed.noting(*repeatability.notes_on(prepared, outcome))
+        if outcome.status != Status.SINGULAR_COVARIANCE:
+            posed = posed.noting(*repeatability.notes_on(prepared, outcome))
         if not problem.settings.is_derivative_free and _doubts_slopes(prepared, outcome):
             theta = problem.space.free_in(outcome.values)
             findings = jumps.examine(prepared, theta, names_all=not problem.may_switch)
@@ -183,9 +186,7 @@ def _with_another_first_weight(posed: Posed, outcome: Outcome) -> tuple[Posed, O
     """A two-step fit needs only a consistent first estimate, so the default weight may give way."""
     problem = posed.problem
     if outcome.is_rescaled:
-        posed = posed._replace(
-            first_weight=_SCALED_WEIGHT if problem.settings.starts == 1 else "diagonal"
-        )
+        posed = posed._replace(first_weight=_SCALED_WEIGHT)
     if problem.settings.method != "two-step" or not doubts.is_lost_at_identity(problem, outcome):
         return posed, outcome
     for words, other in _other_first_steps(problem, outcome):

@@ -46,6 +46,9 @@ _MOST_REJECTIONS = 4  # on one set of forward differences
 _MOST_SETBACKS = 12  # steps since the lowest value, after which none may go uphill
 _SHORTEST_RETRIED = 4  # a rejected step of fewer times the precision has met only the jags
 
+# A search that is stuck so many errors from its model's minimum leaps, at most so often, by this
+# share of the parameters' sizes, and accepts a rise by this share of the criterion.
+_LEAP_FROM, _MOST_LEAPS, _LEAP, _LEAP_RISE = 2.0, 3, 0.2, 0.15
 _NEAR = 1.0  # the distance from the minimum down to which forward differences steer
 _HANDOVER = 2 * _NEAR  # within which the next differences are central
 _REACH = 3 / 8  # how far their slopes hold, as a share of their width
@@ -87,8 +90,8 @@ class DerivativeFree(Solver):
     def _minimize(self, criterion: Criterion, start: Start, box: Box | None) -> Minimum:
         return _derivative_free(self, criterion, start, box)
 
-    def _differencer(self, sampling: Sampling, box: Box | None) -> Differencer:
-        return Differencer(self.step, self.tolerance, sampling, box)
+    def _differencer(self, sampling: Sampling, box: Box | None, is_of_old: bool) -> Differencer:
+        return Differencer(self.step, self.tolerance, sampling, box, is_of_old)
 
 
 class _State(NamedTuple):
@@ -97,6 +100,8 @@ class _State(NamedTuple):
     is_stuck: Array
     lowest: Array
     setbacks: Array
+    leaps: Array
+    is_leaping: Array
     rounds: Array
     iterations: Array
     status: Array
@@ -106,7 +111,7 @@ def _derivative_free(
     spec: DerivativeFree, criterion: Criterion, start: Start, box: Box | None
 ) -> Minimum:
     sampling = cast(Sampling, criterion.sampling)
-    differencer, count = spec._differencer(sampling, box), xp.int32(0)
+    differencer, count = spec._differencer(sampling, box, start.is_of_old), xp.int32(0)
 
     most = spec.max_iterations
     most = most if start.patience is None else xp.minimum(most, start.patience)
@@ -127,7 +132,18 @@ def _derivative_free(
     journal.accept(start.theta, model.value)
     status = xp.where(xp.isfinite(model.value), _RUNNING, Status.NON_FINITE).astype(xp.int32)
     radius = real()(_FIRST_RADIUS)
-    first = _State(model, radius, xp.bool_(False), model.value, count, count, count, status)
+    first = _State(
+        model,
+        radius,
+        xp.bool_(False),
+        model.value,
+        count,
+        count,
+        xp.bool_(False),
+        count,
+        count,
+        status,
+    )
     state = while_loop(lambda carry: carry[1].status == _RUNNING, advance, (np.True_, first))[1]
     model, site = state.model, state.model.site
     moved = (
@@ -185,8 +201,17 @@ def _descend(differencer: Differencer, state: _State, most_iterations: int) -> _
         is_stuck &= (distance < differencer.vicinity) | ~(state.radius > _LEAST_RADIUS)
         retries = is_fresh & ~is_stuck & (model.is_central | (rejections < _MOST_REJECTIONS))
         goes_on &= xp.where(is_rejected, retries, is_fresh | (ratio > _POOR_RATIO))
+        state = state._replace(is_stuck=is_stuck, is_leaping=xp.bool_(False))
+        if not differencer.is_of_old:
+            # A jag can hold the search, though wide differences see clearly that it should go on.
+            leaps = is_stuck & model.is_central & (differencer.width(model) >= differencer.step)
+            leaps &= (state.leaps < _MOST_LEAPS) & (
+                model.view.errors(model.view.full_step) > _LEAP_FROM
+            )
+            goes_on, radius = goes_on | leaps, xp.where(leaps, real()(_LEAP), state.radius)
+            state = state._replace(radius=radius, leaps=state.leaps + leaps, is_leaping=leaps)
         goes_on &= state.iterations < most_iterations
-        return goes_on, rejections + is_rejected, state._replace(is_stuck=is_stuck)
+        return goes_on, rejections + is_rejected, state
 
     model = differencer.sized(state.model)
     goes_on = (differencer.distance(model) > _precision(differencer, model)) & (
@@ -213,6 +238,8 @@ def _try_a_step(differencer: Differencer, state: _State) -> tuple[_State, Array,
     by_merit = (now - view.merit(dot(view.whitener, vector))) / (now - promised)
     has_merit = (promised < now) & (by_merit > _POOR_RATIO) & (state.setbacks < _MOST_SETBACKS)
     ratio = xp.where(has_merit, xp.fmax(ratio, by_merit), ratio)
+    is_leap = state.is_leaping & (value < (1 + _LEAP_RISE) * model.value)
+    ratio = xp.where(is_leap, xp.fmax(ratio, _POOR_RATIO), ratio)
     ratio = xp.where(xp.isfinite(value + vector.sum()) & (ratio > _LEAST_RATIO), ratio, 0)
 
     length, relative = differencer.length(model, step), lengths(step / site.size)
@@ -247,12 +274,16 @@ def _judge(differencer: Differencer, state: _State, most_iterations: int) -> _St
     # Among wide jags each round shifts the minimum a little, so they must not go on for good.
     is_wide = width >= _WIDE
     reach = _REACH * xp.where(is_wide & (state.rounds >= _PATIENT_ROUNDS), _LATE_REACH, 1) * width
-    settles = model.is_central & ~model.is_misfit
+    is_late = is_wide & (state.rounds > _PATIENT_ROUNDS) & (not differencer.is_of_old)
+    settles = model.is_central & (~model.is_misfit | is_late)
     settles &= differencer.length(model, model.site.theta - model.anchor) <= reach
     settles &= state.is_stuck | ~(distance > _precision(differencer, model))
 
     # Jags, in g or in G, explain some distance from the minimum of the model. So does rounding.
     jags = len(model.anchor) * xp.minimum(model.roughness, MOST_ROUGHNESS) ** 2 / _JAG_PARTS
+    if len(model.anchor) < len(model.site.vector) and not differencer.is_of_old:
+        # Among jags, a weak parameter's model may lie far off in its size, and yet not in its errors.
+        distance = xp.where(is_wide, model.view.errors(model.view.full_step), distance)
     is_short = distance**2 > 1 + jags + model.view.merit(model.view.local.residual) / _MISFIT_PARTS
     is_short &= lengths(model.view.full_step / model.site.size) > rounding_margin()
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from jgmm.execution import journal
-from jgmm.execution.driver import branch, dot, while_loop, xp
+from jgmm.execution.driver import branch, diagonal, dot, while_loop, xp
 from jgmm.execution.precision import epsilon, real
 from jgmm.numerics.linalg import Orthogonal, inverse, lengths, nonzero
 from jgmm.solvers import differences, trust_region
@@ -23,6 +23,7 @@ _PROBE_VICINITIES = 4  # the way after which roughness is probed again
 _WAY_PARTS = 8  # a forward difference spans one such part of the way that is left
 _FORWARD_SHARE = 0.05  # of a parameter's size, in a forward difference far from the minimum
 WIDTH_PER_ROUGHNESS = 100.0  # then the jags put an error of about 0.1% into the slopes
+_REACH = 0.3  # of a parameter's size, which a difference exceeds only to span its own errors
 _MOST_STRETCH = 2.0  # of `step`, among jags as large as a standard error
 _CLOSER = 1 / 8  # the span of a second probe
 _BEND_FALL = 16  # there the share of a bend falls 512 times in theory; this much is taken as one
@@ -75,8 +76,14 @@ class Differencer:
     """Takes differences `step` standard errors wide, and keeps the model that they give."""
 
     def __init__(
-        self, step: float, tolerance: float | None, sampling: Sampling, box: Box | None
+        self,
+        step: float,
+        tolerance: float | None,
+        sampling: Sampling,
+        box: Box | None,
+        is_of_old: bool,
     ) -> None:
+        self.is_of_old, self._reach = is_of_old, 1.0 if is_of_old else _REACH
         self.step, self.box, self._sampling = step, box, sampling
         self.samples = journal.side_by_side(sampling.sample, (0, 0), sampling.at_each)
         self._noise = journal.watched(sampling.noise, 0)
@@ -150,7 +157,9 @@ class Differencer:
         alone = xp.diag(xp.where(xp.isfinite(alone), alone, _FORWARD_SHARE * site.size / width))
         is_poor = xp.isnan(axes.sum()) | differences.is_cornered(site.theta, width * axes, self.box)
         axes = xp.where(is_poor, alone, axes)
-        return axes / xp.maximum(self.step * lengths(axes / site.size), 1)[:, None]
+        # Along a weak direction several errors are so far that the moments bend.
+        reach = xp.clip(self.step * diagonal(alone), self._reach * site.size, site.size)
+        return axes / xp.maximum(self.step * lengths(axes / reach), 1)[:, None]
 
     def _differenced(
         self, model: LinearModel, steps: Array, wanted: Array, is_central: bool

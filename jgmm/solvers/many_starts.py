@@ -43,7 +43,9 @@ def minimize_globally(
     best = xp.argsort(xp.where(xp.isnan(screened), np.inf, screened), stable=True)
     thetas = xp.concatenate([start.theta[None], origin[None], points[best]])
     ends = each(
-        lambda theta: solver._minimize(criterion, Start(theta, start.measured, False), box),
+        lambda theta: solver._minimize(
+            criterion, Start(theta, start.measured, False, is_of_old=start.is_of_old), box
+        ),
         thetas[: refined_count(starts)],
     )
     converged = ends.status == Status.CONVERGED

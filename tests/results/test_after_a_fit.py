@@ -68,9 +68,12 @@ LINEARMODELS = {
     ],
 }
 FIT = jgmm.LinearIV.from_formula(FORMULA).fit(FIRMS)
+# As in linearmodels, the kernel runs along the stacked firms.
+STACKED = pytest.mark.filterwarnings("ignore:.*several units stacked")
 
 
 @pytest.mark.parametrize("kind", COVARIANCES)
+@STACKED
 def test_against_linearmodels(kind):
     model = jgmm.LinearIV.from_formula(FORMULA, method="one-step", covariance=COVARIANCES[kind])
     fit, expected = model.fit(FIRMS), LINEARMODELS[kind]
@@ -127,6 +130,7 @@ def test_collinear_first_stages_cost_the_endogeneity_test_a_degree():
 
 
 @pytest.mark.parametrize("covariance", [jgmm.Robust(), jgmm.HAC(lags=2)])
+@STACKED
 def test_rows_that_were_dropped(covariance):
     data = FIRMS.assign(value=FIRMS.value.mask(FIRMS.index % 50 == 7))
     z = ["const", "value_l1", "value_l2"]

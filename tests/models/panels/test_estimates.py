@@ -242,3 +242,27 @@ def test_the_shared_options_match_the_general_engine():
     assert_allclose(fit._values, general._values, rtol=1e-7)
     assert_allclose(fit.cov, general.cov, rtol=1e-6)
     assert_allclose(fit.j_statistic, general.j_statistic, rtol=1e-7)
+
+
+def test_no_constant_and_instruments_for_one_equation():
+    random = np.random.default_rng(0)
+    y, k = random.normal(size=(2, 300, 4))
+
+    def fit(**options):
+        model = jgmm.DynamicPanel(
+            "y",
+            {"y": 1, "k": 0},
+            gmm={"y": (2, 2)},
+            iv={"k": 0},
+            system=True,
+            method="one-step",
+            constant=False,
+            **options,
+        )
+        return model.fit({"y": y, "k": k})
+
+    for equation, transform in {"level": lambda x: x, "difference": np.diff}.items():
+        found = fit(equations={"k": equation})
+        assert found.names == ("L1.y", "k")
+        assert_allclose(found.jacobian[0, 1], -(transform(k[:, 1:]) ** 2).sum() / 300)
+    assert not any("levels" in name for name in fit(equations={"y": "difference"}).moment_names)
