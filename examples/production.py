@@ -20,7 +20,7 @@ def simulated_firms(random):
     for _ in range(YEARS):
         news, pay, investment, slack, noise = random.normal(size=(5, FIRMS))
         capital = 0.8 * capital + 0.4 * productivity + 0.3 * investment
-        productivity, wage = truth["rho"] * productivity + 0.2 * news, 0.8 * wage + 0.3 * pay
+        productivity, wage = truth["rho"] * productivity + 0.2 * news, 0.3 * wage + 0.3 * pay
         labour = productivity + 0.5 * capital - wage + 0.2 * slack
         planned = truth["labour"] * labour + truth["capital"] * capital + productivity
         inputs = np.c_[np.ones(FIRMS), labour, capital, planned]  # materials follow planned output

@@ -22,7 +22,7 @@ from jgmm.execution.driver import branch, dot, when, while_loop, xp
 from jgmm.execution.precision import real, rounding_margin
 from jgmm.numerics.linalg import lengths, nonzero
 from jgmm.solvers import trust_region
-from jgmm.solvers.criterion import Box, Criterion, Minimum, Sampling, Start, minimum_at
+from jgmm.solvers.criterion import Box, Criterion, Minimum, Sampling, Start, clip, minimum_at
 from jgmm.solvers.linear_model import (
     FORWARD_WIDTH,
     MOST_ROUGHNESS,
@@ -49,6 +49,7 @@ _SHORTEST_RETRIED = 4  # a rejected step of fewer times the precision has met on
 # A search that is stuck so many errors from its model's minimum leaps, at most so often, by this
 # share of the parameters' sizes, and accepts a rise by this share of the criterion.
 _LEAP_FROM, _MOST_LEAPS, _LEAP, _LEAP_RISE = 2.0, 3, 0.2, 0.15
+_STUB = 0.1  # of a step; with less room, it slides along the bound
 _NEAR = 1.0  # the distance from the minimum down to which forward differences steer
 _HANDOVER = 2 * _NEAR  # within which the next differences are central
 _REACH = 3 / 8  # how far their slopes hold, as a share of their width
@@ -229,6 +230,9 @@ def _try_a_step(differencer: Differencer, state: _State) -> tuple[_State, Array,
     trial = site.theta + step
     if differencer.box is not None:
         trial = trust_region.within(site.theta, step, differencer.box)[0]
+        if not differencer.is_of_old:  # jags would reject a step that a bound has cut to a stub
+            is_stub = lengths((trial - site.theta) / site.size) < _STUB * lengths(step / site.size)
+            trial = xp.where(is_stub, clip(site.theta + step, differencer.box), trial)
     step, residual = trial - site.theta, view.local.residual
     value, vector = (each[0] for each in differencer.samples(trial[None]))
     foreseen = dot(step, view.local.slopes)
@@ -277,7 +281,7 @@ def _judge(differencer: Differencer, state: _State, most_iterations: int) -> _St
     is_late = is_wide & (state.rounds > _PATIENT_ROUNDS) & (not differencer.is_of_old)
     settles = model.is_central & (~model.is_misfit | is_late)
     settles &= differencer.length(model, model.site.theta - model.anchor) <= reach
-    settles &= state.is_stuck | ~(distance > _precision(differencer, model))
+    has_ended = state.is_stuck | ~(distance > _precision(differencer, model))
 
     # Jags, in g or in G, explain some distance from the minimum of the model. So does rounding.
     jags = len(model.anchor) * xp.minimum(model.roughness, MOST_ROUGHNESS) ** 2 / _JAG_PARTS
@@ -287,7 +291,9 @@ def _judge(differencer: Differencer, state: _State, most_iterations: int) -> _St
     is_short = distance**2 > 1 + jags + model.view.merit(model.view.local.residual) / _MISFIT_PARTS
     is_short &= lengths(model.view.full_step / model.site.size) > rounding_margin()
 
-    most = xp.where(is_wide, _MOST_WIDE_ROUNDS, _MOST_ROUNDS)
+    # With many parameters each round brings a new step, and the last may only wander among jags.
+    settles &= has_ended | is_late & ~is_short & (state.rounds >= _MOST_WIDE_ROUNDS)
+    most = xp.where(is_wide, _MOST_WIDE_ROUNDS * (1 if differencer.is_of_old else 2), _MOST_ROUNDS)
     has_widened = state.rounds > _MOST_ROUNDS
     is_lost = state.rounds >= xp.where(has_widened, _MOST_ROUNDS + _MOST_WIDE_ROUNDS, most)
     # Narrow rounds that never settle have met kinks that the probe fell between, so they widen.
