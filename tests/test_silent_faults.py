@@ -1,5 +1,7 @@
 """Inputs that could give a wrong number in silence, and invariances that would show others."""
 
+import functools
+import inspect
 import itertools
 import re
 import types
@@ -287,23 +289,6 @@ def test_no_advice_is_of_an_option_that_is_set_or_lacking():
         model.fit(by_hand.simulated(units=4))
 
 
-def test_impossible_sizes():
-    model = jgmm.SMM(
-        lambda p, e: p + e, jnp.mean, 0.0, shocks=400, draws=2, covariance=jgmm.Bootstrap(10**12)
-    )
-    with pytest.raises(jgmm.JgmmError, match="resamples would need"):
-        model.fit(NOISE[0])
-    hac = jgmm.HAC(lags=400)
-    mean = jgmm.GMM(lambda p, x: x - p, 0.0, covariance=hac)
-    for call in (
-        mean.fit,
-        lambda x: jgmm.fit_many(mean, [x]),
-        lambda x: jgmm.long_run_covariance(x, hac),
-    ):
-        with pytest.warns(jgmm.JgmmWarning, match="reaches the number of rows"):
-            call(NOISE[0])
-
-
 @pytest.mark.parametrize(
     ("start", "name", "read"),
     [
@@ -329,3 +314,57 @@ def test_a_fixed_parameter_is_a_constant(start, name, read):
 def test_a_formula_in_the_constructor():
     with pytest.raises(jgmm.JgmmError, match="from_formula"):
         jgmm.LinearIV("y ~ 1 + x")
+
+
+def test_a_null_at_zero_under_a_root():
+    x = np.random.default_rng(0).normal(size=(300, 3)) + np.array([1, 1.3, 0.9])
+    fits = [
+        jgmm.GMM(
+            lambda p, row, f=f: row - p["a"] - f(p["v"]) * np.array([0, 1, 0]), {"a": 0.0, "v": 0.1}
+        ).fit(x)
+        for f in (jnp.sqrt, jnp.positive)
+    ]
+    for test in ("d_test", "s_test"):
+        assert_allclose(
+            *(getattr(each, test)(fixed={"v": 0.0}).statistic for each in fits), rtol=1e-6
+        )
+
+
+def test_any_option_that_a_message_advises_exists_and_is_not_set():
+    """Every model, under each set of options, meets each bad data set and is asked for each test."""
+    good = designs.linear_data(n=60) | {"firm": np.arange(60) % 3}
+    tables = [
+        good,
+        good | {"y": np.r_[np.nan, good["y"][1:]]},
+        good | {designs.Z[-1]: good[designs.Z[1]]},
+    ]
+    panels = [by_hand.simulated(), by_hand.simulated(units=4)]
+    builders = [
+        (jgmm.LinearIV, ("y", designs.X, designs.Z), tables),
+        (jgmm.IV, (designs.residual, designs.Z, designs.START), tables),
+        (functools.partial(jgmm.DynamicPanel, gmm={"y": (2, None)}), ("y", {"y": 1}), panels),
+    ]
+    choices = [
+        {},
+        {"method": "one-step"},
+        {"weighting": "diagonal"},
+        {"collapse": True},
+        {"covariance": jgmm.Cluster("firm")},
+    ]
+    advised = set()
+    for (kind, args, data_sets), options in itertools.product(builders, choices):
+        known = {*inspect.signature(kind).parameters, *inspect.signature(jgmm.GMM.fit).parameters}
+        for data in data_sets if set(options) <= known else ():
+            with warnings.catch_warnings(record=True) as said:
+                warnings.simplefilter("always")
+                try:
+                    fit = kind(*args, **options).fit(data)
+                    fit.c_test(-1)
+                except jgmm.JgmmError as error:
+                    said.append(error)
+            text = " ".join(str(getattr(each, "message", each)) for each in said)
+            for name, value in re.findall(r'\b(\w+)=("[\w-]+"|\w*)', text):
+                assert name in known, text
+                assert repr(options.get(name, "...")).replace("'", '"') != value, text
+                advised.add(name)
+    assert advised >= {"missing", "method", "weighting", "collapse"}

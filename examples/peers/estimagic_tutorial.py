@@ -1,6 +1,6 @@
 """The regression of estimagic's tutorial on simulated moments, in pandas, fitted by both programs.
 
-It needs `pip install estimagic`. The data are simulated.
+It needs `pip install optimagic`, which holds estimagic. The data are simulated.
 """
 
 import estimagic

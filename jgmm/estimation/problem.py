@@ -7,15 +7,18 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
+import jax
 from jax import Array
 
 from jgmm.covariance.covariance import LongRun
 from jgmm.estimation.settings import Schedule, Settings
 from jgmm.evaluators.evaluator import Evaluator
+from jgmm.evaluators.matching.simulators import Simulator
 from jgmm.execution.derivatives import Point
 from jgmm.execution.driver import xp
 from jgmm.execution.pytrees import pytree, static
 from jgmm.execution.sharing.blocks import Cost
+from jgmm.execution.tracing.staging import Staged
 from jgmm.inputs.space import ParameterSpace
 from jgmm.numerics.slopes import slopes_by_steps
 from jgmm.solvers.criterion import Box
@@ -145,6 +148,21 @@ class Problem:
         is_exact = has_slopes or not self.settings.is_derivative_free
         free = self.space.layout.free * is_exact
         return self.evaluator.point(self.space.full(theta), free, has_slopes, self.is_cheap)
+
+    def under(self, null: ParameterSpace) -> Self:
+        """With more parameters fixed, as constants of its traces."""
+
+        def held(part: Any) -> Any:
+            return part.holding(null.layout.free) if isinstance(part, Staged | Simulator) else part
+
+        names = [
+            name for name in ("evaluator", "terms", "function", "simulator") if hasattr(self, name)
+        ]
+        parts = {name: getattr(self, name) for name in names}
+        return self.replace(
+            space=null,
+            **jax.tree.map(held, parts, is_leaf=lambda x: isinstance(x, Staged | Simulator)),
+        )
 
     def slopes_in(self, point: Point, theta: Array, slopes: Array) -> Array:
         """Those in the solver's coordinates, from those that a point has given."""

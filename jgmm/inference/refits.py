@@ -70,7 +70,7 @@ def restricted_fit(problem: Problem, outcome: Outcome, null: ParameterSpace | St
     """`null` is the space with more parameters fixed, or a function that must be zero."""
     method, problem = problem.settings.method, _at_weight(problem, outcome)
     if isinstance(null, ParameterSpace):
-        values, criterion, status = _minimum(problem.replace(space=null))
+        values, criterion, status = _minimum(problem.under(null))
     else:
         values, criterion, status = _constrained(problem, null)
     projection = _decomposed(problem, problem.space.free_in(values))

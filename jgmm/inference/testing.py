@@ -187,9 +187,15 @@ class Testable(Fitted):
 
     def _with_efficient_weights(self, what: str) -> Any:
         if not self._description.is_efficient:
+            change = (
+                'weighting="optimal"'
+                if self._description.weighting == "diagonal"
+                else 'method="two-step"'
+            )
+            change = "the whole cov" if self._outcome.loadings is not None else change
             raise NotApplicableError(
                 f"{what} is chi-squared only at the optimal weight, which this fit did not use. "
-                'Fit with method="two-step" and weighting="optimal", or use wald_test.'
+                f"Fit with {change}, or use wald_test."
             )
         problem = self._with_data(what)
         if problem.settings.se_covariance is not None:

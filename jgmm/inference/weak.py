@@ -33,7 +33,7 @@ def _under_null(problem: Problem, null: ParameterSpace, test: str) -> UnderNull:
     values, status = null.full(null.start), xp.int32(Status.CONVERGED)
     if null.count:
         updating = problem.with_settings(method="cue", weighting="optimal", se="sandwich")
-        found = search(updating.replace(space=null, is_likelihood=False))
+        found = search(updating.under(null).replace(is_likelihood=False))
         values, status = null.full(found.last.theta), found.status
     theta = problem.space.free_in(values)
     moments, slopes = linearize(problem, theta) if test == "k" else (problem.moments(theta), None)

@@ -201,11 +201,13 @@ def _with_another_first_weight(posed: Posed, outcome: Outcome) -> tuple[Posed, O
 def jump_report(problem: Problem, findings: Findings) -> str:
     """Words on moments whose automatic derivative misleads."""
     names = np.array(problem.space.names)
+    can_do_without = not problem.is_likelihood and problem.settings.se != "misspecified"
+    other = "solver=jgmm.DerivativeFree()" if can_do_without else "a model that has a derivative"
     if not findings.jumps.any():
         return (
             f"The moments are jagged in {quoted(names[findings.is_jagged])}, as simulated "
             "quantiles are, so their exact derivative follows single draws and the standard errors "
-            "cannot be trusted. Use solver=jgmm.DerivativeFree()."
+            f"cannot be trusted. Use {other}."
         )
     places = "; ".join(
         f"{quoted(np.array(problem.names)[row])} in {name!r}"
@@ -215,5 +217,5 @@ def jump_report(problem: Problem, findings: Findings) -> str:
     return (
         f"The moments jump as parameters move ({places}), so their automatic derivative is wrong, "
         "and so are the estimates and standard errors. Smooth the jump with "
-        "jgmm.smooth_indicator or jgmm.smooth_choice, or use solver=jgmm.DerivativeFree()."
+        f"jgmm.smooth_indicator or jgmm.smooth_choice, or use {other}."
     )

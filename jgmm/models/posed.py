@@ -8,6 +8,7 @@ import numpy as np
 
 from jgmm.errors import InputError, NotApplicableError, SingularError
 from jgmm.estimation.problem import Problem
+from jgmm.execution.machine import require_memory
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import is_traced
 from jgmm.execution.sharing.executors import Pool
@@ -16,6 +17,7 @@ from jgmm.inference.description import Description
 from jgmm.results.extras import Extras
 from jgmm.status import Status
 
+_START_COPIES = 64  # of each start that a search holds, with its value; an estimate
 _ERRORS = {
     "sandwich": "sandwich",
     "efficient": "efficient, (G'S^-1 G)^-1",
@@ -97,6 +99,8 @@ def pose(
     settings, solver = problem.settings, list(filter(None, [problem.evaluator.solver]))
     giving_g = [each.program for each in (*solver, *traces[:1])]
     _require_enough_moments(problem)
+    needed = 8.0 * _START_COPIES * settings.starts * problem.space.count
+    require_memory(needed, f"{settings.starts:,} starts", "Use fewer.", on_host=True)
     notes = [*notes, *_check_terms(problem, terms, call), *_check_errors(problem)]
     if n_obs is not None:
         notes += dict.fromkeys(

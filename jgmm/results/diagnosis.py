@@ -86,28 +86,28 @@ _EXPLANATIONS = {
     ),
 }  # the jump check words NOT_DIFFERENTIABLE
 
-_START, _SEARCH = "try another start", "search with starts=50"
+START, SEARCH = "try another start", "search with starts=50"
 _BOUNDS, _IV = "add bounds", "use IV, whose first weight is that of 2SLS"
 _LIMIT, _UNNAMED = "raise max_iterations in the solver", "leave the solver to jgmm"
 _ONE_STEP, _DOUBLE, _WEIGHT = 'use method="one-step"', "use float64", "give initial_weight"
 _DRAWS = "make any jumps smaller with more draws or a finer grid"
 _REMEDIES = {
     Status.ON_BOUND: ["widen the bound", "hold the parameter there with fixed"],
-    Status.MAX_ITERATIONS: [_LIMIT, "start nearer", _SEARCH],
-    Status.STALLED: [_START, _SEARCH, _UNNAMED, _DRAWS],
-    Status.DIVERGED: ["check that the moments identify it", _BOUNDS, _START],
+    Status.MAX_ITERATIONS: [_LIMIT, "start nearer", SEARCH],
+    Status.STALLED: [START, SEARCH, _UNNAMED, _DRAWS],
+    Status.DIVERGED: ["check that the moments identify it", _BOUNDS, START],
     Status.NO_ROOT: [
         "check the moments, and whether a dummy predicts its outcome perfectly",
-        _SEARCH,
+        SEARCH,
     ],
     Status.WEIGHTS_CYCLE: ['use method="two-step" or "cue"'],
     Status.NOT_IDENTIFIED: ["hold one with fixed", "remove it", "add moments that depend on it"],
     Status.SINGULAR_COVARIANCE: ["remove redundant moments", _ONE_STEP],
     Status.INDEFINITE_COVARIANCE: ["use the Bartlett, Parzen or QS kernel, or one-way clusters"],
-    Status.NON_FINITE: [_START],
-    Status.NON_FINITE_DERIVATIVE: [_START],
-    Status.NOT_A_MAXIMUM: [_START, _SEARCH],
-    Status.OUTSIDE_HULL: [_SEARCH, 'use method="cue"'],
+    Status.NON_FINITE: [START],
+    Status.NON_FINITE_DERIVATIVE: [START],
+    Status.NOT_A_MAXIMUM: [START, SEARCH],
+    Status.OUTSIDE_HULL: [SEARCH, 'use method="cue"'],
     Status.IMPRECISE: ["centre and scale the data", "drop nearly redundant moments", _DOUBLE],
 }
 _FAR = 1e3  # times the start; a judgement
@@ -122,11 +122,11 @@ _FIRST_STEP = (
 )
 
 
-def _advice(remedies: list[str], problem: Problem) -> str:
+def advice(remedies: list[str], problem: Problem) -> str:
     """Without any that the model lacks or has taken already."""
     settings, lacking = problem.settings, problem.lacking_options
     applies = {
-        _SEARCH: settings.starts == 1 and "starts" not in lacking,
+        SEARCH: settings.starts == 1 and "starts" not in lacking,
         _LIMIT: "solver" not in lacking,
         _UNNAMED: "solver" not in lacking and not (settings.may_switch or settings.solver_reason),
         _DRAWS: problem.is_simulated,
@@ -154,9 +154,7 @@ def explain(outcome: Outcome, problem: Problem) -> list[str]:
     )
     growth = np.abs(theta - start) / np.maximum(np.abs(start), 1)
     if status == Status.NOT_IDENTIFIED and (fled := outcome.unidentified & (growth > _FAR)).any():
-        return [
-            _FLED.format(quoted(names[fled])) + _advice([_BOUNDS, _START, _WEIGHT, _IV], problem)
-        ]
+        return [_FLED.format(quoted(names[fled])) + advice([_BOUNDS, START, _WEIGHT, _IV], problem)]
     cause = _EXPLANATIONS[status].format(
         on_bound=quoted(names[outcome.on_bound]),
         unidentified=quoted(names[outcome.unidentified]),
@@ -165,4 +163,4 @@ def explain(outcome: Outcome, problem: Problem) -> list[str]:
         steps=outcome.steps,
         precision=outcome.values.dtype,
     )
-    return [cause + _advice(_REMEDIES.get(status, []), problem)]
+    return [cause + advice(_REMEDIES.get(status, []), problem)]

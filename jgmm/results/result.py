@@ -29,7 +29,7 @@ from jgmm.inference.hypothesis import HypothesisTest, chi_squared_tail
 from jgmm.inference.testing import C_TEST, D_TEST, LM_TEST, ROBUST_TESTS, WALD
 from jgmm.results import archive, encoding, first_stages, moment_fit, plots, summaries
 from jgmm.results.confidence_set import ConfidenceSet
-from jgmm.results.diagnosis import CAUSES
+from jgmm.results.diagnosis import CAUSES, SEARCH, START, advice
 from jgmm.results.extras import R_SQUARED, WITHIN_R_SQUARED, Extras, FirstStage, Stored
 from jgmm.results.numbers import decimals
 from jgmm.results.rendering import Content
@@ -174,7 +174,8 @@ class Result(ModelSpecific, Summarized, archive.Saved):
         elif status:
             reason = f"the fit under the null failed ({CAUSES[Status(int(status))]})."
         elif name in (D_TEST, C_TEST) and self._outcome.conditioning > 0:
-            reason = "the fit is not the global minimum, as the refit is lower. Fit with starts=50."
+            reason = "the fit is not the global minimum, as the refit is lower."
+            reason += advice([START, SEARCH], self._with_data("A refit"))
         else:
             reason = "a matrix that it needs is singular or not finite."
         return dataclasses.replace(test, reason=reason)

@@ -9,6 +9,7 @@ from jgmm.errors import InputError, check_count
 from jgmm.execution.precision import epsilon
 from jgmm.solvers.criterion import Box, Criterion, Minimum, Start
 
+_MOST_ITERATIONS = 2**31 - 1  # that their count can hold
 _LOOSEST_TOLERANCE = 1e-3  # a judgement of what may still be called converged
 # A search that reached its limit has converged if the step that remains is within this power of
 # epsilon, in standard errors: 6e-6 in float64. It is a judgement.
@@ -26,7 +27,8 @@ class Solver:
     _is_newtonian: ClassVar[bool] = False  # whether it ends in few steps, and on the last digits
 
     def __post_init__(self) -> None:
-        check_count("max_iterations", self.max_iterations)
+        if check_count("max_iterations", self.max_iterations) > _MOST_ITERATIONS:
+            object.__setattr__(self, "max_iterations", _MOST_ITERATIONS)
         if self.tolerance is not None and not 0 < self.tolerance <= _LOOSEST_TOLERANCE:
             raise InputError(
                 f"tolerance must be above 0 and at most {_LOOSEST_TOLERANCE}, not "

@@ -23,6 +23,7 @@ from jgmm.estimation.row_problems import RowProblem
 from jgmm.execution.compilation import compiled
 from jgmm.execution.driver import each, final, hosting, on_host, under_either
 from jgmm.execution.journal import recording
+from jgmm.execution.machine import require_memory
 from jgmm.execution.precision import require_precision
 from jgmm.execution.pytrees import is_traced
 from jgmm.execution.tracing import fingerprints
@@ -96,6 +97,8 @@ def bootstrap(
         raise UsageError(
             "A bootstrap under a trace or inside collect takes no collect, checkpoint, workers or part."
         )
+    needed = 8.0 * count * (2 * len(result.names) + 3)
+    require_memory(needed, f"The results of {count:,} replications", "Run fewer at a time.")
     if is_traced((problem, result._outcome, raw)):
         records, is_doubtful = _traced(scheme, problem, result._outcome, raw, count=count)
         if replication is not None:

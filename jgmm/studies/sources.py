@@ -10,6 +10,7 @@ import numpy as np
 from jgmm.errors import UsageError, quoted
 from jgmm.evaluators.plain import is_repeated
 from jgmm.execution.driver import hosting
+from jgmm.execution.machine import require_memory
 from jgmm.execution.pytrees import is_traced
 from jgmm.execution.tracing import fingerprints
 from jgmm.execution.tracing.advice import explained
@@ -111,6 +112,8 @@ class Process:
 
         inputs = self._key, np.int32(0), self._truths.values[0]
         self.staged = with_numbers_lifted(stage(traced_leaves, *inputs), *inputs)
+        needed = 8.0 * self.staged.program.largest_array
+        require_memory(needed, "One data set from dgp", "Make it smaller.")
         self.is_traceable = True
 
     def _require_repeatable(self) -> None:

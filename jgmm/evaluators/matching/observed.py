@@ -25,7 +25,7 @@ from jgmm.inputs.keys import stream
 from jgmm.inputs.structure import in_order
 
 _RESAMPLED_NUMBERS = 2**16  # rows in one batch of resamples, to stay in the cache; a judgement
-_RESAMPLE_COPIES = 4  # of their statistics that are alive at once; an estimate
+RESAMPLE_COPIES = 4  # of their statistics that are alive at once; an estimate
 
 
 def cut_to(array: Any, shape: tuple[int, ...]) -> Any:
@@ -120,7 +120,7 @@ class ObservedData:
 
     def resampled(self, key: Any, count: int, block_length: int) -> Array:
         """The statistics of `count` resamples."""
-        needed = 8.0 * _RESAMPLE_COPIES * count * self.statistics().size
+        needed = 8.0 * RESAMPLE_COPIES * count * self.statistics().size
         require_memory(needed, f"The statistics of {count:,} resamples", "Use fewer.", on_host=True)
         if self.function.traces:
             return self._in_batches(key, count=count, length=block_length)

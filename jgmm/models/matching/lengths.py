@@ -11,6 +11,7 @@ from jgmm.evaluators.kinds import Kinds
 from jgmm.evaluators.matching.markov import Averages
 from jgmm.evaluators.matching.simulators import Simulator
 from jgmm.execution.driver import hosting
+from jgmm.execution.machine import require_memory
 from jgmm.execution.precision import real
 from jgmm.inputs.arguments import Arguments
 from jgmm.inputs.table import DataTable
@@ -73,6 +74,10 @@ def _can_cut(own: tuple[int, ...], other: tuple[int, ...]) -> bool:
 
 def _reads_both_ends(simulator: Simulator, statistics: Any, binder: Binder) -> bool:
     """Whether some statistic notices a change in the first row, and some one in the last."""
+    needed = 3 * 8 * sum(each.size for each in simulator.columns.values())
+    require_memory(
+        needed, "One simulated sample", "Split it into more, shorter draws.", on_host=True
+    )
     random, kinds = np.random.default_rng(0), Kinds(simulator.kinds)
     columns = {
         name: 1 + random.random(each.shape)

@@ -15,9 +15,10 @@ from jgmm.evaluators.binding import Binder
 from jgmm.evaluators.kinds import Kinds
 from jgmm.evaluators.matching.frames import ROW
 from jgmm.evaluators.matching.markov import Averages
-from jgmm.evaluators.matching.observed import ObservedData
+from jgmm.evaluators.matching.observed import RESAMPLE_COPIES, ObservedData
 from jgmm.evaluators.matching.simulators import Simulator
 from jgmm.execution.driver import hosting, require_host
+from jgmm.execution.machine import require_memory
 from jgmm.execution.precision import real
 from jgmm.inputs.columns import kind_of
 from jgmm.inputs.keys import stream
@@ -132,7 +133,9 @@ def _survey_omega(
         "Resamples of clusters differ in length, so they cannot be drawn under jit, vmap or grad. "
         "Call the fit outside them, or write the statistics as jgmm.Averages."
     )
-    by_length: dict[int, Any] = {}
+    by_length, count = dict[int, Any](), covariance.replications
+    needed = 8.0 * RESAMPLE_COPIES * count * len(observed.names)
+    require_memory(needed, f"The statistics of {count:,} resamples", "Use fewer.", on_host=True)
 
     def of_rows(rows: np.ndarray, numbers: np.ndarray) -> Any:
         drawn = table.at_rows(rows)
@@ -159,9 +162,7 @@ def _survey_omega(
         of_windows = observed.of_rows() if observed.finish else None
         sample, key = observed.sample, jax.random.key_data(stream(key, "resamples", 0))
         one = (lambda rows, _: of_windows(rows)) if of_windows else of_rows
-        return resampled_omega(
-            one, sample.clusters[0], sample.context, covariance.replications, key
-        )
+        return resampled_omega(one, sample.clusters[0], sample.context, count, key)
 
 
 def read_data(
