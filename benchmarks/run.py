@@ -26,6 +26,7 @@ from benchmarks.workloads import (
     Case,
     Contender,
     first_answers,
+    fixed_effects,
     gmm_study,
     hac,
     million_rows,
@@ -37,7 +38,7 @@ from benchmarks.workloads import (
 
 CASES = [
     case
-    for each in (table, first_answers, panels, gmm_study, smm, million_rows, hac)
+    for each in (table, first_answers, panels, fixed_effects, gmm_study, smm, million_rows, hac)
     for case in each.CASES
 ]
 _NEW_PROCESSES = 3
@@ -52,6 +53,7 @@ _PACKAGES = (
     "arch",
     "DFO-LS",
     "pydynpd",
+    "pyfixest",
 )
 
 

@@ -10,7 +10,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jgmm
-from tests import designs
+from tests import designs, fit_script
+from tests.fit_script import Y, cuts
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "version-1"
 
@@ -72,3 +73,35 @@ def test_a_stored_design_opens_and_resumes(tmp_path):
     folder = shutil.copytree(third / "checkpoint", tmp_path / "checkpoint")
     longer = stored_design(replications=16, checkpoint=folder)
     assert_allclose(longer["own", 20].params["b"][:12], studies["own", 20].params["b"])
+
+
+def stored_fit(solve=cuts, **options):
+    """What wrote the fit in fixtures/version-4."""
+    covariance = jgmm.Bootstrap(200)
+    model = fit_script.model(solve, covariance=covariance, constraints=["sd = mean + 0.5"])
+    return model.fit(Y, **options)
+
+
+def test_a_stored_fit_under_constraints_opens_and_resumes(tmp_path):
+    fourth, solved = FIXTURES.with_name("version-4"), []
+    stored = jgmm.load(fourth / "result.npz")
+    assert_allclose(stored.params["sd"] - stored.params["mean"], 0.5)
+    assert stored.j_test().df == 1
+    folder = shutil.copytree(fourth / "fit", tmp_path / "fit")
+    resumed = stored_fit(lambda p: solved.append(p) or cuts(p), checkpoint=folder)
+    assert_allclose(resumed.params["sd"], stored.params["sd"], atol=stored.std_errors["sd"] / 3)
+    assert len(solved) < resumed.evaluations
+
+
+def test_stored_parts_open_and_a_checkpoint_resumes(tmp_path):
+    """They are of `stored_design(replications=12, part=(0, 2))`, and of the same in `stored_study`."""
+    fourth = FIXTURES.with_name("version-4")
+    part, study = (jgmm.load(fourth / f"{x}.npz") for x in ("studies", "study"))
+    whole = jgmm.load(FIXTURES.with_name("version-3") / "studies.npz")
+    assert_allclose(part["own", 50].params["b"], whole["own", 50].params["b"][:6])
+    assert_allclose(study.params["b"], jgmm.load(FIXTURES / "study.npz").params["b"][:6])
+    with pytest.raises(jgmm.JgmmError, match="Of 2 parts, those with the index 1 are missing"):
+        jgmm.merge([part])
+    folder = shutil.copytree(fourth / "checkpoint", tmp_path / "checkpoint")
+    longer = stored_design(replications=16, checkpoint=folder)
+    assert_allclose(longer["own", 20].params["b"][:12], whole["own", 20].params["b"])
