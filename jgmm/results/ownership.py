@@ -53,9 +53,8 @@ def _locked(folder: Path) -> Iterator[None]:
     with open(path := folder / _LOCK, "ab") as file:
         try:
             _lock(file.fileno())
-            is_mine = os.path.samestat(
-                os.fstat(file.fileno()), path.stat()
-            )  # or its owner removed it
+            # An owner removes the file as it ends, and a lock on a removed one excludes nobody.
+            is_mine = os.path.samestat(os.fstat(file.fileno()), path.stat())
         except OSError as error:
             is_mine = error.errno not in (errno.EACCES, errno.EAGAIN, errno.ENOENT)
             if is_mine:

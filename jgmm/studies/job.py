@@ -18,10 +18,7 @@ from jgmm.studies.part import Part
 from jgmm.studies.pipeline import Pipeline, Posing, posing_of
 from jgmm.studies.records import Form, offsets_of
 
-_REFUSALS = (
-    32  # in a row from the start, after which a fault is taken to hold for every replication
-)
-
+_REFUSALS = 32  # in a row from the start, after which a fault is taken to hold for all
 
 # How the host ended a task: the cell's place, the estimator's, the task, and any error.
 Report = Callable[[int, int, int, Exception | None], None]

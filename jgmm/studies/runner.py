@@ -65,11 +65,8 @@ def run(build: Callable[[], Plan], options: RunOptions) -> Any:
         # The route is that of the whole study in one process, so that all give the same digits.
         is_managed = options.checkpoint is not None or options.chunk_size is not None or team
         sharers = pool.width * (team.count if team else part.parts if part else 1)
-        route = (
-            bool(is_managed or not is_short(job.posings, job.sizes)),
-            options.chunk_size,
-            sharers,
-        )
+        is_compiled = bool(is_managed or not is_short(job.posings, job.sizes))
+        route = is_compiled, options.chunk_size, sharers
         job.begin(*route, is_eager=options.checkpoint is None and not pool.is_apart)
         _require_room(len(tasks), job.width)
         if team:

@@ -43,6 +43,7 @@ class Pool:
     def __init__(self) -> None:
         self.is_open = False
         self._waiting: set[Any] = set()
+        self._sending: dict[tuple[str, Any], object] = {}
 
     def __reduce__(self) -> Any:
         return Pool, ()
@@ -68,6 +69,8 @@ class Pool:
 
     def _wait(self, future: Any) -> Any:
         self._waiting.add(future)
+        if not self.is_open:  # it was closed after this call began
+            future.cancel()
         found = future.result()
         self._waiting.discard(future)
         return found
@@ -77,10 +80,18 @@ class Pool:
     ) -> Any:
         """`submit` takes the address of the worker that should run it, and then a call."""
         sent = pack(args, "What solve_model returns"), Conditions.here(*shipment.needs, cores)
-        found = self._wait(submit(None, serve, shipment.token, None, *sent))
-        if isinstance(found, Lacking):
-            found = self._wait(submit(found.address, serve, shipment.token, shipment.packed, *sent))
-        return pickle.loads(found)
+        while True:
+            found = self._wait(submit(None, serve, shipment.token, None, *sent))
+            if not isinstance(found, Lacking):
+                return pickle.loads(found)
+            # Several calls may find the same worker lacking. All but the first try again.
+            place = shipment.token, found.address or object()
+            if self._sending.setdefault(place, found) is found:
+                try:
+                    call = serve, shipment.token, shipment.packed, *sent
+                    return pickle.loads(self._wait(submit(found.address, *call)))
+                finally:
+                    del self._sending[place]
 
     def at_each(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         """For a function that calls `run`. Each thread only waits for a worker."""

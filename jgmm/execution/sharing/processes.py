@@ -4,9 +4,12 @@ They talk through the store of JAX's coordinator. Unlike a collective, a wait th
 and can be broken off when another process fails.
 """
 
+import atexit
 import contextlib
+import functools
 import itertools
 import pickle
+import sys
 import time
 import traceback
 from collections.abc import Callable, Iterator
@@ -38,10 +41,12 @@ class Team:
 
         self._store: Any = global_state.client
         self._name, self._exchanges, self._looked = f"jgmm/{next(_studies)}", 0, 0.0
-        self.count, self.rank = jax.process_count(), jax.process_index()
+        self.count, self.rank = global_state.num_processes, global_state.process_id
 
-    def announce(self, error: BaseException) -> None:
-        text = "".join(traceback.format_exception_only(error)).strip()
+    def announce(self, error: BaseException | None) -> None:
+        text = "ended before it came to this study. Call every study in all of them."
+        if error is not None:
+            text = "failed with " + "".join(traceback.format_exception_only(error)).strip()
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             self._store.key_value_set(f"{self._name}/failures/{self.rank}", text)
 
@@ -50,12 +55,12 @@ class Team:
             return
         self._looked = time.monotonic()
         for key, text in self._store.key_value_dir_get(f"{self._name}/failures"):
-            raise _Elsewhere(f"Process {key.rpartition('/')[2]} of this study failed with {text}")
+            raise _Elsewhere(f"Process {key.rpartition('/')[2]} of {self.count} {text}")
 
     def _key(self, exchange: int, rank: int) -> str:
         return f"{self._name}/{exchange}/{rank}"
 
-    def _awaited(self, key: str) -> Any:
+    def _awaited(self, key: str, meanwhile: Callable[[], None]) -> Any:
         while True:
             try:
                 wait = int(1000 * _LOOK_SECONDS)
@@ -67,12 +72,13 @@ class Team:
                         "study again; with checkpoint=folder it resumes where it stopped."
                     ) from error
             self._raise_if_any_failed()
+            meanwhile()
 
-    def gather(self, value: Any) -> list[Any]:
+    def gather(self, value: Any, meanwhile: Callable[[], None] = lambda: None) -> list[Any]:
         """That of every process."""
         self._exchanges = turn = self._exchanges + 1
         self._store.key_value_set_bytes(self._key(turn, self.rank), pickle.dumps(value))
-        found = [self._awaited(self._key(turn, rank)) for rank in range(self.count)]
+        found = [self._awaited(self._key(turn, rank), meanwhile) for rank in range(self.count)]
         self._store.key_value_delete(self._key(turn - 1, self.rank))  # which all have read by now
         return found
 
@@ -92,17 +98,30 @@ class Team:
 
             def keep(some: np.ndarray, rows: np.ndarray, done: list[Any] = done) -> None:
                 done.append((some, rows))
+                deliver(some, rows)
                 self._raise_if_any_failed()
 
             run(mine, keep)
-            parts, times = zip(*self.gather((done, time.perf_counter() - began)), strict=True)
-            deliver(*map(np.concatenate, zip(*itertools.chain(*parts), strict=True)))
+            seconds = time.perf_counter() - began
+            # JAX aborts this process some time after another has died. Until then, empty
+            # deliveries let the checkpoint write what it holds.
+            idle = functools.partial(deliver, mine[:0], np.zeros((0, 1)))
+            parts, times = zip(*self.gather((done, seconds), idle), strict=True)
+            if theirs := [*itertools.chain(*parts[: self.rank], *parts[self.rank + 1 :])]:
+                deliver(*map(np.concatenate, zip(*theirs, strict=True)))
             if max(times) < _ROUND_SECONDS and size < _MOST_PER_ROUND:
                 size *= _FAST_GROWTH if max(times) < _ROUND_SECONDS / _FAST_GROWTH else 2
 
 
 class _Elsewhere(ProcessError):
     """Another process's failure, which needs no announcing."""
+
+
+@atexit.register
+def _leave() -> None:
+    """Others may be waiting in the next study, while JAX makes this process wait for them."""
+    if jax.distributed.is_initialized():
+        Team().announce(getattr(sys, "last_value", None))
 
 
 @contextlib.contextmanager

@@ -10,8 +10,9 @@ import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator
+from concurrent.futures import BrokenExecutor
 from multiprocessing import util
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -77,16 +78,22 @@ def pack(value: Any, what: str) -> bytes:
 
 
 def serve(token: str, packed: bytes | None, args: bytes, conditions: Conditions) -> bytes | Lacking:
+    if conditions.cores and os.getppid() == conditions.parent[1]:
+        _end_with(os.getppid())
     if conditions.needs_jax and os.getpid() != _IMPORT[1]:  # JAX hangs in a forked process
-        relay = _relay(os.getpid(), conditions.cores)
-        return relay.submit(serve, token, packed, args, conditions).result()
+        try:
+            relay = _relay(os.getpid(), conditions.cores)
+            return relay.submit(serve, token, packed, args, conditions).result()
+        except BrokenExecutor:
+            _relay.cache_clear()
+            raise
     dask = _dask_worker()
-    if token not in _unpacked and packed is None:
-        return Lacking(dask and dask.address)
     with _turn, _within(dask.state.nthreads if dask else conditions.cores):
         conditions.adopt()
         if (function := _unpacked.get(token)) is None:
-            function = _unpacked[token] = pickle.loads(cast(bytes, packed))
+            if packed is None:
+                return Lacking(dask and dask.address)
+            function = _unpacked[token] = pickle.loads(packed)
             for old in list(_unpacked)[:-_KEPT_SHIPMENTS]:
                 del _unpacked[old]
         with np.errstate(all="ignore"):
@@ -130,11 +137,16 @@ def new_process(cores: int | None) -> Any:
 def _begin(parent: int) -> None:
     import loky
 
-    def end_with_parent() -> None:
+    loky.process_executor._USE_PSUTIL = False  # or it takes compiled programs for a leak
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C, and ends this
+    _end_with(parent)
+
+
+@functools.cache
+def _end_with(parent: int) -> None:
+    def watch() -> None:
         while os.getppid() == parent:
             time.sleep(_WATCH_SECONDS)
         os._exit(1)
 
-    loky.process_executor._USE_PSUTIL = False  # or it takes compiled programs for a leak
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C, and ends this
-    threading.Thread(target=end_with_parent, daemon=True).start()
+    threading.Thread(target=watch, daemon=True).start()
