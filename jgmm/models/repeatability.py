@@ -51,6 +51,7 @@ def notes_on(prepared: Problem, outcome: Outcome) -> tuple[str, ...]:
 
 def trial_values(prepared: Problem) -> np.ndarray:
     """The model's moments just off the start, where no parameter is zero to hide a difference."""
+    prepared.evaluator.forget()  # what it remembers may come from another process
     theta = origin(prepared.space)
     step = inward_step(theta, prepared.box, _TRIAL * typical_size(theta))
     moments = prepared.moments((theta + step).astype(theta.dtype))
@@ -72,7 +73,6 @@ def agree(first: Any, second: Any) -> bool:
 @hosting()
 def require_workers_agree(problem: Problem, pool: Pool) -> None:
     def values() -> Any:
-        problem.evaluator.forget()
         try:
             return trial_values(prepared)
         finally:

@@ -111,19 +111,19 @@ class Job:
                 np.argsort([-self._names_in(index, task) for task in tasks], kind="stable")
             ]
         for task in tasks.tolist():
-            cell = self._cell_at(task)
+            cell = self.cell_at(task)
             hosted = self._recent[cell, index, task] = on_the_host(cell, cell.entries[index], task)
             if hosted.fit is not None:
                 return hosted.form, hosted.collected
-        first = self._recent[self._cell_at(tasks[0]), index, tasks[0]]
+        first = self._recent[self.cell_at(tasks[0]), index, tasks[0]]
         raise self._for_all(cell, index, cast(Exception, first.error))
 
-    def _cell_at(self, task: Any) -> Cell:
+    def cell_at(self, task: Any) -> Cell:
         return self.cells[self.cell_of(np.array([task]))[0]]
 
     def _names_in(self, index: int, task: Any) -> int:
         """How many parameters a data set gives. The one with the most has every category."""
-        cell = self._cell_at(task)
+        cell = self.cell_at(task)
         try:
             with holding_warnings():
                 pose = cast(Pose, cell.entries[index].pose)
