@@ -11,7 +11,7 @@ from importlib.metadata import version
 
 import numpy as np
 
-from benchmarks import scripts
+from benchmarks import scripts, workers
 from benchmarks.measure import (
     Timing,
     back_end,
@@ -150,8 +150,8 @@ def main(words: list[str]) -> None:
 
     cases = [each for each in CASES if is_chosen(each.name)]
     models = list(filter(is_chosen, structural.MODELS))
-    if not (cases or models or is_chosen("whole script")):
-        names = [*(each.name for each in CASES), "whole script", *structural.MODELS]
+    if not (cases or models or is_chosen("whole script") or is_chosen(workers.NAME)):
+        names = [*(each.name for each in CASES), "whole script", workers.NAME, *structural.MODELS]
         sys.exit(f"No workload has such a name. They are: {'; '.join(names)}.")
     print(
         f"Python {platform.python_version()}, "
@@ -174,6 +174,8 @@ def main(words: list[str]) -> None:
         faults += (compare_in_turn if case.counts_compiling or case.takes_turns else compare)(case)
     if is_chosen("whole script") and not scripts.compare():
         faults.append("whole script: below the floor against statsmodels")
+    if is_chosen(workers.NAME) and not workers.compare():
+        faults.append(f"{workers.NAME}: below the floor, or the estimates differ")
     if models:
         faults += structural.compare(models)
     sys.exit("\n".join(faults) or None)

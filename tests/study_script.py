@@ -21,18 +21,20 @@ def run(folder):
     )
 
 
+def join(address, rank, **options):
+    jax.distributed.initialize(
+        address,
+        2,
+        int(rank),
+        coordinator_bind_address=address,
+        cluster_detection_method="deactivate",
+        **options,
+    )
+
+
 if __name__ == "__main__":
     folder, output, *cluster = sys.argv[1:]
     if cluster:
-        address, rank = cluster
-        jax.distributed.initialize(
-            address,
-            2,
-            int(rank),
-            coordinator_bind_address=address,
-            cluster_detection_method="deactivate",
-            heartbeat_timeout_seconds=10,
-            shutdown_timeout_seconds=10,
-        )
+        join(*cluster, heartbeat_timeout_seconds=10, shutdown_timeout_seconds=10)
     jgmm.set_precision("float64")
     np.save(output, run(folder).params)
