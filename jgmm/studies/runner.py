@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jgmm.errors import check_count
-from jgmm.execution.machine import core_count, require_memory
+from jgmm.execution.machine import require_memory
 from jgmm.execution.precision import real
 from jgmm.execution.sharing.executors import pool_of
 from jgmm.execution.sharing.processes import Run, Team, together
@@ -27,7 +27,6 @@ from jgmm.studies.records import STATUS, Form, Records, from_version_1, offsets_
 from jgmm.studies.remote import on_workers
 
 _BYTES_PER_TASK = 32  # besides its row
-_TASKS_PER_CORE = 4  # in a round of several processes, so that cores seldom wait for the last
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,8 +76,7 @@ def run(build: Callable[[], Plan], options: RunOptions) -> Any:
             part = part._replace(identity=identity.header(), evidence=evidence)
         work: Run = on_workers(pool, plan, build, route) if pool.is_open else job.run
         if team:
-            batch = max(job.batch, _TASKS_PER_CORE * max(pool.width, core_count()))
-            work = functools.partial(team.share, work, batch)
+            work = functools.partial(team.share, work, job.batch, pool.width)
         rows = _rows(plan, work, tasks, options, team)
     return plan.assemble(rows, part)
 

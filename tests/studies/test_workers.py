@@ -157,6 +157,16 @@ def test_an_executor_that_cannot_replace_a_worker_says_so_and_the_study_resumes(
     assert_allclose(study().params, np.arange(24), atol=1e-8)
 
 
+@pytest.mark.slow
+def test_a_study_waits_for_its_first_worker(cluster):
+    cluster.cluster.scale(0)
+    while cluster.nthreads():
+        time.sleep(0.1)
+    threading.Timer(2, cluster.cluster.scale, [2]).start()
+    assert_same(KINDS["plain"](workers=cluster), local("plain"))
+    cluster.wait_for_workers(2)
+
+
 def count_compilations():
     seen = sys.modules[__name__].compiled_here = []
     jax.monitoring.register_event_duration_secs_listener(

@@ -19,6 +19,7 @@ import jax
 import numpy as np
 
 from jgmm.errors import ProcessError
+from jgmm.execution.machine import core_count
 from jgmm.execution.sharing.chunks import Deliver
 
 Run = Callable[[np.ndarray, Deliver], None]
@@ -26,6 +27,7 @@ Run = Callable[[np.ndarray, Deliver], None]
 # All are judgements. A round's size is the number of tasks for each process.
 _ROUND_SECONDS = 2.0  # long beside the exchange that ends it, and little to lose in a crash
 _FIRST_PER_ROUND, _MOST_PER_ROUND = 8, 2**16
+_TASKS_PER_CORE = 4  # so that cores seldom wait for the last
 _FAST_GROWTH = 8  # of the size, while that keeps a round within its time; then it doubles
 _LOOK_SECONDS = 0.5  # between looks for another's failure
 
@@ -89,8 +91,11 @@ class Team:
                 "key, data and options, on each."
             )
 
-    def share(self, run: Run, batch: int, tasks: np.ndarray, deliver: Deliver) -> None:
-        """A process is kept busy by a `batch` of tasks, and no fewer take less time."""
+    def share(
+        self, run: Run, batch: int, workers: int, tasks: np.ndarray, deliver: Deliver
+    ) -> None:
+        """This process runs a `batch` of tasks side by side, so that fewer take no less time."""
+        batch = max(batch, _TASKS_PER_CORE * max(workers, core_count()))
         size = max(_FIRST_PER_ROUND, *self.gather(batch))
         while len(tasks):
             mine = np.array_split(tasks[: size * self.count], self.count)[self.rank]
