@@ -181,6 +181,19 @@ jgmm.fit_many(PLAIN, SETS, collect=collect, checkpoint="{tmp_path}")
 
 
 @pytest.mark.slow
+def test_a_value_may_take_longer_to_arrive_than_a_look_for_failures():
+    """As a large checkpoint does. The coordinator keeps only the last exchange."""
+    script = """
+from jgmm.execution.sharing import processes
+processes._LOOK_SECONDS, team = 0.05, processes.Team()
+print([len(each) for each in team.gather(np.random.default_rng(0).bytes(30_000_000 + rank))])
+team.gather(None)
+assert not team._store.key_value_dir_get_bytes(team._key(1, rank))
+"""
+    assert outputs_of(run_pair(script)) == ["[30000000, 30000001]\n"] * 2
+
+
+@pytest.mark.slow
 def test_rounds_fill_the_chunks_of_an_accelerator():
     """On a clock by which every round is too slow to grow."""
     script = """

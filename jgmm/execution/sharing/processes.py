@@ -30,6 +30,7 @@ _FIRST_PER_ROUND, _MOST_PER_ROUND = 8, 2**16
 _TASKS_PER_CORE = 4  # so that cores seldom wait for the last
 _FAST_GROWTH = 8  # of the size, while that keeps a round within its time; then it doubles
 _LOOK_SECONDS = 0.5  # between looks for another's failure
+_FETCH_MS = 3_600_000  # for a value that is known to be there
 
 _studies = itertools.count()
 _is_in_a_study = False
@@ -65,8 +66,10 @@ class Team:
     def _awaited(self, key: str, meanwhile: Callable[[], None]) -> Any:
         while True:
             try:
-                wait = int(1000 * _LOOK_SECONDS)
-                return pickle.loads(self._store.blocking_key_value_get_bytes(key, wait))
+                # A large value would never arrive within one look, so a small mark is awaited.
+                self._store.blocking_key_value_get(f"{key}/mark", int(1000 * _LOOK_SECONDS))
+                found = self._store.blocking_key_value_get_bytes(f"{key}/value", _FETCH_MS)
+                return pickle.loads(found)
             except jax.errors.JaxRuntimeError as error:
                 if "DEADLINE_EXCEEDED" not in str(error):
                     raise ProcessError(
@@ -79,7 +82,8 @@ class Team:
     def gather(self, value: Any, meanwhile: Callable[[], None] = lambda: None) -> list[Any]:
         """That of every process."""
         self._exchanges = turn = self._exchanges + 1
-        self._store.key_value_set_bytes(self._key(turn, self.rank), pickle.dumps(value))
+        self._store.key_value_set_bytes(f"{self._key(turn, self.rank)}/value", pickle.dumps(value))
+        self._store.key_value_set(f"{self._key(turn, self.rank)}/mark", "set")
         found = [self._awaited(self._key(turn, rank), meanwhile) for rank in range(self.count)]
         self._store.key_value_delete(self._key(turn - 1, self.rank))  # which all have read by now
         return found
