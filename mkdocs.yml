@@ -67,6 +67,7 @@ nav:
       - output.md
       - studies.md
       - parallel.md
+      - clusters.md
       - troubleshooting.md
       - migrating.md
   - Background:

@@ -100,8 +100,8 @@ def other_results(ours: str = "", theirs: str = "") -> str:
     cause = (
         "They import your modules afresh, so a setting that the script has changed in one, as by "
         "model.TAX = 0.4, does not reach them. Pass it through args, or set it inside the "
-        "function. The cause may also be an edit since the import, or a function that draws its "
-        "own random numbers."
+        "function. The cause may also be an edit since the import, a variable that has changed "
+        "since the fit that is resampled, or a function that draws its own random numbers."
     )
     if ours != theirs:
         cause = (

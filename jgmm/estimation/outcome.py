@@ -176,6 +176,9 @@ def _assess(problem: Problem, found: Search) -> Outcome:
         cov, bread = dot(turns.T, cov, turns), dot(turns.T, bread)
         flags = held, lacks_error, unidentified
         held, lacks_error, unidentified = (space.chart.spread(x, space.layout.free) for x in flags)
+    joint_cov = None
+    if space.fixed_root is not None:
+        cov, joint_cov = _with_fixed(problem, last.theta, bread, cov)
     valid, loadings = usable & ~(lacks_error | lacks_error[:, None]), None
     if settings.covariance._is_worst_case:  # of Cocci and Plagborg-Moller (2025)
         loadings, j_statistic = bread * spread, np.nan * j_statistic
@@ -203,18 +206,21 @@ def _assess(problem: Problem, found: Search) -> Outcome:
         target=problem.target,
         is_rescaled=found.is_rescaled,
         turns=turns,
-        joint_cov=None
-        if space.fixed_root is None
-        else _with_fixed(problem, last.theta, bread, cov),
+        joint_cov=joint_cov,
         loadings=loadings,
     )
 
 
-def _with_fixed(problem: Problem, theta: Array, bread: Array, cov: Array) -> Array:
-    root, free = problem.space.fixed_root, np.array(problem.space.layout.free)
-    placing = np.eye(root.shape[1], dtype=real())[free]
-    shared = placing.T @ -bread @ problem.changes_by(theta, root).T @ root
-    return placing.T @ xp.nan_to_num(cov) @ placing + shared + shared.T + root.T @ root
+def _with_fixed(problem: Problem, theta: Array, bread: Array, cov: Array) -> tuple[Array, Array]:
+    """That of the estimates and that of all parameters. S holds only what passes through g."""
+    space, root = problem.space, problem.space.fixed_root
+    placing = np.eye(root.shape[1], dtype=real())[np.array(space.layout.free)]
+    moves = -bread @ problem.changes_by(theta, root).T
+    if space.chart is not None:
+        whole = moves + space.ties(theta, root).T
+        cov, moves = cov + whole @ whole.T - moves @ moves.T, whole
+    shared = placing.T @ moves @ root
+    return cov, placing.T @ xp.nan_to_num(cov) @ placing + shared + shared.T + root.T @ root
 
 
 def _stops_short(problem: Problem, found: Search, spread: Array) -> Any:

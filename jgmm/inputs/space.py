@@ -15,6 +15,7 @@ from jgmm.execution.pytrees import is_traced, pytree, static
 from jgmm.inputs.chart import Chart
 from jgmm.inputs.matrices import labels_of, require_size, root_of, square_matrix
 from jgmm.inputs.parameters import Layout, as_numbers
+from jgmm.numerics.slopes import slopes_by_steps
 
 
 @pytree
@@ -97,6 +98,13 @@ class ParameterSpace:
     def turns(self, theta: Any) -> Any:
         """The slopes of the free parameters in each coordinate; None if they are the same."""
         return self.chart and self.chart.slopes(theta, self.values)[:, np.array(self.layout.free)]
+
+    def ties(self, theta: Any, steps: Any) -> Any:
+        """How constraints move the free parameters, for each row of `steps` in the fixed ones."""
+        found = slopes_by_steps(
+            lambda values: self.with_values(values).full(theta), self.values, steps, False
+        )
+        return found[:, np.array(self.layout.free)]
 
     def chained(self, theta: Any, slopes: Any) -> Any:
         """From slopes in the free parameters to those in the coordinates."""

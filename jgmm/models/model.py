@@ -39,6 +39,13 @@ from jgmm.results.estimate import Estimate, HostedEstimate
 from jgmm.results.result import Result
 
 
+class _Traces(dict[Any, Any]):
+    """Pickled empty, since the recipe of a trace may lead back to the model that holds it."""
+
+    def __reduce__(self) -> Any:
+        return _Traces, ()
+
+
 class Model:
     """Subclasses turn data into a problem in `_pose`."""
 
@@ -87,7 +94,9 @@ class Model:
 
     def _frozen(self) -> Self:
         """A copy that traces its functions once, and that later edits cannot reach."""
-        return self._replace(traces={}, covariances=tuple(map(_with_own_labels, self._covariances)))
+        return self._replace(
+            traces=_Traces(), covariances=tuple(map(_with_own_labels, self._covariances))
+        )
 
     def _of_old(self) -> Self:
         """For a checkpoint from a release that took other first steps."""

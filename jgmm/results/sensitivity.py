@@ -11,7 +11,6 @@ from jgmm.estimation.variance import bread_of
 from jgmm.execution.driver import hosting
 from jgmm.inference import influence
 from jgmm.inference.description import Description
-from jgmm.numerics.slopes import slopes_by_steps
 from jgmm.results import plots
 from jgmm.results.numbers import decimals, number
 from jgmm.results.rendering import Content, Grid
@@ -130,11 +129,7 @@ class FixedSensitivity(Summarized):
                 problem.replace(basis=None).prepared(),
             )
             changes = prepared.replace(space=space).changes_by(space.start, steps)
-            # A constraint may also tie a free parameter to a fixed one.
-            ties = slopes_by_steps(
-                lambda x: space.with_values(x).full(space.start), values, steps, False
-            )
-            moves = ties[:, list(layout.free)].T - bread_of(outcome) @ changes.T
+            moves = space.ties(space.start, steps).T - bread_of(outcome) @ changes.T
             self.matrix = moves / sizes
             self.elasticities = self.matrix * values[fixed] / values[list(layout.free), None]
 

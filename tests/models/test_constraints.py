@@ -142,3 +142,24 @@ def test_every_route_obeys_them():
         lambda shift: model.estimate(study.data(0) + shift * np.array([2, 1])).params["m"]
     )(0.0)
     assert_allclose(slope, 2, rtol=1e-4)
+
+
+def test_an_equation_passes_on_the_error_of_a_fixed_parameter():
+    def fit(read, start, **options):
+        def moments(p, row):
+            a, b, c = read(p)
+            x = jnp.array([row["a"], row["b"], row["c"]])
+            return (row["y"] - x @ jnp.array([a, b, c])) * x
+
+        held = {"fixed": {"a": 0.3}, "fixed_cov": {"a": 0.04}}
+        return jgmm.GMM(moments, start, **held, **options).fit(TABLE)
+
+    def short(p):
+        return jnp.array([p["a"], p["b"], 2 - p["a"] - p["b"]])
+
+    start = dict.fromkeys("abc", 0.0)
+    found = fit(lambda p: map(p.get, "abc"), start, constraints=["a + b + c = 2"])
+    expected = fit(short, {"a": 0.0, "b": 0.0}).transform(short)
+    assert_allclose(flat(found.std_errors)[1:], expected.std_errors[1:], rtol=1e-6)
+    assert_allclose(found.transform(short).cov, expected.cov, rtol=1e-6)
+    assert_allclose(found.transform(lambda p: p["a"] + p["b"]).std_errors, expected.std_errors[2])

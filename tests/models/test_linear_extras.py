@@ -209,3 +209,9 @@ def test_a_study_absorbs_and_collects_what_fit_does():
         )
         if name != "ols":
             assert_allclose(study.collected["f"][2], fit.weak_instruments().kleibergen_paap)
+
+
+def test_a_constant_is_swept_away_under_jit():
+    data, model = panel(jax.random.key(0)), jgmm.LinearIV("y", ["one", "x"], absorb=["firm"])
+    found = jax.jit(lambda y, x: model.estimate(data | {"y": y, "x": x}))(data["y"], data["x"])
+    assert_allclose(found.params["x"], model.fit(data).params["x"])

@@ -106,6 +106,7 @@ KINDS = {
         lambda: jgmm.GMM(designs.moment, START).fit(DATA), collect=lambda fit: fit.params["b"] ** 2
     ),
     "bootstrap of an estimate": resampled(lambda: MEAN.estimate(SETS[0])),
+    "bootstrap of a refit": resampled(lambda: local("compiled").refit(2)),
     "bootstrap, fixed": resampled(
         lambda: jgmm.GMM(designs.moment, START, fixed={"a": 1.0}).fit(DATA), chunk_size=4
     ),

@@ -107,14 +107,17 @@ class Design(NamedTuple):
             weights = effects.is_used * (real()(1) if weights is None else weights)
         with under_either():
             made = swept(rows.columns, effects.codes, effects.counts, weights)
-        gone = known.swept_away if known else ()
-        if not is_traced(made):
+        named = {x: self.table.arrays[str(x)] for x in (*self.x, *self.z)}
+        if is_traced(made):
+            flat = (name for name, x in named.items() if not is_traced(x) and not np.ptp(x))
+            gone = known.swept_away if known else tuple(flat)
+        else:
             if self.call.is_strict and not all(np.isfinite(each).all() for each in made.values()):
                 raise InputError(
                     "The fixed effects are so weakly connected that sweeping them out did not "
                     "converge. Keep the largest connected set of rows, or absorb fewer effects."
                 )
-            gone = tuple(x for x in dict.fromkeys((*self.x, *self.z)) if not made[str(x)].any())
+            gone = tuple(x for x in named if not made[str(x)].any())
         x, z = (tuple(each for each in some if each not in gone) for some in (self.x, self.z))
         if not x:
             raise InputError(f"The fixed effects sweep away every regressor: {quoted(self.x)}.")
