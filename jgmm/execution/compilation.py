@@ -1,5 +1,6 @@
 """Compile a function of pytrees once for each structure and shape of its arguments."""
 
+import contextvars
 import dataclasses
 import functools
 import os
@@ -14,7 +15,16 @@ import numpy as np
 from jgmm.execution import cache
 from jgmm.execution.machine import on_cpu, platform
 from jgmm.execution.precision import real
-from jgmm.execution.rewrites.options import Effort, Tuning, can_tune, compiler_options, tuned
+from jgmm.execution.rewrites.accelerators import suited
+from jgmm.execution.rewrites.options import (
+    FOR_GPU,
+    Effort,
+    Tuning,
+    can_tune,
+    compiler_options,
+    takes_gpu_options,
+    tuned,
+)
 from jgmm.execution.sharing.compile_ahead import (
     begin_compiling,
     compiles_ahead,
@@ -64,6 +74,7 @@ def full_precision(function: F) -> F:
 
 
 _first_calls = threading.RLock()  # so that threads do not all compile the same program
+_passed = contextvars.ContextVar[list[Any] | None]("programs of a dry run", default=None)
 
 
 @dataclasses.dataclass
@@ -75,6 +86,8 @@ class _Program:
 
     def run(self, leaves: Any) -> Any:
         if is_dry_run():
+            if (passed := _passed.get()) is not None:
+                passed.append((self, leaves))
             if not self.has_begun and compiles_ahead():
                 self.has_begun, self.job = True, begin_compiling(self.jitted.trace(*leaves))
             return jax.tree.map(zeros_like, self.shapes)
@@ -82,6 +95,30 @@ class _Program:
             self.job.exception()
         self.has_begun = True
         return self.jitted(*leaves)
+
+    def executable(self, leaves: Any) -> Any:
+        """JAX keeps it for the first run."""
+        if self.job is not None:
+            self.job.exception()
+        return self.jitted.trace(*leaves).lower().compile()
+
+
+def peak_memory(evaluate: Callable[[], Any]) -> int:
+    """The most bytes that a program of `evaluate` needs. All are compiled, and none is run."""
+    passed: list[Any] = []
+    token = _passed.set(passed)
+    try:
+        with dry_run():
+            evaluate()
+    finally:
+        _passed.reset(token)
+    plans = [program.executable(leaves).memory_analysis() for program, leaves in passed]
+    sizes = (
+        each.argument_size_in_bytes + each.output_size_in_bytes + each.temp_size_in_bytes
+        for each in plans
+        if each is not None  # a back end need not say
+    )
+    return max(sizes, default=0)
 
 
 def compiled(function: F, effort: Effort = Effort.USUAL, tuning: Tuning = Tuning.FIT) -> F:
@@ -117,19 +154,22 @@ def _key(function: Any, args: Any, constants: Any, effort: Effort, tuning: Tunin
     kinds = [(getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves]
     form = tree, *kinds, *constants.items(), real()
     own = tuning if tuning and can_tune() else None
-    return (function, form, own, tuned.value, effort, platform(), rewrites_off()), leaves
+    manner = own, tuned.value, effort, takes_gpu_options()
+    return (function, form, *manner, platform(), rewrites_off()), leaves
 
 
 def _first_call(key: Any, leaves: Any, args: Any, constants: Any) -> Any:
-    function, (tree, *_), own, inherited, effort, *_ = key
+    function, (tree, *_), own, inherited, effort, is_for_gpu, *_ = key
 
     def jitted(own: Tuning | None) -> Any:
         def flat(*leaves: Any) -> Any:  # a new function, so JAX lets go of it when the cache does
             with tuned(own or inherited), dry_run(None):
-                return full_precision(function)(*tree.unflatten(leaves), **constants)
+                call = functools.partial(function, *tree.unflatten(leaves), **constants)
+                return suited(full_precision(call))
 
         flat.__name__ = function.__name__
-        return jax.jit(flat, compiler_options=compiler_options(effort) if own else None)
+        options = compiler_options(effort) if own else FOR_GPU if is_for_gpu else None
+        return jax.jit(flat, compiler_options=options)
 
     with trace_number(0):
         traced = _introduce(chosen := jitted(own), key, leaves)

@@ -88,6 +88,11 @@ def require_host(message: str) -> None:
         raise NeedsValuesError(message)
 
 
+def on_the_cpu() -> Any:
+    """A context in which either driver keeps off any accelerator."""
+    return jax.default_device(jax.local_devices(backend="cpu")[0])
+
+
 def on_host(function: F) -> F:
     """`function` under the host driver, with NumPy arrays for its arguments."""
 
@@ -192,6 +197,13 @@ def while_loop(continues: Callable[[T], Any], advance: Callable[[T], T], state: 
     while continues(state):
         state = advance(state)
     return state
+
+
+def at_least_once(continues: Callable[[T], Any], advance: Callable[[T], T], state: T) -> T:
+    """`while_loop`, from a state that continues. An accelerator asks its host at every test."""
+    return while_loop(
+        continues, advance, advance(state) if is_tracing() and not on_cpu() else state
+    )
 
 
 def iterate(

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jgmm.execution.driver import dot, quadratic, shortcut, when, while_loop, xp
+from jgmm.execution.driver import at_least_once, dot, quadratic, shortcut, when, xp
 from jgmm.numerics.linalg import Orthogonal, identity, lengths, nonzero, positive_inverse
 from jgmm.solvers.criterion import Box, Local
 
@@ -70,7 +70,7 @@ def _damped(
         return done, tries + 1, *when(~done, again, (damping, share, move))
 
     zero = target.dtype.type(0)
-    *_, share, move = while_loop(
+    *_, share, move = at_least_once(
         lambda carry: ~carry[0] & (carry[1] < _MOST_TRIES),
         attempt,
         (np.False_, 0, zero, zero + 1, target),

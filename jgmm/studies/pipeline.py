@@ -192,7 +192,10 @@ class Pipeline:
         return max([self.posing.staged.program.largest_array, self.held_bytes // 8, *loads])
 
     def iterations(self, rows: np.ndarray) -> np.ndarray:
-        return rows[:, [at + ITERATIONS for at in offsets_of(self.cell.forms)[:-1]]].max(axis=1)
+        """Of the fits that a cap can cut short. Any other has run to its end."""
+        offsets, problems = offsets_of(self.cell.forms), self.posing.posed.items()
+        capped = [index for index, each in problems if _capped(each.problem, 1) is not each.problem]
+        return rows[:, [offsets[index] + ITERATIONS for index in capped]].max(axis=1, initial=0)
 
     def rows(self, tasks: np.ndarray, capacity: int, cap: int | None) -> np.ndarray:
         cell, count = self.cell, len(tasks)

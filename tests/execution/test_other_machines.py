@@ -15,11 +15,9 @@ from numpy.testing import assert_allclose
 
 import jgmm
 from jgmm.execution import machine
-from jgmm.execution.sharing import compile_ahead
-from jgmm.studies import pipeline
 from tests import designs
 from tests.designs import ROOT, START, X, Z, flat, moment, partly_slow
-from tests.execution.test_accelerators import CASES, MARKOV, float32  # noqa: F401
+from tests.execution.test_accelerators import CASES, MARKOV
 
 N = 3000
 DATA = {**designs.linear_data(n=N), "firm": np.arange(N) % 50}
@@ -47,55 +45,7 @@ def test_an_accelerator_gives_the_same_fits_and_studies(name, monkeypatch, as_ac
     )
     assert_allclose(run(), expected, rtol=1e-4)
     assert options
-    assert not any(options)
-
-
-def chunks_seen(monkeypatch, most=np.inf, error=jax.errors.JaxRuntimeError):
-    """The places in each chunk, on a device whose memory holds at `most` so many."""
-    sizes, rows = [], pipeline.Pipeline.rows
-
-    def limited(self, tasks, capacity, cap):
-        if not compile_ahead.is_dry_run():
-            sizes.append(capacity)
-            if capacity > most:
-                raise error("RESOURCE_EXHAUSTED: Out of memory")
-        return rows(self, tasks, capacity, cap)
-
-    monkeypatch.setattr(pipeline.Pipeline, "rows", limited)
-    return sizes
-
-
-@pytest.mark.slow
-def test_an_accelerator_in_float32_takes_one_large_chunk(monkeypatch, as_accelerator, float32):  # noqa: F811
-    as_accelerator()
-    sizes = chunks_seen(monkeypatch)
-    study = jgmm.monte_carlo(jgmm.GMM(moment, START), designs.linear_process, replications=300)
-    assert sizes == [300]
-    theta, cov, *_ = designs.two_step({k: v.astype(float) for k, v in study.data(7).items()})
-    assert_allclose(
-        [each[7] for each in study.params.values()], theta, atol=0.01 * cov[0, 0] ** 0.5
-    )
-
-
-@pytest.mark.parametrize(
-    "error", [pytest.param(jax.errors.JaxRuntimeError, marks=pytest.mark.slow), ValueError]
-)
-def test_running_out_of_memory_halves_the_chunk(monkeypatch, as_accelerator, error):
-    def study():
-        return jgmm.monte_carlo(
-            jgmm.GMM(lambda t, x: x - t, 0.0),
-            lambda key: jax.random.normal(key, (50,)),
-            replications=40,
-        )
-
-    expected = study().params
-    as_accelerator()
-    sizes = chunks_seen(monkeypatch, 12, error)
-    assert_allclose(study().params, expected)
-    assert sizes == [40, 20, 10, 10, 10, 10]
-    chunks_seen(monkeypatch, 0, error)
-    with pytest.raises(jgmm.JgmmError, match="single replication"):
-        study()
+    assert not any("cpu" in option for each in options for option in each or ())
 
 
 def curved(p, row, table):
@@ -153,6 +103,14 @@ def test_data_stay_on_an_accelerator_and_only_small_results_come_back(
     assert threads == {threading.current_thread()}
 
 
+def test_a_result_on_an_accelerator_outlives_the_users_array(as_accelerator):
+    as_accelerator()
+    x = jnp.asarray(DATA["y"])
+    result = jgmm.GMM(lambda t, x: x - t, 0.0).fit(x)
+    x.delete()
+    assert result.criterion(3.0) > 0
+
+
 def test_float64_on_a_tpu_is_refused(as_accelerator):
     as_accelerator("tpu")
     with pytest.raises(jgmm.JgmmError, match='set_precision\\("float32"\\)'):
@@ -180,6 +138,7 @@ def test_a_release_of_jax_that_is_not_listed(monkeypatch, compiled_route):
 
 DEVICES = """
 import jax, numpy as np, jgmm
+from jgmm.execution import compilation
 from jgmm.execution.sharing import blocks
 from jgmm.studies import pipeline
 from tests import designs
@@ -197,10 +156,23 @@ blocks.Blocks._placed = lambda *a: pieces.append(placed(*a)) or pieces[-1]
 model.fit(data, devices=[first, second])
 held = [sum(x["y"].size for x in pieces[0] if x["y"].device == each) for each in jax.devices()]
 assert held[2] == 0 and max(held) < 0.7 * 200_000, held
+
+def watched(program, leaves):
+    found = run(program, leaves)
+    used.update(x.device for x in jax.tree.leaves(found) if isinstance(x, jax.Array))
+    return found
+
+run, used, compilation._Program.run = compilation._Program.run, set(), watched
+data = designs.linear_data()
+model.fit(data, devices=[second])
+assert used == {second}, used
+used.clear()
+jgmm.GMM(lambda t, x: x - t, 0.0).estimate(data["y"], devices=[third])
+assert used == {third}, used
 """
 
 
-def test_the_default_device_is_honoured_and_devices_share_the_memory():
+def test_the_chosen_device_is_honoured_and_devices_share_the_memory():
     environment = {**os.environ, "XLA_FLAGS": "--xla_force_host_platform_device_count=3"}
     subprocess.run([sys.executable, "-c", DEVICES], env=environment, cwd=ROOT, check=True)
 

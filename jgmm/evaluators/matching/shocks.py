@@ -15,6 +15,7 @@ from jgmm.execution.precision import real
 from jgmm.execution.pytrees import is_key, is_traced, pytree, specimen
 from jgmm.execution.tracing.advice import explained
 from jgmm.execution.tracing.staging import Staged, own_code, stage
+from jgmm.inputs.columns import for_device
 from jgmm.inputs.keys import raw_key, stream, stream_code
 
 
@@ -56,6 +57,12 @@ def own_arrays(shocks: Any) -> Any:
     return arrays
 
 
+def _for_jax(leaf: Any) -> Any:
+    """Whole numbers that would wrap become real ones."""
+    is_real = leaf.dtype.kind == "f" or (not is_traced(leaf) and for_device(leaf) == real())
+    return leaf.astype(real()) if is_real else leaf
+
+
 @pytree
 class Shocks:
     """Either `make` or `given`. `mirror` gives a draw's antithetic twin."""
@@ -68,9 +75,7 @@ class Shocks:
     def of(cls, source: Any, antithetic: bool | Callable[[Any], Any]) -> "Shocks":
         shape = as_shape(source)
         if shape is None and not callable(source):
-            given = jax.tree.map(
-                lambda leaf: leaf.astype(real()) if leaf.dtype.kind == "f" else leaf, source
-            )
+            given = jax.tree.map(_for_jax, source)
             shocks = cls(make=None, given=given, mirror=None)
         else:
 

@@ -19,6 +19,7 @@ from jgmm.execution.derivatives import Point
 from jgmm.execution.driver import xp
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import pytree, specimen, static
+from jgmm.execution.rewrites.totals import Total
 from jgmm.execution.rewrites.unrolling import periods_per_pass, split, unrolled
 from jgmm.execution.sharing.blocks import Cost
 from jgmm.execution.sharing.draws import Draws, SharedDraws
@@ -153,7 +154,7 @@ class StreamedSimulator(Simulator):
 
         def add(time: Array, state: Any) -> Any:
             carry, terms = advance(state[0], time)
-            return carry, jax.tree.map(jnp.add, state[1], terms)
+            return carry, state[1].plus(terms)
 
         def spread(leaf: Array) -> Array:
             return jnp.broadcast_to(leaf[..., None], (*leaf.shape, lanes))
@@ -165,8 +166,12 @@ class StreamedSimulator(Simulator):
             )
         zeros = [jnp.zeros((*each.shape, lanes)) for each in self.advance.output[1]]
         totals = lax.fori_loop(
-            self.skipped, periods, add, (carry, zeros), unroll=periods_per_pass(self.advance)
-        )[1]
+            self.skipped,
+            periods,
+            add,
+            (carry, Total.of(zeros)),
+            unroll=periods_per_pass(self.advance),
+        )[1].value
         means = jnp.concatenate([each.reshape(-1, lanes) for each in totals]) / (
             periods - self.skipped
         )

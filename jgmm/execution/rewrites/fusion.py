@@ -24,7 +24,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
 
 # What a single kernel is known to handle.
-_FUSABLE = frozenset(
+FUSABLE = frozenset(
     """abs add add_any and argmax argmin atan2 bitcast_convert_type broadcast_in_dim ceil clamp
     concatenate cond convert_element_type copy cos custom_jvp_call div dot_general dynamic_slice
     dynamic_update_slice eq erf exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit
@@ -90,7 +90,7 @@ def _can_fuse(jaxpr: core.Jaxpr, largest: int, needs_loop: bool) -> bool:
         )
         if is_product and sizes[0] * sizes[1] * sizes[2] > _LARGEST_PRODUCT**2:
             return False
-    return names <= _FUSABLE and ("scan" in names or not needs_loop)
+    return names <= FUSABLE and ("scan" in names or not needs_loop)
 
 
 def _as_one_kernel(run: Callable[[list[Any]], list[Array]], inputs: list[Any]) -> list[Array]:

@@ -5,7 +5,11 @@ from typing import Any
 
 from jax.extend import core
 
+from jgmm.execution.tracing.analyses import name_of
+
 Known = dict[Any, Any]
+
+_CALLS = frozenset({"cond", "custom_jvp_call", "jit", "scan", "while"})
 
 
 def bind(equation: core.JaxprEqn, values: Sequence[Any]) -> list[Any]:
@@ -45,3 +49,29 @@ def interpret(
         known.update(together(put_off))
         waiting = later
     return list(map(read, jaxpr.outvars))
+
+
+def edited(item: Any, edit: Callable[[core.JaxprEqn], core.JaxprEqn]) -> Any:
+    """A program with `edit` of each equation, in loops and calls too. The rest is not copied."""
+
+    def of_equation(equation: core.JaxprEqn) -> core.JaxprEqn:
+        if name_of(equation.primitive) in _CALLS:
+            options = {key: edited(value, edit) for key, value in equation.params.items()}
+            if not _are_same(options.values(), equation.params.values()):
+                equation = equation.replace(params=options)
+        return edit(equation)
+
+    if type(item) is tuple:
+        parts = tuple(edited(each, edit) for each in item)
+        return item if _are_same(parts, item) else parts
+    if isinstance(item, core.Jaxpr):
+        found = list(map(of_equation, item.eqns))
+        return item if _are_same(found, item.eqns) else item.replace(eqns=found)
+    if isinstance(item, core.ClosedJaxpr):
+        inner = edited(item.jaxpr, edit)
+        return item if inner is item.jaxpr else item.replace(jaxpr=inner)
+    return item
+
+
+def _are_same(first: Any, second: Any) -> bool:
+    return all(a is b for a, b in zip(first, second, strict=True))

@@ -1,11 +1,11 @@
-"""XLA's options for the CPU, and how far the program that is being traced may be rewritten."""
+"""XLA's options, and how far the program that is being traced may be rewritten."""
 
 import enum
 from typing import Any
 
 import jax
 
-from jgmm.execution.machine import on_cpu
+from jgmm.execution.machine import on_cpu, platform
 from jgmm.execution.switches import is_on
 from jgmm.execution.tracing.state import is_tracing
 
@@ -15,6 +15,11 @@ _NO_LIBRARY = {"xla_cpu_experimental_ynn_fusion_type": ""}
 BY_RELEASE: dict[Any, dict[str, Any]] = {
     (0, 10): {**_NO_LIBRARY, "xla_cpu_use_fusion_emitters": False},
     (0, 12): _NO_LIBRARY,
+}
+# XLA's Triton kernels fail to compile for some shapes of products, and of centred draws.
+FOR_GPU: dict[str, Any] = {
+    "xla_gpu_enable_triton_gemm": False,
+    "xla_disable_hlo_passes": "triton-softmax-rewriter",
 }
 
 
@@ -48,6 +53,11 @@ tuned = jax.make_user_context(Tuning.NONE)  # of the program that is being trace
 def can_tune() -> bool:
     is_tested = jax.__version_info__[:2] in BY_RELEASE and on_cpu()
     return is_tested and not is_tracing() and is_on("xla-options")
+
+
+def takes_gpu_options() -> bool:
+    is_tested = jax.__version_info__[:2] in BY_RELEASE
+    return platform() in ("gpu", "cuda") and is_tested and not is_tracing()
 
 
 def compiler_options(effort: Effort) -> dict[str, Any]:

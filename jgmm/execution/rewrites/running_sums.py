@@ -13,6 +13,7 @@ from jax import lax
 from jax.extend import core
 
 from jgmm.execution.rewrites.interpreter import bind, interpret
+from jgmm.execution.rewrites.totals import Total
 from jgmm.execution.tracing.analyses import name_of
 
 # All are judgements of speed.
@@ -95,14 +96,15 @@ def _period(node: _Node, axis: int, offset: int, time: Any, known: dict[Any, Any
 
 
 def _totals(sums: list[tuple[core.JaxprEqn, _Node]], length: int) -> list[Any]:
-    def add(time: Any, totals: list[Any]) -> list[Any]:
+    def add(time: Any, totals: Total) -> Total:
         known: dict[Any, Any] = {}
-        terms = (_period(node, each.params["axes"][0], 0, time, known) for each, node in sums)
-        return [total + term for total, term in zip(totals, terms, strict=True)]
+        return totals.plus(
+            _period(node, each.params["axes"][0], 0, time, known) for each, node in sums
+        )
 
     kinds: list[Any] = [each.outvars[0].aval for each, _ in sums]
     zeros = [jnp.zeros(each.shape, each.dtype) for each in kinds]
-    return lax.fori_loop(0, length, add, zeros, unroll=_PERIODS_PER_PASS)
+    return lax.fori_loop(0, length, add, Total.of(zeros), unroll=_PERIODS_PER_PASS).value
 
 
 def _apply(equation: core.JaxprEqn, sources: list[_Node]) -> list[_Node] | None:

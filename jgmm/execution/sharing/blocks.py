@@ -23,6 +23,7 @@ from jgmm.execution.machine import core_count, device_memory, on_cpu
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import pytree, static
 from jgmm.execution.rewrites.options import Effort
+from jgmm.execution.rewrites.totals import Total
 from jgmm.execution.sharing.threads import in_threads
 from jgmm.execution.switches import is_on
 from jgmm.execution.tracing.copies import blank
@@ -245,7 +246,12 @@ def over_slices(function: Callable[[slice], Any], count: int, numbers: int) -> l
 
 
 def added(parts: Sequence[Any]) -> Any:
-    return parts[0] if len(parts) == 1 else jax.tree.map(lambda *each: sum(each), *parts)
+    def total(first: Any, *rest: Any) -> Any:
+        if isinstance(first, np.ndarray | np.generic) and first.dtype == np.float32:
+            return sum(rest, first.astype(np.float64)).astype(np.float32)  # or it would drift
+        return sum((first, *rest))
+
+    return parts[0] if len(parts) == 1 else jax.tree.map(total, *parts)
 
 
 def _loop(
@@ -277,13 +283,13 @@ def _loop(
         mask = ((places >= first) & (places < valid)).astype(real())
         return mask if shares is None else mask * shares
 
-    def add(index: Any, total: Any) -> Any:
-        return jax.tree.map(jnp.add, total, traced_once(jnp.int32(index * stride * size)))
+    def add(index: Any, total: Total) -> Total:
+        return total.plus(traced_once(jnp.int32(index * stride * size)))
 
     if size == length:
         return summand(*operands, arrays, masked(shares, np.arange(size), 0))
     traced_once = jax.jit(part)  # for its shape and for the loop
-    return lax.fori_loop(0, steps, add, shaped_like(traced_once, jnp.int32(0)))
+    return lax.fori_loop(0, steps, add, Total.of(shaped_like(traced_once, jnp.int32(0)))).value
 
 
 @functools.partial(compiled, effort=Effort.MOST)

@@ -1,6 +1,8 @@
 """Run a study's tasks in chunks, on every local core or device."""
 
 import contextlib
+import functools
+import math
 import time
 from collections.abc import Callable
 from concurrent import futures
@@ -10,6 +12,7 @@ import jax
 import numpy as np
 
 from jgmm.errors import TooLargeError
+from jgmm.execution.compilation import peak_memory
 from jgmm.execution.machine import core_count, device_memory, local_devices
 from jgmm.execution.sharing.batches import runs_in_turn
 from jgmm.execution.sharing.blocks import power_of_two
@@ -18,6 +21,7 @@ from jgmm.execution.sharing.threads import started
 
 Deliver = Callable[[np.ndarray, np.ndarray], None]  # takes tasks and their rows
 
+_FAILURES = (jax.errors.JaxRuntimeError, ValueError)  # the second, once a program has run
 _ALIGNED = 8  # JAX reads a chunk of the user's data in place if it starts at a multiple of this
 # The rest are judgements of speed or memory.
 _CHUNK_SECONDS = 0.1  # long beside a call from Python, and short enough for progress and Ctrl-C
@@ -26,7 +30,9 @@ _MOST_IN_TURN, _MOST_SIDE_BY_SIDE = 256, 2**14  # tasks in a chunk, on a CPU and
 _CHUNK_BYTES = 2**24  # of the tasks' own data in a chunk
 _MOST_GROWTH, _MOST_TAPER = 16, 8  # of a chunk: from one to the next, and toward the end
 _LIVE_ARRAYS = 16  # as large as its largest, that a task is taken to hold
+_FEWEST_LIVE_ARRAYS = 4  # on an accelerator, where the compiled programs then say how many
 _MEMORY_PARTS = 2  # running tasks may take one such part of memory
+_TOLERATED_SHARE = 0.75  # of memory, up to which smaller chunks do not repay compiling again
 _FIRST_ITERATIONS = 48  # after which a task is put off to a batch of slow ones
 
 
@@ -52,14 +58,18 @@ class Chunks:
     def __init__(self, work: Work, total: int, chunk_size: int | None) -> None:
         self._work, self._in_turn, self._is_sized = work, runs_in_turn(), chunk_size is not None
         self._devices = local_devices()
-        task_bytes = 8 * _LIVE_ARRAYS * work.largest_array
+        task_bytes = (
+            8 * (_LIVE_ARRAYS if self._in_turn else _FEWEST_LIVE_ARRAYS) * work.largest_array
+        )
         affordable = max(device_memory() // _MEMORY_PARTS // task_bytes, 1)
         self.count = len(self._devices)
         if self._in_turn:
             self.count = min(max(self.count, core_count()), affordable)
             capacity = power_of_two(_CHUNK_BYTES / max(work.held_bytes, 1), 1, _MOST_IN_TURN)
         else:
-            capacity = min(affordable, _MOST_SIDE_BY_SIDE, -(-total // self.count))
+            share = max(-(-total // self.count), 1)  # in equal chunks, since spare places cost too
+            capacity = -(-share // -(-share // min(affordable, _MOST_SIDE_BY_SIDE)))
+        self._is_measured = self._in_turn or self._is_sized
         self._capacity = capacity
         if chunk_size:  # a chunk larger than the program's places takes several calls
             self._capacity = min(chunk_size, capacity if self._in_turn else total)
@@ -86,6 +96,8 @@ class Chunks:
         if self._in_turn:
             self._run(None, tasks, deliver)
             return
+        if len(tasks) and not self._is_measured:
+            self._fit_in_memory(tasks[:1])
         # A batch waits for its slowest member, so the few slow tasks get a batch of their own.
         slow = [tasks[:0]]
 
@@ -96,14 +108,27 @@ class Chunks:
 
         self._run(_FIRST_ITERATIONS, tasks, sort_out)
         if len(left := np.concatenate(slow)):
-            full, self._capacity = (
-                self._capacity,
-                power_of_two(2 * len(left) - 1, 1, self._capacity),
-            )
+            full = self._capacity
+            small = self._capacity = power_of_two(2 * len(left) - 1, 1, full)
             try:
                 self._run(None, left, deliver)
             finally:
-                self._capacity = full
+                if self._capacity == small:  # or else even that was too much for the memory
+                    self._capacity = full
+
+    def _fit_in_memory(self, task: np.ndarray) -> None:
+        """Cut the chunk into as many equal ones as its compiled programs call for."""
+        rows = functools.partial(self._work.rows, task, self._capacity, _FIRST_ITERATIONS)
+        try:
+            with self._on(0):
+                needed = peak_memory(rows) + self._capacity * self._work.held_bytes
+        except _FAILURES as error:  # a TPU's compiler refuses a program that is too large
+            self._halve(self._capacity, error)
+            return self._fit_in_memory(task)
+        self._is_measured = True
+        if needed > _TOLERATED_SHARE * device_memory():
+            parts = math.ceil(needed * _MEMORY_PARTS / device_memory())
+            self._size = self._capacity = -(-self._capacity // parts)
 
     def _run(self, cap: int | None, tasks: np.ndarray, deliver: Deliver) -> None:
         if len(tasks):  # the user's functions are traced here, where Ctrl-C and caches work
@@ -155,14 +180,18 @@ class Chunks:
             return np.concatenate([self._rows(cap, part) for part in parts])
         try:
             return self._work.rows(tasks, capacity, cap)
-        except (jax.errors.JaxRuntimeError, ValueError) as error:  # the second, once it has run
-            if "RESOURCE_EXHAUSTED" not in str(error):
-                raise
-            if capacity == 1:
-                raise TooLargeError(
-                    "The device ran out of memory on a single replication. Use fewer rows or "
-                    "draws, store_shocks=False, or a device with more memory."
-                ) from error
+        except _FAILURES as error:
+            self._halve(capacity, error)
+        return self._rows(cap, tasks)
+
+    def _halve(self, capacity: int, error: Exception) -> None:
+        """Any error but a lack of memory is raised."""
+        if "RESOURCE_EXHAUSTED" not in str(error):
+            raise error
+        if capacity == 1:
+            raise TooLargeError(
+                "The device ran out of memory on a single replication. Use fewer rows or "
+                "draws, store_shocks=False, or a device with more memory."
+            ) from error
         self._capacity = min(self._capacity, capacity // 2)
         self._size = min(self._size, self._capacity)
-        return self._rows(cap, tasks)

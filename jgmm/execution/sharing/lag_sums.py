@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 from jax import Array, lax
 
-from jgmm.execution.driver import cross, repeat, xp
-from jgmm.execution.machine import on_cpu
+from jgmm.execution.driver import cross, entry, repeat, xp
+from jgmm.execution.machine import on_cpu, platform
+from jgmm.execution.rewrites.totals import Total
+from jgmm.execution.sharing.blocks import added
 from jgmm.execution.sharing.spectrum import spectral_sum
 from jgmm.execution.sharing.threads import on_every_core
 from jgmm.execution.tracing.state import is_tracing
@@ -71,8 +73,8 @@ def _over_pieces(
     ends = [series[:, n - lags :], xp.zeros_like(series[:, :lags]), series[:, :lags]]
     first, starts = cross(*factors(xp.concatenate(ends, axis=1))), range(0, n - lags, length)
     if not is_tracing():
-        return sum(on_every_core(from_period, starts), first)
-    return repeat(len(starts), lambda index, total: total + of_piece(index), first)
+        return added([first, *on_every_core(from_period, starts)])
+    return repeat(len(starts), lambda at, total: total.plus(of_piece(at)), Total.of(first)).value
 
 
 def _with_zeros(series: Array, before: int, after: int) -> Array:
@@ -118,5 +120,13 @@ def _by_tiles(piece: Array, weights: Array) -> Array:
     tiles = xp.where(
         (distances >= 0) & (distances <= lags), weights[np.clip(distances, 0, lags)], 0
     )
+    if is_tracing() and platform() == "tpu":  # which takes seconds to compile each product
+
+        def add(back: Any, total: Array) -> Array:
+            earlier = lax.dynamic_slice_in_dim(cut, behind - back, count, axis=1)
+            return total + earlier @ entry(tiles, back)
+
+        filtered = repeat(behind + 1, add, xp.zeros_like(cut[:, :count]))
+        return filtered.reshape(len(piece), -1)[:, :n]
     parts = [cut[:, behind - back :][:, :count] @ tiles[back] for back in range(behind + 1)]
     return sum(parts[1:], parts[0]).reshape(len(piece), -1)[:, :n]

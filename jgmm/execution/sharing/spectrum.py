@@ -14,9 +14,11 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jgmm.execution.driver import xp
+from jgmm.execution.machine import platform
+from jgmm.execution.sharing.blocks import added
 from jgmm.execution.sharing.threads import on_every_core
 from jgmm.execution.tracing.state import is_tracing
 
@@ -66,7 +68,15 @@ def _on_the_host(series: Any, one_sided: Any, least: int) -> Any:
         band = np.stack([each[2 * first : 2 * (first + _BAND)] for each in spectra])
         return (band * gain[first : first + _BAND].repeat(2)) @ band.T
 
-    return sum(on_every_core(of_band, range(0, len(gain), _BAND)))
+    return added(on_every_core(of_band, range(0, len(gain), _BAND)))
+
+
+def _stage(matrix: Array, pieces: Array) -> Array:
+    if platform() in ("cpu", "tpu"):
+        return jnp.einsum("ft,ctr->cfr", matrix, pieces)
+    # XLA's CUDA compiler fails if it may fuse this product with the reshaping around it.
+    rows = lax.optimization_barrier(pieces.mT.reshape(-1, pieces.shape[1]))
+    return lax.optimization_barrier(rows @ matrix.T).reshape(len(pieces), -1, len(matrix)).mT
 
 
 def _transform(series: Array, radices: list[int]) -> tuple[Array, Array, Array]:
@@ -77,8 +87,7 @@ def _transform(series: Array, radices: list[int]) -> tuple[Array, Array, Array]:
     filled, kept = -(-n // rest), first // 2 + 1
     pieces = jnp.pad(series, ((0, 0), (0, filled * rest - n))).reshape(count, filled, rest)
     real, imaginary = (
-        jnp.einsum("ft,ctr->cfr", part, pieces)
-        for part in _rotation(kept, filled, first, series.dtype)
+        _stage(part, pieces) for part in _rotation(kept, filled, first, series.dtype)
     )
     previous, period = kept, first * rest
     for radix in radices[1:]:
@@ -87,7 +96,7 @@ def _transform(series: Array, radices: list[int]) -> tuple[Array, Array, Array]:
         turned = [real * cosine - imaginary * sine, real * sine + imaginary * cosine]
         stacked = jnp.concatenate([each.reshape(-1, radix, rest) for each in turned], axis=1)
         cosine, sine = _rotation(radix, radix, radix, series.dtype)
-        both = jnp.einsum("ft,ctr->cfr", jnp.block([[cosine, -sine], [sine, cosine]]), stacked)
+        both = _stage(jnp.block([[cosine, -sine], [sine, cosine]]), stacked)
         real, imaginary, previous = both[:, :radix], both[:, radix:], radix
     twice = np.where(2 * np.arange(kept) % first == 0, 1, 2)
     multiplicity = jnp.repeat(jnp.asarray(twice, series.dtype), math.prod(radices[1:]))

@@ -10,6 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jgmm.execution.sharing.compile_ahead import is_dry_run
+
 _LARGE = 256  # numbers; a smaller array costs no more to send than to look up
 
 _copies: dict[tuple[int, Any], tuple[Any, Any]] = {}
@@ -36,6 +38,8 @@ def sent(leaves: list[Any]) -> list[Any]:
     """On the device of any that is tied to one, or else on the default device."""
     tied = (x.devices() for x in leaves if isinstance(x, jax.Array) and x.committed)
     device = next((next(iter(each)) for each in tied if len(each) == 1), None)
+    if device is None and is_dry_run():  # its zeros would fill the memory, and are never read
+        return leaves
     return [x if isinstance(x, jax.Array) else _sent(x, device) for x in leaves]
 
 

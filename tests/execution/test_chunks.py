@@ -1,0 +1,212 @@
+"""How a study is cut into chunks on an accelerator, which is imitated on this CPU."""
+
+import contextlib
+import ipaddress
+import socket
+import sys
+import types
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose
+
+import jgmm
+from jgmm.execution import compilation
+from jgmm.execution.sharing import chunks, compile_ahead
+from jgmm.studies import pipeline
+from tests import designs
+from tests.designs import START, moment
+from tests.execution.test_accelerators import float32  # noqa: F401
+
+MEAN = jgmm.GMM(lambda t, x: x - t, 0.0)
+
+
+def draws(key):
+    return jax.random.normal(key, (50,))
+
+
+def chunks_seen(monkeypatch, most=np.inf, error=jax.errors.JaxRuntimeError):
+    """The places in each chunk, on a device whose memory holds at `most` so many."""
+    sizes, rows = [], pipeline.Pipeline.rows
+
+    def limited(self, tasks, capacity, cap):
+        if not compile_ahead.is_dry_run():
+            sizes.append(capacity)
+            if capacity > most:
+                raise error("RESOURCE_EXHAUSTED: Out of memory")
+        return rows(self, tasks, capacity, cap)
+
+    monkeypatch.setattr(pipeline.Pipeline, "rows", limited)
+    return sizes
+
+
+@pytest.mark.slow
+def test_an_accelerator_in_float32_takes_one_large_chunk(monkeypatch, as_accelerator, float32):  # noqa: F811
+    as_accelerator()
+    sizes = chunks_seen(monkeypatch)
+    study = jgmm.monte_carlo(jgmm.GMM(moment, START), designs.linear_process, replications=300)
+    assert sizes == [300]
+    theta, cov, *_ = designs.two_step({k: v.astype(float) for k, v in study.data(7).items()})
+    assert_allclose(
+        [each[7] for each in study.params.values()], theta, atol=0.01 * cov[0, 0] ** 0.5
+    )
+
+
+@pytest.mark.parametrize(
+    "error", [pytest.param(jax.errors.JaxRuntimeError, marks=pytest.mark.slow), ValueError]
+)
+def test_running_out_of_memory_halves_the_chunk(monkeypatch, as_accelerator, error):
+    def study():
+        return jgmm.monte_carlo(
+            jgmm.GMM(lambda t, x: x - t, 0.0),
+            lambda key: jax.random.normal(key, (50,)),
+            replications=40,
+        )
+
+    expected = study().params
+    as_accelerator()
+    sizes = chunks_seen(monkeypatch, 12, error)
+    assert_allclose(study().params, expected)
+    assert sizes == [40, 20, 10, 10, 10, 10]
+    chunks_seen(monkeypatch, 0, error)
+    with pytest.raises(jgmm.JgmmError, match="single replication"):
+        study()
+
+
+def test_a_lack_of_memory_halves_a_later_chunk_and_one_of_the_users_size(monkeypatch):
+    def study():
+        return jgmm.monte_carlo(MEAN, draws, replications=40, chunk_size=16).params
+
+    def squeezed(self, tasks, capacity, cap):
+        if not compile_ahead.is_dry_run() and tasks[0] > 0 and capacity > 8:
+            raise ValueError("RESOURCE_EXHAUSTED: Out of memory")
+        return rows(self, tasks, capacity, cap)
+
+    expected, sizes, rows = study(), chunks_seen(monkeypatch), pipeline.Pipeline.rows
+    monkeypatch.setattr(pipeline.Pipeline, "rows", squeezed)
+    assert_allclose(study(), expected)
+    assert sorted(sizes) == [8, 8, 8, 16]
+
+
+SQUEEZED = """
+import resource, jax, numpy as np, jgmm
+from jgmm.execution.sharing import compile_ahead
+from jgmm.studies.pipeline import Pipeline
+
+jgmm.set_precision("float64")
+jax.config.update("jax_cpu_enable_async_dispatch", False)  # a GPU allocates when it dispatches
+jax.default_backend = lambda: "gpu"
+sizes, rows, hard = [], Pipeline.rows, resource.getrlimit(resource.RLIMIT_AS)[1]
+
+def squeezed(self, tasks, capacity, cap):
+    sizes.extend([] if compile_ahead.is_dry_run() else [capacity])
+    if sizes == [200, 200]:  # something else has taken the memory
+        used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+        resource.setrlimit(resource.RLIMIT_AS, (used + 2**26, hard))
+    try:
+        return rows(self, tasks, capacity, cap)
+    finally:
+        resource.setrlimit(resource.RLIMIT_AS, (hard, hard))
+
+Pipeline.rows = squeezed
+study = jgmm.monte_carlo(
+    jgmm.GMM(lambda t, x: x - t, 0.0), lambda key: jax.random.uniform(key, (100_000,)),
+    replications=400, chunk_size=200,
+)
+assert sizes == [200, 200, 100, 100], sizes
+np.testing.assert_allclose(study.params[-1], study.data(399).mean())
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+def test_memory_that_really_runs_short_after_the_first_chunk():
+    designs.output_of(designs.python("-c", SQUEEZED))
+
+
+@pytest.mark.slow
+def test_a_compiler_that_lacks_memory_halves_the_chunk(monkeypatch, as_accelerator):
+    def refusing(program, leaves):
+        if any(np.shape(each)[:1] == (41,) for each in leaves):
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Ran out of memory in hbm")
+        return executable(program, leaves)
+
+    as_accelerator()
+    executable, sizes = compilation._Program.executable, chunks_seen(monkeypatch)
+    monkeypatch.setattr(compilation._Program, "executable", refusing)
+    assert jgmm.monte_carlo(MEAN, draws, replications=41).converged.all()
+    assert sizes == [20, 20, 20]
+
+
+@pytest.mark.slow
+def test_measuring_a_chunk_compiles_nothing_twice(as_accelerator, compilations):
+    as_accelerator()
+    jgmm.monte_carlo(MEAN, draws, replications=43)
+    names = [each["fun_name"] for each in compilations]
+    assert sum("side_by_side" in name for name in names) == 3  # the data, the search, the end
+
+
+@pytest.mark.slow
+def test_stragglers_get_a_small_batch(monkeypatch, as_accelerator):
+    as_accelerator()
+    sizes, x = chunks_seen(monkeypatch), 5 + np.random.default_rng(0).normal(size=(500, 30)) / 10
+    x[[7, 70, 400]] *= 1e-30  # Newton's steps on exp have length 1, so these take about 70
+    study = jgmm.fit_many(jgmm.GMM(lambda t, x: x - jnp.exp(t), 0.0), x)
+    assert sizes == [500, 4]
+    assert_allclose(study.params, np.log(x.mean(axis=1)))
+
+
+@pytest.mark.slow
+def test_a_solver_that_takes_no_cap_runs_once(monkeypatch, as_accelerator):
+    as_accelerator()
+    model = jgmm.GMM(lambda t, x: x - t, 3.0, solver=jgmm.Optax(optax.adam(0.1)))
+    sizes, study = chunks_seen(monkeypatch), jgmm.monte_carlo(model, draws, replications=8)
+    assert study.iterations.min() > 48
+    assert sizes == [8]
+
+
+def test_chunks_on_an_accelerator_are_equal(as_accelerator):
+    as_accelerator()
+    work = types.SimpleNamespace(largest_array=1, held_bytes=8)
+    assert chunks.Chunks(work, 20_000, None).batch == 10_000  # and not 16,384 twice
+
+
+ROUNDS = """
+import sys, time, jax, jgmm
+from jgmm.execution.sharing import compile_ahead
+from jgmm.studies.pipeline import Pipeline
+
+address, rank = sys.argv[1], int(sys.argv[2])
+jax.distributed.initialize(
+    address, 2, rank, coordinator_bind_address=address, cluster_detection_method="deactivate"
+)
+jgmm.set_precision("float64")
+jax.default_backend = lambda: "gpu"
+places, rows = [], Pipeline.rows
+
+def counted(self, tasks, capacity, cap):
+    places.append(0 if compile_ahead.is_dry_run() else capacity)
+    return rows(self, tasks, capacity, cap)
+
+Pipeline.rows = counted
+model = jgmm.GMM(lambda t, x: x - t, 0.0)
+jgmm.monte_carlo(model, lambda key: 5 + jax.random.normal(key, (50,)), replications=2000)
+print("places", sum(places))
+"""
+
+
+@pytest.mark.slow
+def test_accelerators_of_several_processes_compute_one_fit_for_each_task():
+    if not ipaddress.ip_address(socket.gethostbyname(socket.gethostname())).is_loopback:
+        pytest.skip("Gloo listens where the host name resolves, which is not loopback")
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    with contextlib.ExitStack() as stack:
+        pair = [designs.python("-c", ROUNDS, address, rank) for rank in range(2)]
+        for process in pair:
+            stack.callback(process.kill)
+        assert all("places 1000\n" in designs.output_of(process) for process in pair)
