@@ -1,9 +1,10 @@
 # Each target makes the virtual environment that it needs.
 PYTHON ?= python3
 VENV ?= .venv
+ACCELERATORS_VENV ?= .venv-accelerators
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow lint docs docs-serve tutorials bench bench-growth bench-mechanisms
+.PHONY: demo test test-slow test-accelerators lint docs docs-serve tutorials bench bench-growth bench-mechanisms
 
 demo: $(VENV)/.base
 	$(BIN)/python examples/demo.py
@@ -13,6 +14,12 @@ test: $(VENV)/.test
 
 test-slow: $(VENV)/.test
 	$(BIN)/pytest -n auto --dist worksteal -m slow
+
+# Compiles for an A100 and a TPU v5e, and needs neither. Without TPU_SKIP_MDS_QUERY, libtpu would ask
+# a cloud's metadata server.
+test-accelerators: $(ACCELERATORS_VENV)/.accelerators
+	TPU_SKIP_MDS_QUERY=1 JAX_PLATFORMS=cpu $(ACCELERATORS_VENV)/bin/pytest \
+		--confcutdir tests/accelerators tests/accelerators $(OPTIONS)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -46,4 +53,9 @@ $(VENV)/.base: pyproject.toml
 
 $(VENV)/.test $(VENV)/.lint $(VENV)/.docs $(VENV)/.bench: $(VENV)/.%: $(VENV)/.base
 	$(BIN)/pip install --quiet --editable ".[$*]"
+	touch $@
+
+$(ACCELERATORS_VENV)/.accelerators: pyproject.toml tests/accelerators/requirements.txt
+	$(PYTHON) -m venv $(ACCELERATORS_VENV)
+	$(ACCELERATORS_VENV)/bin/pip install --quiet --editable . -r tests/accelerators/requirements.txt
 	touch $@
