@@ -68,6 +68,7 @@ nav:
       - studies.md
       - parallel.md
       - clusters.md
+      - accelerators.md
       - troubleshooting.md
       - migrating.md
   - Background:
