@@ -233,6 +233,11 @@ def _check_errors(problem: Problem) -> list[str]:
             'fixed_cov and after change S, which method="el" or "et" and se="misspecified" do not '
             "use. Keep to the other methods and errors."
         )
+    if problem.has_borrowed_error and settings.covariance._is_worst_case:
+        raise NotApplicableError(
+            "Worst-case errors take no fixed_cov. Free each calibrated parameter, and add its "
+            "value as one more statistic, with its standard error."
+        )
     if settings.is_k_class and (not problem.is_linear or problem.space.bounded):
         raise NotApplicableError(
             f"method={settings.method!r} serves LinearIV without bounds or inequalities. Use "

@@ -274,3 +274,10 @@ def test_many_statistics_get_a_panel_for_each_group():
     fit = model.fit_moments(np.r_[ages, ages[:4], 1.1], np.eye(35))
     assert [each.get_title() for each in fit.plot_fit().figure.axes] == ["pay", "hours", ""]
     assert_allclose(fit.plot_fit(against=ages).lines[0].get_xdata(), ages)
+
+
+def test_worst_case_errors_take_no_calibration():
+    held = {"fixed": {"c": 0.5}, "fixed_cov": {"c": 0.04}}
+    model = jgmm.MinimumDistance(lambda p: p["a"] + p["c"], {"a": 0.0, "c": 0.5}, **held)
+    with pytest.raises(jgmm.JgmmError, match="Free each calibrated parameter"):
+        model.fit_moments(np.ones(1), std_errors=np.ones(1))
