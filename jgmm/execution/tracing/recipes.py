@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import io
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -49,6 +50,9 @@ def pickled(value: Any) -> bytes:
     import cloudpickle
 
     known: Recipes = {}
+    # Within a pool of the user's own, their script has another name, which no worker can import.
+    if (script := sys.modules["__main__"]).__name__ == "__mp_main__":
+        cloudpickle.register_pickle_by_value(script)
 
     class Pickler(cloudpickle.Pickler):
         def reducer_override(self, part: Any) -> Any:
