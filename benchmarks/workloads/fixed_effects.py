@@ -60,7 +60,7 @@ CASES = [
     Case(
         "fixed effects",
         ours,
-        {"linearmodels": Peer(by_linearmodels, floor=1.0), "pyfixest": Peer(by_pyfixest)},
+        {"linearmodels": Peer(by_linearmodels, floor=4.0), "pyfixest": Peer(by_pyfixest)},
         counts_compiling=True,
     )
 ]
