@@ -19,6 +19,7 @@ from jgmm.execution.driver import xp
 from jgmm.execution.pytrees import pytree, static
 from jgmm.execution.sharing.blocks import Cost
 from jgmm.execution.tracing.staging import Staged
+from jgmm.execution.tracing.state import is_tracing
 from jgmm.inputs.space import ParameterSpace
 from jgmm.numerics.slopes import slopes_by_steps
 from jgmm.solvers.criterion import Box
@@ -150,7 +151,12 @@ class Problem:
         return self.evaluator.point(self.space.full(theta), free, has_slopes, self.is_cheap)
 
     def under(self, null: ParameterSpace) -> Self:
-        """With more parameters fixed, as constants of its traces."""
+        """With more parameters fixed: as constants of its traces, unless that only compiles more."""
+        plain = self.replace(space=null)
+        if self.settings.is_derivative_free or not null.count:
+            return plain
+        if not is_tracing() and xp.isfinite(plain.linearize(null.start)[1]).all():
+            return plain
 
         def held(part: Any) -> Any:
             return part.holding(null.layout.free) if isinstance(part, Staged | Simulator) else part

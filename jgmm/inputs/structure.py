@@ -163,13 +163,19 @@ def in_order(named: Named, names: tuple[str, ...], role: str) -> Any:
     return named.values[np.array([places[name] for name in names])]
 
 
+def _holds_objects(leaf: Any) -> bool:
+    return is_labelled(leaf) and leaf.to_numpy().dtype == object
+
+
 def named_vector(output: Any, stem: str) -> Named:
     leaves, structure = flatten(output)
     try:
+        # pandas holds arrays of one number as objects.
+        leaves = [x.map(float) if _holds_objects(x) else x for x in leaves]
         arrays = [x if is_tracing() and isinstance(x, Array) else xp.asarray(x) for x in leaves]
         if any(getattr(array.dtype, "kind", "O") in "OSU" for array in arrays):
             raise TypeError
-    except TypeError as error:
+    except (TypeError, ValueError) as error:
         raise UsageError(
             f"The function returned {type(output).__name__}. Return an array or a dict of numbers."
         ) from error

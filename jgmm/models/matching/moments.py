@@ -141,13 +141,20 @@ def _first_that_runs(data: Any, statistics: Any, table: DataTable) -> tuple[Bind
     """A DataFrame stays one if the statistics take it. Anything else is traced if it can be."""
     space, arguments = ParameterSpace.of(0.0, None, None), Arguments.of(())
     plain = PlainBinder(space, arguments, None, Pool(), space.values, ())
+    on_the_frame = None
     if is_frame(data) and not isinstance(statistics, Averages):
-        with contextlib.suppress(Exception):
+        try:
             names = named_statistics(statistics(data.copy())).names
+        except Exception as error:
+            on_the_frame = error
+        else:
             (kinds := Kinds()).is_frame = True
             return plain, kinds, names
-    for binder in (Binder(space, arguments, None, {}), plain):
-        with contextlib.suppress(*[UsageError] * (binder is not plain)):
-            function, finish = binder.statistics(statistics, table, Kinds())
-            break
+    try:
+        for binder in (Binder(space, arguments, None, {}), plain):
+            with contextlib.suppress(*[UsageError] * (binder is not plain)):
+                function, finish = binder.statistics(statistics, table, Kinds())
+                break
+    except Exception as error:
+        raise (on_the_frame or error) from None
     return binder, Kinds(), (finish or function.output).names
