@@ -148,6 +148,10 @@ SLOW = (
     "diagonal",
     "liml",
     "iteration limit",
+    "estimated instruments",
+    "homoskedastic system",
+    "misspecified",
+    "score",
 )
 
 
@@ -173,6 +177,7 @@ def test_compiled_sums_give_what_numpy_gives(name, monkeypatch):
     assert_agree(fit(model, *data), in_numpy)
 
 
+@pytest.mark.slow
 def test_both_drivers_give_the_same_tests():
     model, _ = gmm(general, covariance=jgmm.HAC(lags=2))
 

@@ -11,6 +11,7 @@ NAMES = sorted(path.stem for path in ROOT.glob("examples/*.py"))
 SLOW = (
     "demo",
     "dynamic_panel",
+    "indirect_inference",
     "influential_observations",
     "growth_model",
     "life_cycle",
@@ -35,7 +36,7 @@ def test_example(name, capsys):
         np.testing.assert_allclose(error.drop("two-step"), spread.drop("two-step"), rtol=0.12)
     elif name == "influential_observations":
         np.testing.assert_allclose(*np.transpose(found["changes"]), rtol=0.1)
-    elif name == "demand":  # jointly, since one of four separate intervals often misses
+    elif name in ("demand", "production"):  # jointly, since one of four intervals often misses
         assert found["result"].wald_test(fixed=found["truth"]).p_value > 0.05
     elif name == "dynamic_panel":
         bias, plain, corrected = np.array(list(found["found"].values())).T

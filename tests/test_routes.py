@@ -196,6 +196,7 @@ def separated(seed, is_separated):
     return {"y": y, "x": np.c_[np.ones(600), z, dummy, z**2]}
 
 
+@pytest.mark.slow
 def test_an_estimate_that_runs_off():
     model = jgmm.IV(
         lambda p, r: r["y"] - jnp.exp(r["x"][:3] @ p),
@@ -223,6 +224,7 @@ def test_moments_that_jump_in_some_data_sets_only():
     assert traced.converged.tolist() == [True, False]
 
 
+@pytest.mark.slow
 def test_a_kink_is_no_jump_under_a_trace():
     model = jgmm.GMM(lambda t, x: jnp.where(x > t, x - t, 0.2 * (x - t)), 0.0)
     assert jax.vmap(model.estimate)(np.random.default_rng(0).normal(size=(50, 60))).converged.all()

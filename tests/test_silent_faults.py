@@ -76,6 +76,7 @@ def smoothed(bandwidth):
     )
 
 
+@pytest.mark.slow
 def test_narrow_smoothing_is_as_rough_as_a_jump():
     works = 1.0 * (0.3 + NOISE[0] > 0)
     right = (0.618 * 0.382 / 400 * 1.1) ** 0.5 / 0.381  # the probit's, with ten draws

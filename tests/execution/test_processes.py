@@ -42,6 +42,7 @@ def kill_midway(process, folder):
     process.communicate()
 
 
+@pytest.mark.slow
 def test_resume_after_kill_on_other_devices(tmp_path, unbroken):
     kill_midway(start(tmp_path, "never.npy"), tmp_path)
     assert not (tmp_path / "never.npy").exists()

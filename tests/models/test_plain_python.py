@@ -389,6 +389,7 @@ def chances(p):
     return jax.nn.sigmoid(lax.while_loop(lambda s: s[1] > 1e-14, halve, (jnp.ones(5), jnp.inf))[0])
 
 
+@pytest.mark.slow
 def test_a_nested_fixed_point_with_integer_states():
     rng = np.random.default_rng(0)
     states = rng.integers(5, size=500)

@@ -153,6 +153,7 @@ def of_choices(**options):
     return jgmm.SMM(choices, shares, {"a": 0.0, "b": 0.3}, shocks=(2, 1000), draws=4, **options)
 
 
+@pytest.mark.slow
 def test_a_study_decides_once_and_says_so():
     study = jgmm.monte_carlo(
         of_choices(covariance_draws=100), truth={"a": 0.4, "b": 0.8}, replications=40

@@ -88,6 +88,7 @@ def test_moving_weights_match_the_general_engine(method):
     )
 
 
+@pytest.mark.slow
 def test_errors_under_misspecification_match_the_general_engine():
     y, x, z, _, pattern = by_hand.equations(WIDE, False, False, True)
     fit = model(collapse=True, se="misspecified").fit(WIDE)
