@@ -78,9 +78,10 @@ def test_dask_changes_no_number(cluster, name):
     assert_same(KINDS[name](workers=cluster), local(name))
 
 
-@pytest.mark.parametrize("name", all_slow_but("plain", "bootstrap, LinearIV"))
+@pytest.mark.parametrize("name", partly_slow(["plain", "bootstrap, LinearIV", "SMM"], ["SMM"]))
 @on("threads", "processes")
 def test_an_executor_changes_no_number(workers, name):
+    """A few kinds serve, since each is sent as it is to Dask."""
     assert_same(KINDS[name](workers=workers), local(name))
 
 
