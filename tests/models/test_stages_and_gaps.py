@@ -78,9 +78,13 @@ def test_the_errors_are_those_of_the_stacked_moments(way, covariance):
 
 @pytest.mark.parametrize("resample", ["data", pytest.param("wild", marks=pytest.mark.slow)])
 def test_a_bootstrap_reruns_the_first_stage(resample):
+    def whole(p, row, first):  # no residual times a vector, so that signs go on the moments
+        error = residual(p, row, first)
+        return jnp.array([error * row["x"], error * control(row, first)])
+
     found, expected = (
-        jgmm.bootstrap(each().fit(DATA), replications=6, resample=resample)
-        for each in (WAYS["rows"], stacked)
+        jgmm.bootstrap(each.fit(DATA), replications=6, resample=resample)
+        for each in (jgmm.GMM(whole, START, after=FIRST), stacked())
     )
     assert_allclose(found.params["rho"], expected.params["rho"], rtol=1e-6)
     assert_allclose(found.std_errors["rho"], expected.std_errors["rho"], rtol=1e-5)
