@@ -332,7 +332,7 @@ def test_a_null_at_zero_under_a_root():
 
 
 def test_any_option_that_a_message_advises_exists_and_is_not_set():
-    """Every model, under each set of options, meets each bad data set and is asked for each test."""
+    """Every model, under each set of options, meets each bad data set and takes a test."""
     good = designs.linear_data(n=60) | {"firm": np.arange(60) % 3}
     tables = [
         good,

@@ -86,7 +86,8 @@ class Bootstrap(Covariance):
         ):
             return []
         return [
-            f"With {count:,} resamples for {moments} statistics, J is about {excess:.0%} too large. "
+            f"With {count:,} resamples for {moments} statistics, J is about {excess:.0%} too "
+            "large. "
             f"Use at least {_PER_STATISTIC * (moments + 1):,}."
         ]
 

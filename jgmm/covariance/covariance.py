@@ -112,7 +112,7 @@ class Covariance:
         return []
 
     def _sample_parts(self, labels: Sequence[Any], codes: tuple[Any, ...]) -> tuple[Any, Any]:
-        """The sample's `clusters` and `context`, from the labels of the groupings and their codes."""
+        """The sample's `clusters` and `context`, from the groupings' labels and codes."""
         return codes, None
 
     def _for_moment_count(self, count: int) -> Self:

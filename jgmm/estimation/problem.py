@@ -151,7 +151,7 @@ class Problem:
         return self.evaluator.point(self.space.full(theta), free, has_slopes, self.is_cheap)
 
     def under(self, null: ParameterSpace) -> Self:
-        """With more parameters fixed: as constants of its traces, unless that only compiles more."""
+        """With more parameters fixed: as constants of its traces, if a slope needs that."""
         plain = self.replace(space=null)
         if self.settings.is_derivative_free or not null.count:
             return plain

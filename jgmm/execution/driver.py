@@ -292,7 +292,7 @@ def cross(left: Any, right: Any) -> Any:
 
 
 def group_sums(series: Any, codes: Any, count: int = 0) -> Any:
-    """Each row's sum within each group, with the groups first. Without a `count`, some are empty."""
+    """Each row's sum within each group, groups first. Without a `count`, some are empty."""
     if is_tracing():
         return jax.ops.segment_sum(series.T, codes, count or len(codes))
     spread = on_every_core if len(codes) > _LONG_SERIES else map

@@ -86,8 +86,8 @@ class ModelSpecific(Derived):
         """For `LinearIV`: the regression of each endogenous regressor on all the instruments.
 
         F and the partial R-squared are those of the excluded instruments. F and the errors use the
-        fit's covariance, with the small-sample correction. For a model with `after`, it is the summary
-        of that model's fit.
+        fit's covariance, with the small-sample correction. For a model with `after`, it is the
+        summary of that model's fit.
         Example: `result.first_stage().to_frame()["f_statistic"]`.
         """
         if self._extras.earlier is not None:

@@ -286,7 +286,7 @@ def _judge(differencer: Differencer, state: _State, most_iterations: int) -> _St
     # Jags, in g or in G, explain some distance from the minimum of the model. So does rounding.
     jags = len(model.anchor) * xp.minimum(model.roughness, MOST_ROUGHNESS) ** 2 / _JAG_PARTS
     if len(model.anchor) < len(model.site.vector) and not differencer.is_of_old:
-        # Among jags, a weak parameter's model may lie far off in its size, and yet not in its errors.
+        # Among jags, a weak parameter's model may lie far off in its size, yet not in its errors.
         distance = xp.where(is_wide, model.view.errors(model.view.full_step), distance)
     is_short = distance**2 > 1 + jags + model.view.merit(model.view.local.residual) / _MISFIT_PARTS
     is_short &= lengths(model.view.full_step / model.site.size) > rounding_margin()

@@ -66,10 +66,10 @@ def bootstrap(
     """Refit on resampled rows, clusters or moving blocks, following the fit's covariance.
 
     Over-identified moments are recentred at the estimate, unless `se="misspecified"`.
-    `resample="wild"` keeps the rows, and gives each row's or cluster's residuals a random sign. SMM simulates new data at the estimate;
-    `resample="shocks"` keeps the data and measures simulation noise alone. An `Estimate` works
-    too, also inside `collect`; there you get the arrays and figures, but no tables. `workers` and
-    `part` are those of `monte_carlo`.
+    `resample="wild"` keeps the rows, and gives each row's or cluster's residuals a random sign. SMM
+    simulates new data at the estimate; `resample="shocks"` keeps the data and measures simulation
+    noise alone. An `Estimate` works too, also inside `collect`; there you get the arrays and
+    figures, but no tables. `workers` and `part` are those of `monte_carlo`.
     Example: `jgmm.bootstrap(result, replications=999).conf_int(method="percentile-t")`.
     """
     require_precision()
@@ -95,7 +95,8 @@ def bootstrap(
     is_inner = replication is not None or is_traced((problem, result._outcome, raw))
     if is_inner and (collect or checkpoint or workers or part):
         raise UsageError(
-            "A bootstrap under a trace or inside collect takes no collect, checkpoint, workers or part."
+            "A bootstrap under a trace or inside collect takes no collect, checkpoint, workers "
+            "or part."
         )
     needed = 8.0 * count * (2 * len(result.names) + 3)
     require_memory(needed, f"The results of {count:,} replications", "Run fewer at a time.")

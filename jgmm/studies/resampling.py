@@ -37,7 +37,9 @@ _MEANINGS = {
     "periods": "moving blocks of {length} periods",
     "wild rows": "a random sign for each row",
     "wild clusters": "a random sign for each cluster",
-    "statistics": "statistics from a normal distribution around the fitted ones, with the covariance of g",
+    "statistics": (
+        "statistics from a normal distribution around the fitted ones, with the covariance of g"
+    ),
     "normal": "values from a normal distribution around the fitted moments",
     "simulated": "new data and new shocks from the fitted model, which measures all sampling error",
     "shocks": "new shocks on the same data, which measures simulation noise only",
@@ -77,7 +79,8 @@ def choose_scheme(
         is_serial or not isinstance(problem, RowProblem) or problem.settings.se == "misspecified"
     ):
         raise NotApplicableError(
-            'The wild bootstrap needs moments that hold, in independent rows or clusters. Use resample="data".'
+            "The wild bootstrap needs moments that hold, in independent rows or clusters. "
+            'Use resample="data".'
         )
     if block_length is not None and not is_serial:
         raise InputError(
@@ -151,7 +154,8 @@ def _of_rows(problem: RowProblem, outcome: Outcome, block_length: int | None) ->
         block_length = int(length)
     if check_count("block_length", block_length) > rows // 2:
         raise InputError(
-            f"block_length={block_length} is over half of the {rows} {'periods' if timeline else 'rows'}. Shorten it."
+            f"block_length={block_length} is over half of the {rows} "
+            f"{'periods' if timeline else 'rows'}. Shorten it."
         )
     return Scheme(unit=unit, length=block_length)
 

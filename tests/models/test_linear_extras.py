@@ -1,4 +1,4 @@
-"""Fixed effects, weak instruments and k-class estimators, against other programs and closed forms."""
+"""Fixed effects, weak instruments and LIML, against other programs and closed forms."""
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,8 @@ def firms(seed=0, n=600):
     effect = random.normal(size=170)[firm] + 0.3 * year
     x, x2 = 0.4 * z1 + 0.3 * z2 + v + effect, 0.5 * z3 - 0.2 * z1 + 0.5 * v + random.normal(size=n)
     y = x - x2 + w + effect + (v + e) * (1 + 0.5 * abs(z1))
-    columns = dict(y=y, x=x, x2=x2, w=w, z1=z1, z2=z2, z3=z3, firm=firm, year=year, region=region)
+    columns = {"y": y, "x": x, "x2": x2, "w": w, "z1": z1, "z2": z2, "z3": z3}
+    columns |= {"firm": firm, "year": year, "region": region}
     return pd.DataFrame(columns).assign(one=1.0, size=np.cos(firm), weight=1 + random.random(n))
 
 

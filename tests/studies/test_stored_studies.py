@@ -94,7 +94,7 @@ def test_a_stored_fit_under_constraints_opens_and_resumes(tmp_path):
 
 
 def test_stored_parts_open_and_a_checkpoint_resumes(tmp_path):
-    """They are of `stored_design(replications=12, part=(0, 2))`, and of the same in `stored_study`."""
+    """They are of `stored_design(replications=12, part=(0, 2))`, and of `stored_study` alike."""
     fourth = FIXTURES.with_name("version-4")
     part, study = (jgmm.load(fourth / f"{x}.npz") for x in ("studies", "study"))
     whole = jgmm.load(FIXTURES.with_name("version-3") / "studies.npz")

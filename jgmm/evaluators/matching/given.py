@@ -25,7 +25,7 @@ from jgmm.inputs.structure import Named, is_labelled, named_vector
 
 @pytree
 class GivenMoments:
-    """Both cover all of the model's statistics, with NaN for any that is neither given nor needed."""
+    """Both cover all the model's statistics, with NaN for any that is neither given nor needed."""
 
     values: Any
     cov: Any

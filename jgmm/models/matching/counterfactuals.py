@@ -60,8 +60,9 @@ class SimulatedExtras(Extras):
     def counterfactual(
         self, fit: Any, outcomes: Any, change: Any, args: Any
     ) -> tuple[Layout, Any, Any]:
-        """With D the slopes and K those of the estimate in the simulated statistics s, the covariance
-        is D'VD + (Var(o) + D'K Cov(s, o) + its transpose) / H, for H draws of the outcomes o.
+        """With D the slopes and K those of the estimate in the simulated statistics s, the
+        covariance is D'VD + (Var(o) + D'K Cov(s, o) + its transpose) / H, for H draws of the
+        outcomes o.
         """
         problem, outcome, layouts = fit._with_data("A counterfactual"), fit._outcome, list[Layout]()
         values, layout, own_args = outcome.values, problem.space.layout, self.arguments.unpack()

@@ -40,7 +40,7 @@ from jgmm.results.transformed import Transformed
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Moments:
-    """What `moments_of` returns. `names` has one for each statistic, and `n_obs` counts the rows."""
+    """What `moments_of` returns. `names` has one for each statistic, and `n_obs` counts rows."""
 
     names: tuple[str, ...]
     _values: np.ndarray

@@ -231,7 +231,7 @@ def read_data(
 def read_moments(
     observed: Any, simulator: Simulator, n_obs: int | None, ratio: float | None, are_apart: bool
 ) -> Reading:
-    """For statistics that come without their data. Those that `are_apart` have sizes of their own."""
+    """For statistics that come without their data. Those that `are_apart` have their own sizes."""
     shapes = [each.shape for each in simulator.columns.values() if each.ndim]
     count = None if n_obs is None else check_count("n_obs", n_obs)
     if ratio is not None or count is None or not shapes:

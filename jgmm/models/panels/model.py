@@ -61,8 +61,9 @@ class DynamicPanel(DataModel):
     lag, or its first and last; in `gmm` a last lag of None means all. The data are a long table
     with the columns `unit` and `time`, or arrays of units by periods, and NaN is a missing value.
     `constant=False` leaves out the constant, and `equations` keeps a variable's instruments to the
-    "level" or the "difference" equation. Errors are clustered by unit or by a coarser `Cluster`, with Windmeijer's correction after two
-    steps. Sampling weights and cluster labels must be the same in all periods of a unit.
+    "level" or the "difference" equation. Errors are clustered by unit or by a coarser `Cluster`,
+    with Windmeijer's correction after two steps. Sampling weights and cluster labels must be the
+    same in all periods of a unit.
     Example: `jgmm.DynamicPanel("n", {"n": 1}, gmm={"n": (2, None)}, unit="firm", time="year")`.
     """
 

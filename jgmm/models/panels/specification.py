@@ -81,7 +81,8 @@ class Specification:
         for name, equation in self.equations:
             if name not in instruments:
                 raise UnknownNameError(
-                    f"equations names {name!r}, which is in neither gmm nor iv. {suggestion(name, instruments)}"
+                    f"equations names {name!r}, which is in neither gmm nor iv. "
+                    f"{suggestion(name, instruments)}"
                 )
             if equation == "level" and not self.system:
                 raise InputError(

@@ -101,5 +101,6 @@ def after_first(
     problem = ours.replace(
         prelude=FirstFit(problem=cast(RowProblem, first.problem), found=found), fault=fault
     )
-    detail = f"{first.outline.title} of {quoted(space.layout.free_names, marks=False)}, counted in the errors"
+    names = quoted(space.layout.free_names, marks=False)
+    detail = f"{first.outline.title} of {names}, counted in the errors"
     return second._replace(problem=problem, extras=extras).detailing(("First stage", detail))
