@@ -21,7 +21,7 @@ ROOT = Path(__file__).parent.parent
 # The test that guards the interface says what is public.
 _INTERFACE = runpy.run_path(str(ROOT / "tests" / "test_interface.py"))
 _PAGE_IN_DOCSTRING = re.compile(r"<code>docs/([\w-]+)\.md</code>")
-_SCRIPT_LINK = re.compile(r"\]\(((?:\.\./)+)([\w/]+\.py)\)")
+_SCRIPT_LINK = re.compile(r"\]\(((?:\.\./)+)([\w/]+\.(?:py|sbatch))\)")
 _FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.S)
 # Browsers draw MathML well only with a mathematical font. STIX Two Math (SIL Open Font License)
 # comes with this package, so the site asks no other server for anything.
@@ -72,7 +72,8 @@ def on_files(files: Files, config: Any) -> Files:
     for page in files.documentation_pages():
         for _, script in _SCRIPT_LINK.findall(page.content_string):
             code = (ROOT / script).read_text()
-            pages[f"source/{script}.md"] = f"# {script}\n\n````python\n{code}````\n"
+            language = "python" if script.endswith(".py") else "sh"
+            pages[f"source/{script}.md"] = f"# {script}\n\n````{language}\n{code}````\n"
     for uri, content in pages.items():
         files.append(File.generated(config, uri, content=content))
     files.append(File.generated(config, "math.ttf", abs_src_path=str(_FONT)))

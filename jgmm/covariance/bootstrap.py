@@ -87,8 +87,7 @@ class Bootstrap(Covariance):
             return []
         return [
             f"With {count:,} resamples for {moments} statistics, J is about {excess:.0%} too "
-            "large. "
-            f"Use at least {_PER_STATISTIC * (moments + 1):,}."
+            f"large. Use at least {_PER_STATISTIC * (moments + 1):,}."
         ]
 
     def _facts(self) -> Any:

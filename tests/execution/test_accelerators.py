@@ -63,7 +63,7 @@ CASES = {
         rows,
     ),
     "smm, streamed": smm(MARKOV),
-    "smm, bootstrap": smm(covariance=jgmm.Bootstrap(50), solver=jgmm.DerivativeFree()),
+    "smm, bootstrap": smm(covariance=jgmm.Bootstrap(250), solver=jgmm.DerivativeFree()),
     "distance, starts": (
         jgmm.MinimumDistance(lambda t: t * jnp.ones(100), 0.0, starts=5),
         lambda key: (series(key), jnp.eye(100)),
