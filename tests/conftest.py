@@ -23,8 +23,10 @@ def as_accelerator(monkeypatch):
 
 
 @pytest.fixture
-def compilations():
+def compilations(monkeypatch):
     """A list that grows by one for each program that XLA compiles."""
+    # Earlier tests' traces must not bring on a clearing, after which a program compiles again.
+    monkeypatch.setattr("jgmm.execution.tracing.staging._dead_bytes", 0)
     seen = []
 
     def listen(event, duration, **details):
