@@ -168,6 +168,8 @@ class RowProblem(Problem):
 
     @property
     def can_be_padded(self) -> bool:
+        if self.settings.se == "misspecified":  # reverse mode needs loops of a known length
+            return False
         is_full = self.sample.counted == self.sample.rows
         has_context = self.sample.context is not None or self.sample.se_context is not None
         return self.terms.is_by_row and self.prelude is None and is_full and not has_context
