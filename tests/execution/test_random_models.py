@@ -56,9 +56,8 @@ def of_rows(random):
 
     def moment(p, row):
         if is_product:
-            return (inner(row, p)[0] / 9 + row[0] - p[0] - p[1] * row[1]) * jnp.append(
-                other(row, START), 1
-            )
+            instruments = jnp.append(other(row, START) + row, 1)  # a chain alone can give a zero
+            return (inner(row, p)[0] / 9 + row[0] - p[0] - p[1] * row[1]) * instruments
         return jnp.append(inner(row, p) / 9 + row - p[0], row[0] ** 2 - p[1])
 
     def series(p):
