@@ -98,6 +98,11 @@ class SimulatedProblem(MatchingProblem):
     draws: Any = None  # in blocks, once prepared
     samples: Any = None  # the draws that give a simulated Omega
     like_data: Any = None  # the statistics of the part of a sample that is shaped like the data
+    shared_sizes: Any = None  # in place of the plan's draws and length_ratio, in a shared program
+
+    @property
+    def _sizes(self) -> tuple[Any, Any]:
+        return self.shared_sizes or (self.plan.draws, self.plan.length_ratio)
 
     @property
     def all_names(self) -> tuple[str, ...]:
@@ -113,9 +118,8 @@ class SimulatedProblem(MatchingProblem):
 
     @property
     def known_covariance(self) -> Array:
-        return (1 + 1 / (self.plan.draws * self.plan.length_ratio)) * cast(
-            LongRun, self.omega
-        ).matrix
+        draws, ratio = self._sizes
+        return (1 + 1 / (draws * ratio)) * cast(LongRun, self.omega).matrix
 
     @property
     def inputs(self) -> Any:
@@ -204,7 +208,7 @@ class SimulatedProblem(MatchingProblem):
         (1 + 1 / (H r)) Omega (Lee and Ingram 1991). Where that fails, as with antithetic pairs,
         V comes from `count` simulated samples. So does Omega, unless the data give it.
         """
-        plan = self.plan
+        plan, (draws, ratio) = self.plan, self._sizes
         if self.omega is not None and plan.scales_omega:
             return self.omega._replace(matrix=self.known_covariance)
         samples = self.by_draw(theta, count)
@@ -212,7 +216,7 @@ class SimulatedProblem(MatchingProblem):
         samples = samples - samples.mean(axis=-1, keepdims=True)
         single, noise = (cross(each, each) / (count - 1) for each in samples)
         if self.omega is not None:
-            return self.omega._replace(matrix=self.omega.matrix + noise / plan.draws)
+            return self.omega._replace(matrix=self.omega.matrix + noise / draws)
         if self.shocks.mirror is None and not plan.copies_missing:
             noise = single
-        return LongRun.of(plan.length_ratio * single + noise / plan.draws)
+        return LongRun.of(ratio * single + noise / draws)

@@ -172,7 +172,8 @@ class RowProblem(Problem):
             return False
         is_full = self.sample.counted == self.sample.rows
         has_context = self.sample.context is not None or self.sample.se_context is not None
-        return self.terms.is_by_row and self.prelude is None and is_full and not has_context
+        is_by_row = self.terms.row_axis is not None
+        return is_by_row and self.prelude is None and is_full and not has_context
 
     def padded(self, rows: int, pad: Callable[[Any, int], Any]) -> Self:
         filled = np.full((), self.sample.rows, real())
@@ -184,9 +185,10 @@ class RowProblem(Problem):
         return self._resized(lambda each: each[:rows], rows, None)
 
     def _resized(self, resize: Callable[[Any], Any], rows: int, filled: Any) -> Self:
-        data, sample = jax.tree.map(
-            resize, (self.data, dataclasses.replace(self.sample, filled=None))
+        data = jax.tree.map(
+            lambda x: resize(x.T).T if self.terms.row_axis else resize(x), self.data
         )
+        sample = jax.tree.map(resize, dataclasses.replace(self.sample, filled=None))
         return self.replace(data=data, sample=sample).with_sample(
             rows=rows, counted=rows, filled=filled
         )

@@ -108,9 +108,9 @@ class Terms:
     mixes_gram: ClassVar[bool] = True
 
     @property
-    def is_by_row(self) -> bool:
-        """Whether the data have their rows first, and each row's moments need no other row."""
-        return not self.function.is_whole
+    def row_axis(self) -> int | None:
+        """That of the rows in the data. None if a row's moments may need other rows."""
+        return None if self.function.is_whole else 0
 
     def in_blocks(self, data: Any, sample: Sample, cost: Cost, devices: Any) -> Any:
         if self.function.is_whole:

@@ -25,6 +25,7 @@ from jgmm.execution.rewrites.options import (
     takes_gpu_options,
     tuned,
 )
+from jgmm.execution.rewrites.random_bits import with_quick_bits
 from jgmm.execution.sharing.compile_ahead import (
     begin_compiling,
     compiles_ahead,
@@ -165,7 +166,7 @@ def _first_call(key: Any, leaves: Any, args: Any, constants: Any) -> Any:
         def flat(*leaves: Any) -> Any:  # a new function, so JAX lets go of it when the cache does
             with tuned(own or inherited), dry_run(None):
                 call = functools.partial(function, *tree.unflatten(leaves), **constants)
-                return suited(full_precision(call))
+                return (with_quick_bits if own else suited)(full_precision(call))
 
         flat.__name__ = function.__name__
         options = compiler_options(effort) if own else FOR_GPU if is_for_gpu else None

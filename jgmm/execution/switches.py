@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 from jgmm.errors import check_choice
 
-REWRITES = ("fusion", "running-sums", "unrolling", "xla-options")
+REWRITES = ("fusion", "running-sums", "unrolling", "random-bits", "xla-options")
 MECHANISMS = (
     *REWRITES,
     "compile-ahead",
@@ -19,6 +19,7 @@ MECHANISMS = (
     "shared-draws",
     "spare-buffers",
     "padding",
+    "families",
     "shared-methods",
     "lifted-numbers",
     "short-studies",

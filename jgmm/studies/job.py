@@ -14,6 +14,7 @@ from jgmm.models.identity import Identity
 from jgmm.studies.cells import Cell, Hosted, Pose, on_the_host, row_of, with_collected
 from jgmm.studies.collecting import Collected, require_some_apply
 from jgmm.studies.economy import has_methods, padded_lengths
+from jgmm.studies.families import families_of
 from jgmm.studies.part import Part
 from jgmm.studies.pipeline import Pipeline, Posing, posing_of
 from jgmm.studies.records import Form, offsets_of
@@ -74,10 +75,16 @@ class Job:
         posings = self.posings
         if is_compiled:
             rows, shares_methods = padded_lengths(posings.values()), has_methods(posings.values())
+            families = families_of(
+                x.problem for each in posings.values() for x in each.posed.values()
+            )
             for cell, posing in posings.items():
+                own = {
+                    i: families[x.problem] for i, x in posing.posed.items() if x.problem in families
+                }
                 is_padded = not rows.keys().isdisjoint(posing.sizes.values())
                 pipeline = Pipeline(
-                    cell, Posing(cell, rows) if is_padded else posing, shares_methods
+                    cell, Posing(cell, rows) if is_padded else posing, shares_methods, own
                 )
                 self.pipelines[cell] = pipeline
                 self._chunks[cell] = Chunks(pipeline, -(-self.sizes[cell] // sharers), chunk_size)

@@ -17,6 +17,7 @@ import numpy as np
 
 from jgmm.errors import NeedsValuesError
 from jgmm.estimation.doubts import judged
+from jgmm.estimation.matching_problems import MatchingProblem
 from jgmm.estimation.outcome import conclude
 from jgmm.estimation.problem import Problem
 from jgmm.estimation.row_problems import RowProblem
@@ -46,6 +47,7 @@ from jgmm.results.estimate import Estimate
 from jgmm.studies.cells import Cell
 from jgmm.studies.collecting import Collected, collected
 from jgmm.studies.estimator import as_estimate
+from jgmm.studies.families import Family, in_family
 from jgmm.studies.records import ITERATIONS, head_of, offsets_of
 
 
@@ -175,8 +177,11 @@ def posing_of(cell: Cell) -> Posing | None:
 class Pipeline:
     """Its rows end in a flag for each estimator, which is set where the host must take over."""
 
-    def __init__(self, cell: Cell, posing: Posing, shares_methods: bool) -> None:
-        self.cell, self.posing, self._shares_methods = cell, posing, shares_methods
+    def __init__(
+        self, cell: Cell, posing: Posing, shares_methods: bool, families: Mapping[int, Family]
+    ) -> None:
+        self.cell, self.posing = cell, posing
+        self._shares_methods, self._families = shares_methods, families
         self.collected: dict[int, Collected] = {}
         self.described: dict[int, Description] = {}
         self.staged: dict[int, Staged] = {}  # of `collect`, and of the user's own estimators
@@ -222,6 +227,10 @@ class Pipeline:
 
     def _fits(self, count: int, number: Each, problems: dict[int, Problem], cap: int | None) -> Any:
         """Stage by stage, so that the longest compilations begin first."""
+        problems = problems | {
+            index: in_family(cast(MatchingProblem, problems[index]), family, count, number)
+            for index, family in self._families.items()
+        }
         searched = {
             index: for_each(
                 _first_search,

@@ -1,5 +1,6 @@
 """Statistics that come without their data, matched to the model's by name."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
@@ -83,6 +84,29 @@ class GivenMoments:
 
     def for_errors(self) -> Self:
         return self
+
+
+@pytree
+class Summary:
+    """All that a search needs of some data, in a form that does not depend on their size."""
+
+    values: Any
+    omegas: tuple[LongRun | None, ...]  # for the weights, and then for the errors if they differ
+
+    @classmethod
+    def of(cls, observed: Any, covariances: Sequence[Covariance], key: Any) -> Self:
+        sources = zip((observed, observed.for_errors()), covariances, strict=False)
+        omegas = tuple(source.omega(covariance, key) for source, covariance in sources)
+        return cls(values=observed.statistics(), omegas=omegas)
+
+    def statistics(self) -> Array:
+        return self.values
+
+    def omega(self, covariance: Covariance, key: Any) -> LongRun | None:
+        return self.omegas[0]
+
+    def for_errors(self) -> Self:
+        return dataclasses.replace(self, omegas=self.omegas[-1:])
 
 
 def _placed(array: Any, places: np.ndarray) -> Any:

@@ -115,6 +115,7 @@ class Stream:
     shocks: Shocks
     key: Any
     code: Any
+    keys: Any = None  # of the first draws, if they are at hand
 
     @classmethod
     def of(cls, shocks: Shocks, key: Any, name: str) -> "Stream":
@@ -127,7 +128,10 @@ class Stream:
     def draw(self, index: Any) -> Any:
         if (make := self.shocks.make) is None:
             return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], self.given)
-        return make(jax.random.key_data(stream(self.key, self.code, index)))
+        return make(self.key_of(index) if self.keys is None else self.keys[index])
+
+    def key_of(self, index: Any) -> Array:
+        return jax.random.key_data(stream(self.key, self.code, index))
 
     def __call__(self, numbers: Array) -> Any:
         """These draws, side by side on the last axis."""

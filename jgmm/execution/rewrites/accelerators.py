@@ -15,7 +15,7 @@ from jax.extend import core
 
 from jgmm.execution.machine import on_cpu, platform
 from jgmm.execution.rewrites.fusion import FUSABLE
-from jgmm.execution.rewrites.interpreter import edited
+from jgmm.execution.rewrites.interpreter import as_call, rewritten
 from jgmm.execution.switches import is_on
 from jgmm.execution.tracing.analyses import equations, name_of
 
@@ -28,11 +28,7 @@ _LIGHT = FUSABLE - {"cond", "dot_general", "scan", "while"}
 
 def suited(function: Callable[[], Any]) -> Any:
     """`function()`, within a trace."""
-    if on_cpu() or not is_on("unrolling"):
-        return function()
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)()
-    outputs = jax.core.eval_jaxpr(edited(closed.jaxpr, _edit), closed.consts)
-    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+    return function() if on_cpu() or not is_on("unrolling") else rewritten(function, _edit)
 
 
 def _edit(equation: core.JaxprEqn) -> core.JaxprEqn:
@@ -41,8 +37,7 @@ def _edit(equation: core.JaxprEqn) -> core.JaxprEqn:
         return equation.replace(params={**options, "unroll": turns})
     if name == "dot_general" and platform() == "tpu" and _is_narrow(equation):
         function = jax.jit(functools.partial(_as_sum, options["dimension_numbers"]))
-        (call,) = jax.make_jaxpr(function)(*(each.aval for each in equation.invars)).eqns
-        return equation.replace(primitive=call.primitive, params=call.params)
+        return as_call(equation, function)
     return equation
 
 

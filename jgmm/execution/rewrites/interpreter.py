@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 from jax.extend import core
 
 from jgmm.execution.tracing.analyses import name_of
@@ -71,6 +72,19 @@ def edited(item: Any, edit: Callable[[core.JaxprEqn], core.JaxprEqn]) -> Any:
         inner = edited(item.jaxpr, edit)
         return item if inner is item.jaxpr else item.replace(jaxpr=inner)
     return item
+
+
+def rewritten(function: Callable[[], Any], edit: Callable[[core.JaxprEqn], core.JaxprEqn]) -> Any:
+    """`function()` within a trace, with `edit` of each equation."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)()
+    outputs = jax.core.eval_jaxpr(edited(closed.jaxpr, edit), closed.consts)
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def as_call(equation: core.JaxprEqn, jitted: Any) -> core.JaxprEqn:
+    """With a function of the same inputs and outputs in place of its primitive."""
+    (call,) = jax.make_jaxpr(jitted)(*(each.aval for each in equation.invars)).eqns
+    return equation.replace(primitive=call.primitive, params=call.params)
 
 
 def _are_same(first: Any, second: Any) -> bool:

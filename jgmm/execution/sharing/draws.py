@@ -11,7 +11,7 @@ from jax import lax
 
 from jgmm.execution.compilation import UNOPTIMISED_NUMBERS, compiled, evaluation
 from jgmm.execution.derivatives import Point
-from jgmm.execution.driver import xp
+from jgmm.execution.driver import entry, shaped_like, xp
 from jgmm.execution.machine import device_memory, on_cpu
 from jgmm.execution.pytrees import pytree, static
 from jgmm.execution.rewrites.fusion import single_loop
@@ -54,33 +54,45 @@ class Draws(Blocks):
     make: Any  # a pytree that gives the shocks of some numbers; its `given` has any fixed ones
     draws: int = static()
     stores: bool = static()
+    filled: Any = None  # how many of the draws count, if only a running program knows
 
     has_one_program: ClassVar[bool] = False  # for values and for slopes
 
     @classmethod
-    def of(cls, make: Any, draws: int, plan: Any, devices: Any) -> Self:
+    def of(cls, make: Any, draws: int, plan: Any, devices: Any, filled: Any = None) -> Self:
         """`plan` has the most `lanes`, the `cost` of a draw, and whether it `stores` shocks."""
-        return cls._in_blocks(make, draws, _lanes(draws, plan.lanes), plan, devices)
+        return cls._in_blocks(make, draws, _lanes(draws, plan.lanes), plan, devices, filled)
 
     @classmethod
-    def _in_blocks(cls, make: Any, draws: int, lanes: int, plan: Any, devices: Any) -> Self:
-        cost, stores = plan.cost, plan.stores
+    def _in_blocks(
+        cls, make: Any, draws: int, lanes: int, plan: Any, devices: Any, filled: Any = None
+    ) -> Self:
+        cost, stores, stored = plan.cost, plan.stores, None
         blocks = -(-draws // lanes)
         numbers = xp.arange(blocks * lanes, dtype=np.int32)
         numbers = numbers.reshape(blocks, lanes)
+        if stores and is_tracing():
+            stored = (
+                _shocks(make, numbers, draws) if filled is None else _some(make, numbers, filled)
+            )
         return cls(
-            arrays=(numbers, _shocks(make, numbers, draws) if stores and is_tracing() else None),
+            arrays=(numbers, stored),
             count=blocks,
             cost=Cost(lanes * cost.numbers, lanes * cost.operations, cost.shared),
             devices=devices,
             make=make,
             draws=draws,
             stores=stores,
+            filled=filled,
         )
 
     @property
     def size(self) -> int:
         return 1
+
+    @property
+    def _reach(self) -> Any:
+        return self.count if self.filled is None else -(-self.filled // self.arrays[0].shape[1])
 
     def _cut(self) -> list[Any]:
         pieces = Blocks._cut(self)
@@ -94,7 +106,8 @@ class Draws(Blocks):
     def mean(self, function: Any, point: Point, has_slopes: bool = False) -> Any:
         """Of `function.pooled(values, shocks)`. With slopes, the result has no derivative."""
         point = point if has_slopes else point.still
-        return self.sum(_mean, self.make, function, point, draws=self.draws, has_slopes=has_slopes)
+        draws = self.draws if self.filled is None else self.filled
+        return self.sum(_mean, self.make, function, point, draws=draws, has_slopes=has_slopes)
 
     def map(self, function: Any, point: Point, count: int) -> Any:
         """`function(values, shocks)` of the first `count` draws, on the last axis."""
@@ -116,6 +129,24 @@ def _shocks(make: Any, numbers: Any, draws: Any) -> Any:
 
 
 _drawn = compiled(_shocks)
+
+
+def _some(make: Any, numbers: Any, filled: Any) -> Any:
+    """Only the blocks that hold one of the first `filled` draws. The rest are zero."""
+
+    @jax.jit  # so that it is traced once, for its shape and for the loop
+    def one(index: Any) -> Any:
+        return _block(make, entry(numbers, index), None, filled)
+
+    def fill(index: Any, stored: Any) -> Any:
+        put = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
+        return jax.tree.map(lambda all_, new: put(all_, new, index, 0), stored, one(index))
+
+    first = jnp.int32(0)
+    blank = jax.tree.map(
+        lambda x: jnp.broadcast_to(x, (len(numbers), *x.shape)), shaped_like(one, first)
+    )
+    return lax.fori_loop(first, jnp.int32(-(-filled // numbers.shape[1])), fill, blank)
 
 
 def _stored(make: Any, numbers: Any, draws: Any) -> Any:
@@ -165,11 +196,11 @@ class SharedDraws(Draws):
     has_one_program: ClassVar[bool] = True
 
     @classmethod
-    def of(cls, make: Any, draws: int, plan: Any, devices: Any) -> Self:
+    def of(cls, make: Any, draws: int, plan: Any, devices: Any, filled: Any = None) -> Self:
         """Omega's blocks are as wide as those of g."""
         lanes = plan.lanes if is_tracing() else _lanes(plan.draws, plan.lanes)
         found = cls._in_blocks(
-            make, draws, _lanes(draws, lanes) if is_tracing() else lanes, plan, devices
+            make, draws, _lanes(draws, lanes) if is_tracing() else lanes, plan, devices, filled
         )
         return dataclasses.replace(found, in_g=-(-plan.draws // lanes))
 

@@ -14,9 +14,11 @@ import numpy as np
 
 from jgmm.execution.compilation import compiled, evaluation, for_large_arrays, of_first
 from jgmm.execution.derivatives import Point
+from jgmm.execution.driver import shaped_like
 from jgmm.execution.machine import device_memory, on_cpu
 from jgmm.execution.pytrees import pytree, static
 from jgmm.execution.rewrites.options import Tuning, tuned
+from jgmm.execution.rewrites.totals import Total
 from jgmm.execution.sharing.blocks import Blocks, Summand, added, padded, power_of_two
 from jgmm.execution.sharing.threads import on_every_core
 from jgmm.execution.switches import is_on
@@ -195,6 +197,28 @@ class Whole:
             return function(*operands, self._piece)
         run = for_large_arrays(_call) if stays and not is_tracing() else _called
         return run(*operands, self.arrays, function=Summand(function))
+
+
+def sum_of_filled(summand: Callable[..., Any], arrays: tuple[Any, ...], filled: Any) -> Any:
+    """Within a trace: over those blocks that hold a real row, of arrays with the rows last.
+
+    They are padded to a power of two, and so to whole blocks.
+    """
+
+    @jax.jit  # so that it is traced once, for its shape and for the loop
+    def part(index: Any) -> Any:
+        cut = functools.partial(
+            jax.lax.dynamic_slice_in_dim,
+            start_index=index * _PADDED_BLOCK,
+            slice_size=_PADDED_BLOCK,
+            axis=-1,
+            allow_negative_indices=False,
+        )
+        return summand(*jax.tree.map(cut, arrays))
+
+    first, count = jnp.int32(0), -(-jnp.int32(filled) // _PADDED_BLOCK)
+    total = Total.of(shaped_like(part, first))
+    return jax.lax.fori_loop(first, count, lambda at, total: total.plus(part(at)), total).value
 
 
 def _call(*operands: Any, function: Any) -> Any:

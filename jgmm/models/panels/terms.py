@@ -1,6 +1,7 @@
 """The sums of a dynamic panel, over blocks of units. A unit is the engine's row."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -12,9 +13,11 @@ from jgmm.estimation.row_problems import RowProblem
 from jgmm.evaluators.terms import Terms, scaled
 from jgmm.execution.derivatives import Point
 from jgmm.execution.driver import xp
+from jgmm.execution.machine import on_cpu
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import pytree, static
 from jgmm.execution.sharing.blocks import Cost, added, over_slices
+from jgmm.execution.sharing.rows import sum_of_filled
 from jgmm.models.panels.equations import ColumnPlan, Equations, equations_of
 
 _MOST_KEPT_NUMBERS = 2**24  # 128 MB. Beyond this, each pass builds the equations again
@@ -50,17 +53,19 @@ class Units:
     count: int = static()
     data: dict[str, Any]
     kept: dict[tuple[int, int], Block]
+    filled: Any = None  # how many units count, if only a running program knows
 
     uses_numpy, is_one_block = True, False
 
     @classmethod
-    def of(cls, plan: ColumnPlan, count: int, data: dict[str, Any]) -> "Units":
+    def of(cls, plan: ColumnPlan, sample: Sample, data: dict[str, Any]) -> "Units":
         def made(units: slice) -> Any:
             return (units.start, units.stop), _block(plan, data, units)
 
+        count = sample.rows
         is_kept = count * plan.numbers <= _MOST_KEPT_NUMBERS
         kept = dict(over_slices(made, count, plan.numbers)) if is_kept else {}
-        return cls(plan=plan, count=count, data=data, kept=kept)
+        return cls(plan=plan, count=count, data=data, kept=kept, filled=sample.filled)
 
     def _each(self, function: Callable[[Block, slice], Any]) -> list[Any]:
         def of_slice(units: slice) -> Any:
@@ -73,7 +78,11 @@ class Units:
         def of_block(block: Block, units: slice) -> Any:
             return summand(*operands, block, None if shares is None else shares[units], **constants)
 
-        return added(self._each(of_block))
+        if self.filled is None or not on_cpu():
+            return added(self._each(of_block))
+        (whole,) = self._each(lambda block, _: block)
+        of_some = functools.partial(summand, *operands, **constants)
+        return sum_of_filled(of_some, (whole, shares), self.filled)
 
     def map(self, function: Any, *operands: Any, stays: bool = False) -> Array:
         return xp.concatenate(self._each(lambda block, _: function(*operands, block)), axis=-1)
@@ -91,11 +100,11 @@ class PanelTerms(Terms):
     mixes_gram: ClassVar[bool] = False
 
     @property
-    def is_by_row(self) -> bool:
-        return False
+    def row_axis(self) -> int:
+        return -1
 
     def in_blocks(self, data: Any, sample: Sample, cost: Cost, devices: Any) -> Units:
-        return Units.of(self.plan, sample.rows, data)
+        return Units.of(self.plan, sample, data)
 
     def observations(self, rows: Any) -> Any:
         return rows.map(lambda block: reported_rows(self.plan, block.equations).sum(axis=0))

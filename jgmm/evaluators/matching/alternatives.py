@@ -1,0 +1,89 @@
+"""Several simulations in one program, which runs the one that a number chooses.
+
+A simulator must be compiled for each length of its sample. The solver around it need not be.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from jgmm.evaluators.matching.shocks import Shocks, Stream
+from jgmm.evaluators.matching.simulators import DrawPlan, Samples, Simulator
+from jgmm.execution.derivatives import Point
+from jgmm.execution.pytrees import pytree, static
+from jgmm.execution.sharing.draws import Draws
+from jgmm.inputs.keys import stream_code
+
+
+@pytree
+class Simulation:
+    """Its plan has room for more draws than a fit may use."""
+
+    simulator: Simulator
+    shocks: Shocks
+    plan: DrawPlan = static()
+    lanes: int = static()  # in a block of the draws that give g
+
+    @property
+    def stored_bytes(self) -> int:
+        plan = self.plan
+        return plan.stores * self.shocks.bytes_per_draw * (plan.draws + plan.covariance_draws)
+
+
+@pytree
+class Alternatives:
+    """In place of a `Simulator`, while JAX traces."""
+
+    simulations: tuple[Simulation, ...]
+    chosen: Any
+    draws: Any  # that give g
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.simulations[0].simulator.names
+
+    def drawn(self, stream: Stream, count: int, plan: DrawPlan, devices: Any) -> "_Chosen":
+        is_for_g = stream.code == stream_code("draws")
+        most = max(each.plan.draws for each in self.simulations) if is_for_g else count
+        keys = jax.vmap(stream.key_of)(np.arange(most, dtype=np.int32))
+
+        def of(place: int, each: Simulation) -> Draws:
+            make = dataclasses.replace(stream, shocks=each.shocks, keys=keys)
+            own, filled = each.plan, (self.chosen == place) * (self.draws if is_for_g else count)
+            own = dataclasses.replace(own, lanes=each.lanes) if is_for_g else own
+            return Draws.of(make, own.draws if is_for_g else count, own, (), filled)
+
+        return _Chosen(among=self, draws=[of(*each) for each in enumerate(self.simulations)])
+
+
+@pytree
+class _Chosen:
+    """In place of `Draws`."""
+
+    among: Alternatives
+    draws: list[Draws]
+
+    has_one_program: ClassVar[bool] = False
+    is_cheap: ClassVar[bool] = False
+
+    def thinned(self) -> None:
+        return None
+
+    def mean(self, function: Samples, point: Point, has_slopes: bool = False) -> Any:
+        return self._of_chosen(Draws.mean, function, point, has_slopes)
+
+    def map(self, function: Samples, point: Point, count: int) -> Array:
+        return self._of_chosen(Draws.map, function, point, count)
+
+    def _of_chosen(self, method: Callable[..., Any], function: Samples, *args: Any) -> Any:
+        def run(draws: Draws, each: Simulation) -> Any:
+            own = dataclasses.replace(function, simulator=each.simulator, mirror=each.shocks.mirror)
+            return method(draws, own, *args)
+
+        pairs = zip(self.draws, self.among.simulations, strict=True)
+        return lax.switch(self.among.chosen, [functools.partial(run, *each) for each in pairs])
