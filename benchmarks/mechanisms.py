@@ -13,7 +13,7 @@ import numpy as np
 
 from benchmarks.measure import duration, measure, print_header, print_row, ratio_text
 from benchmarks.run import CASES
-from benchmarks.workloads import Case, Contender, load_jgmm, table
+from benchmarks.workloads import Case, Contender, load_jgmm, smm, table
 
 _TURNS = 3
 
@@ -32,12 +32,24 @@ def indirect_inference() -> Any:
     return lambda: model.fit(shocks[1:] + 0.5 * shocks[:-1]).params
 
 
+def simulated_design() -> Any:
+    """SMM at three lengths and three numbers of draws, with 200 replications of each."""
+
+    def model(n: int, draws: int) -> Any:
+        return smm.model(smm.BEND, True, shocks=(n, 2), draws=draws, covariance_draws=smm.SAMPLES)
+
+    jgmm, design = load_jgmm(), {"n": [400, 600, 1000], "draws": [5, 10, 50]}
+    run = functools.partial(jgmm.monte_carlo, truth=smm.TRUTH, replications=200, progress=False)
+    return lambda: np.array([each.params["rho"] for each in run(model, design=design).values()])
+
+
 def _design(sizes: list[int], strengths: list[float]) -> Contender:
     return functools.partial(table.by_jgmm, {"n": sizes, "strength": strengths}, 50)
 
 
 _OWN = {
     "indirect inference": indirect_inference,
+    "nine cells of SMM": simulated_design,
     "five sizes": _design([100, 200, 300, 500, 1000], [0.2]),
     "twenty strengths": _design([250], [0.2 + each / 50 for each in range(20)]),
 }
@@ -46,6 +58,7 @@ WORKLOADS = {
     "fusion": "GMM study",
     "running-sums": "SMM study, stored",
     "unrolling": "5,000 draws, streamed",
+    "random-bits": "SMM study, stored",
     "xla-options": "GMM study",
     "thinning": "million rows, IV",
     "shared-draws": "indirect inference",
@@ -54,6 +67,7 @@ WORKLOADS = {
     "compile-ahead": "journal's table",
     "shared-methods": "journal's table",
     "padding": "five sizes",
+    "families": "nine cells of SMM",
     "lifted-numbers": "twenty strengths",
     "short-studies": "first study of 100",
 }

@@ -23,10 +23,8 @@ def as_accelerator(monkeypatch):
 
 
 @pytest.fixture
-def compilations(monkeypatch):
+def compilations():
     """A list that grows by one for each program that XLA compiles."""
-    # Earlier tests' traces must not bring on a clearing, after which a program compiles again.
-    monkeypatch.setattr("jgmm.execution.tracing.staging._dead_bytes", 0)
     seen = []
 
     def listen(event, duration, **details):

@@ -32,7 +32,7 @@ class Bootstrap(Covariance):
     Example: `covariance=jgmm.Bootstrap(cluster="household", strata="region")`.
     """
 
-    _needs = STATISTICS
+    _needs, _label_fields = STATISTICS, ("cluster", "strata")
 
     replications: int = _Default(1000)
     _: dataclasses.KW_ONLY
@@ -55,16 +55,6 @@ class Bootstrap(Covariance):
     @property
     def _is_serial(self) -> bool:
         return self.block_length > 1
-
-    @property
-    def _groupings(self) -> tuple[Any, ...]:
-        return tuple(each for each in (self.cluster, self.strata) if each is not None)
-
-    def _without_labels(self) -> Self:
-        cluster, strata = (
-            x if isinstance(x, str | None) else "given labels" for x in (self.cluster, self.strata)
-        )
-        return dataclasses.replace(self, cluster=cluster, strata=strata)
 
     def _sample_parts(self, labels: Sequence[Any], codes: tuple[Any, ...]) -> tuple[Any, Any]:
         """The context is the strata. A cluster's label may come again in another stratum."""

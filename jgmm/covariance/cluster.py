@@ -1,7 +1,7 @@
 """S for independent groups of rows."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Any
 
 from jax import Array
 
@@ -20,11 +20,15 @@ class Cluster(Covariance):
     S_column + S_second - S_both (Cameron, Gelbach and Miller 2011), which can be indefinite.
     """
 
+    _label_fields = ("column", "second")
+
     column: Any
     second: Any = None
     center: bool = False
 
     def __post_init__(self) -> None:
+        if self.column is None:
+            raise UsageError("Cluster needs a column or labels. For none, use jgmm.Robust().")
         is_pair = isinstance(self.column, list | tuple) and len(self.column) <= 2
         if is_pair and all(isinstance(each, str) for each in self.column):
             raise UsageError('Cluster takes one name, then a second: Cluster("firm", "year").')
@@ -48,16 +52,8 @@ class Cluster(Covariance):
         return tuple(x if isinstance(x, str) else id(x) for x in self._groupings), self.center
 
     @property
-    def _groupings(self) -> tuple[Any, ...]:
-        return (self.column,) if self.second is None else (self.column, self.second)
-
-    @property
     def _may_be_indefinite(self) -> bool:
         return self.second is not None
-
-    def _without_labels(self) -> Self:
-        names = [each if isinstance(each, str) else "given labels" for each in self._groupings]
-        return dataclasses.replace(self, column=names[0], second=names[1] if names[1:] else None)
 
     def _of_terms(self, terms: Array, sample: Sample, bandwidth: Any, unmix: Any) -> LongRun:
         return LongRun.of(clustered(terms, sample.clusters) / sample.n)

@@ -50,6 +50,7 @@ class Covariance:
     _is_homoskedastic: ClassVar[bool] = False
     _is_simulated: ClassVar[bool] = False
     _is_worst_case: ClassVar[bool] = False
+    _label_fields: ClassVar[tuple[str, ...]] = ()  # each holds a column, labels or None
 
     def _of_terms(self, terms: Array, sample: Sample, bandwidth: Any, unmix: Any) -> LongRun:
         """S from weighted terms, with a row for each moment and a column for each observation."""
@@ -67,7 +68,7 @@ class Covariance:
     @property
     def _groupings(self) -> tuple[Any, ...]:
         """The columns or labels that become the sample's `clusters`."""
-        return ()
+        return tuple(x for name in self._label_fields if (x := getattr(self, name)) is not None)
 
     @property
     def _takes_rows_singly(self) -> bool:
@@ -121,7 +122,9 @@ class Covariance:
 
     def _without_labels(self) -> Self:
         """The part that a compiled program depends on."""
-        return self
+        given = [x for x in self._label_fields if not isinstance(getattr(self, x), str | None)]
+        unnamed = dict.fromkeys(given, "given labels")
+        return dataclasses.replace(self, **unnamed) if given else self  # type: ignore[type-var]
 
     def _for_moments(self, order: Sequence[int] | None) -> Self:
         """For the same moments in this order or, without one, for other moments."""

@@ -63,6 +63,8 @@ class HAC(Covariance):
     See Newey and West (1987, 1994), Andrews (1991), and Andrews and Monahan (1992).
     """
 
+    _label_fields = ("unit", "time")
+
     kernel: str = "bartlett"
     _: dataclasses.KW_ONLY
     lags: int | None = None
@@ -118,16 +120,6 @@ class HAC(Covariance):
     @property
     def _is_serial(self) -> bool:
         return self.time is None
-
-    @property
-    def _groupings(self) -> tuple[Any, ...]:
-        return tuple(each for each in (self.unit, self.time) if each is not None)
-
-    def _without_labels(self) -> Self:
-        time, unit = (
-            x if isinstance(x, str | None) else "given labels" for x in (self.time, self.unit)
-        )
-        return dataclasses.replace(self, time=time, unit=unit)
 
     def _facts(self) -> Any:
         facts = super()._facts()

@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import os
 import threading
+import weakref
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -76,9 +77,11 @@ def full_precision(function: F) -> F:
 
 _first_calls = threading.RLock()  # so that threads do not all compile the same program
 _passed = contextvars.ContextVar[list[Any] | None]("programs of a dry run", default=None)
+# Programs that were compiled ahead. JAX finds one again by its trace, until it has run.
+not_yet_run = weakref.WeakSet[Any]()
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(eq=False)
 class _Program:
     jitted: Any
     shapes: Any  # of its result
@@ -91,11 +94,14 @@ class _Program:
                 passed.append((self, leaves))
             if not self.has_begun and compiles_ahead():
                 self.has_begun, self.job = True, begin_compiling(self.jitted.trace(*leaves))
+                not_yet_run.add(self)
             return jax.tree.map(zeros_like, self.shapes)
         if self.job is not None:
             self.job.exception()
         self.has_begun = True
-        return self.jitted(*leaves)
+        found = self.jitted(*leaves)
+        not_yet_run.discard(self)
+        return found
 
     def executable(self, leaves: Any) -> Any:
         """JAX keeps it for the first run."""

@@ -1,4 +1,4 @@
-"""Problems of matching that differ only in their data and simulations, and so share a solver.
+"""Simulated problems that differ only in their data and simulations, and so share a solver.
 
 The data enter by their statistics, the number of draws is a value, and each form of simulator is a
 branch of the one program.
@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jgmm.estimation.matching_problems import MatchingProblem, SimulatedProblem
+from jgmm.estimation.matching_problems import SimulatedProblem
 from jgmm.estimation.problem import Problem
 from jgmm.evaluators.matching.alternatives import Alternatives, Simulation
 from jgmm.evaluators.matching.given import Summary
@@ -22,7 +22,7 @@ from jgmm.execution.sharing.batches import Each, for_each, runs_in_turn
 from jgmm.execution.sharing.blocks import power_of_two
 from jgmm.execution.switches import is_on
 
-Family = tuple[Simulation, ...]  # empty where the model is a formula
+Family = tuple[Simulation, ...]
 
 # All are judgements of speed or memory.
 _LANES = 16  # draws in a block, which run within a sixth of the speed of 48
@@ -38,12 +38,8 @@ def _form(tree: Any) -> Hashable:
     return structure, *(np.shape(each) for each in leaves)
 
 
-def _kin(problem: Problem) -> Hashable | None:
+def _kin(problem: SimulatedProblem) -> Hashable | None:
     """What problems must have in common. None for one that keeps a program of its own."""
-    if not isinstance(problem, MatchingProblem):
-        return None
-    if not isinstance(problem, SimulatedProblem):
-        return _form(problem.replace(observed=None))
     plan, parts = problem.plan, jax.tree.leaves((problem.simulator, problem.shocks))
     is_fixed = all(isinstance(each, np.ndarray | np.generic | jax.Array) for each in parts)
     if plan.copies_missing or plan.draws > _MOST_DRAWS or not is_fixed:
@@ -60,7 +56,7 @@ def _simulation(problem: SimulatedProblem) -> Simulation:
     if spare <= _SPARE_SHARE * draws or spare * plan.cost.operations <= _SPARE_OPERATIONS:
         draws = lanes * power_of_two(2 * -(-draws // lanes) - 1, _FEWEST_BLOCKS, _MOST_DRAWS)
     else:
-        lanes = plan.lanes
+        lanes = min(plan.lanes, draws)
     plan = dataclasses.replace(plan, draws=draws, length_ratio=1.0)
     return Simulation(simulator=problem.simulator, shocks=problem.shocks, plan=plan, lanes=lanes)
 
@@ -101,7 +97,7 @@ def _grouped(kin: Hashable, simulations: list[Simulation]) -> list[Family | None
         for member in members:
             found[member] = family
     for family in filter(None, found):
-        size = sum(np.asarray(each).nbytes for each in jax.tree.leaves(family))
+        size = sum(each.nbytes for each in jax.tree.leaves(family))
         for each in family:
             cache.keep((_grouped, kin, _kernel(each)), family, 0, size)
     return found
@@ -111,12 +107,10 @@ def families_of(problems: Iterable[Problem]) -> dict[Problem, Family]:
     """For each problem that is to share programs with one of another form."""
     by_kin, found = collections.defaultdict(list), dict[Problem, Family]()
     for each in problems if runs_in_turn() and is_on("families") else ():
-        by_kin[_kin(each)].append(each)
+        if isinstance(each, SimulatedProblem):
+            by_kin[_kin(each)].append(each)
     for kin, alike in by_kin.items():
         if kin is None or len(set(map(_form, alike))) == 1:
-            continue
-        if not isinstance(alike[0], SimulatedProblem):
-            found |= dict.fromkeys(alike, ())
             continue
         grouped = _grouped(kin, list(map(_simulation, alike)))
         found |= {each: family for each, family in zip(alike, grouped, strict=True) if family}
@@ -127,14 +121,12 @@ def _summary(_: Any, observed: Any, key: Any, covariances: Any) -> Summary:
     return Summary.of(observed, covariances, key)
 
 
-def in_family(problem: MatchingProblem, family: Family, count: int, number: Each) -> Problem:
+def in_family(problem: SimulatedProblem, family: Family, count: int, number: Each) -> Problem:
     """A chunk's problem, in the form that the whole family has."""
     covariances = problem.settings.covariances
     summary = for_each(
         _summary, count, number, problem.observed, problem.key, covariances=covariances
     )
-    if not isinstance(problem, SimulatedProblem):
-        return problem.replace(observed=summary)
     kernel, plan = _kernel(_simulation(problem)), problem.plan
     chosen = [_kernel(each) for each in family].index(kernel)
     simulations = list(family)  # one that stands for this may have captured other numbers

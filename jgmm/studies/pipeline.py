@@ -17,7 +17,7 @@ import numpy as np
 
 from jgmm.errors import NeedsValuesError
 from jgmm.estimation.doubts import judged
-from jgmm.estimation.matching_problems import MatchingProblem
+from jgmm.estimation.matching_problems import SimulatedProblem
 from jgmm.estimation.outcome import conclude
 from jgmm.estimation.problem import Problem
 from jgmm.estimation.row_problems import RowProblem
@@ -228,7 +228,7 @@ class Pipeline:
     def _fits(self, count: int, number: Each, problems: dict[int, Problem], cap: int | None) -> Any:
         """Stage by stage, so that the longest compilations begin first."""
         problems = problems | {
-            index: in_family(cast(MatchingProblem, problems[index]), family, count, number)
+            index: in_family(cast(SimulatedProblem, problems[index]), family, count, number)
             for index, family in self._families.items()
         }
         searched = {

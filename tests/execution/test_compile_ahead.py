@@ -10,6 +10,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jgmm
 from jgmm.execution import switches
+from jgmm.execution.compilation import compiled
+from jgmm.execution.sharing.compile_ahead import dry_run
+from jgmm.execution.tracing import staging
 
 RNG = np.random.default_rng(5)
 Y, SHOCKS = RNG.normal(2.0, size=300), RNG.normal(size=(40, 300))
@@ -73,3 +76,13 @@ def test_solutions_and_shocks_of_every_type():
 
     result = model(solve, simulate, shocks=lambda key: key, draws=3).fit(Y)
     assert_allclose(result.params, Y.mean(), rtol=1e-6)
+
+
+def test_traces_are_not_cleared_before_a_program_has_run(monkeypatch, compilations):
+    program, values = compiled(lambda x: jnp.sinh(x) + 1.25), np.arange(3.0)
+    with dry_run():
+        program(values)
+    monkeypatch.setattr(staging, "_dead_bytes", staging._MOST_DEAD_BYTES)
+    staging.stage(jnp.cosh, values)
+    assert_allclose(program(values), np.sinh(values) + 1.25)
+    assert len(compilations) == 1

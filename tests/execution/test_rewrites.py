@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from jgmm.execution.compilation import compiled
 from jgmm.execution.rewrites import running_sums
+from jgmm.execution.rewrites.random_bits import with_quick_bits
 
 
 def centred(y):
@@ -47,3 +49,38 @@ def test_running_sums(statistics):
     found = rewritten(*inputs)
     for ours, theirs in zip(found, jax.tree.leaves(jax.jit(with_slopes)(*inputs)), strict=True):
         assert_allclose(ours, theirs, rtol=1e-10, atol=1e-12)
+
+
+def draws(key):
+    keys = jax.random.split(key, (2, 3))
+    return [
+        jax.random.bits(key, (), np.uint32),
+        jax.random.bits(key, (3, 1, 5), np.uint64),
+        jax.random.bits(key, (7,), np.uint8),
+        jax.random.bits(key, (0, 2)),
+        jax.vmap(jax.vmap(lambda each: jax.random.bits(each, (4, 2)), out_axes=-1))(keys),
+        jax.random.randint(key, (9,), 0, 1000),
+        jax.random.normal(key, (40, 3), np.float32),
+        jax.lax.map(lambda each: jax.random.normal(each, (6,)), keys[0]),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("kind", "is_by_place"),
+    [
+        ("threefry2x32", True),
+        pytest.param("threefry2x32", False, marks=pytest.mark.slow),
+        pytest.param("rbg", True, marks=pytest.mark.slow),
+    ],
+)
+def test_random_numbers_are_those_of_jax(kind, is_by_place):
+    key = jax.random.key(2**40 + 7, impl=kind)
+    with jax.threefry_partitionable(is_by_place):
+        program = compiled(lambda key: draws(key))
+        for ours, theirs in zip(program(key), jax.jit(draws)(key), strict=True):
+            assert ours.dtype == theirs.dtype
+            assert_allclose(ours, theirs, rtol=1e-12 * (ours.dtype.kind == "f"))
+            assert ours.dtype.kind == "f" or (ours == theirs).all()
+        rewritten = jax.make_jaxpr(lambda: with_quick_bits(lambda: jax.random.bits(key, (3,))))()
+    is_quick = kind != "rbg" and is_by_place and jax.__version_info__ < (0, 11)
+    assert ("shift_left" in str(rewritten)) == is_quick

@@ -3,6 +3,7 @@
 The bits are the same: Threefry-2x32 (Salmon, Moraes, Dror and Shaw 2011) of each number's place.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
 from jgmm.execution.rewrites.interpreter import as_call, rewritten
@@ -17,44 +19,49 @@ from jgmm.execution.switches import is_on
 from jgmm.execution.tracing.analyses import name_of
 
 _ROTATIONS, _PARITY, _TURNS = ((13, 15, 26, 6), (17, 29, 16, 24)), np.uint32(0x1BD11BDA), 5
-_PLAIN = {"num_streams": 1, "out_sharding": None}  # the options that newer releases of JAX have
+_GAINS = jax.__version_info__ < (0, 11)  # later releases of XLA do as well by themselves
 
 
 def with_quick_bits(function: Callable[[], Any]) -> Any:
     """`function()`, within a trace."""
-    return rewritten(function, _edit) if is_on("random-bits") else function()
+    return rewritten(function, _edit) if _GAINS and is_on("random-bits") else function()
 
 
-def _edit(equation: core.JaxprEqn) -> core.JaxprEqn:
-    if name_of(equation.primitive) != "random_bits":
+def _edit(equation: Any) -> core.JaxprEqn:
+    name = name_of(equation.primitive)
+    if name == "erf_inv" and equation.outvars[0].aval.size > 1:  # which makes normals of the bits
+        return _apart(equation, lax.erf_inv)
+    if name != "random_bits":
         return equation
-    options = dict(equation.params)
-    width, shape = options.pop("bit_width"), options.pop("shape")
-    # Without this setting, JAX numbers the places in another way.
-    names = ("threefry_partitionable", "jax_threefry_partitionable")
+    width, shape = equation.params["bit_width"], equation.params["shape"]
+    with equation.ctx.manager:  # without this setting, JAX numbers the places in another way
+        is_by_place = jax.threefry_partitionable.value
     is_known = (
-        any(getattr(equation.ctx, name, None) is True for name in names)
+        is_by_place
         and str(equation.invars[0].aval.dtype) == "key<fry>"
-        and options.items() <= _PLAIN.items()
         and width in (32, 64)
         and 0 < math.prod(shape) < 2**32
     )
-    return as_call(equation, _function(width, shape)) if is_known else equation
+    return _apart(equation, functools.partial(_bits, width, shape)) if is_known else equation
 
 
-def _function(width: int, shape: tuple[int, ...]) -> Any:
-    def random_bits(keys: Array) -> Array:
-        raw, whole = jax.random.key_data(keys), (*keys.shape, *shape)
-        first, second = (
-            lax.broadcast_in_dim(raw[..., half], whole, range(keys.ndim)) for half in (0, 1)
-        )
-        places = lax.iota(np.uint32, math.prod(shape)).reshape(shape)
-        high, low = _threefry(first, second, lax.broadcast(places, keys.shape))
-        if width == 32:
-            return high ^ low
-        return high.astype(np.uint64) << np.uint64(32) | low.astype(np.uint64)
+def _apart(equation: core.JaxprEqn, function: Callable[[Array], Array]) -> core.JaxprEqn:
+    """As a call that stays one. XLA would repeat its work in every kernel that reads the result."""
 
-    return jax.jit(random_bits)
+    def call(array: Array) -> Array:
+        return set_xla_metadata(jax.jit(function)(array), inlineable="false")
+
+    return as_call(equation, jax.jit(call))
+
+
+def _bits(width: int, shape: tuple[int, ...], keys: Array) -> Array:
+    raw, whole = jax.random.key_data(keys), (*keys.shape, *shape)
+    first, second = (lax.broadcast_in_dim(raw[..., at], whole, range(keys.ndim)) for at in (0, 1))
+    places = lax.iota(np.uint32, math.prod(shape)).reshape(shape)
+    high, low = _threefry(first, second, lax.broadcast(places, keys.shape))
+    if width == 32:
+        return high ^ low
+    return high.astype(np.uint64) << np.uint64(32) | low.astype(np.uint64)
 
 
 def _threefry(first: Array, second: Array, places: Array) -> tuple[Array, Array]:

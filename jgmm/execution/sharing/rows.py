@@ -204,6 +204,8 @@ def sum_of_filled(summand: Callable[..., Any], arrays: tuple[Any, ...], filled: 
 
     They are padded to a power of two, and so to whole blocks.
     """
+    if not on_cpu():  # where one pass over all costs less than a loop
+        return summand(*arrays)
 
     @jax.jit  # so that it is traced once, for its shape and for the loop
     def part(index: Any) -> Any:

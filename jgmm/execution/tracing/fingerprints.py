@@ -58,7 +58,8 @@ def of_arrays(tree: Any) -> str:
             digest.update(str(jax.typeof(leaf)).encode())
             continue
         if is_key(leaf):
-            leaf = jax.random.key_data(leaf)
+            with jax.core.eval_context():  # or an enclosing trace would make it abstract
+                leaf = jax.random.key_data(leaf)
         array = np.asarray(leaf)
         digest.update(f"{array.shape}{array.dtype}{list(getattr(leaf, 'columns', ()))}".encode())
         digest.update(

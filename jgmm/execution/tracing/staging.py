@@ -18,7 +18,7 @@ from jax.interpreters import partial_eval
 
 from jgmm.errors import ProcessError, UsageError, other_results
 from jgmm.execution import cache
-from jgmm.execution.compilation import UNOPTIMISED_NUMBERS, evaluation, trace_number
+from jgmm.execution.compilation import UNOPTIMISED_NUMBERS, evaluation, not_yet_run, trace_number
 from jgmm.execution.derivatives import moves
 from jgmm.execution.pytrees import pytree, specimen, static
 from jgmm.execution.rewrites.options import Effort, Tuning, tuned
@@ -30,6 +30,7 @@ from jgmm.execution.tracing.recipes import Remade, note
 from jgmm.execution.tracing.state import is_tracing
 
 _MOST_DEAD_BYTES = 2**24  # of JAX's unused traces, before they are cleared; a judgement
+_GRACE = 8  # times as many, while clearing would make some program compile twice
 _DEAD_BYTES_PER_EQUATION = 2**12  # an estimate
 _SERIAL = ("slice", "scan", "rev", "split", "cumsum")  # what a lag is made of
 _trace_numbers = itertools.count(1)
@@ -326,9 +327,10 @@ def _clear_dead_traces(mark: Fingerprint, captured_bytes: int) -> None:
     """JAX keeps all that it traced under each trace number, though none is used again."""
     global _dead_bytes
     _dead_bytes += _DEAD_BYTES_PER_EQUATION * mark.equations + mark.array_bytes + captured_bytes
-    if _dead_bytes < _MOST_DEAD_BYTES or is_tracing():
+    if _dead_bytes < _MOST_DEAD_BYTES * (_GRACE if not_yet_run else 1) or is_tracing():
         return
     _dead_bytes = 0
+    not_yet_run.clear()
     try:
         from jax._src import core, pjit, sharding_impls
         from jax._src.interpreters.partial_eval import _cached_abstract_eval, trace_to_jaxpr

@@ -1,6 +1,5 @@
 """Statistics and their covariance, taken from data with no model at hand."""
 
-import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any, cast
@@ -151,10 +150,14 @@ def _first_that_runs(data: Any, statistics: Any, table: DataTable) -> tuple[Bind
             (kinds := Kinds()).is_frame = True
             return plain, kinds, names
     try:
-        for binder in (Binder(space, arguments, None, {}), plain):
-            with contextlib.suppress(*[UsageError] * (binder is not plain)):
-                function, finish = binder.statistics(statistics, table, Kinds())
-                break
+        try:
+            return _bound(Binder(space, arguments, None, {}), statistics, table)
+        except UsageError:
+            return _bound(plain, statistics, table)
     except Exception as error:
         raise (on_the_frame or error) from None
+
+
+def _bound(binder: Binder, statistics: Any, table: DataTable) -> tuple[Binder, Kinds, Any]:
+    function, finish = binder.statistics(statistics, table, Kinds())
     return binder, Kinds(), (finish or function.output).names

@@ -13,7 +13,6 @@ from jgmm.estimation.row_problems import RowProblem
 from jgmm.evaluators.terms import Terms, scaled
 from jgmm.execution.derivatives import Point
 from jgmm.execution.driver import xp
-from jgmm.execution.machine import on_cpu
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import pytree, static
 from jgmm.execution.sharing.blocks import Cost, added, over_slices
@@ -78,7 +77,7 @@ class Units:
         def of_block(block: Block, units: slice) -> Any:
             return summand(*operands, block, None if shares is None else shares[units], **constants)
 
-        if self.filled is None or not on_cpu():
+        if self.filled is None:
             return added(self._each(of_block))
         (whole,) = self._each(lambda block, _: block)
         of_some = functools.partial(summand, *operands, **constants)

@@ -1,0 +1,192 @@
+"""Simulated models and panels of several sizes share a solver, and still give what `fit` gives."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jgmm
+from jgmm.studies import pipeline
+from tests.designs import AUTOCOVARIANCES, flat, moving_average, partly_slow
+
+pytestmark = [
+    pytest.mark.usefixtures("compiled_route"),
+    pytest.mark.filterwarnings("ignore::jgmm.JgmmWarning"),
+]
+
+TRUTH, START = {"b": 0.3, "sigma": 1.0}, {"b": 0.1, "sigma": 1.2}
+
+
+@pytest.fixture
+def families(monkeypatch):
+    """The number of simulations in each family that a study has used."""
+    seen, in_family = set(), pipeline.in_family
+
+    def counted(problem, family, *others):
+        seen.add(len(family))
+        return in_family(problem, family, *others)
+
+    monkeypatch.setattr(pipeline, "in_family", counted)
+    monkeypatch.setattr("jgmm.studies.job.on_the_host", None)  # or `fit` would be its own judge
+    return seen
+
+
+def series(key, n):
+    return moving_average(TRUTH, jax.random.normal(key, (n + 1,)))
+
+
+def smm(n, draws=3, simulate=moving_average, statistics=AUTOCOVARIANCES, **options):
+    options = {"shocks": n + 1, "covariance_draws": 70} | options
+    return jgmm.SMM(simulate, statistics, START, draws=draws, **options)
+
+
+def assert_are_the_fits(studies, rtol=1e-6):
+    for study in studies.values():
+        fit = study.refit(1)
+        for name in ("params", "std_errors"):
+            ours = [each[1] for each in getattr(study, name).values()]
+            assert_allclose(ours, flat(getattr(fit, name)), rtol=rtol)
+        assert_allclose(study.j_statistic[1], fit.j_statistic, rtol=10 * rtol)
+
+
+def test_one_program_serves_all_lengths_and_draws(families, compilations):
+    def run(**design):
+        return jgmm.monte_carlo(smm, design=design, truth=TRUTH, replications=3)
+
+    studies = run(n=[203, 317], draws=[1, 16, 40])
+    assert families == {2}
+    assert len(compilations) == 2 + 2 + 1  # each length's data and statistics, and the solver
+    compilations.clear()
+    more = run(n=[317], draws=[16, 17, 5])
+    assert not compilations
+    assert_array_equal(more[317, 16].params["b"], studies[317, 16].params["b"])
+    assert_are_the_fits({0: studies[203, 40], 1: studies[203, 1], 2: more[317, 17]})
+
+
+def step(p, last, shock):
+    return shock, p["sigma"] * (shock + p["b"] * last)
+
+
+def with_captured(n, draws):
+    """Cells of one length have one trace, and other numbers in it."""
+    scales, key = np.full(n + 1, 1 + draws / 50), jax.random.key(draws)
+
+    def simulate(p, shocks):
+        return moving_average(p, scales * shocks + jax.random.normal(key, (n + 1,)) / 9)
+
+    return smm(n, draws, simulate)
+
+
+def solved(n, draws):
+    def simulate(p, shocks, weights):
+        return weights[0] * shocks[1:] + weights[1] * shocks[:-1]
+
+    return smm(n, draws, simulate, solve_model=lambda p: p["sigma"] * jnp.array([1, p["b"]]))
+
+
+HAC = {"covariance": jgmm.HAC(bandwidth="andrews"), "covariance_draws": None}
+MODELS = {
+    "streamed, longer than the data": lambda n, draws: smm(
+        n, draws, jgmm.Markov(step, 0.0, burn_in=1), shocks=n * draws // 2 + 1, **HAC
+    ),
+    "captured numbers": with_captured,
+    "antithetic, other errors": lambda n, draws: smm(
+        n, draws, antithetic=True, se_covariance=jgmm.HAC()
+    ),
+    "solved": solved,
+    "not stored": lambda n, draws: smm(n, draws, store_shocks=False, method="iterated"),
+    "cue": lambda n, draws: smm(n, draws, method="cue"),
+    "windmeijer, fixed": lambda n, draws: smm(
+        n, draws, se="windmeijer", fixed={"sigma": 1.0}, fixed_cov={"sigma": 1e-3}
+    ),
+    "targets, bootstrap": lambda n, draws: smm(
+        n,
+        draws,
+        covariance=jgmm.Bootstrap(99, block_length=4),
+        covariance_draws=None,
+        targets=["statistic[1]", "statistic[2]", "statistic[3]"],
+    ),
+    "a function for shocks": lambda n, draws: smm(
+        n,
+        draws,
+        lambda p, e: moving_average(p, e["size"] * e["sign"]),
+        shocks=lambda key: {
+            "size": abs(jax.random.normal(key, (n + 1,))),
+            "sign": jax.random.rademacher(jax.random.fold_in(key, 1), (n + 1,)),
+        },
+    ),
+}
+
+
+@pytest.mark.parametrize("name", partly_slow(list(MODELS), list(MODELS)[1:]))
+def test_each_cell_gives_its_own_fit(name, families):
+    cells = [{"n": 200, "draws": 4}, {"n": 200, "draws": 18}, {"n": 300, "draws": 4}]
+    assert_are_the_fits(jgmm.monte_carlo(MODELS[name], series, design=cells, replications=2))
+    assert max(families) > 1
+
+
+@pytest.mark.slow
+def test_a_costly_simulator_runs_no_spare_draws(families):
+    cells = [{"n": 5000, "draws": 1}, {"n": 5000, "draws": 3}]
+    studies = jgmm.monte_carlo(
+        lambda n, draws: smm(n, draws, **HAC), series, design=cells, replications=2
+    )
+    assert families == {2}
+    assert_are_the_fits(studies)
+
+
+@pytest.mark.slow
+def test_data_sets_of_unequal_length_on_the_same_shocks(families):
+    shocks = np.random.default_rng(0).normal(size=(20, 401))
+    model = jgmm.SMM(moving_average, AUTOCOVARIANCES, START, shocks=shocks, covariance=jgmm.HAC())
+    sets = list(np.asarray(series(jax.random.key(0), 64 * 550)).reshape(64, 550))
+    sets = [each[:150] for each in sets] + [each[150:] for each in sets]
+    fits = jgmm.fit_many(model, sets, key=None, collect=lambda fit: fit.wald_test("b = 0.3"))
+    assert families == {1}
+    for number in (0, -1):
+        fit = model.fit(sets[number])
+        assert_allclose(fits.std_errors["b"][number], fit.std_errors["b"], rtol=1e-7)
+        expected = fit.wald_test("b = 0.3").statistic
+        assert_allclose(fits.collected.statistic[number], expected, rtol=1e-5)
+
+
+def panel(key, n):
+    effect, *errors = jax.random.normal(key, (12, n))
+    y = jax.lax.scan(lambda y, e: (0.4 * y + effect + e,) * 2, effect / 0.6, jnp.array(errors))[1]
+    is_gap = np.random.default_rng(n).random((n, 5)) < [0.1, 0, 0, 0, 0.1]
+    return {
+        "y": jnp.where(is_gap, np.nan, y[-5:].T),
+        "industry": np.arange(n) // 2,
+        "w": 1 + effect**2 / 9,
+    }
+
+
+PANELS = {
+    "small sample": {"small_sample": True},
+    "system, clusters, weights": {"system": True, "covariance": jgmm.Cluster("industry")},
+    "orthogonal, cue": {"transform": "orthogonal", "method": "cue", "time_effects": True},
+    "one step": {"method": "one-step", "collapse": True, "small_sample": True},
+}
+
+
+@pytest.mark.parametrize("name", partly_slow(list(PANELS), list(PANELS)[1:]))
+def test_padding_disturbs_no_panel(name, families):
+    def tests(fit):
+        resampled = jgmm.bootstrap(fit, replications=9, key=1).bootstrap_std_errors
+        found = fit.ar_test(2), fit.sargan_test()
+        return jnp.array([*(each.statistic for each in found), next(iter(resampled.values()))])
+
+    model = jgmm.DynamicPanel("y", {"y": 1}, gmm={"y": (2, None)}, **PANELS[name])
+    collect = None if name == "small sample" else tests
+    studies = jgmm.monte_carlo(
+        model,
+        panel,
+        design={"n": [130, 400]},
+        replications=2,
+        weights="w" if "weights" in name else None,
+        collect=collect,
+    )
+    assert_are_the_fits(studies)
+    for study in studies.values() if collect else ():
+        assert_allclose(study.collected[1], tests(study.refit(1)), rtol=1e-6)
