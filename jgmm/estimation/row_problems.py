@@ -168,12 +168,16 @@ class RowProblem(Problem):
 
     @property
     def can_be_padded(self) -> bool:
+        return self.terms.row_axis is not None and self.ignores_spare_rows
+
+    @property
+    def ignores_spare_rows(self) -> bool:
+        """Whether all but the user's function can be told how many rows count."""
         if self.settings.se == "misspecified":  # reverse mode needs loops of a known length
             return False
         is_full = self.sample.counted == self.sample.rows
         has_context = self.sample.context is not None or self.sample.se_context is not None
-        is_by_row = self.terms.row_axis is not None
-        return is_by_row and self.prelude is None and is_full and not has_context
+        return self.prelude is None and is_full and not has_context
 
     def padded(self, rows: int, pad: Callable[[Any, int], Any]) -> Self:
         filled = np.full((), self.sample.rows, real())

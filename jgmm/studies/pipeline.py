@@ -17,7 +17,6 @@ import numpy as np
 
 from jgmm.errors import NeedsValuesError
 from jgmm.estimation.doubts import judged
-from jgmm.estimation.matching_problems import SimulatedProblem
 from jgmm.estimation.outcome import conclude
 from jgmm.estimation.problem import Problem
 from jgmm.estimation.row_problems import RowProblem
@@ -47,7 +46,7 @@ from jgmm.results.estimate import Estimate
 from jgmm.studies.cells import Cell
 from jgmm.studies.collecting import Collected, collected
 from jgmm.studies.estimator import as_estimate
-from jgmm.studies.families import Family, in_family
+from jgmm.studies.members import Family, in_family
 from jgmm.studies.records import ITERATIONS, head_of, offsets_of
 
 
@@ -56,6 +55,7 @@ class _Slot:
     """A place among the leaves of a program's inputs and then its outputs."""
 
     place: int
+    shape: tuple[int, ...]
 
 
 def _first_search(_: Any, problem: Problem) -> Search:
@@ -128,7 +128,7 @@ class Posing:
                 return leaf
             if not any(leaf is each for each in values):
                 values.append(leaf)
-            return _Slot(next(place for place, each in enumerate(values) if each is leaf))
+            return _Slot(next(at for at, each in enumerate(values) if each is leaf), leaf.shape)
 
         with own_code():
             data = cell.source.traced(inputs[0], inputs[1:])
@@ -228,7 +228,7 @@ class Pipeline:
     def _fits(self, count: int, number: Each, problems: dict[int, Problem], cap: int | None) -> Any:
         """Stage by stage, so that the longest compilations begin first."""
         problems = problems | {
-            index: in_family(cast(SimulatedProblem, problems[index]), family, count, number)
+            index: in_family(problems[index], family, count, number)
             for index, family in self._families.items()
         }
         searched = {

@@ -1,4 +1,4 @@
-"""Simulated models and panels of several sizes share a solver, and still give what `fit` gives."""
+"""Simulators, vectorized functions and panels share a solver across sizes, and give their fits."""
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ TRUTH, START = {"b": 0.3, "sigma": 1.0}, {"b": 0.1, "sigma": 1.2}
 
 @pytest.fixture
 def families(monkeypatch):
-    """The number of simulations in each family that a study has used."""
+    """The number of members in each family that a study has used."""
     seen, in_family = set(), pipeline.in_family
 
     def counted(problem, family, *others):
@@ -149,6 +149,42 @@ def test_data_sets_of_unequal_length_on_the_same_shocks(families):
         assert_allclose(fits.std_errors["b"][number], fit.std_errors["b"], rtol=1e-7)
         expected = fit.wald_test("b = 0.3").statistic
         assert_allclose(fits.collected.statistic[number], expected, rtol=1e-5)
+
+
+def lagged(p, data):
+    x = data["y"] - data["y"].mean()
+    z = jnp.stack([x[1:-2], x[:-3], jnp.ones(len(x) - 3), data["z"][3:, 0]], 1)
+    return (x[3:] - p["b"] * x[2:-1] - p["a"])[:, None] * z
+
+
+def persistent(key, n):
+    e, z = jax.random.normal(key, (2, n))
+    return {"y": jax.lax.scan(lambda x, u: (0.7 * x + u,) * 2, 0.0, e)[1], "z": z[:, None]}
+
+
+VECTORIZED = {
+    "default lags, small sample": lambda n: {"covariance": jgmm.HAC(), "small_sample": True},
+    "clusters, cue": lambda n: {"covariance": jgmm.Cluster(np.arange(n - 3) // 2), "method": "cue"},
+    "andrews, windmeijer": lambda n: {
+        "covariance": jgmm.HAC(bandwidth="andrews", center=True),
+        "se": "windmeijer",
+    },
+    "el": lambda n: {"method": "el"},
+    "a function for the weight": lambda n: {
+        "initial_weight": lambda data: jnp.diag(1 + data["y"][:4] ** 2)
+    },
+}
+
+
+@pytest.mark.parametrize("name", partly_slow(list(VECTORIZED), list(VECTORIZED)[1:]))
+def test_a_vectorized_function_sees_only_its_own_rows(name, families):
+    def model(n):
+        return jgmm.GMM(lagged, {"a": 0.0, "b": 0.5}, vectorized=True, **VECTORIZED[name](n))
+
+    assert_are_the_fits(
+        jgmm.monte_carlo(model, persistent, design={"n": [90, 400]}, replications=2)
+    )
+    assert families == {2}
 
 
 def panel(key, n):

@@ -1,6 +1,7 @@
-"""Several simulations in one program, which runs the one that a number chooses.
+"""Several traces of a function in one program, which runs the one that a number chooses.
 
-A simulator must be compiled for each length of its sample. The solver around it need not be.
+A simulator or a vectorized function must be compiled for each length of its sample. The solver
+around it need not be.
 """
 
 import dataclasses
@@ -9,14 +10,18 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jgmm.evaluators.matching.shocks import Shocks, Stream
 from jgmm.evaluators.matching.simulators import DrawPlan, Samples, Simulator
+from jgmm.evaluators.staged import DataFunction
 from jgmm.execution.derivatives import Point
 from jgmm.execution.pytrees import pytree, static
 from jgmm.execution.sharing.draws import Draws
+from jgmm.execution.sharing.rows import over_rows
+from jgmm.inputs.arguments import Arguments
 from jgmm.inputs.keys import stream_code
 
 
@@ -30,13 +35,18 @@ class Simulation:
     lanes: int = static()  # in a block of the draws that give g
 
     @property
-    def stored_bytes(self) -> int:
+    def room(self) -> int:
+        return self.plan.draws
+
+    @property
+    def size(self) -> int:
+        """The bytes of its stored shocks."""
         plan = self.plan
         return plan.stores * self.shocks.bytes_per_draw * (plan.draws + plan.covariance_draws)
 
 
 @pytree
-class Alternatives:
+class Simulations:
     """In place of a `Simulator`, while JAX traces."""
 
     simulations: tuple[Simulation, ...]
@@ -65,7 +75,7 @@ class Alternatives:
 class _Chosen:
     """In place of `Draws`."""
 
-    among: Alternatives
+    among: Simulations
     draws: list[Draws]
 
     has_one_program: ClassVar[bool] = False
@@ -87,3 +97,46 @@ class _Chosen:
 
         pairs = zip(self.draws, self.among.simulations, strict=True)
         return lax.switch(self.among.chosen, [functools.partial(run, *each) for each in pairs])
+
+
+@pytree
+class Vectorized:
+    function: DataFunction
+    lengths: tuple[int, ...] = static()  # of the columns that it reads
+
+    @property
+    def size(self) -> int:
+        """The most rows that it takes or gives."""
+        return max(*self.lengths, self.function.output.values.shape[-1])
+
+    room = size
+
+
+@pytree
+class VectorizedFunctions:
+    """In place of a `DataFunction`, while JAX traces. Columns are padded to the largest's size."""
+
+    functions: tuple[Vectorized, ...]
+    chosen: Any
+
+    is_whole: ClassVar[bool] = True
+
+    @property
+    def traces(self) -> tuple[Any, ...]:
+        return tuple(each.function.staged for each in self.functions)
+
+    @property
+    def rows(self) -> int:
+        return max(each.size for each in self.functions)
+
+    def __call__(self, values: Any, data: dict[str, Any], arguments: Arguments) -> Array:
+        def run(each: Vectorized) -> Array:
+            columns = zip(each.function.columns, each.lengths, strict=True)
+            own = {name: data[name][:length] for (name, _), length in columns}
+            found = each.function(values, own, arguments).values
+            return jnp.pad(found, ((0, 0), (0, self.rows - found.shape[-1])))
+
+        return lax.switch(self.chosen, [functools.partial(run, each) for each in self.functions])
+
+    def of_block(self, arguments: Arguments, point: Point, block: Any, has_slopes: bool) -> Any:
+        return over_rows(self, arguments, point, block, has_slopes)
