@@ -27,6 +27,7 @@ def firms(seed=0, n=600):
 DATA, Z = firms(), ["one", "w", "z1", "z2", "z3"]
 
 
+@pytest.mark.filterwarnings("ignore:The fixed effects take")
 @pytest.mark.parametrize("method", ["one-step", "two-step", "liml"])
 @pytest.mark.parametrize("weights", [None, "weight"])
 def test_absorbing_gives_the_slopes_of_dummies(method, weights):
@@ -76,12 +77,22 @@ def test_degrees_of_freedom_are_the_rank_of_the_dummies():
     assert "alone in a group" in found.summary()
 
 
+def test_uncounted_effects_are_warned_of_and_counted_ones_reach_a_later_stage():
+    data = DATA.assign(firm=DATA.index // 2)
+    with pytest.warns(jgmm.JgmmWarning, match="300 degrees of freedom from 600 rows.* 29% too"):
+        jgmm.LinearIV("y", ["x"], absorb=["firm"]).fit(data)
+    jgmm.LinearIV("y", ["x"], absorb=["firm"], covariance=jgmm.Cluster("firm")).fit(data)
+    first = jgmm.LinearIV("y", ["x"], absorb=["firm"], small_sample=True)
+    copy = jgmm.GMM(lambda t, row, first: t - row["one"] * first["x"], 0.0, after=first)
+    assert_allclose(copy.fit(data).std_errors, first.fit(data).std_errors["x"], rtol=1 / 300)
+
+
 def test_what_is_swept_away_is_named_and_rows_may_be_missing():
     data = DATA.assign(firm=DATA.firm.astype(str).where(DATA.index % 50 > 0))
-    model = jgmm.LinearIV.from_formula("y ~ 1 + x + size", absorb="firm")
+    model = jgmm.LinearIV.from_formula("y ~ 1 + x + size", absorb="firm", small_sample=True)
     with pytest.warns(jgmm.JgmmWarning, match="sweep away 'size',"):
         found = model.fit(data, missing="drop")
-    expected = jgmm.LinearIV("y", ["x"], absorb=["firm"]).fit(data.dropna())
+    expected = jgmm.LinearIV("y", ["x"], absorb=["firm"], small_sample=True).fit(data.dropna())
     assert found.names == ("x",)
     assert_allclose(found.cov, expected.cov)
     with pytest.raises(jgmm.JgmmError, match="no prediction"):

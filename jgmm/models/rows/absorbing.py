@@ -19,6 +19,7 @@ from jgmm.numerics.linalg import nonzero
 EFFECTS = "\0effects"  # the column of codes
 # All are judgements. The powers of epsilon are shares of a column's length.
 _PRECISE_POWER, _GONE_POWER, _MOST_ITERATIONS = 0.75, 0.55, 20_000
+_MOST_SHORTFALL = 0.1  # of a standard error, that goes without a warning
 
 
 def _swept(codes: Sequence[Any], counts: Sequence[int], weights: Any, column: Any) -> Any:
@@ -152,6 +153,17 @@ class Effects(NamedTuple):
         return ", ".join(
             sizes
         ) + f"; {self.singletons:,} row(s) alone in a group do not count" * bool(self.singletons)
+
+
+def uncounted_notes(absorbed: int, rows: int) -> list[str]:
+    """For errors that leave out the effects' degrees of freedom."""
+    if (shortfall := 1 - max(1 - absorbed / rows, 0) ** 0.5) < _MOST_SHORTFALL:
+        return []
+    return [
+        f"The fixed effects take {absorbed:,} degrees of freedom from {rows:,} rows, so the "
+        f"standard errors are about {shortfall:.0%} too small. Pass small_sample=True, or cluster "
+        "by the unit."
+    ]
 
 
 def _distinct(codes: np.ndarray) -> int:

@@ -26,7 +26,7 @@ from jgmm.inputs.space import ParameterSpace
 from jgmm.inputs.table import DataTable
 from jgmm.models.options import RowOptions, of_space, spelled_out
 from jgmm.models.posed import Call, Posed
-from jgmm.models.rows.absorbing import EFFECTS
+from jgmm.models.rows.absorbing import EFFECTS, uncounted_notes
 from jgmm.models.rows.design import Design, Roles
 from jgmm.models.rows.extras import LinearExtras
 from jgmm.models.rows.formula import INTERCEPT, Formula
@@ -194,6 +194,8 @@ class LinearIV(RowModel):
         )
         n_obs = cast(int, posed.outline.n_obs) - design.singletons
         posed = posed._replace(outline=dataclasses.replace(posed.outline, n_obs=n_obs))
+        if design.absorbed is not None and not self._settings.small_sample:
+            posed = posed.noting(*uncounted_notes(int(design.absorbed), n_obs))
         if y in z and y not in x:
             return posed.noting(
                 f"The instrument {y!r} is the dependent variable, so it holds the error and the "
