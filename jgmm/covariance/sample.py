@@ -34,6 +34,13 @@ class Sample:
     def n(self) -> Any:
         return self.counted if self.filled is None else self.filled
 
+    @property
+    def last_row(self) -> Any:
+        """Where a sum may stop, if before the end. Not with frequencies, since reverse mode takes
+        slopes in those, and needs loops of a known length.
+        """
+        return self.filled if self.frequency is None else None
+
     def within(self, series: Array, lost: int = 0) -> Array:
         """With zeros beyond the real rows, of which the series lacks `lost` at its end."""
         if self.filled is None:

@@ -28,6 +28,12 @@ class Prelude(Protocol):
     @property
     def is_traceable(self) -> bool: ...
 
+    @property
+    def can_be_padded(self) -> bool: ...
+
+    def resized(self, function: Callable[["RowProblem"], "RowProblem"], rows: int) -> "Prelude":
+        """For so many rows, to which `function` pads or cuts any problem that this holds."""
+
     def mapped(self, function: Callable[["RowProblem"], "RowProblem"]) -> "Prelude":
         """For a resample, which `function` makes of any problem that this holds."""
 
@@ -168,16 +174,19 @@ class RowProblem(Problem):
 
     @property
     def can_be_padded(self) -> bool:
-        return self.terms.row_axis is not None and self.ignores_spare_rows
+        is_by_row = self.terms.row_axis is not None
+        return (
+            is_by_row
+            and self.ignores_spare_rows
+            and (not self.prelude or self.prelude.can_be_padded)
+        )
 
     @property
     def ignores_spare_rows(self) -> bool:
-        """Whether all but the user's function can be told how many rows count."""
-        if self.settings.se == "misspecified":  # reverse mode needs loops of a known length
-            return False
+        """Whether its sample can be told how many rows count."""
         is_full = self.sample.counted == self.sample.rows
         has_context = self.sample.context is not None or self.sample.se_context is not None
-        return self.prelude is None and is_full and not has_context
+        return is_full and not has_context
 
     def padded(self, rows: int, pad: Callable[[Any, int], Any]) -> Self:
         filled = np.full((), self.sample.rows, real())
@@ -192,10 +201,13 @@ class RowProblem(Problem):
         data = jax.tree.map(
             lambda x: resize(x.T).T if self.terms.row_axis else resize(x), self.data
         )
-        sample = jax.tree.map(resize, dataclasses.replace(self.sample, filled=None))
-        return self.replace(data=data, sample=sample).with_sample(
-            rows=rows, counted=rows, filled=filled
+        bare = dataclasses.replace(self.sample, filled=None, absorbed=None)
+        prelude = self.prelude and self.prelude.resized(
+            lambda first: first._resized(resize, rows, filled), rows
         )
+        return self.replace(
+            data=data, sample=jax.tree.map(resize, bare), prelude=prelude
+        ).with_sample(rows=rows, counted=rows, filled=filled, absorbed=self.sample.absorbed)
 
     def mean(self, summand: Any, *operands: Any, **constants: Any) -> Any:
         """Of the terms' own form of a summand."""

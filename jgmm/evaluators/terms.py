@@ -122,7 +122,7 @@ class Terms:
             cost=cost,
             devices=devices,
             runs_users_code=bool(self.function.traces),
-            filled=sample.filled,
+            filled=sample.last_row,
         )
 
     def observations(self, rows: Any) -> Any:

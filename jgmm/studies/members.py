@@ -65,7 +65,8 @@ def _vectorized_kin(problem: RowProblem) -> Hashable | None:
     function, sample = problem.terms.function, problem.sample
     if not (isinstance(function, DataFunction) and function.is_whole and _is_fixed(function)):
         return None
-    if not problem.ignores_spare_rows or problem.data.keys() != dict(function.columns).keys():
+    is_plain = problem.prelude is None and problem.data.keys() == dict(function.columns).keys()
+    if not (is_plain and problem.ignores_spare_rows):
         return None
     rest = problem.replace(data=None, sample=None, cost=None, weigher=None)
     return (

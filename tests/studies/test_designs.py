@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jgmm
+from jgmm.estimation.row_problems import RowProblem
 from tests import designs
 from tests.designs import START, X, Z, flat, partly_slow
 
@@ -52,6 +53,12 @@ def test_methods_and_cells_share_their_programs(compiled_route, compilations):
     assert studies["two-step", 40, 1.5].data(0).keys() == alone.keys()
 
 
+def controlled(p, row, first):
+    control = row["x"] - first["z1"] * row["z1"] - first["z2"] * row["z2"]
+    error = row["y"] - p["a"] - p["b"] * row["x"] - p["c"] * control
+    return error * jnp.array([1, row["x"], control, row["w"]])
+
+
 PADDED = {
     "default lags, small sample": gmm(covariance=jgmm.HAC(center=True), small_sample=True),
     "clusters, cue": gmm(covariance=jgmm.Cluster("firm"), method="cue", small_sample=True),
@@ -61,17 +68,45 @@ PADDED = {
     "homoskedastic": jgmm.LinearIV("y", X, Z, covariance=jgmm.Homoskedastic(), small_sample=True),
     "el": gmm(method="el"),
     "misspecified": gmm(se="misspecified"),
+    "misspecified, clusters": gmm(se="misspecified", covariance=jgmm.Cluster("firm")),
+    "absorbed, clusters": jgmm.LinearIV(
+        "y",
+        ["x"],
+        ["z1", "z2"],
+        absorb=["firm"],
+        covariance=jgmm.Cluster("firm"),
+        small_sample=True,
+    ),
+    "after, clusters": jgmm.GMM(
+        controlled,
+        {"a": 0.0, "b": 0.0, "c": 0.0},
+        after=jgmm.LinearIV("x", ["z1", "z2"], absorb=["firm"], small_sample=True),
+        covariance=jgmm.Cluster("firm"),
+    ),
+    "after, lags": jgmm.GMM(
+        controlled,
+        {"a": 0.0, "b": 0.0, "c": 0.0},
+        after=jgmm.LinearIV("x", ["z1", "z2"], ["z1", "z2", "w"]),
+        covariance=jgmm.HAC(),
+    ),
     "cue, centred": gmm(method="cue", covariance=jgmm.Robust(center=True)),
 }
 
 
 @pytest.mark.filterwarnings("ignore::jgmm.JgmmWarning")
 @pytest.mark.parametrize("name", partly_slow(list(PADDED), list(PADDED)[3:]))
-def test_padding_disturbs_nothing_that_depends_on_n(name, compiled_route):
+def test_padding_disturbs_nothing_that_depends_on_n(name, compiled_route, monkeypatch):
+    def counted(problem, *others):
+        sizes.append(problem.n)
+        return padded(problem, *others)
+
+    sizes, padded = [], RowProblem.padded
+    monkeypatch.setattr(RowProblem, "padded", counted)
     weights = "w" if "clusters" in name or "homoskedastic" in name else None
     studies = jgmm.monte_carlo(
         PADDED[name], dgp, design={"n": [90, 500]}, replications=3, weights=weights
     )
+    assert sizes == [90, 500]
     for study in studies.values():
         assert_is_the_fit(study, PADDED[name], weights=weights)
 
@@ -268,10 +303,11 @@ INNER = {
     "rows": gmm(),
     "clusters": gmm(covariance=jgmm.Cluster("group")),
     "blocks": gmm(covariance=jgmm.HAC(bandwidth="andrews")),
+    "stages": PADDED["after, clusters"],
 }
 
 
-@pytest.mark.parametrize("name", partly_slow(list(INNER), ["clusters", "blocks"]))
+@pytest.mark.parametrize("name", partly_slow(list(INNER), ["clusters", "blocks", "stages"]))
 def test_a_bootstrap_inside_collect_is_that_of_the_fit(name):
     def figures(fit, key):
         found = jgmm.bootstrap(fit, replications=19, key=key)

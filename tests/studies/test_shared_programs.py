@@ -169,6 +169,7 @@ VECTORIZED = {
         "covariance": jgmm.HAC(bandwidth="andrews", center=True),
         "se": "windmeijer",
     },
+    "misspecified": lambda n: {"se": "misspecified"},
     "el": lambda n: {"method": "el"},
     "a function for the weight": lambda n: {
         "initial_weight": lambda data: jnp.diag(1 + data["y"][:4] ** 2)
@@ -202,7 +203,7 @@ PANELS = {
     "small sample": {"small_sample": True},
     "system, clusters, weights": {"system": True, "covariance": jgmm.Cluster("industry")},
     "orthogonal, cue": {"transform": "orthogonal", "method": "cue", "time_effects": True},
-    "one step": {"method": "one-step", "collapse": True, "small_sample": True},
+    "one step": {"method": "one-step", "collapse": True, "se": "misspecified"},
 }
 
 

@@ -64,7 +64,7 @@ class Units:
         count = sample.rows
         is_kept = count * plan.numbers <= _MOST_KEPT_NUMBERS
         kept = dict(over_slices(made, count, plan.numbers)) if is_kept else {}
-        return cls(plan=plan, count=count, data=data, kept=kept, filled=sample.filled)
+        return cls(plan=plan, count=count, data=data, kept=kept, filled=sample.last_row)
 
     def _each(self, function: Callable[[Block, slice], Any]) -> list[Any]:
         def of_slice(units: slice) -> Any:

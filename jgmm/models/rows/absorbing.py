@@ -85,7 +85,11 @@ class Sweep:
     kept: tuple[str, ...] = static()  # columns that are not swept
     is_due: bool = static(False)
 
-    is_traceable = True
+    is_traceable = can_be_padded = True
+
+    def resized(self, function: Callable[[RowProblem], RowProblem], rows: int) -> "Sweep":
+        """No effect has more groups than rows, and empty groups do no harm."""
+        return dataclasses.replace(self, counts=(rows,) * len(self.counts))
 
     def mapped(self, function: Callable[[RowProblem], RowProblem]) -> "Sweep":
         return dataclasses.replace(self, is_due=True)

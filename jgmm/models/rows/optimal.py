@@ -103,8 +103,12 @@ class _Optimal:
 
     is_traceable = True
 
-    def mapped(self, function: Callable[[RowProblem], RowProblem]) -> "_Optimal":
+    can_be_padded = False
+
+    def mapped(self, function: Callable[[RowProblem], RowProblem], *_: int) -> "_Optimal":
         return self
+
+    resized = mapped
 
     def preliminary(self, problem: RowProblem) -> RowProblem | None:
         if (basis := problem.terms.instruments) is not None:

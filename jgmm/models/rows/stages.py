@@ -35,6 +35,13 @@ class FirstFit:
     def is_traceable(self) -> bool:
         return self.problem.is_traceable
 
+    @property
+    def can_be_padded(self) -> bool:
+        return self.problem.can_be_padded
+
+    def resized(self, function: Callable[[RowProblem], RowProblem], rows: int) -> "FirstFit":
+        return FirstFit(problem=function(self.problem), found=self.found)
+
     def mapped(self, function: Callable[[RowProblem], RowProblem]) -> "FirstFit":
         return FirstFit(problem=function(self.problem))
 
@@ -46,7 +53,7 @@ class FirstFit:
         found = self.found or program.fit_within(self.problem)
         first = self.problem.replace(basis=None).prepared()
         theta, free = first.space.free_in(found.values), np.array(first.space.layout.free)
-        moves = -bread_of(found) @ first.influences(theta)
+        moves = -bread_of(found) @ first.sample.within(first.influences(theta))
         if first.sample.weights is not None:  # its own may be zero in more rows
             ours = problem.sample.normalized().weights
             moves = moves * first.sample.weights / (1 if ours is None else nonzero(ours))
