@@ -35,5 +35,5 @@ class Homoskedastic(Covariance):
         return rows.homoskedastic_slopes(theta)
 
     def _of_regression(self, x: Array, residuals: Array, sample: Sample, unmix: Any) -> Array:
-        squares = residuals**2 if sample.weights is None else sample.weights * residuals**2
+        squares = residuals**2 * (1 if sample.multipliers is None else sample.multipliers)
         return xp.eye(len(x)) * squares.sum() / sample.size

@@ -111,6 +111,47 @@ def test_padding_disturbs_nothing_that_depends_on_n(name, compiled_route, monkey
         assert_is_the_fit(study, PADDED[name], weights=weights)
 
 
+def f_statistics(fit):
+    return jnp.array(jax.tree.leaves(fit.weak_instruments()))
+
+
+def all_tests(fit):
+    null = {"fixed": {"x": 2.0}}
+    found = [getattr(fit, f"{name}_test")(**null) for name in ("d", "lm", "s", "k")]
+    found += [fit.c_test("z2"), fit.sargan_test()]
+    return jnp.append(f_statistics(fit), jnp.array([each.statistic for each in found]))
+
+
+TESTED = {
+    "strength": (jgmm.Homoskedastic(), f_statistics),
+    "homoskedastic": (jgmm.Homoskedastic(), all_tests),
+    "clusters": (jgmm.Cluster("firm", center=True), all_tests),
+}
+
+
+@pytest.mark.parametrize("name", partly_slow(list(TESTED), list(TESTED)[1:]))
+def test_padding_disturbs_nothing_that_is_collected(name):
+    covariance, collect = TESTED[name]
+    study = jgmm.monte_carlo(
+        jgmm.LinearIV("y", X, Z, covariance=covariance),
+        dgp,
+        design={"n": [91, 300]},
+        replications=2,
+        collect=collect,
+        weights=None if name == "strength" else "w",
+    )[91]
+    assert_allclose(study.collected[1], collect(study.refit(1)), rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_resample_measures_strength_on_its_own_rows():
+    """For homoskedastic errors, Kleibergen and Paap's F is Cragg and Donald's."""
+    fit = jgmm.LinearIV("y", X, Z, covariance=jgmm.Homoskedastic()).fit(designs.linear_data())
+    found = jgmm.bootstrap(fit, replications=3, collect=f_statistics).collected
+    assert_allclose(found[:, 1], found[:, 0])
+    assert len(set(found[:, 0])) == 3
+
+
 @pytest.mark.parametrize("chunk_size", [None, 4])
 def test_a_cell_is_the_study_run_alone(chunk_size):
     def model(draws):
