@@ -1,5 +1,8 @@
 """The columns of a linear model, after fixed effects are swept out or gaps are filled."""
 
+import functools
+import itertools
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -12,6 +15,7 @@ from jgmm.evaluators.terms import Columns
 from jgmm.execution.driver import under_either, xp
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import is_traced
+from jgmm.execution.sharing.blocks import over_slices
 from jgmm.inputs.columns import group_codes
 from jgmm.inputs.parameters import Layout
 from jgmm.inputs.rows import Gathered, gather_rows
@@ -19,6 +23,9 @@ from jgmm.inputs.table import DataTable
 from jgmm.models.posed import Call
 from jgmm.models.rows.absorbing import EFFECTS, Effects, Sweep, swept
 from jgmm.models.rows.pairwise import count_detail, scales_of
+
+_GLANCE = 8  # rows, which tell most columns apart
+_SLICES = 4  # to each usual one, so that a slice stays in a core's own cache; a judgement
 
 
 class Roles(NamedTuple):
@@ -163,12 +170,26 @@ class Design(NamedTuple):
         if known is not None and is_traced([each[2] for each in (*x, *z)]):
             return self._replace(roles=known)
 
-        def is_same(a: Any, b: Any) -> bool:
-            if a[:2] == b[:2] or is_traced((a[2], b[2])):
-                return a[:2] == b[:2]
-            first, second = (np.asarray(each[2])[(slice(None), *each[1])] for each in (a, b))
-            return all(np.array_equal(first[:n], second[:n], equal_nan=True) for n in (8, None))
-
-        same = np.array([[is_same(a, b) for b in z] for a in x]).reshape(len(x), len(z))
+        same = np.array([[a[:2] == b[:2] for b in z] for a in x]).reshape(len(x), len(z))
+        is_known = [[not is_traced(each[2]) for each in some] for some in (x, z)]
+        pairs = np.argwhere(np.outer(*is_known) & ~same)
+        same[tuple(pairs.T)] = _are_equal([(x[a][1:], z[b][1:]) for a, b in pairs])
         endogenous, excluded = (tuple(np.flatnonzero(~same.any(axis=i)).tolist()) for i in (1, 0))
         return self._replace(roles=Roles(self.swept_away, endogenous, excluded))
+
+
+def _are_equal(pairs: list[Any]) -> np.ndarray:
+    """Each side is a place within a row, and an array. Rows go in slices that stay in the cache."""
+
+    def within(rows: slice, some: list[Any]) -> list[bool]:
+        sides = ([np.asarray(array)[(rows, *at)] for at, array in pair] for pair in some)
+        return [np.array_equal(a, b) or np.array_equal(a, b, equal_nan=True) for a, b in sides]
+
+    found = np.array(within(slice(_GLANCE), pairs), bool)
+    if left := list(itertools.compress(pairs, found)):
+        count = max(len(array) for pair in left for _, array in pair)
+        width = sum(math.prod(array.shape[1:]) for _, array in left[0])
+        found[found] = np.all(
+            over_slices(functools.partial(within, some=left), count, _SLICES * width), axis=0
+        )
+    return found
