@@ -5,7 +5,7 @@ what a problem brings to it.
 """
 
 import collections
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Mapping
 
 import jax
 
@@ -18,11 +18,11 @@ from jgmm.studies.members import Family, Member, bears, form_of, kernel_of, kin_
 _MOST_MEMBERS = 8  # in one program; a judgement of the compiler's speed
 
 
-def families_of(problems: Iterable[Problem]) -> dict[Problem, Family]:
-    """For each problem that is to share programs with one of another form."""
+def families_of(fits: Mapping[Problem, int]) -> dict[Problem, Family]:
+    """For each problem that is to share programs with one of another form, given its fits."""
     by_kin, found = collections.defaultdict(list), dict[Problem, Family]()
-    for each in problems if runs_in_turn() and is_on("families") else ():
-        by_kin[kin_of(each)].append(each)
+    for each in fits if runs_in_turn() and is_on("families") else ():
+        by_kin[kin_of(each, fits[each])].append(each)
     for kin, alike in by_kin.items():
         if kin is not None and len(set(map(form_of, alike))) > 1:
             grouped = _grouped(kin, list(map(member_of, alike)))

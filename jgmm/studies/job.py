@@ -75,9 +75,12 @@ class Job:
         posings = self.posings
         if is_compiled:
             rows, shares_methods = padded_lengths(posings.values()), has_methods(posings.values())
-            families = families_of(
-                x.problem for each in posings.values() for x in each.posed.values()
-            )
+            fits = {
+                x.problem: self.sizes[cell]
+                for cell, each in posings.items()
+                for x in each.posed.values()
+            }
+            families = families_of(fits)
             for cell, posing in posings.items():
                 own = {
                     i: families[x.problem] for i, x in posing.posed.items() if x.problem in families

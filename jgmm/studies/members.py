@@ -27,8 +27,10 @@ Family = tuple[Any, ...]  # of one kind of member
 
 # All are judgements of speed or memory.
 _LANES, _FEWEST_BLOCKS = 16, 4  # so many draws in a block run within a sixth of the speed of 48
-_SPARE_SHARE, _SPARE_OPERATIONS = 1 / 4, 2**20  # in a last block: of the draws, or in all
-_MOST_DRAWS = 2**10  # beyond which fitting outlasts compiling
+_SPARE_SHARE, _SPARE_OPERATIONS = 1 / 2, 2**22  # in a last block: of the draws, or in all
+# Fits take about half as long again in a family, which a long study does not repay: by its draws,
+# by the operations in one evaluation of every fit, or by the fits of a vectorized function.
+_MOST_DRAWS, _MOST_WORK, _MOST_FITS = 2**10, 2**33, 2**14
 # A fit clears room for the shocks of its whole family, or sums over the rows of the largest member.
 _MOST_ROOM = 16  # times its own, within these limits
 _BYTES, _ROWS = (2**21, 2**27), (2**10, 2**14)
@@ -44,11 +46,14 @@ def _is_fixed(tree: Any) -> bool:
     return all(isinstance(x, np.ndarray | np.generic | jax.Array) for x in jax.tree.leaves(tree))
 
 
-def kin_of(problem: Problem) -> Hashable | None:
+def kin_of(problem: Problem, fits: int) -> Hashable | None:
     """What the members of a family have in common. None for a problem that joins none."""
     if isinstance(problem, SimulatedProblem):
-        return _simulated_kin(problem)
-    return _vectorized_kin(problem) if isinstance(problem, RowProblem) else None
+        work = fits * max(problem.plan.draws, _LANES) * problem.plan.cost.operations
+        return _simulated_kin(problem) if work <= _MOST_WORK else None
+    return (
+        _vectorized_kin(problem) if isinstance(problem, RowProblem) and fits <= _MOST_FITS else None
+    )
 
 
 def _simulated_kin(problem: SimulatedProblem) -> Hashable | None:

@@ -7,7 +7,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jgmm
+from jgmm.models.posed import Call
 from jgmm.studies import pipeline
+from jgmm.studies.families import families_of
 from tests.designs import AUTOCOVARIANCES, flat, moving_average, partly_slow
 
 pytestmark = [
@@ -62,6 +64,12 @@ def test_one_program_serves_all_lengths_and_draws(families, compilations):
     assert not compilations
     assert_array_equal(more[317, 16].params["b"], studies[317, 16].params["b"])
     assert_are_the_fits({0: studies[203, 40], 1: studies[203, 1], 2: more[317, 17]})
+
+
+def test_a_long_study_keeps_programs_of_its_own():
+    problems = [smm(n)._pose(np.arange(n, dtype=float), Call()).problem for n in (200, 300)]
+    assert len(families_of(dict.fromkeys(problems, 1000))) == 2
+    assert not families_of(dict.fromkeys(problems, 10**7))
 
 
 def step(p, last, shock):
@@ -127,8 +135,9 @@ def test_each_cell_gives_its_own_fit(name, families):
 
 
 @pytest.mark.slow
-def test_a_costly_simulator_runs_no_spare_draws(families):
-    cells = [{"n": 5000, "draws": 1}, {"n": 5000, "draws": 3}]
+def test_a_costly_simulator_runs_no_spare_draws(families, monkeypatch):
+    monkeypatch.setattr("jgmm.execution.sharing.draws._CACHED_NUMBERS", 2**24)  # room for them
+    cells = [{"n": 20_000, "draws": 1}, {"n": 20_000, "draws": 3}]
     studies = jgmm.monte_carlo(
         lambda n, draws: smm(n, draws, **HAC), series, design=cells, replications=2
     )
