@@ -171,8 +171,8 @@ class Design(NamedTuple):
             return self._replace(roles=known)
 
         same = np.array([[a[:2] == b[:2] for b in z] for a in x]).reshape(len(x), len(z))
-        is_known = [[not is_traced(each[2]) for each in some] for some in (x, z)]
-        pairs = np.argwhere(np.outer(*is_known) & ~same)
+        of_x, of_z = ([not is_traced(each[2]) for each in some] for some in (x, z))
+        pairs = np.argwhere(np.outer(of_x, of_z) & ~same)
         same[tuple(pairs.T)] = _are_equal([(x[a][1:], z[b][1:]) for a, b in pairs])
         endogenous, excluded = (tuple(np.flatnonzero(~same.any(axis=i)).tolist()) for i in (1, 0))
         return self._replace(roles=Roles(self.swept_away, endogenous, excluded))
