@@ -4,6 +4,7 @@ import contextlib
 import ipaddress
 import socket
 import sys
+import threading
 import types
 
 import jax
@@ -81,10 +82,14 @@ def test_a_lack_of_memory_halves_a_later_chunk_and_one_of_the_users_size(monkeyp
         return jgmm.monte_carlo(MEAN, draws, replications=40, chunk_size=16).params
 
     def squeezed(self, tasks, capacity, cap):
-        if not compile_ahead.is_dry_run() and tasks[0] > 0 and capacity > 8:
+        if not compile_ahead.is_dry_run() and tasks[0] == 0:
+            has_begun.set()
+        elif not compile_ahead.is_dry_run() and capacity > 8:
+            assert has_begun.wait(60)  # or the first chunk, on its own thread, might be halved too
             raise ValueError("RESOURCE_EXHAUSTED: Out of memory")
         return rows(self, tasks, capacity, cap)
 
+    has_begun = threading.Event()
     expected, sizes, rows = study(), chunks_seen(monkeypatch), pipeline.Pipeline.rows
     monkeypatch.setattr(pipeline.Pipeline, "rows", squeezed)
     assert_allclose(study(), expected)
