@@ -57,7 +57,8 @@ class FirstFit:
         if first.sample.weights is not None:  # its own may be zero in more rows
             ours = problem.sample.normalized().weights
             moves = moves * first.sample.weights / (1 if ours is None else nonzero(ours))
-        if first.settings.small_sample and first.sample.absorbed is not None:
+        is_clustered = problem.sample.clusters or problem.sample.se_clusters  # maybe by the effects
+        if first.settings.small_sample and not is_clustered:
             moves = moves * (1 - first.sample.lost / first.sample.size) ** -0.5
         basis = orthogonalize(moves, moves[0], abs(moves), rank_tolerance()).basis
         steps = basis @ moves.T @ np.eye(len(found.values), dtype=real())[free] / first.n
