@@ -6,9 +6,8 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jgmm.execution.compilation import compiled
 from jgmm.execution.driver import entry
@@ -16,7 +15,7 @@ from jgmm.execution.machine import on_cpu
 from jgmm.execution.pytrees import pytree, specimen
 from jgmm.execution.rewrites.fusion import whole_fit
 from jgmm.execution.rewrites.options import Effort, Tuning, can_tune
-from jgmm.execution.sharing.blocks import Summand
+from jgmm.execution.sharing.blocks import Summand, first_entries
 from jgmm.execution.tracing.analyses import searches_a_grid
 from jgmm.execution.tracing.staging import Staged, stage
 
@@ -64,22 +63,10 @@ def _length(args: Any) -> int:
 def _in_turn(count: Any, args: Any, function: Any) -> Any:
     """Each stays in the cache and waits for no other."""
 
-    @jax.jit  # so that it is traced once, for its shape and for the loop
     def one(index: Array) -> Any:
         return function(*_picked(args, lambda values: entry(values, index)))
 
-    def run(index: Array, found: Any) -> Any:
-        return jax.tree.map(
-            lambda all_, new: lax.dynamic_update_index_in_dim(
-                all_, new, index, 0, allow_negative_indices=False
-            ),
-            found,
-            one(index),
-        )
-
-    shapes = jax.eval_shape(one, count)
-    empty = jax.tree.map(lambda x: jnp.zeros((_length(args), *x.shape), x.dtype), shapes)
-    return lax.fori_loop(jnp.int32(0), count, run, empty)
+    return first_entries(one, count, _length(args))
 
 
 @compiled

@@ -283,13 +283,32 @@ def _loop(
         mask = ((places >= first) & (places < valid)).astype(real())
         return mask if shares is None else mask * shares
 
-    def add(index: Any, total: Total) -> Total:
-        return total.plus(traced_once(jnp.int32(index * stride * size)))
-
     if size == length:
         return summand(*operands, arrays, masked(shares, np.arange(size), 0))
+    return sum_in_steps(part, steps, stride * size)
+
+
+def sum_in_steps(part: Callable[[Any], Any], steps: Any, spacing: Any) -> Any:
+    """Within a trace: of `part(first)`, at so many places from zero on."""
     traced_once = jax.jit(part)  # for its shape and for the loop
+
+    def add(index: Any, total: Total) -> Total:
+        return total.plus(traced_once(jnp.int32(index * spacing)))
+
     return lax.fori_loop(0, steps, add, Total.of(shaped_like(traced_once, jnp.int32(0)))).value
+
+
+def first_entries(function: Callable[[Any], Any], count: Any, length: int) -> Any:
+    """Within a trace: `function(index)` in the first `count` of `length` entries, then zeros."""
+    one = jax.jit(function)  # so that it is traced once, for its shape and for the loop
+
+    def fill(index: Any, found: Any) -> Any:
+        put = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
+        return jax.tree.map(lambda all_, new: put(all_, new, index, 0), found, one(index))
+
+    shapes = jax.eval_shape(one, count)
+    empty = jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), shapes)
+    return lax.fori_loop(jnp.int32(0), count, fill, empty)
 
 
 @functools.partial(compiled, effort=Effort.MOST)

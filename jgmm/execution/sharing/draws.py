@@ -11,12 +11,12 @@ from jax import lax
 
 from jgmm.execution.compilation import UNOPTIMISED_NUMBERS, compiled, evaluation
 from jgmm.execution.derivatives import Point
-from jgmm.execution.driver import entry, shaped_like, xp
+from jgmm.execution.driver import entry, xp
 from jgmm.execution.machine import device_memory, on_cpu
 from jgmm.execution.pytrees import pytree, static
 from jgmm.execution.rewrites.fusion import single_loop
 from jgmm.execution.rewrites.options import Effort
-from jgmm.execution.sharing.blocks import Blocks, Cost
+from jgmm.execution.sharing.blocks import Blocks, Cost, first_entries
 from jgmm.execution.tracing.state import is_tracing
 
 _MOST_LANES = 64  # draws in a block on a CPU; chosen by experiment
@@ -133,20 +133,10 @@ _drawn = compiled(_shocks)
 
 def _some(make: Any, numbers: Any, filled: Any) -> Any:
     """Only the blocks that hold one of the first `filled` draws. The rest are zero."""
-
-    @jax.jit  # so that it is traced once, for its shape and for the loop
-    def one(index: Any) -> Any:
-        return _block(make, entry(numbers, index), None, filled)
-
-    def fill(index: Any, stored: Any) -> Any:
-        put = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
-        return jax.tree.map(lambda all_, new: put(all_, new, index, 0), stored, one(index))
-
-    first = jnp.int32(0)
-    blank = jax.tree.map(
-        lambda x: jnp.broadcast_to(x, (len(numbers), *x.shape)), shaped_like(one, first)
+    blocks = jnp.int32(-(-filled // numbers.shape[1]))
+    return first_entries(
+        lambda at: _block(make, entry(numbers, at), None, filled), blocks, len(numbers)
     )
-    return lax.fori_loop(first, jnp.int32(-(-filled // numbers.shape[1])), fill, blank)
 
 
 def _stored(make: Any, numbers: Any, draws: Any) -> Any:

@@ -14,12 +14,10 @@ import numpy as np
 
 from jgmm.execution.compilation import compiled, evaluation, for_large_arrays, of_first
 from jgmm.execution.derivatives import Point
-from jgmm.execution.driver import shaped_like
 from jgmm.execution.machine import device_memory, on_cpu
 from jgmm.execution.pytrees import pytree, static
 from jgmm.execution.rewrites.options import Tuning, tuned
-from jgmm.execution.rewrites.totals import Total
-from jgmm.execution.sharing.blocks import Blocks, Summand, added, padded, power_of_two
+from jgmm.execution.sharing.blocks import Blocks, Summand, added, padded, power_of_two, sum_in_steps
 from jgmm.execution.sharing.threads import on_every_core
 from jgmm.execution.switches import is_on
 from jgmm.execution.tracing.state import is_tracing
@@ -207,20 +205,15 @@ def sum_of_filled(summand: Callable[..., Any], arrays: tuple[Any, ...], filled: 
     if not on_cpu():  # where one pass over all costs less than a loop
         return summand(*arrays)
 
-    @jax.jit  # so that it is traced once, for its shape and for the loop
-    def part(index: Any) -> Any:
-        cut = functools.partial(
-            jax.lax.dynamic_slice_in_dim,
-            start_index=index * _PADDED_BLOCK,
-            slice_size=_PADDED_BLOCK,
-            axis=-1,
-            allow_negative_indices=False,
-        )
+    def part(first: Any) -> Any:
+        def cut(array: Any) -> Any:
+            return jax.lax.dynamic_slice_in_dim(
+                array, first, _PADDED_BLOCK, axis=-1, allow_negative_indices=False
+            )
+
         return summand(*jax.tree.map(cut, arrays))
 
-    first, count = jnp.int32(0), -(-jnp.int32(filled) // _PADDED_BLOCK)
-    total = Total.of(shaped_like(part, first))
-    return jax.lax.fori_loop(first, count, lambda at, total: total.plus(part(at)), total).value
+    return sum_in_steps(part, -(-jnp.int32(filled) // _PADDED_BLOCK), _PADDED_BLOCK)
 
 
 def _call(*operands: Any, function: Any) -> Any:
