@@ -38,7 +38,7 @@ class Call(NamedTuple):
     pool: Pool = Pool()
     first: Any = None  # the space of a first stage's parameters
     dropped: Any = None  # rows that another stage lacks
-    keeps_places: bool = False  # since another stage's covariance counts on their order
+    keeps_places: bool | None = None  # whether dropped rows do, if a later stage has decided
 
     @property
     def is_strict(self) -> bool:

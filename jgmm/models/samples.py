@@ -22,6 +22,7 @@ class _UsersSum:
 
     function: OfTable
     moments: int = static()
+    kept: Any = None  # the rows that it sees, if others only hold a place
 
     @property
     def is_traceable(self) -> bool:
@@ -31,19 +32,24 @@ class _UsersSum:
         """Fewer series than moments are filled up with zeros. For more there is no answer."""
         if (count := len(terms)) > self.moments:
             return xp.full((count, count), np.nan, real())
+        terms = terms if self.kept is None else terms[:, self.kept]
         spare = xp.zeros((self.moments - count, terms.shape[1]), real())
         found = self.function(xp.concatenate([terms.astype(real()), spare]).T)[:count, :count]
         return (found + found.T) / 2
 
 
-def _users_sum(covariance: Custom, table: DataTable, rows: int, moments: int) -> _UsersSum:
+def _users_sum(
+    covariance: Custom, table: DataTable, rows: int, moments: int, kept: np.ndarray | None
+) -> _UsersSum:
+    if kept is not None:
+        table, rows = table.at_rows(kept), len(kept)
     function = OfTable.of(covariance.function, table, (rows, moments), "The covariance function")
     if (shape := function.function.output.shape) != (moments, moments):
         raise UsageError(
             f"The covariance function returned the shape {shape}. It gets {rows:,} rows of "
             f"{moments} terms, and returns their {moments} x {moments} covariance S."
         )
-    return _UsersSum(function=function, moments=moments)
+    return _UsersSum(function=function, moments=moments, kept=kept)
 
 
 def sample_of(
@@ -51,12 +57,18 @@ def sample_of(
     labels: Sequence[Sequence[Any]],
     table: DataTable,
     moments: int,
-    **fields: Any,
+    rows: int,
+    weights: Any,
+    is_gap: np.ndarray | None = None,
 ) -> Sample:
-    """The covariances are that of the weights and then any of the errors, each with its labels."""
+    """The covariances are that of the weights and then any of the errors, each with its labels.
+
+    A gap is a dropped row that stays, with no weight, so that lags count it.
+    """
+    kept, fields = None if is_gap is None else np.flatnonzero(~is_gap), dict[str, Any]()
     for prefix, covariance, own in zip(("", "se_"), covariances, labels, strict=False):
         clusters, context = covariance._sample_parts(own, cluster_codes(own))
         if isinstance(covariance, Custom):
-            context = _users_sum(covariance, table, fields["rows"], moments)
+            context = _users_sum(covariance, table, rows, moments, kept)
         fields |= {f"{prefix}clusters": clusters, f"{prefix}context": context}
-    return Sample(**fields)
+    return Sample(rows=rows, counted=rows if kept is None else len(kept), weights=weights, **fields)

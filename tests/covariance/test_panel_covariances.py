@@ -85,6 +85,26 @@ def test_a_function_can_stand_in_for_any_covariance(method):
     assert_allclose(found.weak_instruments().effective_f, expected.weak_instruments().effective_f)
 
 
+def test_a_function_does_not_count_rows_that_only_hold_a_place():
+    def centred(terms, _):
+        return jnp.cov(terms.T, bias=True)
+
+    series = np.where(np.arange(len(DATA)) % 9, DATA.y, np.nan)
+    statistics = jgmm.Averages(lambda w: jnp.array([w[0], w[0] ** 2, w[0] * w[1]]), lags=1)
+    found, expected = (
+        jgmm.SMM(
+            lambda p, e: p[0] + p[1] * e,
+            statistics,
+            np.ones(2),
+            shocks=(240,),
+            draws=5,
+            covariance=each,
+        ).fit(series, missing="drop")
+        for each in (centred, jgmm.Robust())
+    )
+    assert_allclose(found.cov, expected.cov)
+
+
 def test_a_first_weight_from_each_data_set():
     def weight(data):
         z = jnp.stack([data["one"], data["x"], data["z"]])

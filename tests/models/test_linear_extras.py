@@ -87,6 +87,18 @@ def test_uncounted_effects_are_warned_of_and_counted_ones_reach_a_later_stage():
     assert_allclose(copy.fit(data).std_errors, first.fit(data).std_errors["x"], rtol=1 / 300)
 
 
+def test_the_factor_in_the_warning_gives_j_its_mean():
+    def panel(key):
+        z1, z2, z3, v, e = jax.random.normal(key, (5, 300))
+        x = z1 + z2 + z3 + v
+        return {"y": x + v + e, "x": x, "z1": z1, "z2": z2, "z3": z3, "firm": np.arange(300) // 3}
+
+    model = jgmm.LinearIV("y", ["x"], ["z1", "z2", "z3"], absorb=["firm"], small_sample=True)
+    with pytest.warns(jgmm.JgmmWarning, match="J test rejects too often.* 0.67"):
+        study = jgmm.monte_carlo(model, panel, replications=400)
+    assert_allclose(0.67 * study.j_statistic.mean(), 2, atol=0.3)  # three standard errors
+
+
 def test_what_is_swept_away_is_named_and_rows_may_be_missing():
     data = DATA.assign(firm=DATA.firm.astype(str).where(DATA.index % 50 > 0))
     model = jgmm.LinearIV.from_formula("y ~ 1 + x + size", absorb="firm", small_sample=True)
@@ -195,6 +207,7 @@ def panel(key):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*The fixed effects take")
 def test_a_study_absorbs_and_collects_what_fit_does():
     def model(z, **options):
         return jgmm.LinearIV(

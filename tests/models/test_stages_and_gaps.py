@@ -175,6 +175,13 @@ def test_a_missing_instrument_is_a_zero_in_every_model():
         assert_allclose(found.j_statistic, expected.j_statistic, rtol=1e-5)
 
 
+def test_the_first_stage_of_an_instrument_with_gaps_is_in_its_own_units():
+    data, model = {**DATA, "z": gapped("z", 4)}, jgmm.LinearIV("y", ["one", "x"], ["one", "z"])
+    found = model.fit(data, missing="pairwise").first_stage().to_frame()
+    expected = model.fit({**data, "z": np.nan_to_num(data["z"])}).first_stage().to_frame()
+    assert_allclose(found.select_dtypes("number"), expected.select_dtypes("number"), rtol=1e-8)
+
+
 def test_a_comparison_with_a_gap_is_named():
     with pytest.warns(jgmm.JgmmWarning, match="comparison with NaN"):
         jgmm.GMM(lambda p, x: (x > 0) - p, 0.5).fit(gapped("x", 3), missing="pairwise")

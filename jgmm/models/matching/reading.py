@@ -248,12 +248,12 @@ def _windows(
     rows: Gathered, lags: int, covariances: Sequence[Covariance], table: DataTable, terms: Any
 ) -> Sample:
     """A window has the weight and cluster of its latest row, and counts only if it is complete."""
-    count = n = rows.length - lags
+    count, is_gap = rows.length - lags, None
     weights = None if rows.weights is None else rows.weights[lags:]
     if weights is not None and rows.incomplete is not None and terms:
-        is_whole = ~np.lib.stride_tricks.sliding_window_view(rows.incomplete, lags + 1).any(axis=1)
-        weights, n = weights * is_whole, int(is_whole.sum())
-        if not n:
+        is_gap = np.lib.stride_tricks.sliding_window_view(rows.incomplete, lags + 1).any(axis=1)
+        weights = weights * ~is_gap
+        if is_gap.all():
             raise InputError(f"No {lags + 1} consecutive rows are complete. Use fewer lags.")
     labels = [[each[lags:] for each in some] for some in rows.labels]
     table = (
@@ -262,4 +262,4 @@ def _windows(
         else table
     )
     moments = terms.output[0].shape[0] if terms else 0
-    return sample_of(covariances, labels, table, moments, rows=count, counted=n, weights=weights)
+    return sample_of(covariances, labels, table, moments, count, weights, is_gap)

@@ -191,8 +191,9 @@ class DynamicPanel(DataModel):
         )
         notes += _checked_sizes(selection, self._settings, model._space.count, spec.fewer())
         names = tuple(each.name for each in plan.instruments)
-        sizes = {"rows": rows.length, "counted": rows.length, "weights": rows.weights}
-        sample = sample_of(self._covariances, rows.labels, table, len(names), **sizes)
+        sample = sample_of(
+            self._covariances, rows.labels, table, len(names), rows.length, rows.weights
+        )
         problem = LinearProblem(
             **model._common(names, call, Evaluator(arguments=arguments), data),
             sample=sample,

@@ -159,15 +159,21 @@ class Effects(NamedTuple):
         ) + f"; {self.singletons:,} row(s) alone in a group do not count" * bool(self.singletons)
 
 
-def uncounted_notes(absorbed: int, rows: int) -> list[str]:
-    """For errors that leave out the effects' degrees of freedom."""
-    if (shortfall := 1 - max(1 - absorbed / rows, 0) ** 0.5) < _MOST_SHORTFALL:
+def uncounted_notes(absorbed: int, rows: int, has_errors: bool, has_j: bool) -> list[str]:
+    """For a fit that `has` these, and leaves the effects' degrees of freedom out of them."""
+    left = max(1 - absorbed / rows, 0)
+    if (shortfall := 1 - left**0.5) < _MOST_SHORTFALL:
         return []
-    return [
-        f"The fixed effects take {absorbed:,} degrees of freedom from {rows:,} rows, so the "
+    cause = f"The fixed effects take {absorbed:,} degrees of freedom from {rows:,} rows, so the "
+    errors = (
         f"standard errors are about {shortfall:.0%} too small. Pass small_sample=True, or cluster "
         "by the unit."
-    ]
+    )
+    tests = (
+        "J test rejects too often, as do the C, D, LM, S and K tests. Cluster by the unit, or "
+        f"multiply their statistics by about {left:.2f}."
+    )
+    return [cause + errors] * has_errors + [cause + tests] * has_j
 
 
 def _distinct(codes: np.ndarray) -> int:

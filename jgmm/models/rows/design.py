@@ -51,6 +51,7 @@ class Design(NamedTuple):
     singletons: int = 0
     swept_away: tuple[Any, ...] = ()
     roles: Roles | None = None
+    scales: Any = 1.0  # by which the instruments are multiplied, to make up for their gaps
 
     def columns(self, names: Sequence[Any]) -> Columns:
         return Columns(names=tuple(self.replaced.get(str(each), str(each)) for each in names))
@@ -78,19 +79,21 @@ class Design(NamedTuple):
     def with_gaps(self, covariances: Sequence[Covariance]) -> "Design":
         """Only an excluded instrument can be missing by itself."""
         rows = self._gathered([each._groupings for each in covariances], (self.y, *self.x))
-        made, names, counts = {}, list[str](), list[int]()
+        made, names, counts, scales = {}, list[str](), list[int](), list[float]()
         for name in self.z:
             column = rows.columns[str(name)]
             series, own = column.reshape(len(column), -1).T, Layout.of({name: column[0]}).names
             exists = ~np.isnan(series)
+            by_row = scales_of(exists, rows.weights, own)
             if not exists.all():
-                made[str(name)] = (np.nan_to_num(series) * scales_of(exists, rows.weights, own)).T
+                made[str(name)] = (np.nan_to_num(series) * by_row).T
             names += own
+            scales += by_row.max(axis=1).tolist()
             counts += (
                 (exists & (True if rows.weights is None else rows.weights > 0)).sum(1).tolist()
             )
         design = self._replacing(made) if made else self
-        return design._replace(details=(count_detail(counts, names),))
+        return design._replace(details=(count_detail(counts, names),), scales=np.array(scales))
 
     def absorbing(
         self, names: Sequence[Any], covariances: Sequence[Covariance], known: Roles | None

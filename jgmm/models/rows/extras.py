@@ -62,9 +62,10 @@ def _regressors(problem: RowProblem) -> Any:
 class LinearExtras(RowExtras):
     terms_of: Callable[[Any], Any]  # from new data to a table with a column for each regressor
     outcome: str | None = None  # the column of y as it was, if fixed effects are swept out
+    scales: Any = 1.0  # of the problem's instruments, against the user's
 
     def first_stage(self, problem: RowProblem) -> FirstStage | None:
-        return first_stage(problem)
+        return first_stage(problem, self.scales)
 
     def statistics(self, problem: RowProblem, outcome: Outcome) -> dict[str, float]:
         name = R_SQUARED if self.outcome is None else WITHIN_R_SQUARED

@@ -55,7 +55,7 @@ def _in_order(problem: RowProblem, order: Any) -> RowProblem:
 
 
 @on_host
-def first_stage(problem: RowProblem) -> FirstStage | None:
+def first_stage(problem: RowProblem, scales: Any) -> FirstStage | None:
     function = cast(LinearResidual, problem.terms.function)
     y, x, z = (
         np.asarray(each.stacked(problem.data), float)
@@ -85,8 +85,8 @@ def first_stage(problem: RowProblem) -> FirstStage | None:
             for each in stages
         ],
         instruments=problem.names,
-        coefficients=[each.coefficients[back].tolist() for each in stages],
-        errors=[np.sqrt(correction * each.cov.diagonal())[back].tolist() for each in stages],
+        coefficients=[(scales * each.coefficients[back]).tolist() for each in stages],
+        errors=[(scales * np.sqrt(correction * x.cov.diagonal())[back]).tolist() for x in stages],
         endogeneity=_endogeneity(_in_order(problem, None), y[0], x, left[~is_exact], weights),
         weak=jax.tree.map(float, list(vars(weak).values())),
     )

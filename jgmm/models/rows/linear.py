@@ -181,7 +181,10 @@ class LinearIV(RowModel):
             "Least squares" if x == z else "Linear IV",
             [*details, *design.details],
             functools.partial(
-                LinearExtras, terms_of=design.terms_of, outcome=str(y) if sweep else None
+                LinearExtras,
+                terms_of=design.terms_of,
+                outcome=str(y) if sweep else None,
+                scales=design.scales,
             ),
             {"has_natural_weight": True, "prelude": sweep},
             whole=[name for name, _ in (*residual.columns, *of_z.columns)],
@@ -194,8 +197,9 @@ class LinearIV(RowModel):
         )
         n_obs = cast(int, posed.outline.n_obs) - design.singletons
         posed = posed._replace(outline=dataclasses.replace(posed.outline, n_obs=n_obs))
-        if design.absorbed is not None and not self._settings.small_sample:
-            posed = posed.noting(*uncounted_notes(int(design.absorbed), n_obs))
+        if design.absorbed is not None:
+            uncounted = not self._settings.small_sample, len(names) > space.count
+            posed = posed.noting(*uncounted_notes(int(design.absorbed), n_obs, *uncounted))
         if y in z and y not in x:
             return posed.noting(
                 f"The instrument {y!r} is the dependent variable, so it holds the error and the "

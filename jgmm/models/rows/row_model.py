@@ -152,14 +152,25 @@ class RowModel(DataModel):
 
         if self._after is None:
             return alone(call)
-        return after_first(self._after, alone, data, call, self._settings)
+        call = call._replace(keeps_places=self._keeps_places(call))
+        return after_first(self._after, alone, data, call)
+
+    @property
+    def _stages(self) -> list["RowModel"]:
+        return [self, *(self._after._stages if self._after else ())]
+
+    def _keeps_places(self, call: Call) -> bool:
+        """Whether dropped rows stay with no weight, so that lags count them. All stages agree."""
+        if call.keeps_places is not None:
+            return call.keeps_places
+        is_serial = any(each._settings.is_serial for each in self._stages)
+        return is_serial and not any(each._spans_rows for each in self._stages)
 
     def _pose_rows(
         self, table: DataTable, call: Call, evaluator: Evaluator, bind: Callable[[DataTable], Bound]
     ) -> Posed:
         settings, bound = self._settings, bind(table)
-        function = bound.terms.function
-        keeps_places = (settings.is_serial or call.keeps_places) and not self._spans_rows
+        function, keeps_places = bound.terms.function, self._keeps_places(call)
         read = [column for each in bound.functions for column in each.columns]
         # Labels and weights are gathered with the data only if each row gives one row of moments.
         is_aligned = all(
@@ -176,13 +187,13 @@ class RowModel(DataModel):
             whole=bound.whole,
         )
         used = table
-        if rows.dropped and (function.is_whole or callable(self._weight) or self._has_custom):
+        if rows.dropped and (function.is_whole or self._has_custom):
             used = table.at_rows(rows.positions)
         if rows.dropped and function.is_whole:
             function = (bound := bind(used)).terms.function
         count = _returned(function, range(rows.length))
         sample = _sample(self, rows, count, call, keeps_places, used, len(bound.names))
-        weigher = self._weigher(used) if callable(self._weight) else None
+        weigher = self._weigher(table, rows) if callable(self._weight) else None
         fields = self._common(bound.names, call, evaluator, weigher) | dict(bound.fields)
         sample = dataclasses.replace(sample, absorbed=bound.absorbed)
         _require_size(sample, fields["space"].count, len(bound.names), settings)
@@ -221,14 +232,16 @@ class RowModel(DataModel):
     def _has_custom(self) -> bool:
         return any(isinstance(each, Custom) for each in self._covariances)
 
-    def _weigher(self, table: DataTable) -> OfTable:
+    def _weigher(self, table: DataTable, rows: Gathered) -> OfTable:
+        """It gets no weights, so it must not see what stands in for a dropped row."""
         weight = self._weight
+        table = table.at_rows(np.flatnonzero(~rows.incomplete)) if rows.dropped else table
         return OfTable.of(lambda _, data: weight(data), table, (), "The initial_weight function")
 
     def _joined_notes(self, function: RowFunction, sample: Sample, rows: Gathered) -> list[str]:
-        if not (self._spans_rows and rows.dropped and np.ptp(rows.positions) >= rows.length):
+        if not (rows.dropped and np.ptp(rows.positions) >= rows.length):
             return []
-        may_lag = not function.traces or function.traces[0].program.may_lag
+        may_lag = self._spans_rows and (not function.traces or function.traces[0].program.may_lag)
         if not (may_lag or sample.rows != rows.length or self._settings.is_serial):
             return []
         return [
@@ -267,10 +280,8 @@ def _sample(
         labels = [[beside(each, "cluster labels") for each in some] for some in model._groupings]
         if (weights := call.weights) is not None:
             weights = check_weights(beside(weights, "weights"), call.is_strict)
-    counted = count - keeps_places * rows.dropped
-    return sample_of(
-        model._covariances, labels, table, moments, rows=count, counted=counted, weights=weights
-    )
+    is_gap = rows.incomplete if keeps_places else None
+    return sample_of(model._covariances, labels, table, moments, count, weights, is_gap)
 
 
 def checked_after(after: Any, options: RowOptions) -> RowModel | None:

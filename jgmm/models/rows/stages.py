@@ -10,7 +10,6 @@ from jgmm.errors import InputError, NotApplicableError, quoted
 from jgmm.estimation import program
 from jgmm.estimation.outcome import Outcome
 from jgmm.estimation.row_problems import RowProblem
-from jgmm.estimation.settings import Settings
 from jgmm.estimation.variance import bread_of
 from jgmm.execution.driver import require_host, xp
 from jgmm.execution.journal import recording
@@ -68,17 +67,12 @@ class FirstFit:
         )
 
 
-def after_first(
-    model: Model, alone: Callable[[Call], Posed], data: Any, call: Call, settings: Settings
-) -> Posed:
-    """`alone` poses the later model, and `settings` are its own."""
+def after_first(model: Model, alone: Callable[[Call], Posed], data: Any, call: Call) -> Posed:
+    """`alone` poses the later model."""
     if call.missing == "pairwise":
         raise NotApplicableError('Both stages need the same rows. Use missing="drop".')
     if not model._jit:
         require_host("A first stage with jit=False cannot run under jit, vmap or grad.")
-    call = call._replace(
-        keeps_places=call.keeps_places or settings.is_serial or model._settings.is_serial
-    )
     while True:  # until neither drops a row that the other has
         first = model._pose(data, call._replace(start=None, args=(), first=None, pool=Pool()))
         space = first.problem.space
