@@ -1,7 +1,7 @@
 """How the rows count: their weights, their clusters, and how often a resample holds each."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,13 @@ from jax import Array
 from jgmm.execution.driver import group_sums, xp
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import is_traced, pytree, static
+
+
+class Absorbed(NamedTuple):
+    """The degrees of freedom that fixed effects take."""
+
+    total: Any  # from the residuals
+    counted: Any  # in the errors, where an effect within clusters costs none
 
 
 @pytree
@@ -25,7 +32,7 @@ class Sample:
     observations: Any = None  # in each row, if a row is a panel's unit
     context: Any = None  # whatever else the covariance needs of the rows
     se_context: Any = None
-    absorbed: Any = None  # the degrees of freedom that fixed effects have taken
+    absorbed: Absorbed | None = None
 
     def for_errors(self) -> "Sample":
         return dataclasses.replace(self, clusters=self.se_clusters, context=self.se_context)
@@ -88,8 +95,8 @@ class Sample:
         return xp.min(xp.stack(self.cluster_counts(clusters))), "clusters"
 
     @property
-    def lost(self) -> Any:
-        return 0 if self.absorbed is None else self.absorbed
+    def lost(self) -> Absorbed:
+        return self.absorbed or Absorbed(0, 0)
 
     def correction(self, count: int) -> Any:
         """The small-sample factor for `count` parameters, as in Stata's regress."""
@@ -97,7 +104,7 @@ class Sample:
         if self.observations is not None:  # the units are clusters, unless coarser ones are given
             size = self._total(self.observations)
             groups = self._total(self.observations > 0) if groups is None else groups
-        count = count + self.lost
+        count = count + self.lost.counted
         if groups is None:
             return size / (size - count)
         return groups / (groups - 1) * (size - 1) / (size - count)

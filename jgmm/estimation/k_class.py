@@ -29,7 +29,7 @@ def _moved(problem: RowProblem, theta: Array) -> tuple[Array, Array]:
     explained = explained @ explained.T
     k: Any = 1 / (1 - least_direction(explained)[0])
     if problem.settings.method == "fuller":
-        k = k - 1 / (problem.sample.size - problem.sample.lost - len(problem.names))
+        k = k - 1 / (problem.sample.size - problem.sample.lost.total - len(problem.names))
     matrix = (1 - k) * xp.eye(len(root), dtype=root.dtype) + k * explained
     inverted = inverse(matrix[:-1, :-1])
     combination = xp.append(-inverted @ matrix[:-1, -1], np.ones((), root.dtype)) @ root

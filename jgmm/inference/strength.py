@@ -83,7 +83,7 @@ def measured(problem: RowProblem) -> WeakInstruments:
     share, least = least_direction(root @ own @ own.T @ root.T)
     others = (xp.eye(len(x), dtype=real()) - least * least[:, None]) @ root
     found = (
-        (sample.size - sample.lost - len(z)) * share / (1 - share) / excluded,
+        (sample.size - sample.lost.total - len(z)) * share / (1 - share) / excluded,
         wald(least @ root, others) / excluded,
         (own**2).sum() / diagonal(cov_of(xp.ones(1, real()))).sum()
         if len(x) == 1

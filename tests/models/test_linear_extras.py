@@ -77,6 +77,15 @@ def test_degrees_of_freedom_are_the_rank_of_the_dummies():
     assert "alone in a group" in found.summary()
 
 
+def test_clusters_change_neither_fullers_estimate_nor_cragg_and_donalds_f():
+    data = DATA.assign(firm=DATA.index // 10)
+    options = {"method": "fuller", "covariance": jgmm.Cluster("firm")}
+    found = jgmm.LinearIV.from_formula("y ~ [x ~ z1 + z2]", absorb=["firm"], **options).fit(data)
+    dummies = jgmm.LinearIV.from_formula("y ~ C(firm) + [x ~ z1 + z2]", method="fuller").fit(data)
+    assert_allclose(found.params["x"], dummies.params["x"])
+    assert_allclose(found.weak_instruments().cragg_donald, dummies.weak_instruments().cragg_donald)
+
+
 def test_uncounted_effects_are_warned_of_and_counted_ones_reach_a_later_stage():
     data = DATA.assign(firm=DATA.index // 2)
     with pytest.warns(jgmm.JgmmWarning, match="300 degrees of freedom from 600 rows.* 29% too"):

@@ -62,7 +62,7 @@ def _rearranged(name: str, arrays: list[np.ndarray], options: Any, shape: Any) -
         return [np.flip(first, options["dimensions"])]
     if name == "broadcast_in_dim":
         added = [axis for axis in range(len(shape)) if axis not in options["broadcast_dimensions"]]
-        return [np.broadcast_to(np.expand_dims(first, added), shape)]
+        return [np.broadcast_to(np.expand_dims(first, tuple(added)), shape)]
     return [first]  # squeeze and reshape only change the shape
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from jgmm.covariance.cluster import Cluster
 from jgmm.covariance.covariance import Covariance
+from jgmm.covariance.sample import Absorbed
 from jgmm.errors import InputError, NeedsValuesError, NotApplicableError, quoted
 from jgmm.evaluators.terms import Columns
 from jgmm.execution.driver import under_either, xp
@@ -47,7 +48,7 @@ class Design(NamedTuple):
     details: tuple[tuple[str, str], ...] = ()
     notes: tuple[str, ...] = ()
     sweep: Sweep | None = None
-    absorbed: Any = None
+    absorbed: Absorbed | None = None
     singletons: int = 0
     swept_away: tuple[Any, ...] = ()
     roles: Roles | None = None
@@ -136,6 +137,8 @@ class Design(NamedTuple):
                 rows.is_unfit, real()(np.nan), real()(1)
             )
         absorbed = effects.degrees_of_freedom(list(map(group_codes, clusters)))
+        # Only statistics of instruments need the whole count, which is slow to find.
+        total = effects.degrees_of_freedom([]) if clusters and x != z else absorbed
         details = [("Absorbed", f"{effects}; {absorbed:,} degree(s) of freedom")]
         details += [("Swept away", quoted(gone, marks=False))] * bool(gone)
         varied = [
@@ -155,7 +158,7 @@ class Design(NamedTuple):
             details=tuple(details),
             notes=(note,) * bool(varied),
             sweep=Sweep(counts=effects.counts, kept=(str(self.y),)),
-            absorbed=np.array(absorbed, real()),
+            absorbed=Absorbed(np.array(total, real()), np.array(absorbed, real())),
             singletons=effects.singletons,
             swept_away=gone,
         )

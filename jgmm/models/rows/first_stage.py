@@ -78,7 +78,7 @@ def first_stage(problem: RowProblem, scales: Any) -> FirstStage | None:
         statistics=[each.wald / correction / df for each in stages],
         df=df,
         residual_df=int(
-            sample.groups - 1 if sample.clusters else sample.size - sample.lost - len(z)
+            sample.groups - 1 if sample.clusters else sample.size - sample.lost.total - len(z)
         ),
         partial_r_squared=[
             float(each.explained / (each.explained + weights @ each.residuals**2))

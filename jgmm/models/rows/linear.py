@@ -199,7 +199,7 @@ class LinearIV(RowModel):
         posed = posed._replace(outline=dataclasses.replace(posed.outline, n_obs=n_obs))
         if design.absorbed is not None:
             uncounted = not self._settings.small_sample, len(names) > space.count
-            posed = posed.noting(*uncounted_notes(int(design.absorbed), n_obs, *uncounted))
+            posed = posed.noting(*uncounted_notes(int(design.absorbed.counted), n_obs, *uncounted))
         if y in z and y not in x:
             return posed.noting(
                 f"The instrument {y!r} is the dependent variable, so it holds the error and the "

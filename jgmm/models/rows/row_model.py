@@ -11,7 +11,7 @@ from jgmm.covariance.cluster import Cluster
 from jgmm.covariance.covariance import TERMS, Covariance, Custom, checked_covariance
 from jgmm.covariance.homoskedastic import Homoskedastic
 from jgmm.covariance.robust import Robust
-from jgmm.covariance.sample import Sample
+from jgmm.covariance.sample import Absorbed, Sample
 from jgmm.errors import InputError, NotApplicableError, UsageError, quoted
 from jgmm.estimation.row_problems import RowProblem
 from jgmm.estimation.settings import Settings
@@ -113,7 +113,7 @@ class Bound(NamedTuple):
     extras: Callable[[Any], RowExtras] = RowExtras
     fields: Mapping[str, Any] = {}  # of the problem
     whole: Collection[str] = ()  # columns in which a gap loses the row, even if pairwise
-    absorbed: Any = None  # degrees of freedom
+    absorbed: Absorbed | None = None
     is_weighted: bool | None = None  # by the user, if the call's weights do not say
 
 

@@ -58,7 +58,7 @@ class FirstFit:
             moves = moves * first.sample.weights / (1 if ours is None else nonzero(ours))
         is_clustered = problem.sample.clusters or problem.sample.se_clusters  # maybe by the effects
         if first.settings.small_sample and not is_clustered:
-            moves = moves * (1 - first.sample.lost / first.sample.size) ** -0.5
+            moves = moves * (1 - first.sample.lost.total / first.sample.size) ** -0.5
         basis = orthogonalize(moves, moves[0], abs(moves), rank_tolerance()).basis
         steps = basis @ moves.T @ np.eye(len(found.values), dtype=real())[free] / first.n
         values = xp.where(is_converged(found.status), found.values, np.nan)
