@@ -44,7 +44,7 @@ from jgmm.studies.job import Job, Plan
 from jgmm.studies.part import Part
 from jgmm.studies.records import Form, head_of, records_in
 from jgmm.studies.resampling import Scheme, choose_scheme, resampled
-from jgmm.studies.row_resampling import examined, without_lost_columns
+from jgmm.studies.row_resampling import examined, split_group_notes, without_lost_columns
 from jgmm.studies.runner import RunOptions, run
 
 
@@ -88,6 +88,7 @@ def bootstrap(
     if isinstance(problem, RowProblem):
         with under_either(), recording(None):
             problem = examined(problem, result._outcome, notes, scheme.can_pick_rows)
+        notes += split_group_notes(problem, "clusters" in scheme.unit)
     # Without recentring, the resamples' J is not one under the null.
     j_statistic = result.j_statistic * (np.nan if problem.settings.se == "misspecified" else 1)
     original = {"unit": scheme.unit, "errors": result._errors, "j_statistic": j_statistic}

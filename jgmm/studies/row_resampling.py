@@ -18,6 +18,7 @@ from jgmm.execution.precision import real, rounding_margin
 from jgmm.execution.pytrees import is_traced
 from jgmm.inputs.matrices import semidefinite_root
 from jgmm.models.posed import Posed
+from jgmm.models.rows.absorbing import are_many
 from jgmm.models.rows.stages import FirstFit
 from jgmm.numerics.linalg import nonzero
 from jgmm.numerics.rank import independent
@@ -140,6 +141,18 @@ def examined(
                 "out. Fit that stage with after=, or stack its moments with the others."
             )
     return problem.replace(is_order_free=is_order_free)
+
+
+def split_group_notes(problem: RowProblem, draws_clusters: bool) -> list[str]:
+    """A resample that splits the small groups of a fixed effect has another variance."""
+    sample = problem.sample
+    draws_units = draws_clusters and isinstance(sample.se_context or sample.context, Timeline)
+    if is_traced(sample) or draws_units or not are_many(sample.lost.counted, sample.size):
+        return []
+    return [
+        "These resamples split the small groups of a fixed effect, so their spread misstates the "
+        'error by a tenth or more. Fit with Cluster by the unit, or use method="percentile-t".'
+    ]
 
 
 def without_lost_columns(posed: Posed) -> Posed:

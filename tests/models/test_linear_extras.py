@@ -108,6 +108,19 @@ def test_the_factor_in_the_warning_gives_j_its_mean():
     assert_allclose(0.67 * study.j_statistic.mean(), 2, atol=0.3)  # three standard errors
 
 
+@pytest.mark.parametrize("resample", ["data", "wild"])
+def test_a_bootstrap_of_a_short_panel_keeps_units_whole_or_warns(resample):
+    def resampled(**options):
+        fit = jgmm.LinearIV("y", ["x"], absorb=["firm"], small_sample=True, **options).fit(data)
+        found = jgmm.bootstrap(fit, replications=200, resample=resample)
+        return found.bootstrap_std_errors["x"] / fit.std_errors["x"]
+
+    data = DATA.assign(firm=DATA.index // 2)
+    assert abs(resampled(covariance=jgmm.Cluster("firm")) - 1) < 0.15  # three standard errors
+    with pytest.warns(jgmm.JgmmWarning, match="split the small groups"):
+        assert abs(resampled() - 1) > 0.15
+
+
 def test_what_is_swept_away_is_named_and_rows_may_be_missing():
     data = DATA.assign(firm=DATA.firm.astype(str).where(DATA.index % 50 > 0))
     model = jgmm.LinearIV.from_formula("y ~ 1 + x + size", absorb="firm", small_sample=True)

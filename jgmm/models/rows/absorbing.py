@@ -159,15 +159,20 @@ class Effects(NamedTuple):
         ) + f"; {self.singletons:,} row(s) alone in a group do not count" * bool(self.singletons)
 
 
+def are_many(absorbed: int, rows: int) -> bool:
+    """Whether errors that leave out so many degrees of freedom call for a warning."""
+    return 1 - absorbed / rows <= (1 - _MOST_SHORTFALL) ** 2
+
+
 def uncounted_notes(absorbed: int, rows: int, has_errors: bool, has_j: bool) -> list[str]:
     """For a fit that `has` these, and leaves the effects' degrees of freedom out of them."""
-    left = max(1 - absorbed / rows, 0)
-    if (shortfall := 1 - left**0.5) < _MOST_SHORTFALL:
+    if not are_many(absorbed, rows):
         return []
+    left = max(1 - absorbed / rows, 0)
     cause = f"The fixed effects take {absorbed:,} degrees of freedom from {rows:,} rows, so the "
     errors = (
-        f"standard errors are about {shortfall:.0%} too small. Pass small_sample=True, or cluster "
-        "by the unit."
+        f"standard errors are about {1 - left**0.5:.0%} too small. Pass small_sample=True, or "
+        "cluster by the unit."
     )
     tests = (
         "J test rejects too often, as do the C, D, LM, S and K tests. Cluster by the unit, or "
