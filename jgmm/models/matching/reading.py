@@ -251,7 +251,8 @@ def _windows(
     count, is_gap = rows.length - lags, None
     weights = None if rows.weights is None else rows.weights[lags:]
     if weights is not None and rows.incomplete is not None and terms:
-        is_gap = np.lib.stride_tricks.sliding_window_view(rows.incomplete, lags + 1).any(axis=1)
+        windows = np.lib.stride_tricks.sliding_window_view(rows.incomplete, lags + 1)
+        is_gap = np.asarray(windows.any(axis=1))
         weights = weights * ~is_gap
         if is_gap.all():
             raise InputError(f"No {lags + 1} consecutive rows are complete. Use fewer lags.")
