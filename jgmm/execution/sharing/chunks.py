@@ -24,7 +24,7 @@ Deliver = Callable[[np.ndarray, np.ndarray], None]  # takes tasks and their rows
 _FAILURES = (jax.errors.JaxRuntimeError, ValueError)  # the second, once a program has run
 _ALIGNED = 8  # JAX reads a chunk of the user's data in place if it starts at a multiple of this
 # The rest are judgements of speed or memory.
-_CHUNK_SECONDS = 0.1  # long beside a call from Python, and short enough for progress and Ctrl-C
+_CHUNK_SECONDS = 0.3  # long beside its calls from Python, and short enough for progress and Ctrl-C
 _LEAST_SECONDS = 1e-6  # a clock may report none
 _MOST_IN_TURN, _MOST_SIDE_BY_SIDE = 256, 2**14  # tasks in a chunk, on a CPU and on an accelerator
 _CHUNK_BYTES = 2**24  # of the tasks' own data in a chunk
