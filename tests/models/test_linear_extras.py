@@ -96,6 +96,15 @@ def test_uncounted_effects_are_warned_of_and_counted_ones_reach_a_later_stage():
     assert_allclose(copy.fit(data).std_errors, first.fit(data).std_errors["x"], rtol=1 / 300)
 
 
+def test_a_first_stages_own_clusters_do_not_change_a_later_stages_errors():
+    def later(**options):
+        first = jgmm.LinearIV("y", ["x"], absorb=["firm"], small_sample=True, **options)
+        copy = jgmm.GMM(lambda t, row, first: t - row["one"] * first["x"], 0.0, after=first)
+        return copy.fit(DATA.assign(firm=DATA.index // 2)).std_errors
+
+    assert_allclose(later(covariance=jgmm.Cluster("firm")), later())
+
+
 def test_the_factor_in_the_warning_gives_j_its_mean():
     def panel(key):
         z1, z2, z3, v, e = jax.random.normal(key, (5, 300))

@@ -137,8 +137,7 @@ class Design(NamedTuple):
                 rows.is_unfit, real()(np.nan), real()(1)
             )
         absorbed = effects.degrees_of_freedom(list(map(group_codes, clusters)))
-        # Only statistics of instruments need the whole count, which is slow to find.
-        total = effects.degrees_of_freedom([]) if clusters and x != z else absorbed
+        total = effects.degrees_of_freedom([]) if clusters else absorbed
         details = [("Absorbed", f"{effects}; {absorbed:,} degree(s) of freedom")]
         details += [("Swept away", quoted(gone, marks=False))] * bool(gone)
         varied = [
