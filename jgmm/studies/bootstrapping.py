@@ -88,7 +88,7 @@ def bootstrap(
     if isinstance(problem, RowProblem):
         with under_either(), recording(None):
             problem = examined(problem, result._outcome, notes, scheme.can_pick_rows)
-        notes += split_group_notes(problem, "clusters" in scheme.unit)
+        notes += split_group_notes(problem, scheme.draws_clusters)
     # Without recentring, the resamples' J is not one under the null.
     j_statistic = result.j_statistic * (np.nan if problem.settings.se == "misspecified" else 1)
     original = {"unit": scheme.unit, "errors": result._errors, "j_statistic": j_statistic}

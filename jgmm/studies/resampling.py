@@ -58,6 +58,10 @@ class Scheme:
         """Whether a resample has as many rows as the data."""
         return self.unit in ("rows", "blocks") or self.members is not None
 
+    @property
+    def draws_clusters(self) -> bool:
+        return self.unit in ("clusters", "wild clusters")
+
     def __str__(self) -> str:
         return _MEANINGS[self.unit].format(length=self.length)
 
@@ -196,7 +200,7 @@ def resampled(scheme: Scheme, problem: Problem, outcome: Outcome, key: Array) ->
 
 
 def _draw(scheme: Scheme, problem: RowProblem, key: Array) -> Draw:
-    rows, codes = problem.sample.rows, _clusters(problem)[0] if "clusters" in scheme.unit else None
+    rows, codes = problem.sample.rows, _clusters(problem)[0] if scheme.draws_clusters else None
     if scheme.unit == "blocks":
         return Draw(rows=_blocks(key, scheme.length, rows=rows))
     if (timeline := _timeline(problem)) is not None:

@@ -86,7 +86,9 @@ def first_stage(problem: RowProblem, scales: Any) -> FirstStage | None:
         ],
         instruments=problem.names,
         coefficients=[(scales * each.coefficients[back]).tolist() for each in stages],
-        errors=[(scales * np.sqrt(correction * x.cov.diagonal())[back]).tolist() for x in stages],
+        errors=[
+            (scales * np.sqrt(correction * each.cov.diagonal())[back]).tolist() for each in stages
+        ],
         endogeneity=_endogeneity(_in_order(problem, None), y[0], x, left[~is_exact], weights),
         weak=jax.tree.map(float, list(vars(weak).values())),
     )
