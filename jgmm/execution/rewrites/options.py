@@ -33,7 +33,6 @@ _BY_EFFORT: dict[Effort, dict[str, Any]] = {
     Effort.LEAST: {"xla_backend_optimization_level": 0},  # compiles in a third of the time
     Effort.USUAL: {},
     Effort.MOST: {
-        "xla_cpu_copy_insertion_use_region_analysis": True,
         "xla_cpu_prefer_vector_width": 512,  # a CPU without such vectors keeps its own
         # As fast on JAX 0.12, and compiled a fifth sooner. On 0.10 it runs half as long again.
         **({"xla_backend_optimization_level": 1} if jax.__version_info__ >= (0, 12) else {}),
