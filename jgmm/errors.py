@@ -138,6 +138,19 @@ def warn(message: str) -> None:
     warnings.warn(message, JgmmWarning, stacklevel=level)
 
 
+def shown(value: object, most: int = 60) -> str:
+    """A value of the user's, short enough for a message."""
+    is_numpy = type(value).__module__ == "numpy" and getattr(value, "shape", None) == ()
+    text = " ".join(repr(cast(Any, value).item() if is_numpy else value).split("\n"))
+    return text if len(text) <= most else f"{text[: most - 3]}..."
+
+
+def first_few(findings: Iterable[str], most: int = 3) -> str:
+    """Some findings in a row, and a count of the others."""
+    found = list(findings)
+    return "; ".join(found[:most]) + f"; and {len(found) - most:,} more" * (len(found) > most)
+
+
 def quoted(names: Iterable[Any], most: int = 12, marks: bool = True) -> str:
     shown = [repr(str(name)) if marks else str(name) for name in names]
     rest = f" and {len(shown) - most} more" if len(shown) > most else ""

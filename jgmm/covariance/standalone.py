@@ -14,6 +14,8 @@ from jgmm.execution.precision import real, require_precision, rounding_margin
 from jgmm.execution.pytrees import is_traced
 from jgmm.execution.tracing.state import is_tracing
 from jgmm.inputs.columns import as_array, kind_of, not_numbers
+from jgmm.inputs.indexes import require_same_order
+from jgmm.inputs.labels import checked_labels
 from jgmm.inputs.rows import check_weights, cluster_codes
 from jgmm.inputs.table import count_rows, find_incomplete
 
@@ -28,6 +30,7 @@ def long_run_covariance(x: Any, spec: Any, *, weights: Any = None) -> Any:
     spec = checked_covariance("spec", spec, TERMS)
     if isinstance(spec, Custom):
         raise InputError("spec is a function, which gives S by itself. Call it.")
+    require_same_order([x, weights, *spec._groupings])
     x = as_array(x)
     if kind_of(x) == "text":
         raise not_numbers("x", x)
@@ -36,6 +39,7 @@ def long_run_covariance(x: Any, spec: Any, *, weights: Any = None) -> Any:
     if any(isinstance(each, str) for each in spec._groupings):
         raise InputError('x has no named columns. Pass the labels, as in Cluster(data["firm"]).')
     labels = {f"cluster {i + 1}": as_array(each) for i, each in enumerate(spec._groupings)}
+    labels = {name: checked_labels(each, name) for name, each in labels.items()}
     extra = {} if weights is None else {"weights": check_weights(as_array(weights))}
     n = count_rows({"x": x, **labels, **extra})
     for note in spec._notes(n, 1):

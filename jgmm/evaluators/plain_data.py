@@ -16,7 +16,7 @@ from jgmm.evaluators.plain import Calls, RejectedError, copied, detached, is_rep
 from jgmm.execution.derivatives import Point
 from jgmm.execution.precision import real
 from jgmm.inputs.arguments import Arguments
-from jgmm.inputs.columns import kind_of
+from jgmm.inputs.columns import kind_of, without_gaps
 from jgmm.inputs.structure import Named, array_in, flatten, in_order, with_array
 from jgmm.inputs.table import DataTable, Row, Schema
 
@@ -49,7 +49,8 @@ class _Watched(Row):
 
 def as_kind(array: Any, kind: str) -> np.ndarray:
     """A new array, in the widest type of that kind."""
-    return np.array(array, {"float": real(), "int": np.int64, "bool": bool}.get(kind))
+    dtype = {"float": real(), "int": np.int64, "bool": bool}.get(kind)
+    return np.array(without_gaps(array, dtype), dtype)
 
 
 def plain_column(array: Any) -> np.ndarray:
@@ -91,12 +92,24 @@ def first_call(
     (output, read), kinds = in_fewest_other_types(
         attempt, native, reads, wanted.of(names) if wanted else None, Exception
     )
+    # Another point may read other columns, and must then find NaN in their gaps.
+    kinds = tuple(
+        kind if name in read or kind_of(table.arrays[name]) != "float" else "float"
+        for name, kind in zip(names, kinds, strict=True)
+    )
     return output, feed(kinds), read
 
 
-def read_columns(table: DataTable, names: Sequence[str]) -> tuple[tuple[str, Any], ...]:
-    numeric = (name for name in names if name in table.numeric)
-    return tuple((name, plain_column(table.arrays[name][:0]).dtype) for name in numeric)
+def read_columns(
+    table: DataTable, names: Sequence[str], kinds: Mapping[str, str]
+) -> tuple[tuple[str, Any], ...]:
+    """Their names and types. One that is fed in `kinds` as whole numbers can keep no gap."""
+
+    def dtype(name: str) -> Any:
+        own = plain_column(table.arrays[name][:0])
+        return (as_kind(own, kinds.get(name, "float")) if kind_of(own) == "float" else own).dtype
+
+    return tuple((name, dtype(name)) for name in names if name in table.numeric)
 
 
 def _on_columns(function: Any, feed: Feed, columns: Any, params: Any, args: Any) -> Any:
@@ -119,7 +132,7 @@ class PlainFunction:
         first, feed, read = first_call(on, table)
         # Other columns go along unchecked, since another point may lead the function to read them.
         self.held = {name: plain_column(each) for name, each in table.arrays.items()}
-        self.columns, self._calls, self._role = read_columns(table, read), calls, role
+        self.columns, self._calls, self._role = read_columns(table, read, feed.kinds), calls, role
         self._work = functools.partial(_on_columns, function, feed)
         self._shipment = calls.shipment(functools.partial(self._work, self.held))
         self.output = calls.recalled(self._shipment, values)
@@ -161,7 +174,8 @@ class PlainInstruments:
     ) -> None:
         self._function, self._arrays = function, None
         self.output, self._feed, read = first_call(functools.partial(self._at, arguments), table)
-        self.columns, self._latest = read_columns(table, read), (arguments.first, self.output)
+        self.columns = read_columns(table, read, self._feed.kinds)
+        self._latest = arguments.first, self.output
         if arguments.first is not None:
             self._arrays = {name: plain_column(each) for name, each in table.arrays.items()}
 

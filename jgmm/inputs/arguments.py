@@ -8,14 +8,20 @@ from typing import Any
 import jax
 import numpy as np
 
-from jgmm.errors import UsageError, warn
-from jgmm.execution.precision import real
-from jgmm.execution.pytrees import pytree, static
+from jgmm.errors import UsageError
+from jgmm.execution.precision import integer, real
+from jgmm.execution.pytrees import is_key, pytree, static
 from jgmm.execution.tracing.copies import own_copy
-from jgmm.inputs.columns import for_device, merges
+from jgmm.inputs.columns import as_array, for_device, merges, value_at_fault
+from jgmm.inputs.containers import is_from_table
+from jgmm.inputs.indexes import in_order_of_rows, index_of, require_same_order
+from jgmm.inputs.notes import note
 from jgmm.inputs.parameters import Layout
 from jgmm.inputs.space import ParameterSpace
 from jgmm.inputs.structure import Structure, flatten
+from jgmm.inputs.table import DataTable, row_index
+
+_KEY_SHAPES = ((2,), (4,))  # of JAX's generators
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,17 +71,47 @@ class Arguments:
 
 def _argument_array(leaf: Any) -> Any:
     if isinstance(leaf, jax.Array):
-        return own_copy(leaf).values
-    array = np.array(leaf)
+        return own_copy(leaf, integer() if _could_wrap(leaf) else None).values
+    if isinstance(array := as_array(leaf), jax.Array):  # from a list of traced numbers
+        return _argument_array(array)
     if array.dtype.kind not in "biuf":
+        found = value_at_fault(array) if array.ndim else f"a {type(leaf).__name__}"
         raise UsageError(
-            f"args holds a {type(leaf).__name__}. Pass numbers, arrays and text through args, and "
-            "bind anything else with functools.partial."
+            f"args holds {found}. Pass numbers, arrays and text through args, and bind anything "
+            "else with functools.partial."
         )
-    if for_device(array) == real() and merges(array):
-        warn("float32 has 7 digits, so distinct values in args become equal. Subtract an offset.")
-    return (
-        array if array.dtype.kind != "f" and for_device(array) != real() else array.astype(real())
+    if array.dtype == np.uint32 and array.shape[-1:] in _KEY_SHAPES and not is_from_table(leaf):
+        return np.array(array)  # a raw key
+    if array.dtype.kind != "f" and for_device(array) != real():
+        is_widened = _could_wrap(array) or (is_from_table(leaf) and array.dtype.kind in "iu")
+        return np.array(array, integer() if is_widened else None)
+    if merges(array):
+        note("float32 has 7 digits, so distinct values in args become equal. Subtract an offset.")
+    return np.array(array, real())
+
+
+def _could_wrap(array: np.ndarray | jax.Array) -> bool:
+    """Whether it holds integers so narrow that the square of an age overflows."""
+    return not is_key(array) and array.dtype.kind in "iu" and array.dtype.itemsize < 4
+
+
+def indexed_in(args: object) -> list[Any]:
+    """Those of the leaves that have a pandas index."""
+    return [leaf for leaf in flatten(args)[0] if index_of(leaf) is not None]
+
+
+def matched_to(data: object, args: Any) -> Any:
+    """`args`, in the data's order wherever an index has an entry for each of their rows."""
+    if not (indexed := indexed_in(args)):
+        return args
+    if (rows := row_index(data)) is None:
+        lengths = {each.shape[:1] for each in DataTable(data).arrays.values()}
+        require_same_order(each for each in indexed if each.shape[:1] in lengths)
+        return args
+    leaves, structure = flatten(args)
+    return structure.build(
+        in_order_of_rows(leaf, rows, name)
+        for leaf, name in zip(leaves, structure.paths("args"), strict=True)
     )
 
 

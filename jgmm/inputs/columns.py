@@ -1,62 +1,27 @@
 """One column of the user's data, whatever holds it, as numbers or as group labels."""
 
-import numbers
-from decimal import Decimal
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jgmm.errors import InputError
+from jgmm.errors import InputError, shown
 from jgmm.execution.precision import integer, real
 from jgmm.execution.pytrees import is_traced
+from jgmm.inputs.containers import is_arrow, is_missing, is_number, values_of
 
-_EXACT = 2**53  # the largest integer below which floats hold them all
 _BLUR = 1e-3  # of a column's standard deviation; a judgement
 _KINDS = {"f": "float", "i": "int", "u": "int", "b": "bool"}
-
-
-def _is_missing(value: Any) -> bool:
-    return value is None or type(value).__name__ in ("NAType", "NaTType") or value != value
-
-
-def _has_long_labels(column: Any) -> bool:
-    """Whether a pandas or polars column of integers loses digits, as nulls make it floats."""
-    kind = getattr(column, "dtype", "")
-    if isinstance(kind, np.dtype) or not str(kind).startswith(("Int64", "UInt64")):
-        return False
-    array = np.asarray(column.to_numpy())
-    return array.dtype.kind == "f" and bool((np.abs(array) > _EXACT).any())
 
 
 def as_array(column: Any) -> Any:
     """A NumPy or JAX array. Missing numbers become NaN; anything else keeps its type."""
     if isinstance(column, jax.Array):
         return column
-    if isinstance(column, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(column), np.nan, column.data)
     if isinstance(column, list) and is_traced(column[:1]):
         return jnp.asarray(column)
-    if _has_long_labels(column) or str(getattr(column, "dtype", "")).endswith("Int128"):
-        return as_array(np.array(column.to_list(), dtype=object))
-    try:
-        array = np.asarray(column.to_numpy() if hasattr(column, "to_numpy") else column)
-    except ValueError:  # a ragged list
-        return np.fromiter(column, dtype=object)
-    if array.dtype != object:
-        return array
-    number = numbers.Real | Decimal | np.bool_
-    if not all(
-        isinstance(each, number) or (np.ndim(each) == 0 and _is_missing(each))
-        for each in array.flat
-    ):
-        return array
-    cleaned = [np.nan if _is_missing(each) else each for each in array.flat]
-    exact = np.array(cleaned)
-    if exact.dtype.kind == "f" and any(type(x) is int and abs(x) > _EXACT for x in cleaned):
-        return array
-    return (exact.astype(float) if exact.dtype == object else exact).reshape(array.shape)
+    return values_of(column)
 
 
 class Categories(NamedTuple):
@@ -64,8 +29,18 @@ class Categories(NamedTuple):
     is_ordered: bool
 
 
-def categories_of(column: Any) -> Categories | None:
-    """Those that a pandas category or a polars enum declares, in their order."""
+def categories_of(column: Any, is_from_pandas: bool = False) -> Categories | None:
+    """Those that a pandas category, a polars enum or an Arrow dictionary declares, in their order.
+
+    A dictionary that is not ordered, and not from pandas, only lists its values as they came.
+    """
+    if hasattr(getattr(column, "dtype", None), "pyarrow_dtype"):
+        column = column.array.__arrow_array__()
+    if is_arrow(column) and hasattr(column.type, "ordered"):
+        if not (column.type.ordered or is_from_pandas):
+            return None
+        values = (x for each in getattr(column, "chunks", [column]) for x in each.dictionary)
+        return Categories(list(dict.fromkeys(x.as_py() for x in values)), column.type.ordered)
     if (levels := getattr(kind := getattr(column, "dtype", None), "categories", None)) is None:
         return None
     is_listed = hasattr(levels, "to_list")  # those of a polars categorical have no order
@@ -120,16 +95,38 @@ def library_of(array: Any) -> Any:
     return np if isinstance(array, np.ndarray | np.generic) else jnp
 
 
+def value_at_fault(array: np.ndarray) -> str:
+    """Words on the first value that is no number, and if possible does not spell one either."""
+
+    def spells_number(value: Any) -> bool:
+        try:
+            float(value if isinstance(value, str | bytes) else "")
+        except ValueError:
+            return False
+        return True
+
+    flat = np.ravel(array)
+    odd = [place for place, each in enumerate(flat) if not is_number(each)]
+    if not odd:
+        return "values that no array of numbers can hold"
+    place = next((each for each in odd if not spells_number(flat[each])), odd[0])
+    value = flat[place].item() if flat.dtype.kind in "SU" else flat[place]
+    row = place // (flat.size // len(array)) if array.ndim else 0
+    return f"{type(value).__name__} values such as {shown(value)} (row {row}, counting from 0)"
+
+
 def not_numbers(name: str, array: Any) -> InputError:
-    example = next(
-        (each for each in np.ravel(array) if np.ndim(each) or not _is_missing(each)), None
-    )
-    example = example.item() if isinstance(example, np.str_) else example
     return InputError(
-        f"Column {name!r} holds {type(example).__name__} values such as {example!r}, not numbers. "
-        "Convert it: numbers stored as text with .astype(float), categories to dummies or integer "
-        "codes, dates to a count of periods."
+        f"Column {name!r} holds {value_at_fault(array)}, not numbers. Convert it: text that spells "
+        "a number with .astype(float), categories and value labels to dummies or their codes, "
+        "dates to a count of periods."
     )
+
+
+def without_gaps(array: Any, dtype: Any) -> Any:
+    """With zero for NaN if `dtype` has no NaN, so that it can be cast before its gaps go."""
+    has_none = np.dtype(dtype).kind in "bi" and isinstance(array, np.ndarray)
+    return np.where(np.isfinite(array), array, 0) if has_none and array.dtype.kind == "f" else array
 
 
 def incomplete_in(array: Any) -> np.ndarray | None:
@@ -143,7 +140,7 @@ def incomplete_in(array: Any) -> np.ndarray | None:
         bad = np.isnat(array)
     elif array.dtype == object:
         with np.errstate(invalid="ignore"):
-            bad = np.frompyfunc(_is_missing, 1, 1)(array).astype(bool)
+            bad = np.frompyfunc(is_missing, 1, 1)(array).astype(bool)
     else:
         return None
     return bad.reshape(len(array), -1).any(axis=1) if bad.any() else None

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jgmm.errors import InputError
+from jgmm.errors import InputError, shown
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import is_traced
 from jgmm.execution.tracing.copies import own_copy
@@ -21,8 +21,11 @@ from jgmm.inputs.columns import (
     library_of,
     not_numbers,
     require_fit,
+    without_gaps,
 )
-from jgmm.inputs.table import DataTable, count_rows, find_incomplete, require_same_order
+from jgmm.inputs.indexes import require_same_order
+from jgmm.inputs.labels import checked_labels
+from jgmm.inputs.table import DataTable, count_rows, find_incomplete
 
 MISSING = ("raise", "drop", "pairwise")
 MISSING_REMEDY = 'Fill them, or pass missing="drop" to leave those rows out.'
@@ -69,15 +72,17 @@ def gather_rows(
     columns = {name: table.column(name) for name in dtypes}
     watched, checks = dict(columns), missing is not None
 
-    def beside(given: Any, name: str) -> Any:
-        require_same_order([table.indexed, given])
+    require_same_order([table.indexed, weights, *(x for some in groupings for x in some)])
+
+    def beside(given: Any, name: str, are_labels: bool = True) -> Any:
         name, array = (
             (given, table.column(given)) if isinstance(given, str) else (name, as_array(given))
         )
         if not array.ndim:
             raise InputError(
-                f"{name} must be a column's name or one value for each row, not {given!r}."
+                f"{name} must be a column's name or one value for each row, not {shown(given)}."
             )
+        array = checked_labels(array, name) if are_labels else array
         watched[name] = array
         return array
 
@@ -86,10 +91,14 @@ def gather_rows(
         for i, grouping in enumerate(groupings)
     ]
     if weights is not None:
-        weights = check_weights(beside(weights, "weights"), strict=checks)
+        weights = check_weights(beside(weights, "weights", False), strict=checks)
     count = count_rows(watched)
     changes = [require_fit(name, array, dtypes[name], checks) for name, array in columns.items()]
-    copies = {name: own_copy(array, dtypes[name], checks) for name, array in columns.items()}
+    castable = {name: without_gaps(array, dtypes[name]) for name, array in columns.items()}
+    copies = {
+        name: own_copy(array, dtypes[name], checks and array is columns[name])
+        for name, array in castable.items()
+    }
     complete = {id(columns[name]) for name, copy in copies.items() if copy.is_complete}
     doubtful = {name: array for name, array in watched.items() if id(array) not in complete}
     if missing == "pairwise":

@@ -15,6 +15,7 @@ from jgmm.execution.machine import require_memory
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import pytree, static
 from jgmm.execution.tracing.state import is_tracing
+from jgmm.inputs.containers import is_arrow, is_missing, values_of
 
 _STEMS = ("moment", "statistic", "value", "collected")  # for what the user left unnamed
 _SQUARE_COPIES = 24  # m x m matrices that a fit holds at once; an upper estimate
@@ -167,11 +168,16 @@ def _holds_objects(leaf: Any) -> bool:
     return is_labelled(leaf) and leaf.to_numpy().dtype == object
 
 
+def _as_float(value: Any) -> float:
+    return np.nan if np.ndim(value) == 0 and is_missing(value) else float(value)
+
+
 def named_vector(output: Any, stem: str) -> Named:
     leaves, structure = flatten(output)
     try:
         # pandas holds arrays of one number as objects.
-        leaves = [x.map(float) if _holds_objects(x) else x for x in leaves]
+        leaves = [x.map(_as_float) if _holds_objects(x) else x for x in leaves]
+        leaves = [values_of(x) if np.ma.isMaskedArray(x) or is_arrow(x) else x for x in leaves]
         arrays = [x if is_tracing() and isinstance(x, Array) else xp.asarray(x) for x in leaves]
         if any(getattr(array.dtype, "kind", "O") in "OSU" for array in arrays):
             raise TypeError

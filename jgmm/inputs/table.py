@@ -13,14 +13,17 @@ from jgmm.errors import (
     TextColumnError,
     UnknownNameError,
     UsageError,
+    first_few,
     quoted,
+    shown,
     suggestion,
-    warn,
 )
 from jgmm.execution.pytrees import is_traced
 from jgmm.inputs import columns
+from jgmm.inputs.containers import is_arrow, whole_kind
+from jgmm.inputs.indexes import Index, index_of, note_other_columns, require_same_order
 from jgmm.inputs.structure import Structure, flatten, register_mapping
-from jgmm.inputs.time_order import order_notes
+from jgmm.inputs.time_order import Disorder, disorder_in, order_notes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,26 +76,33 @@ class DataTable:
     def __init__(self, data: Any, has_rows: bool = True) -> None:
         if data is None or isinstance(data, str):
             raise UsageError(
-                f"The data are {data!r}. Pass a DataFrame, a dict of arrays or an array."
+                f"The data are {shown(data)}. Pass a DataFrame, a dict of arrays or an array."
             )
         leaves, structure = flatten(columns_of(data))
         if has_rows:
             require_same_order(leaves)
-        self.indexed: Any = next((leaf for leaf in leaves if _has_index(leaf)), None)
+            note_other_columns(leaves)
+        self.indexed: Any = next((leaf for leaf in leaves if index_of(leaf) is not None), None)
         self.index: Any = getattr(self.indexed, "index", None)  # which follows `at_rows`
         names = tuple(path or "data" for path in structure.paths())
-        self.arrays = {
-            name: columns.as_array(leaf) for name, leaf in zip(names, leaves, strict=True)
-        }
+        self.given = dict(zip(names, leaves, strict=True))  # the columns in the user's containers
+        self.arrays = {name: columns.as_array(leaf) for name, leaf in self.given.items()}
+        is_from_pandas = _is_from_pandas(data)
         self.categories = {
             name: found
-            for name, leaf in zip(names, leaves, strict=True)
-            if (found := columns.categories_of(leaf)) is not None
+            for name, leaf in self.given.items()
+            if (found := columns.categories_of(leaf, is_from_pandas)) is not None
         }
         if len(self.arrays) < len(names) or not names:
             raise InputError("The data need columns with distinct names.")
-        kinds = (columns.kind_of(each) if each.ndim else "text" for each in self.arrays.values())
+        kinds = (_kind(self.given[name], each) for name, each in self.arrays.items())
         self.schema = Schema(structure, names, tuple(kinds))
+
+    @property
+    def has_gaps_in_whole_numbers(self) -> bool:
+        """Whether an array holds floats only because its integers or booleans have gaps."""
+        pairs = zip(self.schema.kinds, self.arrays.values(), strict=True)
+        return any(each.ndim and kind != columns.kind_of(each) for kind, each in pairs)
 
     @property
     def numeric(self) -> list[str]:
@@ -120,17 +130,29 @@ class DataTable:
             return self
         keys = dict(zip(self.schema.names, structure.keys, strict=True))
         order = dict.fromkeys([*(name for name in names if name in keys), *keys])
-        ordered = DataTable({keys[name]: self.arrays[name] for name in order})
-        ordered.indexed, ordered.index, ordered.categories = (
-            self.indexed,
-            self.index,
-            self.categories,
-        )
-        return ordered
+        return self._remade({keys[name]: self.arrays[name] for name in order})
+
+    def _remade(self, arrays: Mapping[Any, Any]) -> "DataTable":
+        """A table of these arrays, with the index and all that is known of those that stay."""
+        made = DataTable(arrays)
+        kept = {name for name, each in made.arrays.items() if each is self.arrays.get(name)}
+        made.indexed, made.index = self.indexed, self.index
+        made.given |= {name: self.given[name] for name in kept}
+        made.categories = {name: x for name, x in self.categories.items() if name in kept}
+        kinds = dict(zip(made.schema.names, made.schema.kinds, strict=True))
+        kinds |= {
+            x: y for x, y in zip(self.schema.names, self.schema.kinds, strict=True) if x in kept
+        }
+        made.schema = dataclasses.replace(made.schema, kinds=tuple(kinds.values()))
+        return made
 
     def time_order_notes(self, is_serial: bool) -> list[str]:
         """A warning if a covariance counts on time order, and the data show that they lack it."""
-        return order_notes(getattr(self.indexed, "index", None), self.arrays) if is_serial else []
+        return order_notes(index_of(self.indexed), self.arrays) if is_serial else []
+
+    def disorder(self) -> Disorder | None:
+        """How the rows depart from the order of time, if the data show it."""
+        return disorder_in(self.index, self.arrays)
 
     def rounding_notes(self, names: Iterable[str]) -> list[str]:
         """A warning for those of these columns that float32 cannot hold."""
@@ -153,10 +175,7 @@ class DataTable:
 
     def with_columns(self, added: Mapping[str, Any]) -> "DataTable":
         """For a table with named columns."""
-        wider = DataTable({**self.arrays, **added})
-        wider.indexed, wider.index = self.indexed, self.index
-        wider.categories = {name: x for name, x in self.categories.items() if name not in added}
-        return wider
+        return self._remade({**self.arrays, **added})
 
     def not_numbers(self, name: str) -> InputError:
         if not self.arrays[name].ndim:
@@ -166,27 +185,21 @@ class DataTable:
         return columns.not_numbers(name, self.arrays[name])
 
 
-def _has_index(column: Any) -> bool:
-    return hasattr(getattr(column, "index", None), "equals")
+def _is_from_pandas(data: Any) -> bool:
+    """Whether an Arrow table was made from a pandas DataFrame."""
+    return is_arrow(data) and hasattr(data, "schema") and bool(data.schema.pandas_metadata)
 
 
-def require_same_order(series: Iterable[Any]) -> None:
-    """Rows are matched by position, which must not silently undo a pandas alignment."""
-    first, *others = [each.index for each in series if _has_index(each)] or [None]
-    for index in others:
-        if index is first or len(index) != len(first) or index.equals(first):
-            continue
-        if index.isin(first).all() and first.isin(index).all():
-            raise InputError(
-                "Two pandas Series have the same index in different orders, and jgmm matches "
-                "rows by position. Put them in one DataFrame, which aligns them."
-            )
-        place = int(np.argmax(np.asarray(index) != np.asarray(first)))
-        warn(
-            f"Two pandas Series have different index labels, first {first[place]!r} against "
-            f"{index[place]!r}, and jgmm matches rows by position. Put them in one DataFrame, "
-            "which aligns them, or pass .to_numpy() if position is what you mean."
-        )
+def _kind(given: object, array: np.ndarray | jax.Array) -> str:
+    """Integers and booleans stay such, although their gaps make the array one of floats."""
+    kind = columns.kind_of(array) if array.ndim else "text"
+    return (whole_kind(given) if kind == "float" else None) or kind
+
+
+def row_index(data: object) -> Index | None:
+    """The pandas index of some data, if they have one."""
+    indexes = map(index_of, flatten(data)[0])
+    return next((each for each in indexes if each is not None), None)
 
 
 def columns_of(data: Any) -> Any:
@@ -194,6 +207,10 @@ def columns_of(data: Any) -> Any:
         return {name: data[name] for name in data.dtype.names}
     if isinstance(data, Mapping | np.ndarray | jax.Array | tuple | list):
         return data
+    if is_arrow(data) and hasattr(data, "column_names"):
+        if len(set(data.column_names)) < data.num_columns:
+            raise InputError("The data need columns with distinct names.")
+        return dict(zip(data.column_names, data.columns, strict=True))
     import narwhals
 
     try:
@@ -212,7 +229,7 @@ def count_rows(arrays: Mapping[str, Any]) -> int:
     for name, array in arrays.items():
         by_length.setdefault(len(array), []).append(name)
     if len(by_length) > 1:
-        found = "; ".join(f"{quoted(names)}: {count}" for count, names in by_length.items())
+        found = first_few(f"{quoted(names, most=4)}: {count}" for count, names in by_length.items())
         raise InputError(f"The columns differ in length ({found}). Give each one entry per row.")
     (count,) = by_length
     if not count:
@@ -227,7 +244,7 @@ def find_incomplete(arrays: Mapping[str, Any], remedy: str | None) -> np.ndarray
     }
     incomplete = {name: rows for name, rows in found.items() if rows is not None}
     if incomplete and remedy:
-        places = "; ".join(
+        places = first_few(
             f"column {name!r} in {rows.sum()} row(s), first at row {rows.argmax()}"
             for name, rows in incomplete.items()
         )

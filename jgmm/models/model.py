@@ -26,13 +26,14 @@ from jgmm.execution.pytrees import is_traced
 from jgmm.execution.sharing import executors
 from jgmm.execution.tracing.advice import explained
 from jgmm.execution.tracing.recipes import noting_recipes
-from jgmm.inputs.arguments import Arguments
+from jgmm.inputs.arguments import Arguments, matched_to
 from jgmm.inputs.matrices import labels_of, order_by_labels, require_size, root_of, square_matrix
 from jgmm.inputs.rows import MISSING
 from jgmm.inputs.space import ParameterSpace
 from jgmm.inputs.table import DataTable
 from jgmm.models.checkpoint import is_of_old
 from jgmm.models.fitting import fit_and_explain, settled, status_after
+from jgmm.models.intake import following_gaps, with_notes
 from jgmm.models.posed import Call, Posed
 from jgmm.models.repeatability import require_workers_agree
 from jgmm.results.estimate import Estimate, HostedEstimate
@@ -124,7 +125,12 @@ class Model:
 
     def _reads_labels(self, data: Any, table: DataTable) -> bool:
         """Whether the fit depends on more of these data than their bare arrays."""
-        return bool(table.time_order_notes(self._settings.is_serial))
+        is_disordered = table.disorder() is not None
+        return is_disordered or bool(table.time_order_notes(self._settings.is_serial))
+
+    def _receive(self, data: Any, call: Call) -> Posed:
+        """Pose the problem from what the user handed in."""
+        return self._pose(data, call)
 
     def _pose(self, data: Any, call: Call) -> Posed:
         raise NotImplementedError
@@ -153,9 +159,8 @@ class Model:
             raise UsageError("devices serves traced models. With jit=False, use workers.")
 
         def checked() -> Posed:
-            posed = pose(
-                self._of_old() if is_of_old(checkpoint) else self, call._replace(pool=pool)
-            )
+            own = functools.partial(pose, self._of_old() if is_of_old(checkpoint) else self)
+            posed = with_notes(functools.partial(following_gaps, own), call._replace(pool=pool))
             if pool.is_apart:
                 require_workers_agree(posed.problem, pool)
             return posed
@@ -206,6 +211,9 @@ def _with_own_labels(covariance: Covariance) -> Covariance:
 
 
 class DataModel(Model):
+    def _receive(self, data: Any, call: Call) -> Posed:
+        return self._pose(data, call._replace(args=matched_to(data, call.args)))
+
     @suggests_options
     def fit(
         self,
@@ -234,7 +242,7 @@ class DataModel(Model):
         check_choice("missing", missing, MISSING)
         call = Call(start, args, weights, missing, devices)
         return self._fit(
-            lambda model, call: model._pose(data, call), call, progress, checkpoint, workers
+            lambda model, call: model._receive(data, call), call, progress, checkpoint, workers
         )
 
     @suggests_options
@@ -255,7 +263,7 @@ class DataModel(Model):
         """
         require_precision()
         return estimate_posed(
-            functools.partial(self._pose, data), Call(start, args, weights, None, devices)
+            functools.partial(self._receive, data), Call(start, args, weights, None, devices)
         )
 
 

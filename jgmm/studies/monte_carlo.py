@@ -159,7 +159,8 @@ def fit_many(
 def _given(set_up: Callable[[], Setup], model: Any, stacked_data: Any, truth: Any) -> Plan:
     setup, truths = set_up(), Truths.of(truth, None, None)
     models = setup.frozen(by_label(model))
-    stacks = stacks_of(stacked_data, [x for x in models.values() if isinstance(x, Model)], truths)
+    fitted = [each for each in models.values() if isinstance(each, Model)]
+    stacks = stacks_of(stacked_data, fitted, truths, setup.indexed)
     (point,) = setup.points(stacks[0], models, truths, {}, int(stacks[0].tasks[0]))
     cells, places = [point.cell], np.zeros(sum(len(each.tasks) for each in stacks), int)
     for stack in stacks[1:]:

@@ -12,10 +12,11 @@ from jgmm.errors import InputError, UsageError, check_choice, require_callable
 from jgmm.estimation import jumps, program
 from jgmm.execution.driver import hosting
 from jgmm.execution.precision import real
-from jgmm.inputs.arguments import Arguments
+from jgmm.inputs.arguments import Arguments, indexed_in
 from jgmm.inputs.keys import stream
 from jgmm.inputs.rows import MISSING
 from jgmm.models.fitting import jump_report
+from jgmm.models.intake import with_notes
 from jgmm.models.matching.smm import SMM
 from jgmm.models.model import Model
 from jgmm.models.posed import Call, Posed
@@ -71,7 +72,9 @@ class Setup:
             require_callable(collect, "collect")
         self.key, self.arguments, self._collect = key, Arguments.of(args), collect
         self.args, self._renews_shocks = self.arguments.unpack(), renews_shocks
-        self._call = Call(args=self.args, weights=copy.deepcopy(weights), missing=missing)
+        given = copy.deepcopy(args) if indexed_in(args) else self.args  # to match each data set
+        self._call = Call(args=given, weights=copy.deepcopy(weights), missing=missing)
+        self.indexed = indexed_in((given, self._call.weights))
         self.missing, self._is_of_old = missing, is_of_old
         self._frozen: dict[Model, Model] = {}
 
@@ -85,7 +88,8 @@ class Setup:
     def _pose(self, model: Model, data: Any, number: Any, is_strict: bool) -> Posed:
         if self._renews_shocks and isinstance(model, SMM):
             model = model._with_key(jax.random.key_data(stream(self.key, "shocks", number)))
-        return model._pose(data, self._call if is_strict else self._call._replace(missing=None))
+        call = self._call if is_strict else self._call._replace(missing=None)
+        return with_notes(functools.partial(model._receive, data), call)
 
     def _cell(self, source: Source, models: Estimators, design: Any, first: int) -> Cell:
         entries = [

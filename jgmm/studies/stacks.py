@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from jgmm.errors import InputError, quoted
+from jgmm.errors import InputError, first_few, quoted
 from jgmm.execution.sharing.batches import runs_in_turn
 from jgmm.execution.tracing.copies import own_copy
 from jgmm.inputs.columns import dtype_for, for_device, group_codes, incomplete_in, kind_of, merges
+from jgmm.inputs.indexes import index_of
+from jgmm.inputs.labels import checked_labels
 from jgmm.inputs.table import DataTable
 from jgmm.models.matching.minimum_distance import MinimumDistance
 from jgmm.models.model import Model
@@ -34,7 +36,7 @@ class Stack:
         self._arrays, self.originals = {}, list[Any]()
         self.is_traceable, self.is_bare, self.numeric = True, True, {}
         for name, array in arrays.items():
-            numbers = _as_numbers(array) if name in labels else array
+            numbers = _as_numbers(checked_labels(array, name)) if name in labels else array
             if array.ndim and kind_of(numbers) != "text":
                 self.is_traceable &= not merges(numbers)  # so that each fit can say so
                 self.numeric[name] = np.asarray(own_copy(numbers, for_device(numbers)).values)
@@ -77,16 +79,21 @@ class Stack:
         return self._truths.shaped(self._truths.values[0].copy())
 
 
-def stacks_of(given: Any, models: Sequence[Model], truths: Truths) -> list[Stack]:
-    """The one with the most data sets comes first."""
+def stacks_of(
+    given: Any, models: Sequence[Model], truths: Truths, indexed: Sequence[object]
+) -> list[Stack]:
+    """The one with the most data sets comes first. What is `indexed` goes with their rows."""
+    groupings = (each for model in models for some in model._groupings for each in some)
+    indexes = [found for each in (*indexed, *groupings) if (found := index_of(each)) is not None]
     labels = {name for model in models for name in model._label_columns}
     if not (isinstance(given, list) and given):
         table = DataTable(given)
         counts = {name: len(table.arrays[name]) for name in table.numeric}
         if len(set(counts.values())) != 1 or not all(counts.values()):
+            lengths = first_few(f"{name!r}: {count}" for name, count in counts.items())
             raise InputError(
                 "Each array needs the data sets on its first axis, but those have the lengths "
-                f"{counts}. Stack them with np.stack, or pass a list of data sets."
+                f"{lengths}. Stack them with np.stack, or pass a list of data sets."
             )
         return [Stack(table, table.arrays, np.arange(max(counts.values())), labels, truths)]
     has_rows = not (models and all(isinstance(each, MinimumDistance) for each in models))
@@ -100,6 +107,10 @@ def stacks_of(given: Any, models: Sequence[Model], truths: Truths) -> list[Stack
             )
         # Arrays keep neither labels nor an index, so a model that reads those needs the host.
         is_bare = not any(model._reads_labels(given[place], table) for model in models)
+        is_bare &= not table.has_gaps_in_whole_numbers and all(
+            table.index is None or len(each) != len(table.index) or each.equals(table.index)
+            for each in indexes
+        )
         form = tuple((table.arrays[x].shape, kind_of(table.arrays[x])) for x in names)
         groups[form, is_bare].append(place)
     stacks = []

@@ -1,7 +1,7 @@
 """Statistics of a pandas DataFrame, for a plain simulator that returns one."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -10,6 +10,8 @@ from jgmm.errors import import_extra
 from jgmm.evaluators.kinds import Kinds
 from jgmm.evaluators.matching.simulators import named_statistics
 from jgmm.evaluators.plain_data import as_kind, read_columns
+from jgmm.inputs.columns import Categories, kind_of
+from jgmm.inputs.containers import is_missing
 from jgmm.inputs.table import DataTable
 
 ROW = "\0row"  # the column of row numbers, by which text and the index follow a resample
@@ -17,6 +19,61 @@ ROW = "\0row"  # the column of row numbers, by which text and the index follow a
 
 def is_frame(data: Any) -> bool:
     return hasattr(data, "iloc") and data.ndim == 2
+
+
+class Spelling(NamedTuple):
+    """How a column writes its values: as numbers, text or dates, and in which order."""
+
+    array: np.ndarray
+    categories: Categories | None
+
+    @classmethod
+    def of(cls, array: np.ndarray, categories: Categories | None) -> Self:
+        return cls(np.array(array), categories)
+
+    @property
+    def is_text(self) -> bool:
+        return kind_of(self.array) == "text"
+
+    @property
+    def is_plain(self) -> bool:
+        return not self.is_text and self.categories is None
+
+    @property
+    def is_dates(self) -> bool:
+        first = next(iter(self.levels), None)
+        return self.array.dtype.kind in "mM" or hasattr(first, "year")
+
+    @property
+    def labels(self) -> list[Any]:
+        """With None for a gap."""
+        return [None if is_missing(each) else each for each in self.array.ravel().tolist()]
+
+    @property
+    def levels(self) -> list[Any]:
+        """The distinct labels, in the order that a groupby gives them."""
+        distinct = set(self.labels) - {None}
+        if self.categories is not None:
+            return [each for each in self.categories.levels if each in distinct]
+        return sorted(distinct, key=lambda each: (str(type(each)) if self.is_text else "", each))
+
+    def extended_to(self, count: int) -> list[Any]:
+        """The levels, and after them new ones of the same kind if there are fewer than `count`."""
+        levels = self.levels
+        more = range(1, count - len(levels) + 1)
+        return levels + [f"{levels[-1]} {x:09}" if self.is_text else max(levels) + x for x in more]
+
+
+def _in_pandas(table: DataTable, name: str) -> Any:
+    """A column with the categories or the nullable type that the user gave it."""
+    pandas, array = import_extra("pandas", "pandas"), table.arrays[name]
+    if name in table.categories:
+        return pandas.Categorical(array, *table.categories[name])
+    dtype = getattr(table.given[name], "dtype", None)
+    is_nullable = getattr(dtype, "na_value", None) is pandas.NA and name in table.numeric
+    if is_nullable and np.isnan(array).any():
+        return pandas.array(np.where(np.isnan(array), np.array(None), array), dtype)
+    return np.array(array)
 
 
 def with_kinds(frame: Any, columns: Mapping[str, Any], kinds: Mapping[str, str]) -> Any:
@@ -36,20 +93,14 @@ class FrameStatistics:
 
     def __init__(self, statistics: Any, table: DataTable, kinds: Kinds) -> None:
         pandas, self._statistics = import_extra("pandas", "pandas"), statistics
-        columns = {
-            name: pandas.Categorical(each, *table.categories[name])
-            if name in table.categories
-            else np.array(each)
-            for name, each in table.arrays.items()
-            if name != ROW
-        }
+        columns = {name: _in_pandas(table, name) for name in table.arrays if name != ROW}
         is_numbered = table.index is None or (
             table.index.names == [None] and table.index.dtype.kind == "i"
         )
         self._frame = pandas.DataFrame(columns, None if is_numbered else table.index)
         self._rows, self._is_numbered = table.arrays[ROW], is_numbered
         self._kinds = {name: kind for name, kind in kinds.items() if name in table.numeric}
-        self.columns = read_columns(table, [*self._kinds, ROW])
+        self.columns = read_columns(table, [*self._kinds, ROW], self._kinds)
         self.output = self._of(self._frame, table.arrays)
 
     def _of(self, frame: Any, columns: Any) -> Any:

@@ -11,7 +11,7 @@ import numpy as np
 from jgmm.errors import UsageError
 from jgmm.evaluators.kinds import Kinds, in_fewest_other_types
 from jgmm.evaluators.matching import markov
-from jgmm.evaluators.matching.frames import is_frame, with_kinds
+from jgmm.evaluators.matching.frames import Spelling, is_frame, with_kinds
 from jgmm.evaluators.matching.markov import Averages, Markov
 from jgmm.evaluators.matching.shocks import Stream
 from jgmm.evaluators.matching.simulators import (
@@ -29,7 +29,8 @@ from jgmm.execution.precision import epsilon, real, rounding_margin
 from jgmm.execution.pytrees import specimen
 from jgmm.execution.sharing.executors import Shipment
 from jgmm.inputs.arguments import Arguments
-from jgmm.inputs.columns import as_array, kind_of
+from jgmm.inputs.columns import as_array, categories_of, kind_of
+from jgmm.inputs.indexes import require_same_order
 from jgmm.inputs.parameters import Layout
 from jgmm.inputs.structure import Named, flatten, in_order
 from jgmm.inputs.table import DataTable, Row
@@ -59,6 +60,7 @@ def simulated(simulate: Any, params: Any, shocks: Any, args: tuple[Any, ...]) ->
         if is_frame(data := simulate(params, shocks, *args)):
             return data.copy()
         columns, structure = by_column(data)
+        require_same_order(columns.values())
         return structure.build((plain_column(as_array(x)) for x in columns.values()), Row)
     markov.require_periods(simulate, shocks)
     initial, path = simulate.initial, []
@@ -89,6 +91,10 @@ def _statistics(statistics: Any, data: Any) -> Named:
     if isinstance(found, Named):
         return found
     return _finished(statistics, found[1], found[0].mean(axis=1))
+
+
+def _spellings(columns: dict[str, Any]) -> dict[str, Spelling]:
+    return {name: Spelling.of(as_array(x), categories_of(x)) for name, x in columns.items()}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -126,6 +132,7 @@ class _Simulation:
                 found,
                 columns if keeps_data else None,
                 kinds,
+                _spellings(leaves) if self.kinds is None else None,
                 None if frame is not None else structure,
             )
 
@@ -158,7 +165,7 @@ class PlainSimulator:
                 found = tried(_Simulation(simulate, statistics, as_array=True))
             except Exception:
                 raise error from None
-        work, (first, columns, kinds, self.structure), again = found
+        work, (first, columns, kinds, self.spellings, self.structure), again = found
         self.is_frame = self.structure is None
         self.calls, self.work = calls, dataclasses.replace(work, kinds=kinds)
         self.shipment, self.has_varied = calls.shipment(self.work), False
@@ -257,7 +264,7 @@ class PlainStatistics:
         self.output, self._feed, read = first_call(self._of_data, table, kinds)
         if texts := [name for name in read if name not in table.numeric]:
             raise table.not_numbers(texts[0])
-        self.columns = read_columns(table, read)
+        self.columns = read_columns(table, read, self._feed.kinds)
 
     def __call__(self, values: Any, columns: Any, arguments: Any) -> Any:
         return self._of_data(self._feed(columns))

@@ -15,7 +15,7 @@ from jgmm.execution.precision import real
 from jgmm.execution.pytrees import is_key, is_traced, pytree, specimen
 from jgmm.execution.tracing.advice import explained
 from jgmm.execution.tracing.staging import Staged, own_code, stage
-from jgmm.inputs.columns import for_device
+from jgmm.inputs.columns import as_array, for_device
 from jgmm.inputs.keys import raw_key, stream, stream_code
 
 
@@ -43,7 +43,9 @@ def own_arrays(shocks: Any) -> Any:
             "shocks holds random keys, and must hold numbers. To give each draw a key, pass "
             "shocks=lambda key: key, with draws for their count."
         )
-    arrays = jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.array(leaf), shocks)
+    arrays = jax.tree.map(
+        lambda leaf: leaf if is_traced(leaf) else np.array(as_array(leaf)), shocks
+    )
     leaves = jax.tree.leaves(arrays)
     if len({leaf.shape[:1] for leaf in leaves}) != 1 or not all(
         leaf.ndim and leaf.dtype.kind in "biuf" for leaf in leaves

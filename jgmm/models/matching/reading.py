@@ -26,6 +26,7 @@ from jgmm.inputs.rows import Gathered, gather_rows
 from jgmm.inputs.structure import in_order
 from jgmm.inputs.table import DataTable, count_rows
 from jgmm.models.matching.lengths import GUESSED, Length, length_of
+from jgmm.models.matching.probes import note_counted_gaps, note_other_spellings, note_time_order
 from jgmm.models.matching.surveys import resampled_omega
 from jgmm.models.posed import Call
 from jgmm.models.samples import sample_of
@@ -69,8 +70,7 @@ def observe(
             'missing="pairwise" needs a covariance from the data, as jgmm.Bootstrap(), since '
             "simulated samples lack their gaps."
         )
-    if kinds.is_frame:
-        table = table.with_columns({ROW: np.arange(count_rows(table.arrays))})
+    table = _numbered(table, kinds)
     function, finish = binder.statistics(statistics, table, kinds)
     notes = table.time_order_notes(any(each._is_serial for each in covariances))
     notes += table.rounding_notes(name for name, dtype in function.columns if dtype == real())
@@ -102,6 +102,9 @@ def observe(
         names=names or own,
         is_pairwise=is_pairwise and is_mean,
     )
+    note_time_order(observed, table, statistics.lags if is_mean else 0)
+    if is_pairwise:
+        note_counted_gaps(observed)
     for field, covariance in zip(("known", "se_known"), covariances, strict=False):
         if isinstance(covariance, Bootstrap) and covariance._groupings:
             source = observed if field == "known" else observed.for_errors()
@@ -117,6 +120,12 @@ def observe(
         sample.n < sample.rows,
         rows.is_unfit,
         is_measured=is_pairwise,
+    )
+
+
+def _numbered(table: DataTable, kinds: Kinds) -> DataTable:
+    return (
+        table.with_columns({ROW: np.arange(count_rows(table.arrays))}) if kinds.is_frame else table
     )
 
 
@@ -185,6 +194,11 @@ def read_data(
         data = dict(zip(kinds, data.T, strict=True))
     table = DataTable(data).in_order_of(simulator.columns)
     reading = observe(table, statistics, kinds, binder, covariances, call, key, simulator.names)
+    note_other_spellings(
+        _numbered(table, kinds),
+        getattr(simulator, "spellings", {}),  # a traced one has only numbers
+        lambda table: binder.statistics(statistics, table, kinds)[0].output,
+    )
     observed, notes = reading.observed, reading.notes
     read = {name: each for name, each in observed.columns.items() if name != ROW}
     if (

@@ -11,8 +11,9 @@ from jgmm.execution.machine import require_memory
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import is_traced
 from jgmm.inputs.columns import as_array, group_codes, incomplete_in, kind_of
+from jgmm.inputs.indexes import require_same_order
 from jgmm.inputs.periods import Periods, numbered
-from jgmm.inputs.table import DataTable, count_rows, find_incomplete, require_same_order
+from jgmm.inputs.table import DataTable, count_rows, find_incomplete
 
 _AS_ARRAYS = "give each variable as an array of units by periods"
 

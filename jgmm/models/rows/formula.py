@@ -11,12 +11,15 @@ import numpy as np
 
 from jgmm.errors import InputError, NeedsValuesError, UsageError, import_extra
 from jgmm.execution.pytrees import is_traced
+from jgmm.inputs.columns import value_at_fault
+from jgmm.inputs.notes import note
 from jgmm.inputs.rows import MISSING_REMEDY
 from jgmm.inputs.table import DataTable, count_rows
 from jgmm.models.rows.formula_terms import evaluated, for_new_data, frame_of
 
 _BRACKETS = re.compile(r"\[([^\[\]~]*)~([^\[\]~]*)\]")
 _QUOTED = re.compile(r"`([^`]*)`")
+_LAG = re.compile(r"\blag\(|\.(shift|diff|pct_change)\(")
 _FORM = 'Write it as "y ~ 1 + w + [x ~ z1 + z2]".'
 INTERCEPT = "Intercept"
 _CALLS = re.compile(r"`[^`]*`|\{[^{}]*\}|[\w.]+\([^()]*\)")
@@ -110,8 +113,9 @@ class Formula:
             raise InputError(
                 f"The formula's left side gives {len(made[0])} columns. Make it one number."
             )
-        extended = DataTable({**table.arrays, **made[0], **made[1], **made[2]})
-        extended.indexed = table.indexed
+        if _LAG.search(" ".join(self.parts)) and (disorder := table.disorder()):
+            note(disorder.on_lags("the formula"))
+        extended = table.with_columns({**made[0], **made[1], **made[2]})
         coded = functools.partial(
             for_new_data, codings[1], sorted(_variables(parts[1], table)), frame
         )
@@ -123,8 +127,10 @@ def _refuse_numbers_as_text(name: str, values: np.ndarray, text: str) -> None:
     numbers = [each for each in distinct if _NUMBER.fullmatch(each)]
     is_declared = re.search(rf"C\(\s*`?{re.escape(name)}`?\s*[,)]", text)
     if 2 * len(numbers) > len(distinct) > 2 and not is_declared:
+        others = f", and {value_at_fault(values)}" * (len(numbers) < len(distinct))
         raise InputError(
-            f"Column {name!r} holds numbers stored as text, such as {min(numbers)!r}. Convert it "
+            f"Column {name!r} holds numbers stored as text, such as {min(numbers)!r}{others}. "
+            "Convert it "
             f"with pandas.to_numeric (after replacing any decimal commas), or write C({name}) for "
             "dummies."
         )

@@ -8,12 +8,14 @@ import numpy as np
 from jgmm.errors import InputError, import_extra, quoted, warn
 from jgmm.evaluators.plain import is_repeated
 from jgmm.evaluators.plain_data import plain_column
+from jgmm.inputs.labels import checked_labels
 from jgmm.inputs.table import DataTable, count_rows, find_incomplete
 
 
 def frame_of(table: DataTable, raw: dict[str, Any], remedy: str | None) -> tuple[Any, np.ndarray]:
     """The `raw` columns as formulaic takes them, and which rows are complete."""
     pandas, incomplete = import_extra("pandas", "formula"), find_incomplete(raw, remedy)
+    raw = {name: checked_labels(each, name) for name, each in raw.items()}
     columns = {
         name: pandas.Categorical(each, *table.categories[name])
         if name in table.categories

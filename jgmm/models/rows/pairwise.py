@@ -15,9 +15,11 @@ from jgmm.estimation.steps import origin
 from jgmm.evaluators.terms import SCALE, Columns, Terms
 from jgmm.execution.driver import hosting
 from jgmm.execution.precision import real
+from jgmm.inputs.gaps import fillings, hides_gaps
 from jgmm.models.posed import Posed
 
 _FILLED = "\0instruments"
+_MOST_COUNTS = 20  # in a summary, which is about four lines
 
 
 def scales_of(exists: np.ndarray, weights: Any, names: Sequence[str]) -> np.ndarray:
@@ -31,7 +33,9 @@ def scales_of(exists: np.ndarray, weights: Any, names: Sequence[str]) -> np.ndar
 
 
 def count_detail(counts: Sequence[int], names: Sequence[str]) -> tuple[str, str]:
-    return "Rows by moment", ", ".join(f"{x}: {n:,}" for x, n in zip(names, counts, strict=True))
+    each = (f"{name}: {count:,}" for name, count in zip(names, counts, strict=True))
+    span = f", from {min(counts):,} to {max(counts):,} rows" * (len(names) > _MOST_COUNTS)
+    return "Rows by moment", quoted(each, most=_MOST_COUNTS, marks=False) + span
 
 
 def _parts(problem: RowProblem) -> tuple[Any, Any]:
@@ -39,12 +43,6 @@ def _parts(problem: RowProblem) -> tuple[Any, Any]:
     point, terms = problem.point(origin(problem.space)), problem.terms
     own = problem.rows.map(Terms.own, terms, point)
     return own, terms.instruments and problem.rows.map(Terms.instruments_of, terms, point)
-
-
-def _filled(column: np.ndarray, choose: Any) -> np.ndarray:
-    if column.dtype.kind != "f" or not (gaps := np.isnan(column)).any() or gaps.all():
-        return column
-    return np.where(gaps, choose(column), column)
 
 
 @hosting()
@@ -60,13 +58,10 @@ def with_gaps(posed: Posed) -> Posed:
         )
     (own, instruments), names = _parts(problem), problem.names
     # What is NaN also with the gaps filled has another cause, and stays to be reported.
-    low, high = (
-        _parts(problem.with_data({name: _filled(x, choose) for name, x in problem.data.items()}))
-        for choose in (np.nanmin, np.nanmax)
-    )
-    lacks = np.isnan(own) & ~(np.isnan(low[0]) & np.isnan(high[0]))
-    pairs = [(own, low[0], high[0]), *[(instruments, low[1], high[1])] * (instruments is not None)]
-    if any((np.isfinite(x) & ~np.isclose(a, b) & np.isfinite(a + b)).any() for x, a, b in pairs):
+    filled = list(zip(*(_parts(problem.with_data(x)) for x in fillings(problem.data)), strict=True))
+    lacks = np.isnan(own) & ~np.isnan(filled[0]).all(axis=0)
+    pairs = zip((own, instruments), filled, strict=True)
+    if any(terms is not None and hides_gaps(terms, tried).any() for terms, tried in pairs):
         posed = posed.noting(
             "Some moment depends on a missing value and yet is a number, as a comparison with NaN "
             "is. That row then counts as if the value were known. Add 0 * x to make it NaN too."

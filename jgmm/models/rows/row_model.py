@@ -25,6 +25,7 @@ from jgmm.execution.precision import real
 from jgmm.execution.pytrees import is_traced
 from jgmm.execution.sharing.blocks import Cost, with_slopes
 from jgmm.inputs.columns import as_array
+from jgmm.inputs.labels import checked_labels
 from jgmm.inputs.rows import Gathered, check_weights, gather_rows
 from jgmm.inputs.space import ParameterSpace
 from jgmm.inputs.structure import array_in
@@ -33,6 +34,7 @@ from jgmm.models.model import DataModel, Model
 from jgmm.models.options import RowOptions, of_settings
 from jgmm.models.posed import Call, Posed, pose
 from jgmm.models.rows.extras import RowExtras
+from jgmm.models.rows.lags import note_time_order
 from jgmm.models.rows.pairwise import with_gaps
 from jgmm.models.rows.stages import after_first
 from jgmm.models.samples import sample_of
@@ -144,16 +146,22 @@ class RowModel(DataModel):
         if self._spans_rows and call.devices is not None:
             raise UsageError("A vectorized function takes all rows at once, so leave devices out.")
 
+        table = DataTable(data)
+
         def alone(call: Call) -> Posed:
             binder = self._binder(call)
             bind = functools.partial(self._bind, binder)
-            posed = self._pose_rows(DataTable(data), call, binder.evaluator, bind)
+            posed = self._pose_rows(table, call, binder.evaluator, bind)
             return with_gaps(posed) if call.missing == "pairwise" else posed
 
         if self._after is None:
-            return alone(call)
-        call = call._replace(keeps_places=self._keeps_places(call))
-        return after_first(self._after, alone, data, call)
+            posed = alone(call)
+        else:
+            call = call._replace(keeps_places=self._keeps_places(call))
+            posed = after_first(self._after, alone, data, call)
+        if self._spans_rows:
+            note_time_order(posed, table)
+        return posed
 
     @property
     def _stages(self) -> list["RowModel"]:
@@ -273,7 +281,7 @@ def _sample(
                 'returned row, as in data["firm"][1:] after one lag.'
             )
         find_incomplete({what: array}, "Fill them.")
-        return array
+        return checked_labels(array, what)
 
     weights, labels = rows.weights, rows.labels
     if not labels or rows.length != count:
