@@ -1,7 +1,9 @@
 """g as the data's statistics less the model's, whether those are a formula or simulated."""
 
+import dataclasses
 from typing import Any, Self, cast
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -10,9 +12,10 @@ from jgmm.estimation.problem import Problem
 from jgmm.evaluators.matching.shocks import Shocks, Stream
 from jgmm.evaluators.matching.simulators import DrawPlan, Samples, Simulator
 from jgmm.evaluators.staged import ParameterFunction
-from jgmm.execution.driver import cross, xp
+from jgmm.execution.driver import cross, entry, xp
 from jgmm.execution.pytrees import pytree, static
 from jgmm.execution.sharing.blocks import Cost
+from jgmm.inputs.keys import other_key
 
 # B samples give a standard error to about 1 / sqrt(2 B), here an eighth: enough to size a step.
 _ROUGH_SAMPLES, _ROUGH_SAMPLES_PER_PARAMETER = 32, 4
@@ -156,6 +159,36 @@ class SimulatedProblem(MatchingProblem):
 
     def thinned(self) -> Self | None:
         return (draws := self.draws.thinned()) and self.replace(draws=draws)
+
+    @property
+    def has_fixed_shocks(self) -> bool:
+        return self.shocks.make is None
+
+    @property
+    def _half(self) -> np.ndarray:
+        """The places of half the draws, repeated to make up their number."""
+        return np.arange(self.plan.draws) % (self.plan.draws // 2)
+
+    def redrawn(self, index: Any, count: int) -> Self:
+        """The prepared problem on one of `count` other sets of draws, by the same programs.
+
+        Fixed shocks have no others, so they give a random half of themselves.
+        """
+        shocks, draws = self.shocks, self.plan.draws
+        if self.has_fixed_shocks:
+            orders = np.random.default_rng(0).random((count, draws)).argsort(axis=1)
+            picked = entry(orders[:, self._half].astype(np.int32), index)
+            given = jax.tree.map(lambda each: xp.asarray(each)[picked], shocks.given)
+            shocks = dataclasses.replace(shocks, given=given)
+        stream = Stream.of(shocks, other_key(xp.asarray(self.key), index), "draws")
+        return self.replace(draws=self.simulator.drawn(stream, draws, self.plan, self.devices))
+
+    @property
+    def redrawn_variance(self) -> float:
+        """That of a redrawn mean, given the shocks, over that of the noise in the own draws."""
+        if not self.has_fixed_shocks:
+            return 1.0
+        return float((np.bincount(self._half) ** 2).sum() / self.plan.draws - 1)
 
     def for_errors(self) -> Self:
         problem = Problem.for_errors(self)

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 
+from jgmm.estimation.cautions import cautioned
 from jgmm.estimation.doubts import Judged, judged
 from jgmm.estimation.implicit import differentiable
 from jgmm.estimation.outcome import Outcome, conclude
@@ -33,15 +34,22 @@ def fit(problem: Problem) -> Outcome:
 
 
 def _judged(prepared: Problem) -> Judged:
-    return judged(prepared, _solved(prepared), is_handed_over=False)
+    return _verdict(prepared, _solved(prepared))
+
+
+def _verdict(prepared: Problem, outcome: Outcome) -> Judged:
+    """A caution needs words, so it is a reason for the host to take over where it can."""
+    outcome, is_doubtful = judged(prepared, outcome, is_handed_over=False)
+    problem, seen = jax.lax.stop_gradient((prepared, outcome))
+    outcome, marks, _ = cautioned(problem, outcome, seen)
+    return Judged(outcome, is_doubtful | (marks > 0))
 
 
 def _derivative(primals: Any, tangents: Any) -> Any:
     # The solver's loop is never differentiated: only the conditions that hold at its end.
     def concluded(problem: Problem) -> Judged:
         prepared = problem.prepared()
-        outcome = conclude(prepared, differentiable(prepared, found))
-        return judged(prepared, outcome, is_handed_over=False)
+        return _verdict(prepared, conclude(prepared, differentiable(prepared, found)))
 
     found = search(jax.lax.stop_gradient(primals[0]).prepared())
     return sparse_jvp(concluded, primals, tangents)

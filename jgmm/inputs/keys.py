@@ -20,6 +20,7 @@ _STREAMS = {
     "shocks": 0x6A676D05,
     "collect": 0x6A676D06,
 }
+_APART = np.array([0x6A676D07, 0x9E3779B9], np.uint32)  # between a key and its others
 
 
 def raw_key(key: Any) -> Any:
@@ -36,6 +37,11 @@ def raw_key(key: Any) -> Any:
         "key must be a whole number of at least 0, or a threefry key such as "
         f'jax.random.key(seed, impl="threefry2x32"), not {key!r}.'
     )
+
+
+def other_key(raw: Any, index: Any) -> Any:
+    """A raw key for independent draws. Unlike `stream`, it needs no compiled program."""
+    return raw + _APART * (index + 1).astype(np.uint32)
 
 
 def stream_code(name: str) -> Any:

@@ -7,6 +7,7 @@ import numpy as np
 
 from jgmm.errors import DerivativeError, InputError, SingularError, UsageError, quoted, warn
 from jgmm.estimation import doubts, jumps, program, steps
+from jgmm.estimation.cautions import cautioned
 from jgmm.estimation.jumps import Findings
 from jgmm.estimation.outcome import Outcome, failed
 from jgmm.estimation.problem import Problem
@@ -23,6 +24,7 @@ from jgmm.models import collinearity, repeatability
 from jgmm.models.bad_starts import raise_if_bad_start
 from jgmm.models.posed import Posed
 from jgmm.models.watching import watching, with_history
+from jgmm.results.cautions import in_words
 from jgmm.results.diagnosis import explain
 from jgmm.results.result import Result
 from jgmm.status import Status, is_converged
@@ -43,7 +45,7 @@ def fit_and_explain(
         posed, outcome = settled(posed)
         outcome = with_untargeted(posed.problem, outcome)
     outcome, description = with_history(outcome, posed.problem, journal), posed.description
-    warnings = [*explain(outcome, posed.problem), *posed.notes]
+    warnings = [*explain(outcome, posed.problem), *posed.cautions, *posed.notes]
     if warnings := warnings + _on_missing_errors(posed.problem, outcome, bool(warnings)):
         warn(" ".join(warnings))
     result = Result(description, outcome, posed.problem, warnings, posed.extras)
@@ -54,7 +56,8 @@ def fit_and_explain(
 @hosting()
 def settled(posed: Posed) -> tuple[Posed, Outcome]:
     """The fit with every second look that `doubts` calls for. All routes end here when in doubt."""
-    posed, outcome, findings = _fit_or_switch(posed)
+    drawn = program.prepare(posed.problem) if posed.problem.is_simulated else None
+    posed, outcome, findings = _fit_or_switch(posed, drawn)
     if not (findings and findings.is_rough):
         posed, outcome = _with_another_first_weight(posed, outcome)
     if doubts.may_be_collinear(posed.problem, outcome, is_eager=True):
@@ -69,7 +72,15 @@ def settled(posed: Posed) -> tuple[Posed, Outcome]:
         posed = posed.noting(jump_report(posed.problem, findings))
         outcome = final(failed(outcome, Status.NOT_DIFFERENTIABLE, findings.jumps.any()))
     is_cut_short = outcome.steps == 1 < posed.problem.schedule.steps
-    return posed._replace(is_cut_short=bool(is_cut_short)), outcome
+    return _with_cautions(posed._replace(is_cut_short=bool(is_cut_short)), drawn, outcome)
+
+
+def _with_cautions(posed: Posed, drawn: Problem | None, outcome: Outcome) -> tuple[Posed, Outcome]:
+    """A simulated problem comes with the draws and the solutions that its fit has made."""
+    problem = posed.problem if drawn is None else drawn.replace(settings=posed.problem.settings)
+    found = cautioned(problem, outcome)
+    posed = posed._replace(cautions=in_words(problem, found), marks=int(found.marks))
+    return posed, outcome if found.outcome is outcome else final(found.outcome)
 
 
 def status_after(error: InputError) -> Status:
@@ -107,10 +118,10 @@ def _looks_first(posed: Posed) -> bool:
     return problem.may_switch and posed.is_likely_to_jump and not is_of_one_row
 
 
-def _fit_or_switch(posed: Posed) -> tuple[Posed, Outcome, Findings | None]:
+def _fit_or_switch(posed: Posed, drawn: Problem | None) -> tuple[Posed, Outcome, Findings | None]:
     """Go on without derivatives if they mislead, or else say what was found of them."""
     problem, looks = posed.problem, _looks_first(posed)
-    prepared, findings = program.prepare(problem), None
+    prepared, findings = drawn or program.prepare(problem), None
     by_values = prepared.replace(settings=problem.settings.without_derivatives()) if looks else None
     if not (by_values and jumps.is_plainly_rough(by_values, steps.origin(problem.space))):
         if looks:

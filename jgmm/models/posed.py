@@ -50,6 +50,8 @@ class Posed(NamedTuple):
     outline: Description  # with the model's own details only, since a fit may change the others
     first_weight: str = "identity"  # in words
     notes: tuple[str, ...] = ()
+    cautions: tuple[str, ...] = ()  # which `estimate` gives too, and a study sums up by `marks`
+    marks: int = 0
     is_likely_to_jump: bool = False
     is_new: bool = False  # whether a trace that gives g is in use for the first time
     positions: Any = None  # of the problem's rows among the user's, if they differ

@@ -90,6 +90,7 @@ class Hosted(NamedTuple):
     warnings: tuple[str, ...] = ()
     is_retried: bool = False
     error: Exception | None = None
+    marks: int = 0  # of its cautions
 
     @property
     def form(self) -> Form:
@@ -152,7 +153,7 @@ def _fitted(entry: Entry, data: Any, number: Any) -> Hosted:
         outcome = outcome._replace(values=np.where(is_unknown, np.nan, outcome.values))
     fit = HostedEstimate(posed.description, outcome, posed.problem)
     fit._extras = posed.extras
-    return Hosted(fit, first, warnings=posed.notes, is_retried=is_retried)
+    return Hosted(fit, first, warnings=posed.notes, is_retried=is_retried, marks=posed.marks)
 
 
 def row_of(hosted: Hosted, form: Form) -> np.ndarray:
@@ -174,7 +175,7 @@ def row_of(hosted: Hosted, form: Form) -> np.ndarray:
         others = [place for place, *rest in found.tests if (place, *rest) not in form.tests]
         values = np.where(np.isin(found.layout.names, others), np.nan, found.values)
     has_warning = is_converged(fit.status) and not set(hosted.warnings) <= set(form.notes)
-    remarks = WARNED * has_warning + RETRIED * hosted.is_retried
+    remarks = WARNED * has_warning + RETRIED * hosted.is_retried + hosted.marks
     with hosting():
         return np.concatenate(
             [head_of(fit._outcome, fit._layout), values, [fit._description.j_df, remarks]]

@@ -61,6 +61,8 @@ def _simulated_kin(problem: SimulatedProblem) -> Hashable | None:
     parts = problem.simulator, problem.shocks
     if plan.copies_missing or plan.draws > _MOST_DRAWS or not _is_fixed(parts):
         return None
+    if problem.has_fixed_shocks:  # whose halves, which measure their noise, differ in size
+        return None
     rest = problem.replace(observed=None, like_data=None, simulator=None, shocks=None, plan=None)
     plan = dataclasses.replace(plan, draws=0, lanes=0, cost=None, stores=False, length_ratio=1.0)
     return form_of(rest), plan, problem.all_names, problem.shocks.mirror is None

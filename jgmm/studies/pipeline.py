@@ -16,8 +16,9 @@ import jax
 import numpy as np
 
 from jgmm.errors import NeedsValuesError
+from jgmm.estimation.cautions import cautioned
 from jgmm.estimation.doubts import judged
-from jgmm.estimation.outcome import conclude
+from jgmm.estimation.outcome import Outcome, conclude
 from jgmm.estimation.problem import Problem
 from jgmm.estimation.row_problems import RowProblem
 from jgmm.estimation.search import first_search, moves_its_weight, search, second_search
@@ -72,10 +73,17 @@ def _conclusion(_: Any, problem: Problem, found: Search | None, keeps_all: bool)
     def concluded(prepared: Problem, found: Search | None) -> Any:
         found = search(prepared) if found is None else found
         outcome, is_doubtful = judged(prepared, conclude(prepared, found), is_handed_over=True)
-        row = xp.append(head_of(outcome, prepared.space.layout), is_doubtful)
+        ending = outcome, is_doubtful
+        return ending if prepared.is_simulated else ended(prepared, *ending)
+
+    def ended(prepared: Problem, outcome: Outcome, is_doubtful: Any) -> Any:
+        outcome, marks, _ = cautioned(prepared, outcome)
+        row = xp.append(head_of(outcome, prepared.space.layout), is_doubtful + marks)
         return row, outcome if keeps_all else None
 
-    return fused(concluded, problem.prepared(), found)
+    # The cautions of a simulation draw new shocks, which no fused kernel can.
+    ending = fused(concluded, prepared := problem.prepared(), found)
+    return ended(prepared, *ending) if problem.is_simulated else ending
 
 
 def _for_searching(problem: Problem, shares_methods: bool) -> Problem:
@@ -221,8 +229,10 @@ class Pipeline:
                 rows.append(np.zeros((count, form.width), real()))
                 continue
             found = [each[:count] for each in arrays_of(parts[index])]
-            flags[:, index] = np.any([each[:, -1] for each in found], axis=0)
-            rows += [*(each[:, :-1] for each in found), form.tails(count)]
+            marks = np.bitwise_or.reduce([each[:, -1].astype(np.int32) for each in found])
+            tails, flags[:, index] = form.tails(count), marks % 2  # the others are cautions
+            tails[:, -1] = marks - marks % 2
+            rows += [*(each[:, :-1] for each in found), tails]
         return np.hstack([*rows, flags])
 
     def _fits(self, count: int, number: Each, problems: dict[int, Problem], cap: int | None) -> Any:

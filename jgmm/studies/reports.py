@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jgmm.inference.hypothesis import tail
+from jgmm.results.cautions import IN_A_STUDY
 from jgmm.results.diagnosis import CAUSES
 from jgmm.results.numbers import decimals, number, percent
 from jgmm.results.rendering import Grid
@@ -25,6 +26,7 @@ HEADINGS = {
     "coverage": "coverage",
 }
 _WITHOUT_TRUTH = ("mean", "std_dev", "mean_std_error")
+_COMMON = 0.1  # of the replications, from which a caution concerns the design; a judgement
 _ROUNDING = 1e-12  # of a figure; a Monte Carlo error below this is shown as zero
 
 
@@ -176,6 +178,19 @@ def own_warnings(records: Records) -> str | None:
         f"{len(warned):,} converged replication(s) came with a warning of their own, first "
         f"replication {warned[0]}. A fit of its data shows the warning."
     )
+
+
+def caution_warnings(records: Records, is_one_design: bool) -> list[str]:
+    """Random replications of a sound design meet a caution now and then, and its figures tell."""
+    converged, found = is_converged(records.status), []
+    for mark, words in IN_A_STUDY.items():
+        marked = np.flatnonzero(converged & (records.remarks & mark > 0))
+        if len(marked) > is_one_design * _COMMON * converged.sum():
+            found.append(
+                f"In {len(marked):,} of {converged.sum():,} converged replications, first in "
+                f"replication {marked[0]}, {words}."
+            )
+    return found
 
 
 def sameness_warning(records: Records) -> str | None:

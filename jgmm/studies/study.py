@@ -27,7 +27,7 @@ from jgmm.studies import measures, plots, reports
 from jgmm.studies.part import Part
 from jgmm.studies.records import Form, Records
 
-MONTE_CARLO = "Monte Carlo"  # stored in files
+MONTE_CARLO, FITS = "Monte Carlo", "Fits"  # stored in files
 # Two fits are the same within so many standard errors, plus a power of epsilon; all are judgements.
 _SAME_ERRORS, _SAME_WITHOUT_SLOPES, _SAME_POWER = 0.02, 0.25, 0.3
 
@@ -118,6 +118,7 @@ class Study(Summarized, archive.Saved):
         """Failures and notes on the model, which also head every table."""
         records = self._records
         found = [reports.failure_warning(records), reports.own_warnings(records), *self._form.notes]
+        found += reports.caution_warnings(records, is_one_design=self._kind != FITS)
         if self._kind == MONTE_CARLO:
             found.append(reports.sameness_warning(self._records))
         return tuple(filter(None, found))
