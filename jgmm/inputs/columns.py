@@ -36,7 +36,7 @@ def categories_of(column: Any, is_from_pandas: bool = False) -> Categories | Non
     """
     if hasattr(getattr(column, "dtype", None), "pyarrow_dtype"):
         column = column.array.__arrow_array__()
-    if is_arrow(column) and hasattr(column.type, "ordered"):
+    if is_arrow(column) and hasattr(getattr(column, "type", None), "ordered"):
         if not (column.type.ordered or is_from_pandas):
             return None
         values = (x for each in getattr(column, "chunks", [column]) for x in each.dictionary)

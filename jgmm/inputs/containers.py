@@ -32,6 +32,7 @@ def whole_kind(column: Any) -> str | None:
     """The kind "int" or "bool", if the column has it apart from its gaps."""
     kind = column.type if is_arrow(column) and hasattr(column, "type") else None
     kind = getattr(column, "dtype", kind)
+    kind = getattr(kind, "pyarrow_dtype", kind)
     kind = getattr(getattr(kind, "categories", None), "dtype", getattr(kind, "value_type", kind))
     if (name := str(kind).lower()).startswith(("int", "uint", "bool")):
         return "bool" if name.startswith("bool") else "int"
@@ -71,6 +72,8 @@ def _unpacked(column: Any) -> np.ndarray:
         return _unmasked(column)
     if is_arrow(column):
         return _from_arrow(column)
+    if hasattr(getattr(kind, "pyarrow_dtype", None), "value_type") and hasattr(column, "array"):
+        return _from_arrow(column.array.__arrow_array__())
     if getattr(kind, "time_zone", None):
         return on_one_clock(column.to_numpy(), column.dt.replace_time_zone(None).to_numpy())
     if type(kind).__name__.endswith("Int128"):

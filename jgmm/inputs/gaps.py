@@ -6,6 +6,7 @@ from typing import TypeVar
 import numpy as np
 
 Key = TypeVar("Key")
+_FEW_VALUES = 24  # in a column of codes, each of which is tried; a judgement
 
 
 def has_gaps(array: object) -> bool:
@@ -13,16 +14,17 @@ def has_gaps(array: object) -> bool:
 
 
 def fillings(arrays: Mapping[Key, np.ndarray]) -> list[dict[Key, np.ndarray]]:
-    """With each array's least value in its gaps, then its greatest, and then a mix of all."""
-    found = [dict(arrays) for _ in range(3)]
-    for name, array in arrays.items():
-        if not has_gaps(array) or (gaps := np.isnan(array)).all():
-            continue
-        known = np.unique(array[~gaps])
-        mixed = np.resize(np.roll(known, -(len(known) // 2)), gaps.sum())
-        for filled, values in zip(found, (known[0], known[-1], mixed), strict=True):
-            filled[name] = array.copy()
-            filled[name][gaps] = values
+    """With each array's least value in its gaps, then its greatest, and then mixes of all."""
+    gaps = {name: np.isnan(x) for name, x in arrays.items() if has_gaps(x)}
+    known = {name: np.unique(arrays[name][~x]) for name, x in gaps.items() if not x.all()}
+    needed = (-(-len(x) // gaps[name].sum()) for name, x in known.items() if len(x) <= _FEW_VALUES)
+    mixes = max(needed, default=1)
+    found = [dict(arrays) for _ in range(2 + mixes)]
+    for name, values in known.items():
+        mixed = np.resize(np.roll(values, len(values) // 2), (mixes, gaps[name].sum()))
+        for filled, tried in zip(found, (values[0], values[-1], *mixed), strict=True):
+            filled[name] = arrays[name].copy()
+            filled[name][gaps[name]] = tried
     return found
 
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jgmm.errors import UsageError
+from jgmm.errors import UsageError, shown
 from jgmm.execution.pytrees import is_key
 from jgmm.execution.tracing.copies import own_copy
 
@@ -35,7 +35,7 @@ def raw_key(key: Any) -> Any:
         return own_copy(key).values
     raise UsageError(
         "key must be a whole number of at least 0, or a threefry key such as "
-        f'jax.random.key(seed, impl="threefry2x32"), not {key!r}.'
+        f'jax.random.key(seed, impl="threefry2x32"), not {shown(key)}.'
     )
 
 

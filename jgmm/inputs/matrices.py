@@ -1,5 +1,6 @@
 """Weight and covariance matrices that the user supplies."""
 
+import re
 from typing import Any
 
 import jax
@@ -9,7 +10,10 @@ import numpy as np
 from jgmm.errors import InputError, quoted
 from jgmm.execution.precision import epsilon, zero_tolerance
 from jgmm.execution.pytrees import is_traced
-from jgmm.inputs.columns import as_array, kind_of
+from jgmm.inputs.columns import as_array, kind_of, value_at_fault
+from jgmm.inputs.containers import column_names
+from jgmm.inputs.indexes import index_of
+from jgmm.inputs.notes import note
 from jgmm.inputs.structure import label_of
 
 _PRINTED = 1e-6  # the rounding that a matrix copied from a table may carry; a judgement
@@ -17,11 +21,18 @@ _COMPUTED_POWER = 0.6  # and one that was computed, which is the larger in float
 
 
 def square_matrix(given: Any, option: str) -> Any:
-    if hasattr(given, "loc") and given.ndim == 2 and set(given.index) == set(given.columns):
-        given = given.loc[given.columns]  # the rows in the order of the columns
-    matrix = as_array(given)
+    matrix, (rows, columns) = as_array(given), _axes_of(given)
     if kind_of(matrix) == "text":
-        raise InputError(f"{option} must be a matrix of numbers, not {given!r}.")
+        raise InputError(
+            f"{option} must be a matrix of numbers, and holds {value_at_fault(matrix)}."
+        )
+    if rows != columns and sorted(rows) == sorted(columns):
+        matrix = matrix[[rows.index(label) for label in columns]]
+    elif rows != columns and len(rows) == len(columns) and _are_set(rows) and _are_set(columns):
+        note(
+            f"The rows of {option} are labelled {quoted(rows, most=4)}, and its columns "
+            f"{quoted(columns, most=4)}. jgmm takes both to be in one order. Label them alike."
+        )
     matrix = matrix.reshape(1, 1) if matrix.size == 1 else matrix
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise InputError(
@@ -31,20 +42,82 @@ def square_matrix(given: Any, option: str) -> Any:
     return matrix if is_traced(matrix) else np.array(matrix, dtype=float)
 
 
-def labels_of(matrix: Any) -> tuple[str, ...]:
-    return tuple(map(label_of, getattr(matrix, "columns", ())))
+def _axes_of(matrix: object) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    rows = () if (index := index_of(matrix)) is None else index
+    return tuple(map(label_of, rows)), tuple(map(label_of, column_names(matrix)))
 
 
-def order_by_labels(labels: tuple[str, ...], names: tuple[str, ...], option: str) -> Any:
-    """The place of each moment in a DataFrame; None if its labels are not the moments' names."""
-    if set(labels) == set(names):
-        return [labels.index(name) for name in names]
-    if set(labels) & set(names):
-        raise InputError(
-            f"{option} is labelled {quoted(labels)}, and the moments are {quoted(names)}. Label it "
-            "with exactly those, or pass a bare array in their order."
-        )
+def _are_set(labels: tuple[str, ...]) -> bool:
+    """Whether the user chose them, and not pandas or polars."""
+    return any(each not in (str(place), f"column_{place}") for place, each in enumerate(labels))
+
+
+def labels_of(matrix: object) -> tuple[str, ...]:
+    """Those of the columns of `square_matrix`, or else of its rows."""
+    rows, columns = _axes_of(matrix)
+    are_in_rows = columns and _are_set(rows) and not _are_set(columns) and set(rows) != set(columns)
+    return rows if are_in_rows else columns
+
+
+def are_unnamed(names: tuple[str, ...]) -> bool:
+    """Whether the model only numbers its moments."""
+    return all(name.partition("[")[0] in ("moment", "statistic") for name in names)
+
+
+def entries_of(names: tuple[str, ...]) -> tuple[str, ...]:
+    """What stands in the brackets of each name, as "30" does in "wealth[30]"."""
+    return tuple(name.rpartition("[")[2].removesuffix("]") for name in names)
+
+
+def order_by_labels(
+    labels: tuple[str, ...], names: tuple[str, ...], option: str, aliases: tuple[str, ...] = ()
+) -> list[int] | None:
+    """The place of each moment among a table's labels, or None if it goes by position.
+
+    The labels may be the moments' names, their `aliases`, or what the names have in brackets.
+    """
+    for known in (names, aliases, entries_of(names)):
+        if labels and len(set(known)) == len(known) and sorted(labels) == sorted(known):
+            if labels != known and not _are_set(labels):
+                note(
+                    f"{option} is labelled 0, 1 and so on, and the moments come as "
+                    f"{quoted(known, most=4)}, so jgmm has reordered it to match. Pass it in their "
+                    "order, or as .to_numpy() to go by position."
+                )
+            places = {label: place for place, label in enumerate(labels)}
+            return [places[each] for each in known]
+    if not _are_set(labels):
+        return None
+    for known in (names, aliases * _are_set(aliases)):
+        if set(labels) & set(known):
+            raise InputError(
+                f"{option} is labelled {quoted(labels)}, and the moments are {quoted(known)}. "
+                "Label it with exactly those, or pass a bare array in their order."
+            )
+    note_if_doubtful(labels, names, option)
     return None
+
+
+def note_if_doubtful(labels: tuple[str, ...], names: tuple[str, ...], option: str) -> None:
+    """For labels that match no moment. Rising numbers, or text for unnamed moments, are no sign."""
+    try:
+        numbers = [tuple(map(float, re.split(r"[\[,]", each.rstrip("]")))) for each in labels]
+    except ValueError:
+        is_doubtful = len(names) > 1 and not all(x.isdecimal() for x in entries_of(names))
+    else:
+        own = tuple(x for x in entries_of(names) if x.replace(".", "").lstrip("-").isdecimal())
+        is_labelled = len(own) == len(set(own)) == len(names) and _are_set(own)
+        is_doubtful = numbers != sorted(numbers) or (is_labelled and _are_set(labels))
+    if is_doubtful:
+        note_by_position(labels, names, option)
+
+
+def note_by_position(labels: tuple[str, ...], names: tuple[str, ...], option: str) -> None:
+    note(
+        f"The labels of {option} ({quoted(labels, most=4)}) are not the model's "
+        f"({quoted(names, most=4)}), so its entries are taken in the order in which they come. "
+        "Put them in the model's order, as with .sort_index(), and pass .to_numpy()."
+    )
 
 
 def require_size(matrix: Any, count: int, option: str) -> None:

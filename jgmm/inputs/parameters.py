@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jgmm.errors import InputError, UnknownNameError, UsageError, quoted, suggestion
+from jgmm.errors import InputError, UnknownNameError, UsageError, quoted, shown, suggestion
 from jgmm.execution.pytrees import is_traced
+from jgmm.inputs.containers import values_of
 from jgmm.inputs.names import covered_by
 from jgmm.inputs.structure import Structure, element_names, flatten, register_mapping
 
@@ -92,7 +93,7 @@ class Layout:
     def entries(self, given: Any, option: str, prefix: str = "") -> list[tuple[list[int], Any]]:
         """The flat places and the value of each entry of a dict such as `bounds` or `fixed`."""
         if not isinstance(given, Mapping):
-            raise UsageError(f"{option} must be a dict by parameter name, not {given!r}.")
+            raise UsageError(f"{option} must be a dict by parameter name, not {shown(given)}.")
         found = []
         for key, value in given.items():
             name = f"{prefix}{key}" if prefix else key
@@ -154,9 +155,10 @@ def as_numbers(value: Any, count: int | None, option: str) -> Any:
     try:
         if isinstance(value, str) or value is None:
             raise TypeError
+        value = values_of(value) if np.ma.isMaskedArray(value) else value
         flat = xp.asarray(value, dtype=float).ravel()
         return flat if count is None else xp.broadcast_to(flat, (count,))
     except (TypeError, ValueError):
         raise InputError(
-            f"{option} holds {value!r} where {count or 'some'} number(s) belong."
+            f"{option} holds {shown(value)} where {count or 'some'} number(s) belong."
         ) from None

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jgmm.errors import InputError, UsageError, quoted
+from jgmm.errors import InputError, UsageError, quoted, shown
 from jgmm.execution.driver import hosting, under_either, xp
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import is_traced, pytree, static
@@ -190,15 +190,15 @@ def _bounds(layout: Layout, bounds: Any) -> tuple[np.ndarray, np.ndarray]:
         name = layout.names[places[0]]
         if not hasattr(pair, "__len__") or len(pair) != 2:
             raise InputError(
-                f"The bounds of {name!r} must be a pair, as in (0, None), not {pair!r}."
+                f"The bounds of {name!r} must be a pair, as in (0, None), not {shown(pair)}."
             )
         for side, limit in zip((lower, upper), pair, strict=True):
             if limit is not None:
                 side[places] = as_numbers(limit, len(places), "bounds")
         if not (lower[places] < upper[places]).all():
             raise InputError(
-                f"The bounds of {name!r} are {pair!r}. Put the lower below the upper; to hold a "
-                "parameter at one value, use fixed."
+                f"The bounds of {name!r} are {shown(pair)}. Put the lower below the upper; to "
+                "hold a parameter at one value, use fixed."
             )
     return lower, upper
 

@@ -109,6 +109,9 @@ class DataTable:
         pairs = zip(self.schema.names, self.schema.kinds, strict=True)
         return [name for name, kind in pairs if kind != "text"]
 
+    def kind(self, name: str) -> str:
+        return self.schema.kinds[self.schema.names.index(name)]
+
     def form(self, per_row: bool) -> Hashable:
         """All that a trace knows of it."""
         numeric = self.numeric

@@ -50,18 +50,22 @@ def _as_times(values: np.ndarray, name: object, names: tuple[str, ...]) -> np.nd
     return values if set(map(type, values)) == {type(first)} else None
 
 
+def is_clock(labels: np.ndarray, name: object) -> bool:
+    """Whether the labels of an axis are dates or years, or the axis is named like a time."""
+    is_years = labels.dtype.kind in "iu" and ((_YEARS[0] < labels) & (labels < _YEARS[1])).all()
+    return _as_times(labels, "year" if is_years and name is None else name, _TIME_NAMES) is not None
+
+
 def _times_in(
     index: Index | None, columns: Mapping[str, Any], names: tuple[str, ...]
 ) -> Iterator[tuple[str, np.ndarray]]:
     """Each clock that the data have, and where it is."""
     for level, name in enumerate(getattr(index, "names", ())):
         labels = index.get_level_values(level)  # type: ignore[union-attr]
-        values = values_of(labels) if not hasattr(labels, "freq") else labels.asi8
-        is_years = values.dtype.kind in "iu" and ((_YEARS[0] < values) & (values < _YEARS[1])).all()
-        is_time = hasattr(labels, "freq") or (name is None and is_years)
-        found = _as_times(values, _TIME_NAMES[0] if is_time else name, names)
-        if found is not None:
-            yield "index", found
+        if hasattr(labels, "freq"):
+            yield "index", labels.asi8
+        elif is_clock(values := values_of(labels), name):
+            yield "index", values
     for name, values in columns.items():
         if (found := _as_times(values, name, names)) is not None:
             yield f"column {name!r}", found

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jgmm.errors import InputError, NotApplicableError, SingularError
+from jgmm.errors import InputError, NotApplicableError, SingularError, first_few
 from jgmm.estimation.problem import Problem
 from jgmm.execution.machine import require_memory
 from jgmm.execution.precision import real
@@ -169,7 +169,7 @@ def _option_details(
 ) -> list[tuple[str, str]]:
     settings, details = problem.settings, []
     if chart := problem.space.chart:
-        details.append(("Constraints", "; ".join(map(str, chart.constraints))))
+        details.append(("Constraints", first_few(map(str, chart.constraints), most=12)))
     if not problem.is_just_identified and not settings.is_k_class:
         later = f", then {settings.weighting}" * (problem.schedule.steps > 1).item()
         later = (

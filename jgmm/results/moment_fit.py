@@ -6,11 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from jgmm.errors import InputError, UnknownNameError, suggestion
+from jgmm.errors import InputError, UnknownNameError, suggestion, warn
 from jgmm.estimation.outcome import Outcome
 from jgmm.inference.description import Description
 from jgmm.inference.hypothesis import critical_value
 from jgmm.inference.influence import bread
+from jgmm.inputs.columns import as_array
+from jgmm.inputs.indexes import index_of
+from jgmm.inputs.structure import label_of
 from jgmm.results import plots
 from jgmm.results.labels import joined
 from jgmm.results.numbers import decimals, number
@@ -114,10 +117,39 @@ def _groups(names: Sequence[str]) -> dict[str, dict[int, str]]:
     return groups
 
 
-def _positions(group: str, labels: Sequence[str], against: Any) -> Any:
+def _as_defined(entries: dict[int, str], count: int) -> dict[int, str] | None:
+    """A group in the model's order, although its targets, of `count` in all, are listed first.
+
+    None if the labels do not show that order.
+    """
+    parts = [[x for x in entries if (x < count) == is_target] for is_target in (True, False)]
+    if not all(parts):
+        return entries
+    try:
+        keys = {place: tuple(map(float, label.split(","))) for place, label in entries.items()}
+    except ValueError:
+        return None
+    for reverse in (False, True):
+        if all(part == sorted(part, key=keys.__getitem__, reverse=reverse) for part in parts):
+            return {x: entries[x] for x in sorted(entries, key=keys.__getitem__, reverse=reverse)}
+    return None
+
+
+def _positions(group: str, labels: Sequence[str], against: Any, is_in_order: bool) -> Any:
     given = against.get(group) if isinstance(against, Mapping) else against
+    if (index := index_of(given)) is not None:
+        places = {label_of(key, "_")[2:-1]: place for place, key in enumerate(index)}
+        if set(labels) <= set(places):
+            return as_array(given)[[places[each] for each in labels]]
     if given is not None and len(given) == len(labels):
-        return np.asarray(given)
+        if is_in_order:
+            return np.asarray(given)
+        warn(
+            f"Only some of {group!r} are targets, and their labels do not say which point of "
+            "against belongs to each, so the plot shows the labels. Pass against as a pandas "
+            "Series with those labels."
+        )
+        given = None
     if given is not None and isinstance(against, Mapping):
         raise InputError(
             f"against gives {len(given)} points for the {len(labels)} statistics in {group!r}."
@@ -165,11 +197,23 @@ def plot(
         raise InputError(f"against has {len(against)} points, and no group has as many statistics.")
     axes, data = plots.panels(len(groups), ax, (3.2, 2.4)), gaps if target is None else target
     for (group, entries), panel in zip(groups.items(), axes, strict=True):
-        places, title = list(entries), group + " (untargeted)" * (min(entries) >= count)
-        points = _positions(group, list(entries.values()), against if group else None)
+        entries = (ordered := _as_defined(entries, count)) or entries
+        places, title = np.array(list(entries)), group + " (untargeted)" * (min(entries) >= count)
+        labels = list(entries.values())
+        points = _positions(group, labels, against if group else None, ordered is not None)
         plots.profile(
-            title, points, data[places], (data - gaps)[places], margins[places], level, panel
+            title,
+            points,
+            data[places],
+            (data - gaps)[places],
+            margins[places],
+            level,
+            panel,
+            places >= count,
         )
-    axes[0].legend(frameon=False, fontsize=8)
+    keys = {
+        name: key for x in axes for key, name in zip(*x.get_legend_handles_labels(), strict=True)
+    }
+    axes[0].legend(keys.values(), keys, frameon=False, fontsize=8)
     axes[0].set_ylabel(label)
     return axes[0]

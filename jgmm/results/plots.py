@@ -35,6 +35,14 @@ def one_panel(ax: Any, size: tuple[float, float] = (5.6, 3.8)) -> Any:
     return panels(1, ax, size)[0]
 
 
+def legend(ax: Any, lines: Sequence[Any]) -> None:
+    """With an entry for each of the `lines`. Matplotlib hides a name that begins with "_"."""
+    shown = [each for each in ax.get_legend_handles_labels()[0] if each not in lines] + list(lines)
+    made = ax.legend(shown, [" "] * len(shown), frameon=False)
+    for text, each in zip(made.get_texts(), shown, strict=True):
+        text.set_text(each.get_label())
+
+
 def criterion_along(
     name: str, points: np.ndarray, values: np.ndarray, estimate: float, ax: Any
 ) -> None:
@@ -123,9 +131,19 @@ def moment_fit(
 
 
 def profile(
-    title: str, points: Any, data: Any, model: Any, margins: Any, level: float, ax: Any
+    title: str,
+    points: Any,
+    data: Any,
+    model: Any,
+    margins: Any,
+    level: float,
+    ax: Any,
+    is_left_out: np.ndarray,
 ) -> None:
-    """One group of statistics. Points that are text are only labels, and no line joins them."""
+    """One group of statistics. Points that are text are only labels, and no line joins them.
+
+    A ring marks each statistic that `is_left_out` of the targets, unless the title says it of all.
+    """
     is_text = points.dtype.kind not in "iufM"
     places = np.arange(len(points)) if is_text else points
     order, label = np.argsort(places, kind="stable"), f"data, {percent(level)} band"
@@ -141,6 +159,10 @@ def profile(
         label="model",
         zorder=3,
     )
+    if is_left_out.any() and not is_left_out.all():
+        ax.scatter(
+            places[is_left_out], data[is_left_out], 60, "none", edgecolors=QUIET, label="untargeted"
+        )
     if is_text:
         every = -(-len(points) // (2 * _MOST_LABELS))
         ax.set_xticks(

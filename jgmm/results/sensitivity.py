@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jgmm.errors import NotApplicableError
+from jgmm.errors import NotApplicableError, quoted
 from jgmm.estimation.outcome import Outcome
 from jgmm.estimation.problem import Problem
 from jgmm.estimation.variance import bread_of
@@ -82,9 +82,8 @@ class Sensitivity(Summarized):
             ),
         ]
         loadings = zip(self.weakest_direction, self.names, strict=True)
-        direction = ", ".join(
-            f"{name} {share:+.2f}" for share, name in loadings if abs(share) >= _LEAST_LOADING
-        )
+        terms = [f"{name} {share:+.2f}" for share, name in loadings if abs(share) >= _LEAST_LOADING]
+        direction = quoted(terms, marks=False)
         largest, smallest = self.singular_values[[0, -1]]
         notes = [
             f"Identification: the scaled G has singular values from {number(largest)} down to "

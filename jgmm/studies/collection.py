@@ -32,6 +32,9 @@ def _rounded(key: tuple[Any, ...]) -> tuple[Any, ...]:
     return tuple(round(each, 12) if isinstance(each, float) else each for each in key)
 
 
+_MOST_WARNED = 6  # of the studies' warnings, in the one message that a run gives
+
+
 class Studies(Summarized, Mapping[Any, Study]):
     """A `Study` for each model, each cell of the design and each point of the grid.
 
@@ -73,8 +76,10 @@ class Studies(Summarized, Mapping[Any, Study]):
         return (*self._notes, *found)
 
     def _warn(self) -> None:
-        if self.warnings:
-            warn(" ".join(self.warnings))
+        if found := self.warnings:
+            others = len(found) - _MOST_WARNED
+            rest = [f"`.warnings` has {others:,} more."] * (others > 0)
+            warn(" ".join([*found[:_MOST_WARNED], *rest]))
 
     def _index(self, counts: list[int]) -> dict[str, Any]:
         return {

@@ -8,7 +8,7 @@ import numpy as np
 from jgmm.errors import NotApplicableError
 from jgmm.inference.hypothesis import critical_value
 from jgmm.results.labels import as_label
-from jgmm.results.plots import ACCENT, MAIN, QUIET, literal, one_panel, panels
+from jgmm.results.plots import ACCENT, MAIN, QUIET, legend, literal, one_panel, panels
 from jgmm.studies.measures import finite
 
 
@@ -95,12 +95,14 @@ def curves(
     """Each point is a place on the axis, a value and its error. Values should lie at `aim`."""
     ax, places = one_panel(ax), list(dict.fromkeys(x for each in found.values() for x, *_ in each))
     is_numeric = all(isinstance(each, int | float) for each in places)
+    lines = []
     for label, curve in found.items():
         numbered = [(x if is_numeric else places.index(x), *rest) for x, *rest in curve]
         points, values, errors = np.array(sorted(numbered), float).T
         if np.isnan(values).all():  # the statistic does not apply to this model
             continue
         (line,) = ax.plot(points, values, marker="o", markersize=4, label=literal(label))
+        lines.append(line)
         margin = critical_value(0.95) * errors
         ax.fill_between(
             points, values - margin, values + margin, color=line.get_color(), alpha=0.2, linewidth=0
@@ -111,5 +113,5 @@ def curves(
         ax.axhline(aim, color=QUIET, linestyle="--", linewidth=1)
     ax.set(xlabel=literal(axis), ylabel=literal(title))
     if len(found) > 1:
-        ax.legend(frameon=False)
+        legend(ax, lines)
     return ax

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jgmm.errors import quoted
 from jgmm.inference.hypothesis import tail
 from jgmm.results.cautions import IN_A_STUDY
 from jgmm.results.diagnosis import CAUSES
@@ -165,7 +166,7 @@ def coverage_notes(form: Form, records: Records) -> list[str]:
         for name, count in zip(names, counts, strict=True)
         if count < converged.sum()
     ]:
-        note += f" Those that need a standard error cover fewer: {', '.join(fewer)}."
+        note += f" Those that need a standard error cover fewer: {quoted(fewer, marks=False)}."
     if retried := np.count_nonzero(records.remarks & RETRIED):
         note += f" In {retried:,}, the fit took a second try, with another first weight or solver."
     return [note, *form.asides]

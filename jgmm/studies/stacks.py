@@ -11,10 +11,10 @@ from jgmm.errors import InputError, first_few, quoted
 from jgmm.execution.sharing.batches import runs_in_turn
 from jgmm.execution.tracing.copies import own_copy
 from jgmm.inputs.columns import dtype_for, for_device, group_codes, incomplete_in, kind_of, merges
-from jgmm.inputs.indexes import index_of
+from jgmm.inputs.indexes import Index, index_of, note_other_columns
 from jgmm.inputs.labels import checked_labels
+from jgmm.inputs.notes import collecting_notes
 from jgmm.inputs.table import DataTable
-from jgmm.models.matching.minimum_distance import MinimumDistance
 from jgmm.models.model import Model
 from jgmm.studies.truths import Truths
 
@@ -96,8 +96,7 @@ def stacks_of(
                 f"{lengths}. Stack them with np.stack, or pass a list of data sets."
             )
         return [Stack(table, table.arrays, np.arange(max(counts.values())), labels, truths)]
-    has_rows = not (models and all(isinstance(each, MinimumDistance) for each in models))
-    tables, groups = [DataTable(each, has_rows) for each in given], collections.defaultdict(list)
+    tables, groups = [DataTable(each, False) for each in given], collections.defaultdict(list)
     names = tables[0].schema.names
     for place, table in enumerate(tables):
         if set(table.arrays) != set(names):
@@ -107,10 +106,7 @@ def stacks_of(
             )
         # Arrays keep neither labels nor an index, so a model that reads those needs the host.
         is_bare = not any(model._reads_labels(given[place], table) for model in models)
-        is_bare &= not table.has_gaps_in_whole_numbers and all(
-            table.index is None or len(each) != len(table.index) or each.equals(table.index)
-            for each in indexes
-        )
+        is_bare &= not table.has_gaps_in_whole_numbers and _go_by_position(table, indexes)
         form = tuple((table.arrays[x].shape, kind_of(table.arrays[x])) for x in names)
         groups[form, is_bare].append(place)
     stacks = []
@@ -128,6 +124,15 @@ def stacks_of(
         for stack in stacks:
             stack.originals = originals
     return stacks
+
+
+def _go_by_position(table: DataTable, indexes: Sequence[Index]) -> bool:
+    """Whether no labels on an axis, in the data or beside them, say otherwise."""
+    own = [found for each in table.given.values() if (found := index_of(each)) is not None]
+    with collecting_notes() as notes:
+        note_other_columns(table.given.values())
+    others = (each for each in (*own[1:], *indexes) if own and len(each) == len(own[0]))
+    return not notes and all(each is own[0] or each.equals(own[0]) for each in others)
 
 
 def _as_numbers(labels: Any) -> Any:

@@ -11,17 +11,23 @@ from jgmm.covariance.covariance import Covariance, LongRun
 from jgmm.errors import InputError, UnknownNameError, quoted, suggestion
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import is_traced, pytree
-from jgmm.inputs.columns import as_array, kind_of, library_of
+from jgmm.inputs.columns import as_array, kind_of, library_of, value_at_fault
+from jgmm.inputs.containers import column_names
+from jgmm.inputs.indexes import index_of, is_shuffled
 from jgmm.inputs.matrices import (
+    are_unnamed,
+    entries_of,
     is_asymmetric,
     labels_of,
+    note_by_position,
+    note_if_doubtful,
     order_by_labels,
     require_size,
     root_of,
     square_matrix,
 )
 from jgmm.inputs.rows import has_missing
-from jgmm.inputs.structure import Named, is_labelled, named_vector
+from jgmm.inputs.structure import Named, is_labelled, label_of, named_vector
 
 
 @pytree
@@ -49,16 +55,14 @@ class GivenMoments:
             bad = np.array(names)[~np.isfinite(vector) & is_needed]
             raise InputError(f"The values of {quoted(bad)} are not finite. Give finite numbers.")
         if errors is not None:
-            errors, own, _ = _read(errors, given, given, "std_errors")
+            errors, own, _ = _read(_beside(errors, values), given, given, "std_errors")
             if strict and not is_traced(errors) and not (errors > 0).all():
                 raise InputError("std_errors must be positive. Give one for each of the values.")
             cov = library_of(errors).diag(errors[np.array(list(map(own.index, given)))] ** 2)
         if cov is None:
             return cls(values=vector, cov=None)
         require_size(matrix := square_matrix(cov, "cov"), len(given), "cov")
-        order = order_by_labels(labels_of(cov), given, "cov")
-        if order is None and labels:  # the values' labels may place it, if the model's cannot
-            order = order_by_labels(labels_of(cov), labels, "cov")
+        order = order_by_labels(labels_of(cov), given, "cov", labels)
         matrix = matrix if order is None else matrix[np.ix_(order, order)]
         matrix = _placed(_placed(matrix, places).T, places).T
         if strict:
@@ -116,11 +120,43 @@ def _placed(array: Any, places: np.ndarray) -> Any:
 
 def _as_series(values: Any) -> Any:
     """A table with one row or one column, as `read_csv` gives it."""
-    if not hasattr(values, "columns") or 1 not in values.shape:
+    if not (columns := column_names(values)) or 1 not in values.shape:
         return values
     if hasattr(values, "iloc"):
         return values.iloc[:, 0] if len(values) > 1 else values.iloc[0]
-    return values if len(values) > 1 else {name: values[name][0] for name in values.columns}
+    return values if len(values) > 1 else {name: as_array(values[name])[0] for name in columns}
+
+
+def _beside(errors: Any, values: object) -> Any:
+    """Standard errors that have the labels of the values, as an array in their order."""
+    ours, theirs = (index_of(_as_series(each)) for each in (errors, values))
+    if ours is None or theirs is None or np.ndim(errors := _as_series(errors)) != 1:
+        return errors
+    is_alike = len(ours) == len(theirs) and ours.is_unique and is_shuffled(ours, theirs)
+    return as_array(errors.iloc[ours.get_indexer(theirs)]) if is_alike else errors
+
+
+def _by_entry(values: Any, names: tuple[str, ...], needed: Sequence[str]) -> Any:
+    """A Series as a dict by name, if it is labelled as the entries of the model's one array are."""
+    if index_of(values) is None or values.ndim != 1:
+        return values
+    by_entry = dict(zip(entries_of(names), names, strict=True))
+    found = [by_entry.get(label_of(key, "_")[2:-1]) for key in values.index]
+    is_whole = None not in found and len(set(found)) == len(found) and set(needed) <= set(found)
+    is_clear = len(by_entry) == len(names) and is_whole
+    return dict(zip(found, as_array(values), strict=True)) if is_clear else values
+
+
+def _note_unmatched(values: Any, names: tuple[str, ...], option: str) -> None:
+    """For a Series or a DataFrame that goes by position."""
+    for axis in values.axes:
+        labels = tuple(map(label_of, axis))
+        # Only these two names show that text is in the order of size, which is no model's.
+        is_counted = values.ndim == 1 and values.name in ("count", "proportion")
+        if is_counted and values.is_monotonic_decreasing and not axis.is_monotonic_increasing:
+            note_by_position(labels, names, option)
+        elif len(labels) > 1:
+            note_if_doubtful(labels, names if values.ndim == 1 else (), option)
 
 
 def _labelled(values: Any, names: tuple[str, ...]) -> Named | None:
@@ -134,13 +170,16 @@ def _labelled(values: Any, names: tuple[str, ...]) -> Named | None:
 def _read(
     values: Any, names: tuple[str, ...], needed: Sequence[str], option: str
 ) -> tuple[Any, tuple[str, ...], tuple[str, ...]]:
-    """A vector, the model's name for each entry, and any labels that are not those names."""
+    """A vector, the model's name for each entry, and the labels of a Series."""
     named = _labelled(values, names)
     if named is None or set(named.names).isdisjoint(names):
-        named = _labelled(values := _as_series(values), names)
+        values = _as_series(values)
+    is_series = is_labelled(values) and values.ndim == 1
+    labels = tuple(map(label_of, values.index)) if is_series else ()
+    if named is None or set(named.names).isdisjoint(names):
+        named = _labelled(values := _by_entry(values, names, needed), names)
     has_text = is_labelled(values) and any(isinstance(x, str | tuple) for x in values.index)
-    is_unnamed = all(name.partition("[")[0] in ("moment", "statistic") for name in names)
-    is_by_name = isinstance(values, Mapping) or (has_text and not is_unnamed)
+    is_by_name = isinstance(values, Mapping) or (has_text and not are_unnamed(names))
     if named is not None and (is_by_name or set(named.names) <= set(names)):
         for name in named.names:
             if name not in names:
@@ -149,12 +188,18 @@ def _read(
                 )
         if absent := [name for name in needed if name not in named.names]:
             raise InputError(f"{option} lacks {quoted(absent)}. Give a number for each moment.")
-        return named.values if is_traced(named) else np.asarray(named.values), named.names, ()
+        return named.values if is_traced(named) else np.asarray(named.values), named.names, labels
     vector = as_array(values).ravel()
-    if kind_of(vector) == "text" or len(vector) not in (len(names), len(needed)):
+    if kind_of(vector) == "text":
+        raise InputError(
+            f"{option} holds {value_at_fault(vector)}. Give one number for each moment."
+        )
+    if len(vector) not in (len(names), len(needed)):
         raise InputError(
             f"{option} has {len(vector)} entries, and the model has {len(names)} moments. Give one "
             "number for each."
         )
     given = names if len(vector) == len(names) else tuple(needed)
-    return vector, given, named.names if named and has_text else ()
+    if is_labelled(values):
+        _note_unmatched(values, given, option)
+    return vector, given, labels

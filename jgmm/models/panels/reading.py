@@ -5,15 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jgmm.errors import InputError, NeedsValuesError, UsageError
+from jgmm.errors import InputError, NeedsValuesError, UsageError, first_few
 from jgmm.execution.driver import xp
 from jgmm.execution.machine import require_memory
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import is_traced
-from jgmm.inputs.columns import as_array, group_codes, incomplete_in, kind_of
-from jgmm.inputs.indexes import require_same_order
+from jgmm.inputs.columns import as_array, group_codes, incomplete_in, kind_of, not_numbers
+from jgmm.inputs.indexes import index_of, require_same_order
+from jgmm.inputs.labels import checked_labels
 from jgmm.inputs.periods import Periods, numbered
 from jgmm.inputs.table import DataTable, count_rows, find_incomplete
+from jgmm.models.panels.wide_tables import by_label, is_labelled_table, matched
 
 _AS_ARRAYS = "give each variable as an array of units by periods"
 
@@ -25,6 +27,8 @@ class Panel(NamedTuple):
     sources: np.ndarray  # each cell's flat place in the user's data, or -1
     shape: tuple[int, ...]  # of one variable there
     unlabelled: int = 0  # rows without a unit or a time
+    units: list[Any] | None = None  # their labels, if wide tables have any
+    axes: tuple[Any, Any] = (None, None)  # the names by which the user calls units and periods
 
     def at_units(self, kept: np.ndarray) -> "Panel":
         values = {name: each[:, kept] for name, each in self.values.items()}
@@ -45,11 +49,19 @@ def read(
     """NaN is a missing value. Infinity and a missing label are too, if `missing` is "drop"."""
     if table.schema.structure.node is None:
         raise UsageError("A panel needs named columns. Pass a DataFrame or a dict of arrays.")
-    arrays = {name: _numbers(table, name, missing) for name in names}
+    given = {name: table.given[name] for name in names if table.column(name).ndim == 2}
+    if len(given) == len(set(names)) and any(map(is_labelled_table, given.values())):
+        return _from_labelled(table, given, unit, time, missing)
+    require_same_order(table.given.values())
+    if single := [name for name in names if not table.column(name).ndim]:
+        raise table.not_numbers(single[0])
+    arrays = {name: _numbers(table.column(name), name, missing) for name in names}
     shapes = {name: each.shape for name, each in arrays.items()}
     if len(set(shapes.values())) > 1 or len(shape := shapes[names[0]]) > 2:
+        kinds = {each: name for name, each in reversed(shapes.items())}
+        found = first_few(f"{each} for {name!r}" for each, name in kinds.items())
         raise InputError(
-            f"The variables have the shapes {shapes}. Give a long table with one row for each "
+            f"The variables have the shapes {found}. Give a long table with one row for each "
             f"unit and period, or {_AS_ARRAYS}."
         )
     count_rows(arrays)
@@ -61,9 +73,23 @@ def read(
     return Panel(values, periods, "period" if time is None else str(time), sources, shape)
 
 
-def _numbers(table: DataTable, name: str, missing: str | None) -> Any:
-    if kind_of(array := table.column(name)) == "text" or not array.ndim:
-        raise table.not_numbers(name)
+def _from_labelled(
+    table: DataTable, given: dict[str, Any], unit: Any, time: Any, missing: str | None
+) -> Panel:
+    shapes = {name: table.arrays[name].shape for name in given}
+    outcome, called = next(iter(given)), "period" if time is None else str(time)
+    count_rows({outcome: table.arrays[outcome]})
+    found, values = matched(given, shapes, unit, time), {}
+    for name, sources in found.sources.items():
+        cells = _numbers(as_array(table.arrays[name].ravel()[sources.T]), name, missing).T
+        values[name] = (xp if is_traced(cells) else np).where(sources < 0, np.nan, cells)
+    sources, shape = found.sources[outcome], shapes[outcome]
+    return Panel(values, found.periods, called, sources, shape, 0, found.units, (unit, time))
+
+
+def _numbers(array: Any, name: str, missing: str | None) -> Any:
+    if kind_of(array) == "text":
+        raise not_numbers(name, array)
     if is_traced(array):
         return array.astype(real())
     array = np.asarray(array, real())
@@ -100,7 +126,7 @@ def _labels(table: DataTable, name: Any, level: int) -> tuple[str, np.ndarray]:
         )
     if labels.ndim != 1:
         raise InputError(f"The {role} column {name!r} must hold one label for each row.")
-    return str(name), np.asarray(labels)
+    return str(name), checked_labels(np.asarray(labels), str(name))
 
 
 def _distinct(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -154,9 +180,14 @@ def _from_long(
 
 def by_unit(panel: Panel, table: DataTable, given: Any, what: str) -> tuple[Any, Any]:
     """A weight or a label for each unit, and whether a running program finds it to vary in one."""
-    require_same_order([table.indexed, given])
     array = table.column(given) if isinstance(given, str) else as_array(given)
-    if len(panel.shape) == 2 and array.shape == panel.shape[:1]:
+    array = checked_labels(array, given if isinstance(given, str) else what)
+    given = table.given[given] if isinstance(given, str) else given
+    if panel.units is not None and (index_of(given) is not None or is_labelled_table(given)):
+        array = by_label(given, panel.units, *panel.axes, what)
+        return _alike_in_units(array.reshape(len(array), -1).T, what), np.False_
+    require_same_order([table.indexed, given])
+    if len(panel.shape) == 2 and array.shape == panel.sources.shape[1:]:
         return array, np.False_
     if array.shape != panel.shape:
         raise InputError(
@@ -169,11 +200,16 @@ def by_unit(panel: Panel, table: DataTable, given: Any, what: str) -> tuple[Any,
         array.ravel()[last],
     )
     if not is_traced(array):
-        codes = group_codes(cells.ravel()).reshape(cells.shape)
-        if (varies := (codes != codes[0]).any(axis=0)).any():
-            raise InputError(
-                f"The {what} vary within {varies.sum()} unit(s). A unit's periods are one "
-                "observation, so give all of them the same."
-            )
-        return own, np.False_
+        return _alike_in_units(cells, what), np.False_
     return own, (cells != own).any()
+
+
+def _alike_in_units(cells: np.ndarray, what: str) -> np.ndarray:
+    """The one value that each unit has in all its periods."""
+    codes = group_codes(cells.ravel()).reshape(cells.shape)
+    if (varies := (codes != codes[0]).any(axis=0)).any():
+        raise InputError(
+            f"The {what} vary within {varies.sum()} unit(s). A unit's periods are one "
+            "observation, so give all of them the same."
+        )
+    return cells[0]

@@ -106,9 +106,13 @@ class Formula:
             frame, kept = frame_of(table, raw, MISSING_REMEDY if missing == "raise" else None)
             for name in set(raw) - set(table.numeric) - set(table.categories):
                 _refuse_numbers_as_text(name, raw[name][kept], " ".join(self.parts))
-            made = [
-                evaluated(part, frame, kept, own) for part, own in zip(parts, codings, strict=True)
-            ]
+            try:
+                made, codings = _evaluated(parts, frame, kept)
+            except InputError:  # booleans with gaps come as floats, which & does not take
+                if not (flags := [name for name in raw if table.kind(name) == "bool"]):
+                    raise
+                frame = frame.astype(dict.fromkeys(flags, "boolean"))
+                made, codings = _evaluated(parts, frame, kept)
         if len(made[0]) != 1:
             raise InputError(
                 f"The formula's left side gives {len(made[0])} columns. Make it one number."
@@ -120,6 +124,14 @@ class Formula:
             for_new_data, codings[1], sorted(_variables(parts[1], table)), frame
         )
         return extended, next(iter(made[0])), tuple(made[1]), tuple(made[2]), coded
+
+
+def _evaluated(
+    parts: list[Any], frame: Any, kept: np.ndarray
+) -> tuple[list[dict[str, Any]], list[list[Any]]]:
+    """The columns of each part, and formulaic's records of how it made them."""
+    codings = [list[Any]() for _ in parts]
+    return [evaluated(x, frame, kept, own) for x, own in zip(parts, codings, strict=True)], codings
 
 
 def _refuse_numbers_as_text(name: str, values: np.ndarray, text: str) -> None:

@@ -51,7 +51,7 @@ def _from_all_rows(found: dict[str, Any], part: Any, frame: Any, kept: np.ndarra
         return None
     coding = None
     for name in set(whole.columns) & set(found):
-        if np.isfinite((values := whole[name].to_numpy(float))[kept]).any():
+        if np.isfinite((values := whole[name].to_numpy(float, na_value=np.nan))[kept]).any():
             found[name], coding = np.where(kept, values, np.nan), whole.model_spec
     return coding
 
@@ -122,7 +122,7 @@ def _typed_like(fitted: Any, table: DataTable, name: str, kept: np.ndarray) -> A
             f"Column {name!r} has a category that the fit did not, so it has no coefficient. Keep "
             f"to {quoted(known.categories)}."
         )
-    if fitted.dtype == bool:
+    if fitted.dtype.kind == "b":
         return np.where(kept, values, 0).astype(bool)
     codes = np.nan_to_num(codes, nan=-1).astype(int)
     return pandas.Categorical.from_codes(codes, known.categories, known.ordered)

@@ -4,10 +4,13 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, Unpack, cast
 
+import numpy as np
+
 from jgmm.errors import (
     NotApplicableError,
     UsageError,
     check_flag,
+    quoted,
     require_callable,
     suggests_options,
 )
@@ -16,6 +19,7 @@ from jgmm.evaluators.staged import DataFunction
 from jgmm.evaluators.terms import Terms
 from jgmm.execution.driver import xp
 from jgmm.execution.precision import real
+from jgmm.inputs.columns import as_array
 from jgmm.inputs.space import ParameterSpace
 from jgmm.inputs.structure import Named, flatten, named_vector
 from jgmm.inputs.table import DataTable
@@ -102,9 +106,9 @@ def _named_series(output: Any) -> Named:
     if hasattr(output, "columns"):
         output = {name: output[name] for name in output.columns}
     leaves, structure = flatten(output)
-    arrays = [xp.asarray(leaf) for leaf in leaves]
+    arrays = [xp.asarray(as_array(x) if np.ma.isMaskedArray(x) else x) for x in leaves]
     if len(lengths := {each.shape[:1] for each in arrays}) != 1 or lengths & {(), (0,)}:
-        shapes = ", ".join(str(each.shape) for each in arrays)
+        shapes = quoted(dict.fromkeys(each.shape for each in arrays), marks=False)
         raise UsageError(f"The moment function returned the shape(s) {shapes}. {_FORM}")
     if (count := sum(each.size for each in arrays) // len(arrays[0])) > len(arrays[0]):
         raise UsageError(
