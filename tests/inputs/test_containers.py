@@ -101,6 +101,12 @@ def test_statistics_of_a_frame_see_its_nullable_types():
     assert_allclose(found.values, (X[~IS_GAP] < 0).mean())
 
 
+def test_statistics_of_a_frame_get_wide_integers():
+    frame = pd.DataFrame({"a": 10 * CODE, "b": holed(10 * CODE)}).astype({"a": "int8", "b": "Int8"})
+    found = jgmm.moments_of(frame, lambda d: (d**2).mean(), jgmm.Bootstrap(150))
+    assert_allclose(found.values, [(100 * CODE**2).mean(), (100 * CODE[~IS_GAP] ** 2).mean()])
+
+
 def test_arrow_keeps_the_order_of_categories_from_pandas():
     frame = pd.DataFrame({"y": Y, "g": pd.Categorical(holed(CODE % 3), [2, 0, 1])})
     model = jgmm.LinearIV.from_formula("y ~ 1 + g")

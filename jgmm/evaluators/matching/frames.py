@@ -71,9 +71,12 @@ def _in_pandas(table: DataTable, name: str) -> Any:
         return pandas.Categorical(array, *table.categories[name])
     dtype = getattr(table.given[name], "dtype", None)
     is_nullable = getattr(dtype, "na_value", None) is pandas.NA and name in table.numeric
+    is_whole = table.kind(name) == "int"  # and then wide, so that no square wraps round
     if is_nullable and np.isnan(array).any():
-        return pandas.array(np.where(np.isnan(array), np.array(None), array), dtype)
-    return np.array(array)
+        values = np.where(np.isnan(array), np.array(None), array)
+        return pandas.array(values, "Int64" if is_whole else dtype)
+    is_narrow = is_whole and np.can_cast(array.dtype, np.int64)
+    return np.array(array, np.int64 if is_narrow else None)
 
 
 def with_kinds(frame: Any, columns: Mapping[str, Any], kinds: Mapping[str, str]) -> Any:
