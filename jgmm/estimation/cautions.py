@@ -7,7 +7,7 @@ from jax import Array
 
 from jgmm.estimation import draw_noise
 from jgmm.estimation.draw_noise import Noise
-from jgmm.estimation.matching_problems import MatchingProblem, SimulatedProblem
+from jgmm.estimation.matching_problems import SimulatedProblem
 from jgmm.estimation.outcome import Outcome
 from jgmm.estimation.problem import Problem
 from jgmm.execution.driver import diagonal, dot, xp
@@ -56,11 +56,11 @@ def _is_near_singular(problem: Problem, outcome: Outcome) -> Any:
 def cautioned(prepared: Problem, outcome: Outcome, seen: Outcome | None = None) -> Cautioned:
     """Under differentiation, it looks at the outcome as `seen` without its derivative."""
     seen = seen or outcome
-    if not (isinstance(prepared, MatchingProblem) and prepared.has_covariance):
+    if outcome.target is None or not prepared.has_covariance:
         return Cautioned(outcome, np.int32(0))
     marks = np.int32(NEAR_SINGULAR) * _is_near_singular(prepared, seen)
     if not isinstance(prepared, SimulatedProblem):
         return Cautioned(outcome, marks)
     noise = draw_noise.measured(prepared, seen)
-    marks += np.int32(FEW_DRAWS) * (noise.is_too_large & ~noise.is_deficient)
+    marks += np.int32(FEW_DRAWS) * noise.is_too_large
     return Cautioned(draw_noise.without_false_rank(prepared, outcome, noise), marks, noise)

@@ -41,8 +41,8 @@ def _verdict(prepared: Problem, outcome: Outcome) -> Judged:
     """A caution needs words, so it is a reason for the host to take over where it can."""
     outcome, is_doubtful = judged(prepared, outcome, is_handed_over=False)
     problem, seen = jax.lax.stop_gradient((prepared, outcome))
-    outcome, marks, _ = cautioned(problem, outcome, seen)
-    return Judged(outcome, is_doubtful | (marks > 0))
+    found = cautioned(problem, outcome, seen)
+    return Judged(found.outcome, is_doubtful | (found.marks > 0))
 
 
 def _derivative(primals: Any, tangents: Any) -> Any:

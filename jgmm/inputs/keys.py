@@ -24,6 +24,8 @@ _APART = np.array([0x6A676D07, 0x9E3779B9], np.uint32)  # between a key and its 
 
 
 def raw_key(key: Any) -> Any:
+    if isinstance(key, np.ndarray) and not key.ndim:  # as a seed in a data set is
+        key = key.item()
     if isinstance(key, Integral) and not isinstance(key, bool) and 0 <= int(key) < 2**64:
         return np.array(divmod(int(key), 2**32), np.uint32)
     if isinstance(key, jax.Array):

@@ -19,6 +19,7 @@ from jgmm.studies.part import Part
 from jgmm.studies.records import Form
 from jgmm.studies.runner import records_of
 from jgmm.studies.setup import GridPoint
+from jgmm.studies.sources import Process
 from jgmm.studies.study import Study
 
 
@@ -97,6 +98,8 @@ def assembled(
             if entry.own and (first := job.errors.get((cell, index))):
                 note = f"The function raised {first[1]!r}, as in replication {first[0]}."
                 form = dataclasses.replace(form, notes=(*form.notes, note))
+            if isinstance(cell.source, Process):
+                form = dataclasses.replace(form, notes=(*form.notes, *cell.source.notes))
             truth = truths.for_layout(form.description.layout, place, is_strict=not axes.names)
             replay = _Replay(
                 job.cells, job.cell_of, index, at, job.points, part.numbers[0] if part else 0

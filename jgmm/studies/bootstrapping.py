@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from jgmm.errors import (
     suggests_options,
 )
 from jgmm.estimation import program
+from jgmm.estimation.matching_problems import SimulatedProblem
 from jgmm.estimation.outcome import Outcome, failed
 from jgmm.estimation.problem import Problem
 from jgmm.estimation.row_problems import RowProblem
@@ -32,6 +33,7 @@ from jgmm.execution.tracing.recipes import WithRecipes
 from jgmm.inference.description import Description
 from jgmm.inputs.keys import raw_key, stream
 from jgmm.models.identity import MODEL, Identity, model_facts
+from jgmm.models.matching.shock_faults import IN_DATA, balance_notes
 from jgmm.models.posed import Posed
 from jgmm.results.diagnosis import CAUSES
 from jgmm.results.estimate import Estimate
@@ -89,6 +91,8 @@ def bootstrap(
         with under_either(), recording(None):
             problem = examined(problem, result._outcome, notes, scheme.can_pick_rows)
         notes += split_group_notes(problem, scheme.draws_clusters)
+    if scheme.unit == "simulated":
+        notes += balance_notes(cast(SimulatedProblem, problem).shocks, IN_DATA)
     # Without recentring, the resamples' J is not one under the null.
     j_statistic = result.j_statistic * (np.nan if problem.settings.se == "misspecified" else 1)
     original = {"unit": scheme.unit, "errors": result._errors, "j_statistic": j_statistic}

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple, Protocol, cast
 
 import jax
@@ -18,6 +18,7 @@ from jgmm.inputs.keys import stream
 from jgmm.inputs.structure import flatten
 from jgmm.inputs.table import columns_of
 from jgmm.models.fitting import settled, status_after
+from jgmm.models.matching.shared_shocks import SHARED, Watched
 from jgmm.models.posed import Posed
 from jgmm.results.estimate import Estimate, HostedEstimate
 from jgmm.status import Status, is_converged
@@ -59,6 +60,10 @@ class Entry:
     pose: Pose | None = None
     own: Callable[[Any], Any] | None = None
     has_fixed_names: bool = True
+
+    def __post_init__(self) -> None:
+        if self.own is not None and not isinstance(self.own, Watched):
+            object.__setattr__(self, "own", Watched(self.own))
 
 
 @dataclasses.dataclass(eq=False)
@@ -113,7 +118,7 @@ def on_the_host(cell: Cell, entry: Entry, task: int) -> Hosted:
     """By the route of `fit`."""
     number, item = cell.inputs(task)
     arrays = functools.partial(cell.source.arrays, task)
-    data = _as_jax(arrays()) if entry.own and entry.is_traceable else cell.source.data(task)
+    data = _data_for(entry, cell, task)
     with recording(None), holding_warnings() as warnings:
         try:
             found = _fitted(entry, data, number)
@@ -129,6 +134,17 @@ def on_the_host(cell: Cell, entry: Entry, task: int) -> Hosted:
                 collected=collected(cell.collect, cast(Estimate, found.fit), replication)
             )
     return found._replace(warnings=(*found.warnings, *warnings))
+
+
+def notes_on_own(entry: Entry, others: Iterable[tuple[Cell, int]]) -> tuple[str, ...]:
+    """On the user's own estimator, from trials on the tasks of some replications."""
+    data_sets = (_data_for(entry, *each) for each in others)
+    return (SHARED,) * (isinstance(entry.own, Watched) and entry.own.shares_shocks(data_sets))
+
+
+def _data_for(entry: Entry, cell: Cell, task: int) -> Any:
+    is_bare = entry.own and entry.is_traceable
+    return _as_jax(cell.source.arrays(task)) if is_bare else cell.source.data(task)
 
 
 def _as_jax(data: Any) -> Any:

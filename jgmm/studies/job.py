@@ -1,6 +1,7 @@
 """A study as numbered tasks, each of which takes the quickest route that gives what `fit` gives."""
 
 import collections
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, cast
@@ -11,7 +12,7 @@ from jgmm.errors import InputError, holding_warnings
 from jgmm.execution.precision import real
 from jgmm.execution.sharing.chunks import Chunks, Deliver
 from jgmm.models.identity import Identity
-from jgmm.studies.cells import Cell, Hosted, Pose, on_the_host, row_of, with_collected
+from jgmm.studies.cells import Cell, Hosted, Pose, notes_on_own, on_the_host, row_of, with_collected
 from jgmm.studies.collecting import Collected, require_some_apply
 from jgmm.studies.economy import has_methods, padded_lengths
 from jgmm.studies.families import families_of
@@ -100,6 +101,12 @@ class Job:
                 )
                 cell.forms[:], found = forms, [*found, *filter(None, some)]
         require_some_apply(found)
+        for cell in self.cells if self.is_random else self.cells[:1]:
+            first = cell.first if self.is_random else 0
+            tried = [(self.cell_at(x), x) for x in range(first, self.tasks, self.points)[:2]]
+            for index, (entry, form) in enumerate(zip(cell.entries, cell.forms, strict=True)):
+                notes = dict.fromkeys([*form.notes, *notes_on_own(entry, tried)])
+                cell.forms[index] = dataclasses.replace(form, notes=tuple(notes))
         for cell, posing in posings.items():
             for index, posed in posing.posed.items():
                 if posed.outline.layout.names != cell.forms[index].description.layout.names:

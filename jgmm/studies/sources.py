@@ -1,18 +1,20 @@
 """Data sets from a random process: the user's `dgp`, or an SMM model's own simulator."""
 
+import contextlib
 import copy
+import functools
 from collections.abc import Callable
 from typing import Any, cast
 
 import jax
 import numpy as np
 
-from jgmm.errors import UsageError, quoted
+from jgmm.errors import UsageError, holding_warnings, quoted
 from jgmm.evaluators.plain import is_repeated
 from jgmm.execution.driver import hosting
 from jgmm.execution.machine import require_memory
 from jgmm.execution.pytrees import is_traced
-from jgmm.execution.tracing import fingerprints
+from jgmm.execution.tracing import fingerprints, key_uses
 from jgmm.execution.tracing.advice import explained
 from jgmm.execution.tracing.fingerprints import UNKNOWN
 from jgmm.execution.tracing.numbers import with_numbers_lifted
@@ -22,11 +24,13 @@ from jgmm.inputs.keys import stream
 from jgmm.inputs.parameters import Layout
 from jgmm.inputs.structure import flatten
 from jgmm.inputs.table import DataTable, columns_of
+from jgmm.models.matching.shock_faults import KEY_REUSED
 from jgmm.models.matching.smm import SMM
 from jgmm.studies.truths import TO_DESIGN, Truths
 
 # From the replication's own key and the true values, to one data set.
 Generate = Callable[[Any, Any], Any]
+_UNUSED = "dgp does not use its key, so all replications have the same data. Draw them from it."
 
 
 def from_dgp(dgp: Callable[..., Any], truths: Truths) -> Generate:
@@ -65,14 +69,19 @@ def _runs_on_integers(call: Callable[..., Any], truths: Truths) -> bool:
     return True
 
 
-def from_simulator(model: SMM, args: tuple[Any, ...]) -> Generate:
-    def generate(key: Any, values: Any) -> Any:
+class _Simulating:
+    def __init__(self, model: SMM, args: tuple[Any, ...]) -> None:
+        (self._new_data, self.notes), self._args = model._as_source(), args
+
+    def __call__(self, key: Any, values: Any) -> Any:
         with explained(
             "The simulate function", "It receives the parameters and one draw's shocks."
         ):
-            return model._new_data(values, jax.random.key_data(key), args)
+            return self._new_data(values, jax.random.key_data(key), self._args)
 
-    return generate
+
+def from_simulator(model: SMM, args: tuple[Any, ...]) -> Generate:
+    return _Simulating(model, args)
 
 
 class Process:
@@ -85,6 +94,22 @@ class Process:
         self._first, self._count = first, count
         self.is_traceable = False
         self.staged: Staged | None = None
+        self._as_written: Staged | None = None
+
+    @functools.cached_property
+    def notes(self) -> list[str]:
+        """Warnings on the use of the key. A model's own fits give those on its simulator."""
+        if isinstance(self._generate, _Simulating):
+            return self._generate.notes
+        inputs, staged = (self._key, np.int32(0), self._truths.values[0]), self._as_written
+        if staged is None:
+            with contextlib.suppress(Exception), holding_warnings():
+                staged = stage(lambda *x: flatten(self._drawn(*x))[0], *inputs, is_own=True)
+        if staged is not None:
+            is_reused, is_unused = key_uses.reuses_a_key(staged), not staged.program.reads[0]
+            return [KEY_REUSED.format("dgp")] * is_reused + [_UNUSED] * is_unused
+        run = functools.partial(self._generate, stream(self._key, "data", inputs[1]), inputs[2])
+        return [KEY_REUSED.format("dgp")] * key_uses.reuses_a_key_as_it_runs(run)
 
     def _drawn(self, key: Any, number: Any, values: Any) -> Any:
         return columns_of(self._generate(stream(key, "data", number), values))
@@ -111,7 +136,8 @@ class Process:
             return [each for each in leaves if is_traced(each)], np.frombuffer(digest, np.uint8)
 
         inputs = self._key, np.int32(0), self._truths.values[0]
-        self.staged = with_numbers_lifted(stage(traced_leaves, *inputs), *inputs)
+        self._as_written = stage(traced_leaves, *inputs)
+        self.staged = with_numbers_lifted(self._as_written, *inputs)
         needed = 8.0 * self.staged.program.largest_array
         require_memory(needed, "One data set from dgp", "Make it smaller.")
         self.is_traceable = True

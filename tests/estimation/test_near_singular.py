@@ -57,3 +57,15 @@ def test_a_compiled_study_says_so_too(compiled_route):
         jgmm.JgmmWarning, match="In 1 of 2 .*replication 1, Omega is nearly singular"
     ):
         jgmm.fit_many(model(), np.stack([OF_THE_MODEL, OF_TWO_SHOCKS]))
+
+
+def test_an_exact_singularity_of_the_model_is_refused_with_the_same_advice():
+    exact = jgmm.SMM(
+        lambda s, e: s * e[:, None] * jnp.array([1, 0.5]),
+        lambda y: y.std(axis=0),
+        1.0,
+        shocks=200,
+        draws=20,
+    )
+    with pytest.raises(jgmm.JgmmError, match='stochastic singularity.*"diagonal"'):
+        exact.fit(OF_TWO_SHOCKS)

@@ -1,5 +1,6 @@
 """Simulators and statistics in plain Python."""
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Sequence
@@ -13,6 +14,7 @@ from jgmm.evaluators.kinds import Kinds, in_fewest_other_types
 from jgmm.evaluators.matching import markov
 from jgmm.evaluators.matching.frames import Spelling, is_frame, with_kinds
 from jgmm.evaluators.matching.markov import Averages, Markov
+from jgmm.evaluators.matching.same_rows import DataRows
 from jgmm.evaluators.matching.shocks import Stream
 from jgmm.evaluators.matching.simulators import (
     UNUSED_SHOCKS,
@@ -144,6 +146,7 @@ class PlainSimulator:
     """It stands in for a `Simulator`. One draw at the start shows the names and the shapes."""
 
     traces, may_lag = (), True
+    rows: DataRows | None = None  # of the data, if its samples follow them
 
     def __init__(
         self, calls: Calls, simulate: Any, statistics: Any, values: Any, draw: Any
@@ -181,6 +184,11 @@ class PlainSimulator:
                 "shocks=lambda key: jax.random.bits(key, dtype='uint32')."
             )
 
+    def on_rows(self, rows: DataRows) -> "PlainSimulator":
+        found = copy.copy(self)
+        found.rows, found.columns = rows, rows.shapes
+        return found
+
     def operations(self, shocks: Any) -> tuple[int, int]:
         return self.numbers_per_draw, 0
 
@@ -190,6 +198,8 @@ class PlainSimulator:
     def new_sample(self, stream: Stream, index: Any, point: Point, arguments: Arguments) -> Any:
         draws = [stream.twins(index)[:1]]
         named, columns, *_ = self.calls.run(self.shipment, point.values, draws, True)[0][0]
+        if self.rows is not None:
+            return self.rows.statistics(columns), self.rows.columns_of(columns)
         return in_order(named, self.names, _ROLE), columns
 
 
@@ -214,6 +224,7 @@ class _PlainDraws:
     def _run(self, values: Any, count: int, keeps_data: bool = False) -> list[Any]:
         """In several calls, of which the first solves the model for the rest."""
         calls, size = self._simulator.calls, self._per_call
+        keeps_data |= self._simulator.rows is not None
 
         def some(first: int) -> list[Any]:
             draws = list(map(self._draw, range(first, min(first + size, count))))
@@ -223,7 +234,9 @@ class _PlainDraws:
         return [draw for part in parts for draw in part]
 
     def _by_draw(self, found: list[Any]) -> np.ndarray:
-        names = self._simulator.names
+        names, rows = self._simulator.names, self._simulator.rows
+        if rows is not None:
+            return np.array([[rows.statistics(each[1]) for each in twins] for twins in found])
         return np.array([[in_order(each[0], names, _ROLE) for each in twins] for twins in found])
 
     def mean(self, function: Samples, point: Point, has_slopes: bool = False) -> Any:
@@ -231,7 +244,7 @@ class _PlainDraws:
         try:
             statistics = self._by_draw(
                 simulator.calls.recalled(self._with_draws, values)
-                if self._stores
+                if self._stores and simulator.rows is None
                 else self._run(values, self._count)
             )
         except RejectedError:

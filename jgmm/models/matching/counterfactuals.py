@@ -20,6 +20,7 @@ from jgmm.execution.pytrees import is_traced
 from jgmm.inference import delta
 from jgmm.inputs.arguments import Arguments
 from jgmm.inputs.parameters import Layout
+from jgmm.models.matching.covariates import with_rows
 from jgmm.models.repeatability import agree
 from jgmm.results.extras import Extras
 
@@ -37,6 +38,8 @@ class SimulatedExtras(Extras):
     ) -> SimulatedProblem:
         """A prepared problem whose g is minus the mean of the outcomes."""
         binder, simulator = self.bind(outcomes, args, None if problem.is_traceable else values)
+        if outcomes is None and (rows := getattr(problem.simulator, "rows", None)):
+            simulator = with_rows(simulator, rows)
         given = problem.shocks.make is None
         count = (
             problem.plan.draws

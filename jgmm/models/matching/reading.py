@@ -1,7 +1,7 @@
 """Read the data of an SMM fit."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -16,11 +16,13 @@ from jgmm.evaluators.kinds import Kinds
 from jgmm.evaluators.matching.frames import ROW
 from jgmm.evaluators.matching.markov import Averages
 from jgmm.evaluators.matching.observed import RESAMPLE_COPIES, ObservedData
+from jgmm.evaluators.matching.same_rows import DataRows
 from jgmm.evaluators.matching.simulators import Simulator
 from jgmm.execution.driver import hosting, require_host
 from jgmm.execution.machine import require_memory
 from jgmm.execution.precision import real
 from jgmm.inputs.columns import kind_of
+from jgmm.inputs.gaps import has_gaps
 from jgmm.inputs.keys import stream
 from jgmm.inputs.rows import Gathered, gather_rows
 from jgmm.inputs.structure import in_order
@@ -43,6 +45,8 @@ class Reading(NamedTuple):
     is_unfit: Any = None
     is_measured: bool = False  # whether draws, and not the ratio, give the simulation's noise
     like_data: Any = None
+    rows: DataRows | None = None  # unless all count alike
+    simulator: Simulator | None = None  # on those rows, if it uses their covariates
 
 
 def observe(
@@ -120,6 +124,25 @@ def observe(
         sample.n < sample.rows,
         rows.is_unfit,
         is_measured=is_pairwise,
+        rows=_data_rows(observed, rows, is_mean, call),
+    )
+
+
+def _data_rows(
+    observed: ObservedData, rows: Gathered, keeps_places: bool, call: Call
+) -> DataRows | None:
+    is_pairwise, is_weighted = call.missing == "pairwise", call.weights is not None
+    gaps = {name: np.isnan(x) for name, x in rows.columns.items() if is_pairwise and has_gaps(x)}
+    if not (rows.dropped or is_weighted or gaps):
+        return None
+    count = rows.length + rows.dropped * (not keeps_places)
+    return DataRows(
+        observed=observed,
+        positions=rows.positions,
+        gaps=gaps,
+        count=count,
+        complete=count - rows.dropped,
+        is_weighted=is_weighted,
     )
 
 
@@ -183,6 +206,7 @@ def read_data(
     call: Call,
     ratio: float | None,
     key: Any,
+    on_rows: Callable[[DataRows], Simulator | None],
 ) -> Reading:
     kinds, simulates_omega = Kinds(simulator.kinds), any(x._is_simulated for x in covariances)
     kinds.is_frame = simulator.is_frame
@@ -215,6 +239,10 @@ def read_data(
             f"{reading.n_dropped} row(s) with missing values were dropped and the rest joined up, "
             "which is right only if rows are independent. For a time series, write the "
             "statistics as jgmm.Averages, which keeps lags true.",
+        )
+    if reading.rows is not None and (matched := on_rows(reading.rows)):
+        return reading._replace(
+            length_ratio=ratio or 1.0, notes=notes, has_missing=False, simulator=matched
         )
     if reading.has_missing and simulates_omega and not observed.matches(simulator.columns):
         raise NotApplicableError(

@@ -19,9 +19,11 @@ from jgmm.evaluators.matching.shocks import Shocks, Stream, require_renewable
 from jgmm.evaluators.matching.simulators import Simulator
 from jgmm.execution.precision import require_precision
 from jgmm.inputs.keys import raw_key
+from jgmm.inputs.notes import note
 from jgmm.inputs.space import ParameterSpace
-from jgmm.models.matching import planning
+from jgmm.models.matching import planning, shared_shocks, shock_faults
 from jgmm.models.matching.counterfactuals import SimulatedExtras
+from jgmm.models.matching.covariates import on_the_datas_rows
 from jgmm.models.matching.moments import values_and_cov
 from jgmm.models.matching.options import (
     Targets,
@@ -36,6 +38,12 @@ from jgmm.models.options import Options, of_settings, of_space, spelled_out
 from jgmm.models.posed import Call, Posed, pose
 from jgmm.results.estimate import Estimate
 from jgmm.results.result import Result
+
+_AGAINST_SINGULARITY = (
+    "Remove what is redundant. If that holds only in the model, as with fewer shocks than observed "
+    "series (stochastic singularity), add shocks or measurement error, or use another weight, such "
+    'as weighting="diagonal".'
+)
 
 
 @suggests_options
@@ -165,6 +173,10 @@ class SMM(DataModel):
         require_renewable(self._drawing.is_given)
         return self._replace(key=key)
 
+    def _as_source(self) -> tuple[Callable[..., Any], list[str]]:
+        """`_new_data`, and any warnings on the data sets that it gives."""
+        return self._new_data, shock_faults.balance_notes(self._shocks, shock_faults.IN_DATA)
+
     def _new_data(self, values: Any, key: Any, args: tuple[Any, ...]) -> Any:
         """One data set, simulated from `key` at the flat `values`."""
         require_renewable(self._drawing.is_given)
@@ -189,7 +201,7 @@ class SMM(DataModel):
         return binder, simulator
 
     def _pose(self, data: Any, call: Call) -> Posed:
-        binder, _, simulator = bound = self._bound(call)
+        binder, shocks, simulator = self._bound(call)
         covariances, settings = self._covariances, self._settings
         if not settings.is_of_old:
             covariances = tuple(
@@ -208,7 +220,9 @@ class SMM(DataModel):
             call,
             self._length_ratio,
             self._key,
+            functools.partial(on_the_datas_rows, self._simulate, simulator, shocks, binder),
         )
+        bound = binder, shocks, reading.simulator or simulator
         return self._replace(settings=settings)._pose_reading(reading, data, call, *bound)
 
     def _pose_moments(
@@ -244,6 +258,12 @@ class SMM(DataModel):
     ) -> Posed:
         targets = Targets.among(simulator.names, self._targets)
         settings, drawing = self._settings, self._drawing
+        shared_shocks.announce(shocks.given if drawing.is_given else self._key)
+        faults = functools.partial(
+            shock_faults.notes_on, shocks, simulator, drawing.count, settings.simulates_omega
+        )
+        for each in self._traced("faults of the shocks", faults):
+            note(each)
         plan = drawing.plan(
             shocks,
             simulator,
@@ -263,6 +283,8 @@ class SMM(DataModel):
             plan=plan,
             k_test_obstacle="SMM",
         )
+        if settings.covariance._is_simulated:
+            problem = problem.replace(against_redundancy=_AGAINST_SINGULARITY)
         covariance, terms = str(settings.covariance), reading.terms
         if settings.covariance._is_simulated:
             covariance = f"simulated from {plan.covariance_draws:,} samples"
