@@ -14,7 +14,7 @@ from jgmm.execution.pytrees import is_key, pytree, static
 from jgmm.execution.tracing.copies import own_copy
 from jgmm.inputs.columns import as_array, for_device, merges, value_at_fault
 from jgmm.inputs.containers import is_from_table
-from jgmm.inputs.indexes import in_order_of_rows, index_of, require_same_order
+from jgmm.inputs.indexes import Index, in_order_of_rows, index_of, require_same_order
 from jgmm.inputs.notes import note
 from jgmm.inputs.parameters import Layout
 from jgmm.inputs.space import ParameterSpace
@@ -107,6 +107,13 @@ def matched_to(data: object, args: Any) -> Any:
     if (rows := row_index(data)) is None:
         lengths = {each.shape[:1] for each in DataTable(data).arrays.values()}
         require_same_order(each for each in indexed if each.shape[:1] in lengths)
+        return args
+    return in_order_of_index(rows, args)
+
+
+def in_order_of_index(rows: Index | None, args: Any) -> Any:
+    """The same, from the data's index if they have one."""
+    if rows is None:
         return args
     leaves, structure = flatten(args)
     return structure.build(

@@ -79,6 +79,13 @@ def test_an_index_is_matched_on_every_route(jit):
     assert_allclose(jgmm.fit_many(model, [DATA, DATA[::-1]], args=args).params, SLOPE)
 
 
+def test_a_counterfactual_matches_its_args_too():
+    model = jgmm.SMM(lambda b, e, x: b * x + e, jnp.mean, 1.0, shocks=(60,), draws=20)
+    fit = model.fit(DATA.y, args=(X,))
+    found = fit.counterfactual(lambda y: y[0], args=((X + 1).sort_values(),))
+    assert_allclose(found.params["difference"], fit.params)
+
+
 def test_an_index_that_the_user_may_not_know_of_is_matched_with_a_warning():
     with pytest.warns(jgmm.JgmmWarning, match=r"has reordered args\[0\]"):
         assert_allclose(slope().fit(DATA.sort_values("y"), args=(X,)).params, SLOPE)

@@ -18,7 +18,8 @@ from jgmm.execution.driver import xp
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import is_traced
 from jgmm.inference import delta
-from jgmm.inputs.arguments import Arguments
+from jgmm.inputs.arguments import Arguments, in_order_of_index
+from jgmm.inputs.indexes import Index
 from jgmm.inputs.parameters import Layout
 from jgmm.models.matching.covariates import with_rows
 from jgmm.models.repeatability import agree
@@ -32,6 +33,7 @@ _KEYS = ("baseline", "changed", "difference")
 class SimulatedExtras(Extras):
     bind: Callable[..., tuple[Binder, Simulator]]  # from statistics, args and a start
     arguments: Arguments
+    index: Index | None = dataclasses.field(default=None, compare=False)  # of the data's rows
 
     def _simulating(
         self, problem: SimulatedProblem, outcomes: Any, args: Any, values: Any
@@ -102,6 +104,7 @@ class SimulatedExtras(Extras):
         original = self._simulating(problem, None, own_args, values)
         _require_unchanged(*at(original, values), outcome)
         before = self._simulating(problem, recorded, own_args, values)
+        args = in_order_of_index(self.index, args)
         after = before if args is None else self._simulating(problem, recorded, args, values)
         value, slopes = delta.linearize_by_steps(means, values, fit._uncertainty)
         first, second = by_draw(before, values), by_draw(after, changed(values))

@@ -21,6 +21,7 @@ from jgmm.execution.precision import require_precision
 from jgmm.inputs.keys import raw_key
 from jgmm.inputs.notes import note
 from jgmm.inputs.space import ParameterSpace
+from jgmm.inputs.table import row_index
 from jgmm.models.matching import planning, shared_shocks, shock_faults
 from jgmm.models.matching.counterfactuals import SimulatedExtras
 from jgmm.models.matching.covariates import on_the_datas_rows
@@ -256,6 +257,7 @@ class SMM(DataModel):
         shocks: Shocks,
         simulator: Simulator,
     ) -> Posed:
+        index = None if isinstance(reading.observed, GivenMoments) else row_index(data)
         targets = Targets.among(simulator.names, self._targets)
         settings, drawing = self._settings, self._drawing
         shared_shocks.announce(shocks.given if drawing.is_given else self._key)
@@ -302,4 +304,4 @@ class SMM(DataModel):
             details=(("Draws", drawing.describe(plan)),),
             notes=reading.notes,
             untargeted=targets.others,
-        )._replace(extras=SimulatedExtras(self._with_statistics, binder.arguments))
+        )._replace(extras=SimulatedExtras(self._with_statistics, binder.arguments, index))
