@@ -50,6 +50,7 @@ class Covariance:
     _is_homoskedastic: ClassVar[bool] = False
     _is_simulated: ClassVar[bool] = False
     _is_worst_case: ClassVar[bool] = False
+    _group: ClassVar[str] = "cluster"  # the word for the rows that it adds up first
     _label_fields: ClassVar[tuple[str, ...]] = ()  # each holds a column, labels or None
 
     def _of_terms(self, terms: Array, sample: Sample, bandwidth: Any, unmix: Any) -> LongRun:
@@ -103,6 +104,10 @@ class Covariance:
     def _of_statistics(self, statistics: Statistics, key: Any) -> LongRun | None:
         """Omega, or None if the data do not give it."""
         return statistics.delta_method(self)
+
+    def _summed_within(self, clusters: tuple[Any, ...]) -> tuple[Any, ...] | None:
+        """The codes of any groups whose rows it adds up first. Empty if the groups are unknown."""
+        return clusters[:2] or None
 
     def _independent_terms(self, sample: Sample) -> tuple[Any, str]:
         """How many terms S adds up, and what they are."""
@@ -202,6 +207,9 @@ class Custom(Covariance):
 
     def _without_labels(self) -> Self:
         return dataclasses.replace(self, function=None)
+
+    def _summed_within(self, clusters: tuple[Any, ...]) -> tuple[Any, ...]:
+        return ()
 
     def _of_terms(self, terms: Array, sample: Sample, bandwidth: Any, unmix: Any) -> LongRun:
         if unmix is None:

@@ -63,7 +63,7 @@ class HAC(Covariance):
     See Newey and West (1987, 1994), Andrews (1991), and Andrews and Monahan (1992).
     """
 
-    _label_fields = ("unit", "time")
+    _label_fields, _group = ("unit", "time"), "period"
 
     kernel: str = "bartlett"
     _: dataclasses.KW_ONLY
@@ -139,6 +139,9 @@ class HAC(Covariance):
             stride = periods + self._reach(periods, periods - 1)
             places, length = places + stride * codes[0], stride * (int(codes[0].max()) + 1)
         return codes[:1], Timeline(places=places.astype(integer()), length=length, periods=periods)
+
+    def _summed_within(self, clusters: tuple[Any, ...]) -> tuple[Any, ...] | None:
+        return super()._summed_within(clusters) if self.unit is None else None
 
     def _reach(self, n: int, most: int) -> int:
         """The longest lag that has any weight."""

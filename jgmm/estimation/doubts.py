@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jgmm.estimation import jumps
+from jgmm.estimation import blindness, jumps
 from jgmm.estimation.outcome import Outcome, failed
 from jgmm.estimation.problem import Problem
 from jgmm.estimation.row_problems import RowProblem
@@ -42,13 +42,15 @@ class Judged(NamedTuple):
     is_doubtful: Any  # whether `fit` might end otherwise
 
 
-def is_poorly_conditioned(outcome: Outcome) -> Any:
-    return outcome.conditioning < epsilon(_POOR_POWER)
+def is_poorly_conditioned(problem: Problem, outcome: Outcome) -> Any:
+    return outcome.conditioning < epsilon(_POOR_POWER) + problem.most_rounding**2
 
 
 def may_be_collinear(problem: Problem, outcome: Outcome, is_eager: bool = False) -> Any:
     """If it `is_eager`, every moment that no parameter moves is looked at."""
-    found = is_one_of(outcome.status, Status.SINGULAR_COVARIANCE) | is_poorly_conditioned(outcome)
+    found = is_one_of(outcome.status, Status.SINGULAR_COVARIANCE) | is_poorly_conditioned(
+        problem, outcome
+    )
     if isinstance(problem, RowProblem):
         # An uncentred S stays regular when a moment is constant, so that needs its own signs.
         squares, variances = outcome.moments**2, diagonal(outcome.moment_cov)
@@ -124,6 +126,12 @@ def judged(prepared: Problem, outcome: Outcome, is_handed_over: bool) -> Judged:
     is_doubtful |= is_one_of(seen.status, Status.NON_FINITE, Status.NON_FINITE_DERIVATIVE)
     if problem.fault is not None:
         is_doubtful |= problem.fault > 0
+    is_doubtful |= blindness.may_hide_a_row(problem, seen) | blindness.may_be_pinned(problem, seen)
+    if seen.blindness is not None:  # which only the host can put into words
+        is_doubtful, outcome = (
+            is_doubtful | seen.blindness.is_found,
+            outcome._replace(blindness=None),
+        )
     is_sound = is_converged(seen.status)
     is_exact = not problem.settings.is_derivative_free
     if is_exact and is_handed_over and problem.is_simulated and not problem.may_jump:

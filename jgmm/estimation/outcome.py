@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from jax import Array
 
-from jgmm.estimation import k_class, variance
+from jgmm.estimation import blindness, k_class, variance
 from jgmm.estimation.problem import Problem
 from jgmm.estimation.row_problems import RowProblem
 from jgmm.estimation.steps import Search
@@ -61,6 +61,7 @@ class Outcome(NamedTuple):
     joint_cov: Any = None  # of all parameters, where fixed ones have errors
     loadings: Any = None  # each moment's error in each estimate, where correlations are unknown
     untargeted: Any = None  # of other statistics: the data's, the model's, the gap's error
+    blindness: Any = None  # of the covariance of the errors, which becomes words and is not stored
 
 
 def failed(outcome: Outcome, status: Any, applies: Any = np.True_) -> Outcome:
@@ -147,6 +148,10 @@ def _assess(problem: Problem, found: Search) -> Outcome:
     if count == width or settings.is_one_step:  # S is not inverted, so some errors stand
         is_negative &= lacks_error.all() | is_singular
     imprecise, cancels = _lost_to_rounding(found, bread, spread, sandwich, n)
+    sight, is_exact = blindness.of_errors(problem, last, bread, errors_cov, perfect), perfect
+    if sight is not None:
+        imprecise, cancels = imprecise & ~sight.is_blind, cancels & ~sight.is_blind
+        lacks_error, is_exact = lacks_error | sight.is_blind, perfect & ~sight.rows_vary
     # Within its own cluster a dummy's moments add up to nothing, so its variance may be none.
     is_spared = ~is_regular & ~cancels.all() & (count == width or settings.is_one_step)
     lacks_error |= cancels & is_spared
@@ -157,10 +162,12 @@ def _assess(problem: Problem, found: Search) -> Outcome:
         (is_sound & found.held.any(), Status.ON_BOUND),
         (is_sound & _stops_short(problem, found, spread), Status.STALLED),
         (is_sound & imprecise, Status.IMPRECISE),
-        (is_sound & perfect, Status.PERFECT_FIT),
+        (is_sound & is_exact, Status.PERFECT_FIT),
         (ended & is_deficient, Status.NOT_IDENTIFIED),
         ((is_sound | is_singular) & is_negative, Status.INDEFINITE_COVARIANCE),
     ]
+    if settings.is_efficient and count < width and sight is not None:
+        rules.insert(4, (is_sound & perfect & ~is_exact, Status.SINGULAR_COVARIANCE))
     if problem.is_likelihood:
         inside = ~(found.held | found.held[:, None])
         curvature = xp.where(inside, -last.slopes, xp.eye(count))
@@ -178,7 +185,7 @@ def _assess(problem: Problem, found: Search) -> Outcome:
         held, lacks_error, unidentified = (space.chart.spread(x, space.layout.free) for x in flags)
     joint_cov = None
     if space.fixed_root is not None:
-        cov, joint_cov = _with_fixed(problem, last.theta, bread, cov)
+        cov, joint_cov = _with_fixed(problem, last.theta, bread, cov, factor)
     valid, loadings = usable & ~(lacks_error | lacks_error[:, None]), None
     if settings.covariance._is_worst_case:  # of Cocci and Plagborg-Moller (2025)
         loadings, j_statistic = bread * spread, np.nan * j_statistic
@@ -208,14 +215,18 @@ def _assess(problem: Problem, found: Search) -> Outcome:
         turns=turns,
         joint_cov=joint_cov,
         loadings=loadings,
+        blindness=sight and sight.spread(problem),
     )
 
 
-def _with_fixed(problem: Problem, theta: Array, bread: Array, cov: Array) -> tuple[Array, Array]:
+def _with_fixed(
+    problem: Problem, theta: Array, bread: Array, cov: Array, factor: Any
+) -> tuple[Array, Array]:
     """That of the estimates and that of all parameters. S holds only what passes through g."""
     space, root = problem.space, problem.space.fixed_root
     placing = np.eye(root.shape[1], dtype=real())[np.array(space.layout.free)]
     moves = -bread @ problem.changes_by(theta, root).T
+    cov = cov - (factor - 1) * moves @ moves.T  # a given variance loses no degrees of freedom
     if space.chart is not None:
         whole = moves + space.ties(theta, root).T
         cov, moves = cov + whole @ whole.T - moves @ moves.T, whole

@@ -48,6 +48,8 @@ class Problem:
     devices: tuple[Any, ...] = static(())  # that share the rows or draws
     fault: Any = None  # the status for data that `fit` would have refused; zero if they are sound
     shared_schedule: Schedule | None = None  # in place of the method's, in a shared program
+    pinned: Any = None  # added to S along G, where an estimate leaves some moments no variance
+    rounding: Any = None  # of each column, as a share of it, where its values cannot tell
     may_jump: bool = static(False)  # whether g can be discontinuous in the parameters
     has_covariance: bool = static(True)
     has_natural_weight: bool = static(False)
@@ -212,6 +214,9 @@ class Problem:
     def covariance(self, theta: Array, moments: Array) -> LongRun:
         """Var(g) gains G_f V G_f' from fixed estimates (Gourinchas and Parker 2002)."""
         found = self.own_covariance(theta, moments)
+        if (pinned := self.pinned) is not None:
+            pinned = pinned if self.basis is None else self.basis.mix @ pinned @ self.basis.mix.T
+            found = found._replace(matrix=found.matrix + pinned)
         if self.space.fixed_root is None:
             return found
         changes = self.changes_by(theta, self.space.fixed_root)
@@ -228,7 +233,28 @@ class Problem:
 
     def for_errors(self) -> Self:
         """The problem whose covariance the standard errors use."""
-        return self.with_settings(covariance=self.settings.se_covariance, se_covariance=None)
+        own = self.with_settings(covariance=self.settings.se_covariance, se_covariance=None)
+        return own.replace(pinned=None)
+
+    @property
+    def most_rounding(self) -> Any:
+        parts = [xp.ravel(each) for each in (self.rounding or {}).values()]
+        return xp.concatenate(parts).max() if parts else 0.0
+
+    @property
+    def error_groups(self) -> tuple[Any, ...] | None:
+        """The codes of any groups of rows that the standard errors add up first."""
+        return None
+
+    @property
+    def error_group(self) -> str:
+        """The word for such a group."""
+        return ""
+
+    @property
+    def errors_take_rows(self) -> bool:
+        """Whether the standard errors take each row's variance from that row's own moments."""
+        return False
 
     def spread(self, theta: Array, moments: Array) -> Array:
         """The rough size of each moment's noise, on the scale of the root of S."""

@@ -57,6 +57,7 @@ class RowProblem(Problem):
     spans_rows: bool = static(False)  # whether the user's function gets whole columns
     is_order_free: Any = None  # whether its rows then follow any reordering, if that is known
     gram: Any = None  # the mean of h h', whose inverse is the natural weight
+    is_resample: bool = static(False)  # whose errors stand even if blind, for percentile-t
 
     @property
     def n(self) -> Any:
@@ -145,6 +146,28 @@ class RowProblem(Problem):
 
     def for_errors(self) -> Self:
         return Problem.for_errors(self.replace(sample=self.sample.for_errors()))
+
+    @property
+    def error_groups(self) -> tuple[Any, ...] | None:
+        if self.is_resample:
+            return None
+        sample, settings = self.sample, self.settings
+        clusters = sample.clusters if settings.se_covariance is None else sample.se_clusters
+        if self.terms.row_is_unit and not clusters:
+            return (np.arange(sample.rows, dtype=np.int32),)
+        return settings.covariances[-1]._summed_within(clusters)
+
+    @property
+    def error_group(self) -> str:
+        spec = self.settings.covariances[-1]
+        if self.errors_take_rows:
+            return "row"
+        return "unit" if self.terms.row_is_unit and not spec._groupings else spec._group
+
+    @property
+    def errors_take_rows(self) -> bool:
+        is_pooled = self.settings.covariances[-1]._is_homoskedastic
+        return not (self.is_resample or is_pooled) and self.error_groups is None
 
     def with_multipliers(self, multipliers: Array) -> Self:
         """The problem whose g is the sum of `multipliers` times the rows' moments, over n."""

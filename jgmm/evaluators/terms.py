@@ -106,6 +106,7 @@ class Terms:
     selection: Any = None  # of the rows that a whole function returns, in a block bootstrap
 
     mixes_gram: ClassVar[bool] = True
+    row_is_unit: ClassVar[bool] = False  # of a panel, with all its periods
 
     @property
     def row_axis(self) -> int | None:
@@ -197,6 +198,11 @@ class Terms:
         """The slopes of direction @ series."""
         own, instruments = self.with_slopes(point, block)
         return xp.stack([direction @ self.moments_of(x, instruments, block) for x in own[1:]])
+
+    def leverages(self, point: Point, bread: Array, block: Any) -> Array:
+        """The trace of `bread` @ G for each row's own G, where there is one residual."""
+        own, instruments = self.with_slopes(point, block)
+        return ((bread @ instruments) * own[1:, 0]).sum(axis=0)
 
     def _twice_scaled(self, point: Point, shift: Any, block: Any, amplitudes: Any) -> Array:
         terms = self.series(point, block)

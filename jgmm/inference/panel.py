@@ -62,7 +62,10 @@ def _serial(prepared: RowProblem, outcome: Outcome, order: int) -> Array:
     joint = prepared.settings.covariance._of_series(both, sample).matrix[0] / n
     # The slopes are those of means of Z'(y - Xb), so this is (X'ZWZ'X)^-1 X'ZW.
     response, regressors = -variance.bread_of(outcome), regressors[np.array(space.layout.free)]
-    cov = outcome.cov / variance.factor(prepared)
+    cov, is_free = outcome.cov / variance.factor(prepared), ~outcome.on_bound
+    # An error that is too small to report still matches the sums above.
+    sandwich = response @ outcome.errors_cov @ response.T / n
+    cov = xp.where(xp.isnan(cov) & is_free & is_free[:, None], sandwich, cov)
     spread = joint[0] + regressors @ (cov @ regressors - 2 * response @ joint[1:])
     mean = scaled(products, sample.multipliers).sum() / n
     return _if_usable(outcome, mean / xp.sqrt(xp.where(spread > 0, spread, np.nan)))

@@ -13,6 +13,7 @@ from jgmm.estimation.row_problems import RowProblem
 from jgmm.estimation.steps import origin
 from jgmm.execution.driver import on_host
 from jgmm.execution.precision import epsilon, real, rounding_margin, zero_tolerance
+from jgmm.numerics.rounding import SINGLE_ROUNDING, is_single_precision, rounding_noise
 from jgmm.status import Status
 
 _ROOT_MARGIN = 16  # times the rounding in the root of a given covariance; a judgement
@@ -28,7 +29,7 @@ def _counted_series(problem: RowProblem, values: Any) -> Any:
 
 def examine(problem: Problem, outcome: Outcome) -> tuple[Basis | None, list[str]]:
     """A better basis for the moments if there is one, and notes. Raises if no weight can exist."""
-    basis = None
+    basis, is_rounding = None, False
     if isinstance(problem, RowProblem):
         terms = np.asarray(_counted_series(problem, outcome.values), float).T
         if not np.isfinite(terms).all() or len(terms) <= terms.shape[1] + 1:
@@ -37,7 +38,10 @@ def examine(problem: Problem, outcome: Outcome) -> tuple[Basis | None, list[str]
         finding = _redundancy(
             triangle[1:], np.linalg.norm(triangle, axis=0), problem, zero_tolerance()
         )
-        is_poor = doubts.is_poorly_conditioned(outcome) or outcome.status != Status.CONVERGED
+        is_poor = doubts.is_poorly_conditioned(problem, outcome)
+        is_poor = is_poor or outcome.status != Status.CONVERGED
+        if not finding and is_poor:
+            is_rounding = bool(finding := _within_rounding(problem, outcome, terms, triangle))
         if not finding and is_poor and problem.settings.weighting == "optimal":
             basis = _basis(triangle / len(terms) ** 0.5)
     elif np.isfinite(outcome.moment_cov).all():
@@ -54,13 +58,36 @@ def examine(problem: Problem, outcome: Outcome) -> tuple[Basis | None, list[str]
             outcome.slopes**2
         ) else []
     needs_weights = problem.settings.is_efficient and not problem.is_just_identified
+    needs_weights |= is_rounding and problem.has_natural_weight
     if outcome.status == Status.SINGULAR_COVARIANCE or needs_weights:
         raise SingularError(
             f"{finding} Their covariance cannot be inverted. {problem.against_redundancy}"
         )
-    if problem.is_just_identified and outcome.status == Status.CONVERGED:
+    if problem.is_just_identified and outcome.status == Status.CONVERGED and not is_rounding:
         return None, []  # a parameter that one row or an identity pins down
     return None, [f"{finding} The J test needs what is redundant removed."]
+
+
+def _within_rounding(problem: RowProblem, outcome: Outcome, terms: Any, triangle: Any) -> str:
+    """Name each moment that adds no more to the others than the rounding of the data does."""
+    known, data = problem.rounding or {}, dict(problem.data)
+    for seed, (name, values) in enumerate((x, np.asarray(y)) for x, y in problem.data.items()):
+        if name in known:
+            size = known[name] * np.sqrt((values**2).mean(axis=0))
+        elif values.dtype.kind == "f" and is_single_precision(values):
+            size = SINGLE_ROUNDING * values
+        else:
+            continue
+        data[name] = values + rounding_noise(values, size, seed)
+    if all(data[name] is each for name, each in problem.data.items()):
+        return ""
+    noise = np.asarray(_counted_series(problem.with_data(data), outcome.values), float).T - terms
+    if not np.isfinite(noise).all():
+        return ""
+    sizes = np.linalg.norm(triangle, axis=0)
+    most = _ROOT_MARGIN * max(SINGLE_ROUNDING, problem.most_rounding)  # or else a moment has jumped
+    found = _redundancy(triangle[1:], sizes, problem, most, _triangle(noise))
+    return found and f"{found} They differ only by the rounding of the data, as in float32 columns."
 
 
 def refuse_identities(prepared: Problem) -> None:
@@ -104,19 +131,35 @@ def _basis(triangle: np.ndarray) -> Basis:
     return Basis(mix=mix.astype(real()), unmix=unmix.astype(real()))
 
 
-def _redundancy(root: np.ndarray, sizes: np.ndarray, problem: Problem, tolerance: float) -> str:
-    """Name each column of `root` that the earlier ones explain to within `tolerance` * size."""
-    scaled, names = root / np.where(sizes > 0, sizes, 1), np.array(problem.names)
+def _redundancy(
+    root: np.ndarray,
+    sizes: np.ndarray,
+    problem: Problem,
+    tolerance: float,
+    noise: np.ndarray | None = None,
+) -> str:
+    """Name each column of `root` that the earlier ones explain to within `tolerance` * size.
+
+    With the root of their `noise`, what is left must also be no more than its own noise.
+    """
+    sizes = np.where(sizes > 0, sizes, 1)
+    scaled, names = root / sizes, np.array(problem.names)
     kept: list[int] = []
     found = []
     for index, column in enumerate(scaled.T):
         triangle = _triangle(scaled[:, [*kept, index]])
         shares = np.linalg.solve(triangle[:-1, :-1], triangle[:-1, -1])
-        if abs(triangle[-1, -1]) > tolerance * (1 + np.abs(shares).sum()):
+        least = tolerance * (1 + np.abs(shares).sum())
+        if noise is not None:
+            own = (noise / sizes)[:, [*kept, index]] @ np.append(-shares, 1)
+            least = min(least, np.linalg.norm(own))
+        if abs(triangle[-1, -1]) > least:
             kept.append(index)
         elif np.linalg.norm(column) <= tolerance:
             found.append(f"{str(names[index])!r} is constant")
         else:
-            partners = names[kept][np.abs(shares) > tolerance**0.5 * np.abs(shares).max()]
+            partners = names[kept][
+                np.abs(shares) >= min(tolerance, 1) ** 0.5 * np.abs(shares).max()
+            ]
             found.append(f"{str(names[index])!r} is a linear combination of {quoted(partners)}")
     return f"The moments are redundant: {'; '.join(found)}." if found else ""

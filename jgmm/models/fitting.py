@@ -22,6 +22,7 @@ from jgmm.execution.tracing.recipes import noting_recipes
 from jgmm.execution.tracing.staging import checking_at_the_end
 from jgmm.models import collinearity, repeatability
 from jgmm.models.bad_starts import raise_if_bad_start
+from jgmm.models.blind_spots import NO_ERRORS, with_blind_spots, with_pinned_moments
 from jgmm.models.posed import Posed
 from jgmm.models.watching import watching, with_history
 from jgmm.results.cautions import in_words
@@ -46,7 +47,8 @@ def fit_and_explain(
         outcome = with_untargeted(posed.problem, outcome)
     outcome, description = with_history(outcome, posed.problem, journal), posed.description
     warnings = [*explain(outcome, posed.problem), *posed.cautions, *posed.notes]
-    if warnings := warnings + _on_missing_errors(posed.problem, outcome, bool(warnings)):
+    is_explained = bool(warnings) or NO_ERRORS in dict(description.details)
+    if warnings := warnings + _on_missing_errors(posed.problem, outcome, is_explained):
         warn(" ".join(warnings))
     result = Result(description, outcome, posed.problem, warnings, posed.extras)
     result._recipes = recipes
@@ -60,6 +62,8 @@ def settled(posed: Posed) -> tuple[Posed, Outcome]:
     posed, outcome, findings = _fit_or_switch(posed, drawn)
     if not (findings and findings.is_rough):
         posed, outcome = _with_another_first_weight(posed, outcome)
+    problem, outcome = with_pinned_moments(posed.problem, outcome)
+    posed = posed._replace(problem=problem)
     if doubts.may_be_collinear(posed.problem, outcome, is_eager=True):
         basis, redundancy = collinearity.examine(posed.problem, outcome)
         posed = posed.noting(*redundancy)
@@ -71,6 +75,7 @@ def settled(posed: Posed) -> tuple[Posed, Outcome]:
     if findings and findings.is_rough:
         posed = posed.noting(jump_report(posed.problem, findings))
         outcome = final(failed(outcome, Status.NOT_DIFFERENTIABLE, findings.jumps.any()))
+    posed, outcome = with_blind_spots(posed, outcome)
     is_cut_short = outcome.steps == 1 < posed.problem.schedule.steps
     return _with_cautions(posed._replace(is_cut_short=bool(is_cut_short)), drawn, outcome)
 

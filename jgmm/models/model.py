@@ -123,6 +123,11 @@ class Model:
         """The model for a study, with whatever it takes from the values of the `first` data set."""
         return self
 
+    @property
+    def _assumed(self) -> tuple[Any, ...]:
+        """What it took from there that another data set could break, such as a dropped column."""
+        return ()
+
     def _reads_labels(self, data: Any, table: DataTable) -> bool:
         """Whether the fit depends on more of these data than their bare arrays."""
         is_disordered = table.disorder() is not None

@@ -6,8 +6,11 @@ import numpy as np
 _ROUNDING = 256 * np.finfo(float).eps
 
 
-def independent(gram: np.ndarray) -> np.ndarray:
-    """From the columns' products with each other, by a Cholesky factor that skips null pivots."""
+def independent(gram: np.ndarray, noise: np.ndarray | None = None) -> np.ndarray:
+    """From the columns' products with each other, by a Cholesky factor that skips null pivots.
+
+    `noise` holds the same products of their rounding errors, if the data have fewer digits.
+    """
     sizes = np.sqrt(gram.diagonal())
     sizes = np.where(sizes > 0, sizes, np.inf)
     scaled, kept = gram / sizes / sizes[:, None], np.zeros(len(gram), bool)
@@ -16,6 +19,10 @@ def independent(gram: np.ndarray) -> np.ndarray:
         before = whitener[:index, :index]
         overlaps = before @ scaled[:index, index]
         shares, pivot = overlaps @ before, scaled[index, index] - overlaps @ overlaps
-        if pivot > _ROUNDING * (1 + shares @ shares):
+        least = _ROUNDING * (1 + shares @ shares)
+        if noise is not None:
+            rest = np.append(-shares, 1) / sizes[: index + 1]
+            least += rest @ noise[: index + 1, : index + 1] @ rest
+        if pivot > least:
             kept[index], whitener[index, : index + 1] = True, np.append(-shares, 1) / pivot**0.5
     return kept

@@ -26,7 +26,7 @@ from jgmm.studies.design import Keywords, cells_of
 from jgmm.studies.job import Job, Plan
 from jgmm.studies.part import Part
 from jgmm.studies.runner import RunOptions, run
-from jgmm.studies.setup import GridPoint, Setup, by_label, is_traceable
+from jgmm.studies.setup import SAMPLED, GridPoint, Setup, by_label, is_traceable
 from jgmm.studies.sources import Process, from_dgp, from_simulator
 from jgmm.studies.stacks import stacks_of
 from jgmm.studies.study import MONTE_CARLO
@@ -94,11 +94,12 @@ def _simulated(
         else:
             require_callable(dgp, "dgp")
             generate = from_dgp(keywords.bound(dgp, values), truths)
-        source = Process(
-            generate, setup.key, truths, len(points), len(designs) * len(truths.values)
-        )
+        total = len(designs) * len(truths.values)
+        source = Process(generate, setup.key, truths, len(points), total)
         source.prepare([is_traceable(each) for each in models.values()])
-        points += setup.points(source, models, truths, values, len(points))
+        points += setup.points(
+            source, models, truths, values, len(points) + total * np.arange(SAMPLED)
+        )
     axes = axes_of(points, list(designs[0]), list(truths.grid))
     cells = list(dict.fromkeys(each.cell for each in points))
     places = np.array([cells.index(each.cell) for each in points])
@@ -161,7 +162,7 @@ def _given(set_up: Callable[[], Setup], model: Any, stacked_data: Any, truth: An
     models = setup.frozen(by_label(model))
     fitted = [each for each in models.values() if isinstance(each, Model)]
     stacks = stacks_of(stacked_data, fitted, truths, setup.indexed)
-    (point,) = setup.points(stacks[0], models, truths, {}, int(stacks[0].tasks[0]))
+    (point,) = setup.points(stacks[0], models, truths, {}, stacks[0].tasks[:SAMPLED])
     cells, places = [point.cell], np.zeros(sum(len(each.tasks) for each in stacks), int)
     for stack in stacks[1:]:
         places[stack.tasks] = len(cells)

@@ -18,7 +18,7 @@ from jgmm.execution.precision import real, rounding_margin
 from jgmm.execution.pytrees import is_traced
 from jgmm.inputs.matrices import semidefinite_root
 from jgmm.models.posed import Posed
-from jgmm.models.rows.absorbing import are_many
+from jgmm.models.rows.effects import are_many
 from jgmm.models.rows.stages import FirstFit
 from jgmm.numerics.linalg import nonzero
 from jgmm.numerics.rank import independent
@@ -71,7 +71,7 @@ def applied(draw: Draw, problem: RowProblem, outcome: Outcome | None) -> RowProb
         }
         problem = problem.with_sample(frequency=draw.frequency, **contexts)
     prelude = problem.prelude and problem.prelude.mapped(lambda first: applied(draw, first, None))
-    return problem.replace(prelude=prelude)
+    return problem.replace(prelude=prelude, is_resample=True, pinned=None)
 
 
 def _with_signs(problem: RowProblem, signs: Array) -> RowProblem:

@@ -1,5 +1,6 @@
 """From the user's models and options to the cells of a study."""
 
+import contextlib
 import copy
 import functools
 from collections.abc import Callable, Mapping
@@ -8,7 +9,7 @@ from typing import Any, NamedTuple, cast
 import jax
 import numpy as np
 
-from jgmm.errors import InputError, UsageError, check_choice, require_callable
+from jgmm.errors import InputError, UsageError, check_choice, holding_warnings, require_callable
 from jgmm.estimation import jumps, program
 from jgmm.execution.driver import hosting
 from jgmm.execution.precision import real
@@ -25,6 +26,7 @@ from jgmm.studies.estimator import Estimator
 from jgmm.studies.pipeline import posing_of
 from jgmm.studies.truths import Truths
 
+SAMPLED = 8  # data sets of a point, which settle the columns of its models; a judgement
 Estimators = dict[str | None, Model | Estimator]  # by name; a single one has none
 
 
@@ -103,33 +105,51 @@ class Setup:
         return Cell(source, entries, self.key, self._collect, first, design)
 
     def points(
-        self, source: Source, models: Estimators, truths: Truths, design: Any, first: int
+        self, source: Source, models: Estimators, truths: Truths, design: Any, tasks: np.ndarray
     ) -> list[GridPoint]:
-        """Those that begin at the task `first`. They share a cell if they share their solvers."""
-        data = functools.cache(lambda: source.data(first))
-        models = {
-            k: x._for_data_like(data) if isinstance(x, Model) else x for k, x in models.items()
-        }
-        cell = self._cell(source, models, design, first)
-        posed = posing.posed if (posing := posing_of(cell)) else {}
-        doubted = [
-            index
-            for index, each in posed.items()
-            if each.problem.may_jump and not each.problem.settings.is_derivative_free
-        ]
-        cells, points = {frozenset[int](): cell}, []
+        """`tasks` are some of the first point's, and each later point's follow them.
+
+        Points share a cell if they share their solvers, and what the models take from their data.
+        """
+        cells, points = dict[Any, Cell](), []
         for place in range(len(truths.values)):
+            own, data = (tasks + place).tolist(), functools.cache(source.data)
+            ready = {
+                name: _for_data_like(x, data, own) if isinstance(x, Model) else x
+                for name, x in models.items()
+            }
+            assumed = tuple(x._assumed for x in ready.values() if isinstance(x, Model))
+            if (usual := (assumed, frozenset[int]())) not in cells:
+                cells[usual] = self._cell(source, ready, design, own[0])
+            posed = posing.posed if (posing := posing_of(cells[usual])) else {}
             rough = frozenset(
-                x for x in doubted if _is_rough(cell, x, first + place, truths, place)
+                index
+                for index, each in posed.items()
+                if each.problem.may_jump
+                and not each.problem.settings.is_derivative_free
+                and _is_rough(cells[usual], index, own[0], truths, place)
             )
-            if rough not in cells:
+            if (assumed, rough) not in cells:
                 switched = {
                     name: _without_derivatives(cast(Model, each)) if index in rough else each
-                    for index, (name, each) in enumerate(models.items())
+                    for index, (name, each) in enumerate(ready.items())
                 }
-                cells[rough] = self._cell(source, switched, design, first + place)
-            points.append(GridPoint(cells[rough], truths, place))
+                cells[assumed, rough] = self._cell(source, switched, design, own[0])
+            points.append(GridPoint(cells[assumed, rough], truths, place))
         return points
+
+
+def _for_data_like(model: Model, data: Callable[[int], Any], tasks: list[int]) -> Model:
+    """From whichever of these data sets leads it to assume the least of the others."""
+    found: dict[Model, int] = {}
+    for task in tasks:
+        # Each replication reports its own faults.
+        with contextlib.suppress(InputError), holding_warnings():
+            ready = model._for_data_like(functools.partial(data, task))
+            found[ready] = len(ready._assumed)
+        if 0 in found.values():
+            break
+    return min(found, key=found.__getitem__, default=model)
 
 
 def _without_derivatives(model: Model) -> Model:

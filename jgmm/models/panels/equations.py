@@ -134,6 +134,16 @@ class Equations:
         right = xp.concatenate([left[len(self.spread) :].T, corner])
         return crosses, xp.concatenate([left, right], axis=1)
 
+    def paired(self, weights: Array, columns: Array) -> Array:
+        """For each unit, the sum over j of weights[j] @ Z'columns[j]."""
+        count, start = len(self.spread), 0
+        found = (xp.tensordot(weights[:, :count].T, columns, 1) * self.spread).sum(axis=(0, 1))
+        for row, alike in itertools.groupby(self.places):
+            stop = start + len(list(alike))
+            combined = weights[:, count + start : count + stop] @ self.single[start:stop]
+            found, start = found + (combined * columns[:, row]).sum(axis=0), stop
+        return found
+
     def combined(self, weights: Array) -> Array:
         """Z @ weights for each unit."""
         count = len(self.spread)

@@ -2,11 +2,9 @@
 
 import collections
 import copy
-import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self, cast
 
-import jax
 import numpy as np
 
 from jgmm.covariance.hac import HAC
@@ -36,6 +34,7 @@ from jgmm.inputs.space import ParameterSpace
 from jgmm.inputs.table import DataTable
 from jgmm.models.model import DataModel
 from jgmm.models.options import RowOptions
+from jgmm.models.panels.assumptions import Assumptions
 from jgmm.models.panels.reading import Panel, by_unit, read
 from jgmm.models.panels.selection import Selection, groups_of, select
 from jgmm.models.panels.specification import Specification, checked_equations, checked_lags
@@ -69,8 +68,7 @@ class DynamicPanel(DataModel):
 
     _specification: Specification
     _limits: tuple[Any, Any, Any, Any]
-    _selection: Selection | None = None  # from the first data set of a study
-    _holes: Any = None  # in that data set, if they may have cost it some columns
+    _assumptions: Assumptions | None = None  # from one data set of a study
 
     def __init__(
         self,
@@ -147,16 +145,12 @@ class DynamicPanel(DataModel):
         return table.column(self._specification.y).ndim == 1
 
     def _for_data_like(self, first: Callable[[], Any]) -> Self:
-        spec, panel = self._specification, self._read(DataTable(first()), "drop")
-        selected = functools.partial(select, spec, needs_weight=self._settings.is_efficient)
-        selection, holes = selected(panel), jax.tree.map(np.isnan, panel.values)
-        random = np.random.default_rng(0)
-        filled = jax.tree.map(
-            lambda x: np.where(np.isnan(x), random.normal(size=x.shape), x), panel.values
-        )
-        has_holes = any(each.any() for each in holes.values())
-        has_lost = has_holes and selected(panel._replace(values=filled)).plan != selection.plan
-        return self._replace(selection=selection, holes=holes if has_lost else None)
+        panel, needs_weight = self._read(DataTable(first()), "drop"), self._settings.is_efficient
+        return self._replace(assumptions=Assumptions.of(self._specification, panel, needs_weight))
+
+    @property
+    def _assumed(self) -> tuple[Any, ...]:
+        return self._assumptions.dropped if self._assumptions else ()
 
     def _pose(self, data: Any, call: Call) -> Posed:
         if call.args or call.devices is not None:
@@ -166,13 +160,14 @@ class DynamicPanel(DataModel):
             call._replace(missing="raise") if call.missing == "pairwise" else call
         )  # as it always is
         panel = self._read(table, call.missing)
-        is_known, is_unfit = not is_traced(panel.values), self._is_unfit(panel)
-        is_like_first = self._selection is not None and not (is_known and call.is_strict)
+        is_known = not is_traced(panel.values)
+        is_unfit = None if call.is_strict else self._is_unfit(panel)
+        is_like_first = self._assumptions is not None and not (is_known and call.is_strict)
         units = _Beside(panel, table, self._groupings, call)
         if (rows := units.gathered(np.arange(panel.sources.shape[1]))).dropped:
             panel = panel.at_units(rows.positions)
         selection = (
-            cast(Selection, self._selection)
+            cast(Assumptions, self._assumptions).selection
             if is_like_first
             else select(spec, panel, self._settings.is_efficient)
         )
@@ -228,12 +223,10 @@ class DynamicPanel(DataModel):
         )._replace(extras=_PanelExtras(panel.sources, panel.shape))
 
     def _is_unfit(self, panel: Panel) -> Any:
-        """Whether a value is infinite, or might give a column that the first data set lacks."""
-        found = np.False_
-        for name, each in panel.values.items():
+        """Whether a value is infinite, or might give a column that a study has left out."""
+        found = self._assumptions.are_broken(panel) if self._assumptions else np.False_
+        for each in panel.values.values():
             found |= (abs(each) == np.inf).any()
-            if self._holes is not None and self._holes[name].shape == each.shape:
-                found |= ((each == each) & self._holes[name]).any()
         return found
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -27,6 +27,7 @@ from jgmm.models.panels.specification import Lags, Specification
 from jgmm.models.panels.terms import over_units, reported_rows
 from jgmm.models.rows.formula import INTERCEPT
 from jgmm.numerics.rank import independent
+from jgmm.numerics.rounding import SINGLE_ROUNDING, is_single_precision, rounding_noise
 
 _SQUARES_HELD = 12  # about how many matrices of instruments by instruments a fit holds at once
 _STILL_POWER = 0.85  # of epsilon: a relative change that is only rounding, 5e-14 in float64
@@ -179,12 +180,34 @@ def _without_rounding(values: np.ndarray) -> np.ndarray:
     )
 
 
+def _double(panel: Panel) -> dict[str, np.ndarray]:
+    return {name: _without_rounding(each) for name, each in panel.with_stand_ins().items()}
+
+
+def gram_matrices(panel: Panel, plan: ColumnPlan) -> tuple[np.ndarray, np.ndarray]:
+    """X'X, and Z'HZ for the pattern H of white noise."""
+    return cast(tuple[np.ndarray, np.ndarray], _sums(_double(panel), plan=plan)[:2])
+
+
+def _rounding_products(data: dict[str, np.ndarray], plan: ColumnPlan) -> list[np.ndarray | None]:
+    """Those of the errors in the regressors and in the instruments, if any data are float32."""
+    sizes = {name: SINGLE_ROUNDING * on_host(is_single_precision)(x) for name, x in data.items()}
+    if not any(sizes.values()):
+        return [None, None]
+    errors = {x: rounding_noise(data[x], sizes[x] * data[x], at) for at, x in enumerate(data)}
+    are_read = ([bool(x.variable) for x in some] for some in (plan.regressors, plan.instruments))
+    pairs = zip(_sums(errors, plan=plan), are_read, strict=False)
+    return [products * np.outer(is_read, is_read) for products, is_read in pairs]
+
+
 def select(spec: Specification, panel: Panel, needs_weight: bool) -> Selection:
     """Drop each column that earlier ones explain. The constant and the time effects come first."""
-    data = {name: _without_rounding(each) for name, each in panel.with_stand_ins().items()}
+    data = _double(panel)
     plan = on_host(lambda: _candidates(spec, panel, data))()
     of_regressors, of_instruments, holders, counts = _sums(data, plan=plan)
-    regressors, instruments = independent(of_regressors), independent(of_instruments)
+    regressors, instruments = map(
+        independent, (of_regressors, of_instruments), _rounding_products(data, plan)
+    )
     if needs_weight and holders[instruments].min(
         initial=np.iinfo(int).max
     ) < instruments.sum() < np.count_nonzero(counts):

@@ -97,6 +97,7 @@ class PanelTerms(Terms):
     plan: ColumnPlan = static()
 
     mixes_gram: ClassVar[bool] = False
+    row_is_unit: ClassVar[bool] = True
 
     @property
     def row_axis(self) -> int:
@@ -126,6 +127,10 @@ class PanelTerms(Terms):
     def directed_slopes(self, point: Point, direction: Array, block: Block) -> Array:
         combined = block.equations.combined(direction if self.mix is None else direction @ self.mix)
         return -xp.einsum("krn,rn->kn", self._regressors(point, block), combined)
+
+    def leverages(self, point: Point, bread: Array, block: Block) -> Array:
+        weights = bread if self.mix is None else bread @ self.mix
+        return -block.equations.paired(weights, self._regressors(point, block))
 
     def totals(self, point: Point, block: Block, shares: Any, has_slopes: bool) -> Array:
         residuals = block.equations.residuals(point.values)

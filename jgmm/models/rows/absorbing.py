@@ -1,80 +1,115 @@
 """Fixed effects, swept out of every column without a dummy for any."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from jgmm.errors import InputError, quoted
 from jgmm.estimation.row_problems import RowProblem
 from jgmm.evaluators.terms import scaled
-from jgmm.execution.driver import for_columns, group_sums, while_loop, xp
-from jgmm.execution.precision import epsilon, real
+from jgmm.execution.driver import for_columns, group_sums, when, while_loop, xp
+from jgmm.execution.precision import real
 from jgmm.execution.pytrees import pytree, static
-from jgmm.inputs.columns import group_codes
 from jgmm.numerics.linalg import nonzero
+from jgmm.numerics.rounding import SINGLE_ROUNDING, is_single_precision
 
 EFFECTS = "\0effects"  # the column of codes
 # All are judgements. The powers of epsilon are shares of a column's length.
-_PRECISE_POWER, _GONE_POWER, _MOST_ITERATIONS = 0.75, 0.55, 20_000
-_MOST_SHORTFALL = 0.1  # of a standard error, that goes without a warning
+_PRECISE_POWER, _MOST_ITERATIONS = 0.75, 20_000  # at which conjugate gradients stop
+_UNSWEPT_POWER = 0.55  # the most that they then leave, if the effects are weakly connected
+_ROUNDING_POWER = 0.8  # the most that a calculation in a column's own precision leaves
+_SHRUNK_POWER = 0.25  # a sweep that leaves less has lost digits, and is repeated on what is left
 
 
-def _swept(codes: Sequence[Any], counts: Sequence[int], weights: Any, column: Any) -> Any:
-    """The first effect goes exactly, and the others by conjugate gradients on what it leaves."""
+class _Sweeper:
+    """The first effect goes exactly, and the others by conjugate gradients on what it leaves.
 
-    def totals(values: Any, at: int) -> Any:
-        return group_sums(scaled(values, weights)[None], codes[at], counts[at])[:, 0].astype(real())
+    The host works in float64 whatever the precision, so that a large level costs no digits.
+    """
 
-    def within(values: Any) -> Any:
-        return values - (totals(values, 0) / sizes[0])[codes[0]]
+    def __init__(self, codes: Sequence[Any], counts: Sequence[int], weights: Any) -> None:
+        self._codes, self._counts, self._weights = list(map(xp.asarray, codes)), counts, weights
+        ones = xp.ones(len(codes[0]), float)
+        self._sizes = [nonzero(self._totals(ones, at)) for at in range(len(codes))]
+        self._epsilon = float(np.finfo(ones.dtype).eps)
 
-    def square(values: Any) -> Any:
-        return scaled(values, weights) @ values
+    def __call__(self, column: Any) -> tuple[Any, Any]:
+        """What is left of a column, and the share of its length that may be mere rounding."""
+        column = xp.asarray(column, float)
+        whole, values = self._square(column), self._within(column)
+        is_shrunk = self._has_shrunk(whole, self._square(values))
+        values = when(is_shrunk, lambda: self._within(values), values)
+        stored = np.finfo(float).eps ** _ROUNDING_POWER
+        noise = xp.where(is_single_precision(column), SINGLE_ROUNDING, stored) ** 2 * whole
+        unswept = 0.0
+        if len(self._codes) > 1:
+            noise = noise + self._epsilon ** (2 * _ROUNDING_POWER) * self._square(values)
+            values, unswept = self._without_others(values, noise), self._epsilon**_UNSWEPT_POWER
+        is_gone = (left := self._square(values)) <= noise
+        rounding = xp.where(is_gone, 0, xp.sqrt(noise / nonzero(left)) + unswept)
+        return xp.where(is_gone, xp.zeros_like(values), values).astype(real()), rounding
 
-    def means(values: Any) -> tuple[list[Any], Any]:
+    def _totals(self, values: Any, at: int) -> Any:
+        series = scaled(values, self._weights)[None]
+        return group_sums(series, self._codes[at], self._counts[at])[:, 0]
+
+    def _within(self, values: Any) -> Any:
+        return values - (self._totals(values, 0) / self._sizes[0])[self._codes[0]]
+
+    def _square(self, values: Any) -> Any:
+        return scaled(values, self._weights) @ values
+
+    def _has_shrunk(self, before: Any, after: Any) -> Any:
+        return after < self._epsilon ** (2 * _SHRUNK_POWER) * before
+
+    def _means(self, values: Any) -> tuple[list[Any], Any]:
         """By the other effects, and the sum of squares that those explain one at a time."""
-        found = [totals(values, at) / sizes[at] for at in range(1, len(codes))]
-        return found, sum((x * x) @ size for x, size in zip(found, sizes[1:], strict=True))
+        found = [self._totals(values, at) / self._sizes[at] for at in range(1, len(self._codes))]
+        return found, sum((x * x) @ size for x, size in zip(found, self._sizes[1:], strict=True))
 
-    def advance(carry: Any) -> Any:
-        count, values, direction, left = carry
-        change = within(sum(x[own] for x, own in zip(direction, codes[1:], strict=True)))
-        values = values - left / square(change) * change
-        found, now = means(values)
-        return (
-            count + 1,
-            values,
-            [x + now / left * y for x, y in zip(found, direction, strict=True)],
-            now,
-        )
+    def _without_others(self, values: Any, noise: Any) -> Any:
+        def again(carry: Any) -> Any:
+            before, values = self._square(carry[1]), self._solved(carry[1])
+            is_due = self._has_shrunk(before, after := self._square(values)) & (after > noise)
+            return is_due, when(is_due, lambda: self._within(values), values)
 
-    sizes = [nonzero(totals(xp.ones_like(column), at)) for at in range(len(codes))]
-    values = within(column)
-    if len(codes) > 1:
-        least = epsilon(2 * _PRECISE_POWER) * square(values)
+        return while_loop(lambda carry: carry[0], again, (np.True_, values))[1]
+
+    def _solved(self, values: Any) -> Any:
+        def advance(carry: Any) -> Any:
+            count, values, direction, left = carry
+            pairs = zip(direction, self._codes[1:], strict=True)
+            change = self._within(sum(x[own] for x, own in pairs))
+            values = values - left / self._square(change) * change
+            found, now = self._means(values)
+            direction = [x + now / left * y for x, y in zip(found, direction, strict=True)]
+            return count + 1, values, direction, now
+
+        least = self._epsilon ** (2 * _PRECISE_POWER) * self._square(values)
         _, values, _, left = while_loop(
             lambda carry: (carry[0] < _MOST_ITERATIONS) & (carry[3] > least),
             advance,
-            (0, values, *means(values)),
+            (0, values, *self._means(values)),
         )
-        values = xp.where(left > least, values * np.nan, values)
-    is_gone = square(values) <= epsilon(2 * _GONE_POWER) * square(column)
-    return xp.where(is_gone, xp.zeros_like(values), values)
+        return xp.where(left > least, values * np.nan, values)
 
 
 def swept(
     columns: dict[str, Any], codes: Sequence[Any], counts: Sequence[int], weights: Any
-) -> dict[str, Any]:
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The columns, and for each the shares of what is left that may be mere rounding."""
     parts = [part for each in columns.values() for part in each.reshape(len(each), -1).T]
-    sweep = functools.partial(_swept, list(map(xp.asarray, codes)), counts, weights)
-    found = iter(for_columns(sweep, parts))
-    return {
-        name: xp.stack([next(found) for _ in range(x.size // len(x))], axis=1).reshape(x.shape)
+    sweeper = _Sweeper(codes, counts, weights)
+    found = iter(for_columns(lambda part: xp.append(*sweeper(part)), parts))
+    stacks = {
+        name: xp.stack([next(found) for _ in range(x.size // len(x))], axis=1).astype(real())
         for name, x in columns.items()
     }
+    return (
+        {name: x[:-1].reshape(columns[name].shape) for name, x in stacks.items()},
+        {name: x[-1].reshape(columns[name].shape[1:]) for name, x in stacks.items()},
+    )
 
 
 @pytree
@@ -101,99 +136,5 @@ class Sweep:
         data = {name: x for name, x in problem.data.items() if name not in (EFFECTS, *self.kept)}
         if self.is_due:
             codes = list(problem.data[EFFECTS].astype(np.int32).T)
-            data = swept(data, codes, self.counts, problem.sample.multipliers)
+            data = swept(data, codes, self.counts, problem.sample.multipliers)[0]
         return problem.replace(data=data, prelude=None)
-
-
-class Effects(NamedTuple):
-    """The one with the most groups comes first."""
-
-    names: list[str]
-    codes: list[np.ndarray]
-    is_used: np.ndarray  # each row: it has some weight, and is not alone in a group
-    singletons: int
-
-    @classmethod
-    def of(cls, names: Sequence[Any], labels: Sequence[Any], counts: np.ndarray) -> "Effects":
-        """A row that is alone in a group is fitted exactly, and reghdfe counts it as no row."""
-        if any(each.ndim != 1 for each in labels):
-            raise InputError("Each column in absorb must hold one label for each row.")
-        pairs = sorted(
-            zip(map(str, names), map(group_codes, labels), strict=True), key=lambda x: -x[1].max()
-        )
-        codes, is_used = [each for _, each in pairs], counts
-        while (
-            is_alone := is_used & np.any([np.bincount(x, is_used)[x] == 1 for x in codes], axis=0)
-        ).any():
-            is_used = is_used & ~is_alone
-        if not is_used.any():
-            raise InputError(
-                f"Every row is alone in some group of {quoted(names)}, so nothing is left to fit."
-            )
-        return cls([name for name, _ in pairs], codes, is_used, int(counts.sum() - is_used.sum()))
-
-    @property
-    def counts(self) -> tuple[int, ...]:
-        return tuple(int(each.max()) + 1 for each in self.codes)
-
-    def degrees_of_freedom(self, clusters: Sequence[np.ndarray]) -> int:
-        """As reghdfe counts them. An effect within clusters costs none, and any other its groups
-        less the most separate sets that it forms with an earlier one. The constant costs one.
-        """
-        used = [each[self.is_used] for each in self.codes]
-        counted = [
-            x for x in used if not any(_is_within(x, each[self.is_used]) for each in clusters)
-        ]
-        return 1 + sum(
-            _distinct(codes) - max([1, *(_separate_sets(codes, other) for other in counted[:at])])
-            for at, codes in enumerate(counted)
-        )
-
-    def __str__(self) -> str:
-        sizes = (
-            f"{x} ({_distinct(y[self.is_used]):,})"
-            for x, y in zip(self.names, self.codes, strict=True)
-        )
-        return ", ".join(
-            sizes
-        ) + f"; {self.singletons:,} row(s) alone in a group do not count" * bool(self.singletons)
-
-
-def are_many(absorbed: int, rows: int) -> bool:
-    """Whether errors that leave out so many degrees of freedom call for a warning."""
-    return 1 - absorbed / rows <= (1 - _MOST_SHORTFALL) ** 2
-
-
-def uncounted_notes(absorbed: int, rows: int, has_errors: bool, has_j: bool) -> list[str]:
-    """For a fit that `has` these, and leaves the effects' degrees of freedom out of them."""
-    if not are_many(absorbed, rows):
-        return []
-    left = max(1 - absorbed / rows, 0)
-    cause = f"The fixed effects take {absorbed:,} degrees of freedom from {rows:,} rows, so the "
-    errors = (
-        f"standard errors are about {1 - left**0.5:.0%} too small. Pass small_sample=True, or "
-        "cluster by the unit."
-    )
-    tests = (
-        "J test rejects too often, as do the C, D, LM, S and K tests. Cluster by the unit, or "
-        f"multiply their statistics by about {left:.2f}."
-    )
-    return [cause + errors] * has_errors + [cause + tests] * has_j
-
-
-def _distinct(codes: np.ndarray) -> int:
-    return int(np.count_nonzero(np.bincount(codes)))
-
-
-def _is_within(codes: np.ndarray, clusters: np.ndarray) -> bool:
-    homes = np.zeros(codes.max() + 1, clusters.dtype)
-    homes[codes] = clusters
-    return bool((homes[codes] == clusters).all())
-
-
-def _separate_sets(first: np.ndarray, second: np.ndarray) -> int:
-    from scipy.sparse import coo_array, csgraph
-
-    size = (offset := first.max() + 1) + second.max() + 1
-    links = coo_array((np.ones(len(first), bool), (first, offset + second)), shape=(size, size))
-    return _distinct(csgraph.connected_components(links, directed=False)[1][first])

@@ -17,12 +17,13 @@ from jgmm.execution.driver import under_either, xp
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import is_traced
 from jgmm.execution.sharing.blocks import over_slices
-from jgmm.inputs.columns import group_codes
+from jgmm.inputs.columns import group_codes, library_of
 from jgmm.inputs.parameters import Layout
 from jgmm.inputs.rows import Gathered, gather_rows
 from jgmm.inputs.table import DataTable
 from jgmm.models.posed import Call
-from jgmm.models.rows.absorbing import EFFECTS, Effects, Sweep, swept
+from jgmm.models.rows.absorbing import EFFECTS, Sweep, swept
+from jgmm.models.rows.effects import Effects
 from jgmm.models.rows.pairwise import count_detail, scales_of
 
 _GLANCE = 8  # rows, which tell most columns apart
@@ -30,11 +31,12 @@ _SLICES = 4  # to each usual one, so that a slice stays in a core's own cache; a
 
 
 class Roles(NamedTuple):
-    """What a study takes from its first data set, since a trace has no values."""
+    """What a study takes from one data set, since a trace has no values. It checks the others."""
 
     swept_away: tuple[Any, ...]
     endogenous: tuple[int, ...]  # places among the regressors that are left
     excluded: tuple[int, ...]  # and among the instruments
+    equal: tuple[tuple[int, int], ...]  # the places of two columns that only their values join
 
 
 class Design(NamedTuple):
@@ -49,6 +51,9 @@ class Design(NamedTuple):
     notes: tuple[str, ...] = ()
     sweep: Sweep | None = None
     absorbed: Absorbed | None = None
+    counted: int = 0  # the effects' degrees of freedom in the errors, if every row has weight
+    rounding: Mapping[str, Any] | None = None  # of each swept column, as a share of its length
+    is_unlike: Any = np.False_  # whether these data break what a study took from another set
     singletons: int = 0
     swept_away: tuple[Any, ...] = ()
     roles: Roles | None = None
@@ -59,13 +64,19 @@ class Design(NamedTuple):
 
     def _replacing(self, made: Mapping[str, Any], **others: Any) -> "Design":
         """Under new names, since a column may serve as labels too."""
-        replaced = {name: f"\0{name}" for name in made}
+        replaced = {name: _stand_in(name) for name in made}
         table = self.table.with_columns({**{replaced[x]: y for x, y in made.items()}, **others})
         return self._replace(table=table, replaced=replaced)
 
-    def _gathered(self, groupings: Sequence[Sequence[Any]], whole: Sequence[Any]) -> Gathered:
+    def _gathered(
+        self, groupings: Sequence[Sequence[Any]], whole: Sequence[Any], keeps_digits: bool = False
+    ) -> Gathered:
         """Every row stays, and one that is incomplete has no weight."""
-        read, call = [(str(x), real()) for x in (self.y, *self.x, *self.z)], self.call
+        names, call = list(map(str, (self.y, *self.x, *self.z))), self.call
+        are_wide = (keeps_digits and isinstance(self.table.column(x), np.ndarray) for x in names)
+        read = [
+            (x, np.float64 if wide else real()) for x, wide in zip(names, are_wide, strict=True)
+        ]
         return gather_rows(
             self.table,
             read,
@@ -102,7 +113,7 @@ class Design(NamedTuple):
         if self.call.missing == "pairwise":
             raise NotApplicableError('A sweep needs whole rows. Use missing="drop" with absorb.')
         groupings = [list(map(str, names)), *(each._groupings for each in covariances)]
-        rows = self._gathered(groupings, ())
+        rows = self._gathered(groupings, (), keeps_digits=True)
         clusters = rows.labels[-1] if isinstance(covariances[-1], Cluster) else []
         if is_traced((rows.labels[0], clusters)):
             raise NeedsValuesError(
@@ -114,14 +125,17 @@ class Design(NamedTuple):
             np.ones(rows.length, bool) if weights is None or is_traced(weights) else weights > 0
         )
         effects = Effects.of(names, list(map(np.asarray, rows.labels[0])), counts)
-        if effects.singletons:
-            weights = effects.is_used * (real()(1) if weights is None else weights)
+        is_used = effects.among(weights > 0) if is_traced(weights) else effects.is_used
+        if is_reweighted := bool(effects.singletons) or is_traced(weights):
+            weights = is_used * (real()(1) if weights is None else weights)
         with under_either():
-            made = swept(rows.columns, effects.codes, effects.counts, weights)
+            made, rounding = swept(rows.columns, effects.codes, effects.counts, weights)
         named = {x: self.table.arrays[str(x)] for x in (*self.x, *self.z)}
+        is_unlike = np.False_
         if is_traced(made):
             flat = (name for name, x in named.items() if not is_traced(x) and not np.ptp(x))
             gone = known.swept_away if known else tuple(flat)
+            is_unlike = xp.asarray([made[str(name)].any() for name in gone], bool).any()
         else:
             if self.call.is_strict and not all(np.isfinite(each).all() for each in made.values()):
                 raise InputError(
@@ -136,9 +150,11 @@ class Design(NamedTuple):
             made[str(self.y)] = made[str(self.y)] * xp.where(
                 rows.is_unfit, real()(np.nan), real()(1)
             )
-        absorbed = effects.degrees_of_freedom(list(map(group_codes, clusters)))
-        total = effects.degrees_of_freedom([]) if clusters else absorbed
-        details = [("Absorbed", f"{effects}; {absorbed:,} degree(s) of freedom")]
+        codes, library = list(map(group_codes, clusters)), library_of(is_used)
+        absorbed = effects.degrees_of_freedom(codes, is_used)
+        total = effects.degrees_of_freedom([], is_used) if clusters else absorbed
+        counted = int(effects.degrees_of_freedom(codes) if is_traced(is_used) else absorbed)
+        details = [("Absorbed", f"{effects}; {counted:,} degree(s) of freedom")]
         details += [("Swept away", quoted(gone, marks=False))] * bool(gone)
         varied = [
             name for name in gone if is_traced(each := rows.columns[str(name)]) or np.ptp(each)
@@ -151,13 +167,16 @@ class Design(NamedTuple):
             x=x,
             z=z,
             call=self.call._replace(
-                weights=weights if effects.singletons else self.call.weights,
+                weights=weights if is_reweighted else self.call.weights,
                 dropped=rows.incomplete,
             ),
             details=tuple(details),
             notes=(note,) * bool(varied),
             sweep=Sweep(counts=effects.counts, kept=(str(self.y),)),
-            absorbed=Absorbed(np.array(total, real()), np.array(absorbed, real())),
+            absorbed=Absorbed(*(library.asarray(each, real()) for each in (total, absorbed))),
+            counted=counted,
+            rounding={_stand_in(name): each for name, each in rounding.items()},
+            is_unlike=is_unlike,
             singletons=effects.singletons,
             swept_away=gone,
         )
@@ -173,14 +192,21 @@ class Design(NamedTuple):
             for some in (self.x, self.z)
         )
         if known is not None and is_traced([each[2] for each in (*x, *z)]):
-            return self._replace(roles=known)
+            sides = ([array[:, *at] for _, at, array in (x[a], z[b])] for a, b in known.equal)
+            differ = xp.asarray([(left != right).any() for left, right in sides], bool)
+            return self._replace(roles=known, is_unlike=self.is_unlike | differ.any())
 
         same = np.array([[a[:2] == b[:2] for b in z] for a in x]).reshape(len(x), len(z))
         of_x, of_z = ([not is_traced(each[2]) for each in some] for some in (x, z))
         pairs = np.argwhere(np.outer(of_x, of_z) & ~same)
         same[tuple(pairs.T)] = _are_equal([(x[a][1:], z[b][1:]) for a, b in pairs])
         endogenous, excluded = (tuple(np.flatnonzero(~same.any(axis=i)).tolist()) for i in (1, 0))
-        return self._replace(roles=Roles(self.swept_away, endogenous, excluded))
+        equal = tuple((a, b) for a, b in pairs.tolist() if same[a, b])
+        return self._replace(roles=Roles(self.swept_away, endogenous, excluded, equal))
+
+
+def _stand_in(name: str) -> str:
+    return f"\0{name}"
 
 
 def _are_equal(pairs: list[Any]) -> np.ndarray:

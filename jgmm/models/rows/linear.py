@@ -13,25 +13,28 @@ from jgmm.errors import (
     InputError,
     NotApplicableError,
     UsageError,
-    holding_warnings,
     quoted,
     suggests_options,
 )
 from jgmm.estimation.row_problems import LinearProblem
 from jgmm.evaluators.evaluator import Evaluator
 from jgmm.evaluators.terms import Columns, LinearResidual, Terms
+from jgmm.execution.driver import xp
+from jgmm.execution.pytrees import is_traced
 from jgmm.inputs.arguments import Arguments
 from jgmm.inputs.parameters import Layout
 from jgmm.inputs.space import ParameterSpace
 from jgmm.inputs.table import DataTable
 from jgmm.models.options import RowOptions, of_space, spelled_out
 from jgmm.models.posed import Call, Posed
-from jgmm.models.rows.absorbing import EFFECTS, uncounted_notes
+from jgmm.models.rows.absorbing import EFFECTS
 from jgmm.models.rows.design import Design, Roles
+from jgmm.models.rows.effects import uncounted_notes
 from jgmm.models.rows.extras import LinearExtras
 from jgmm.models.rows.formula import INTERCEPT, Formula
 from jgmm.models.rows.instruments import NEEDS_NAMES, column_names
 from jgmm.models.rows.row_model import Bound, RowModel, instrument_details, row_options
+from jgmm.status import Status
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -76,7 +79,7 @@ class LinearIV(RowModel):
     _formula: Formula | None
     _limits: tuple[Any, Any, Any, Any]
     _absorb: tuple[Any, ...] = ()
-    _roles: Roles | None = None  # in the first data set of a study
+    _roles: Roles | None = None  # in one data set of a study
 
     @_refusing(_has_a_formula)
     @spelled_out
@@ -126,12 +129,11 @@ class LinearIV(RowModel):
         return super()._label_columns | set(map(str, self._absorb))
 
     def _for_data_like(self, first: Callable[[], Any]) -> Self:
-        try:
-            with holding_warnings():
-                design = self._design(first(), Call(missing="drop"))
-        except InputError:  # which every replication reports for itself
-            return self
-        return self._replace(roles=design.roles)
+        return self._replace(roles=self._design(first(), Call(missing="drop")).roles)
+
+    @property
+    def _assumed(self) -> tuple[Any, ...]:
+        return (*self._roles.swept_away, *self._roles.equal) if self._roles else ()
 
     def _design(self, data: Any, call: Call) -> Design:
         table, (y, x, z) = DataTable(data), self._columns
@@ -186,7 +188,7 @@ class LinearIV(RowModel):
                 outcome=str(y) if sweep else None,
                 scales=design.scales,
             ),
-            {"has_natural_weight": True, "prelude": sweep},
+            {"has_natural_weight": True, "prelude": sweep, "rounding": design.rounding},
             whole=[name for name, _ in (*residual.columns, *of_z.columns)],
             absorbed=design.absorbed,
             is_weighted=call.weights is not None,
@@ -195,11 +197,14 @@ class LinearIV(RowModel):
         posed = model._pose_rows(table, design.call, evaluator, lambda _: bound).noting(
             *design.notes
         )
+        if self._assumed and is_traced(design.is_unlike):  # so the host takes over
+            fault = xp.where(design.is_unlike, xp.int32(Status.NON_FINITE), posed.problem.fault)
+            posed = posed._replace(problem=posed.problem.replace(fault=fault))
         n_obs = cast(int, posed.outline.n_obs) - design.singletons
         posed = posed._replace(outline=dataclasses.replace(posed.outline, n_obs=n_obs))
         if design.absorbed is not None:
             uncounted = not self._settings.small_sample, len(names) > space.count
-            posed = posed.noting(*uncounted_notes(int(design.absorbed.counted), n_obs, *uncounted))
+            posed = posed.noting(*uncounted_notes(design.counted, n_obs, *uncounted))
         if y in z and y not in x:
             return posed.noting(
                 f"The instrument {y!r} is the dependent variable, so it holds the error and the "

@@ -134,6 +134,10 @@ class RowModel(DataModel):
     def _for_data_like(self, first: Callable[[], Any]) -> Self:
         return self._replace(after=self._after._for_data_like(first)) if self._after else self
 
+    @property
+    def _assumed(self) -> tuple[Any, ...]:
+        return self._after._assumed if self._after else ()
+
     def _reads_labels(self, data: Any, table: DataTable) -> bool:
         is_read_before = bool(self._after and self._after._reads_labels(data, table))
         return is_read_before or super()._reads_labels(data, table)

@@ -1,6 +1,7 @@
 """A model that takes the estimates of another, fitted first to the same rows (Newey 1984)."""
 
 import copy
+import dataclasses
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -19,6 +20,8 @@ from jgmm.execution.sharing.executors import Pool
 from jgmm.models.fitting import settled
 from jgmm.models.model import Model
 from jgmm.models.posed import Call, Posed
+from jgmm.models.rows.absorbing import EFFECTS
+from jgmm.models.rows.effects import TOO_SMALL, Effects, are_many
 from jgmm.numerics.linalg import nonzero, orthogonalize
 from jgmm.results.diagnosis import explain
 from jgmm.results.result import Result
@@ -29,6 +32,7 @@ from jgmm.status import is_converged
 class FirstFit:
     problem: RowProblem
     found: Outcome | None = None  # if the host has fitted it already
+    lost: Any = None  # its effects' degrees of freedom that the last stage's errors miss
 
     @property
     def is_traceable(self) -> bool:
@@ -39,10 +43,10 @@ class FirstFit:
         return self.problem.can_be_padded
 
     def resized(self, function: Callable[[RowProblem], RowProblem], rows: int) -> "FirstFit":
-        return FirstFit(problem=function(self.problem), found=self.found)
+        return dataclasses.replace(self, problem=function(self.problem))
 
     def mapped(self, function: Callable[[RowProblem], RowProblem]) -> "FirstFit":
-        return FirstFit(problem=function(self.problem))
+        return FirstFit(problem=function(self.problem), lost=self.lost)
 
     def preliminary(self, problem: RowProblem) -> RowProblem:
         return self.problem
@@ -56,15 +60,38 @@ class FirstFit:
         if first.sample.weights is not None:  # its own may be zero in more rows
             ours = problem.sample.normalized().weights
             moves = moves * first.sample.weights / (1 if ours is None else nonzero(ours))
-        is_clustered = problem.sample.clusters or problem.sample.se_clusters  # maybe by the effects
-        if first.settings.small_sample and not is_clustered:
-            moves = moves * (1 - first.sample.lost.total / first.sample.size) ** -0.5
+        if self.lost is not None:
+            moves = moves * (1 - self.lost / first.sample.size) ** -0.5
         basis = orthogonalize(moves, moves[0], abs(moves), rank_tolerance()).basis
         steps = basis @ moves.T @ np.eye(len(found.values), dtype=real())[free] / first.n
         values = xp.where(is_converged(found.status), found.values, np.nan)
         return problem.after(values).replace(
             prelude=None, stage_steps=steps, stage_shares=basis * first.n
         )
+
+
+def _with_lost(first: FirstFit, clusters: tuple[Any, ...]) -> tuple[FirstFit, list[str]]:
+    """Every earlier stage's effects count against the last stage's `clusters`, not its own."""
+    problem, sample = first.problem, first.problem.sample
+    if isinstance(problem.prelude, FirstFit):
+        prelude, notes = _with_lost(problem.prelude, clusters)
+        return dataclasses.replace(first, problem=problem.replace(prelude=prelude)), notes
+    if sample.absorbed is None or is_traced(clusters):
+        return first, []
+    is_used = np.ones(sample.rows, bool) if sample.weights is None else sample.weights > 0
+    known = np.ones(sample.rows, bool) if is_traced(is_used) else is_used
+    effects = Effects([], list(np.asarray(problem.data[EFFECTS], int).T), known, 0)
+    counted, rows = int(effects.degrees_of_freedom(clusters)), int(known.sum())
+    if problem.settings.small_sample:
+        is_due = not clusters or are_many(counted, rows)
+        lost = effects.degrees_of_freedom(clusters, is_used) * is_due
+        return dataclasses.replace(first, lost=lost.astype(real())), []
+    note = (
+        f"The first stage's fixed effects take {counted:,} degrees of freedom from {rows:,} rows, "
+        f"so its parts of the {TOO_SMALL} {1 - max(1 - counted / rows, 0) ** 0.5:.0%} too small. "
+        "Cluster the last stage by the unit, or pass small_sample=True to the first."
+    )
+    return first, [note] * are_many(counted, rows)
 
 
 def after_first(model: Model, alone: Callable[[Call], Posed], data: Any, call: Call) -> Posed:
@@ -97,14 +124,17 @@ def after_first(model: Model, alone: Callable[[Call], Posed], data: Any, call: C
         notes = [*explain(found, first.problem), *first.notes]
         if not is_converged(found.status):
             raise InputError(" ".join(["The first stage failed.", *notes]))
-        second = second.noting(*(f"In the first stage: {each}" for each in notes))
+        passed = (each for each in notes if TOO_SMALL not in each)  # which is decided below
+        second = second.noting(*(f"In the first stage: {each}" for each in passed))
         result = Result(first.description, found, first.problem, notes, first.extras)
         extras = copy.copy(extras)
         vars(extras)["earlier"] = result
     fault = ours.fault if theirs.fault is None else xp.asarray(xp.maximum(ours.fault, theirs.fault))
-    problem = ours.replace(
-        prelude=FirstFit(problem=cast(RowProblem, first.problem), found=found), fault=fault
+    errors = ours.sample if ours.settings.se_covariance is None else ours.sample.for_errors()
+    prelude, notes = _with_lost(
+        FirstFit(problem=cast(RowProblem, first.problem), found=found), errors.clusters[:2]
     )
+    problem, second = ours.replace(prelude=prelude, fault=fault), second.noting(*notes)
     names = quoted(space.layout.free_names, marks=False)
     detail = f"{first.outline.title} of {names}, counted in the errors"
     return second._replace(problem=problem, extras=extras).detailing(("First stage", detail))
