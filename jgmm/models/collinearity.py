@@ -4,7 +4,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from jgmm.errors import SingularError, quoted
+from jgmm.errors import SingularError, first_few, quoted
 from jgmm.estimation import doubts
 from jgmm.estimation.matching_problems import SimulatedProblem
 from jgmm.estimation.outcome import Outcome
@@ -161,5 +161,10 @@ def _redundancy(
             partners = names[kept][
                 np.abs(shares) >= min(tolerance, 1) ** 0.5 * np.abs(shares).max()
             ]
-            found.append(f"{str(names[index])!r} is a linear combination of {quoted(partners)}")
-    return f"The moments are redundant: {'; '.join(found)}." if found else ""
+            found.append(
+                f"{str(names[index])!r} is a linear combination of {quoted(partners, most=5)}"
+            )
+    if not found:
+        return ""
+    rank = f"The rank is {len(kept):,} of {len(names):,}."
+    return f"The moments are redundant: {first_few(found)}. {rank}"

@@ -5,7 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from jgmm.errors import DerivativeError, InputError, SingularError, UsageError, quoted, warn
+from jgmm.errors import (
+    DerivativeError,
+    InputError,
+    SingularError,
+    UsageError,
+    first_few,
+    quoted,
+    warn,
+)
 from jgmm.estimation import doubts, jumps, program, steps
 from jgmm.estimation.cautions import cautioned
 from jgmm.estimation.jumps import Findings
@@ -225,8 +233,8 @@ def jump_report(problem: Problem, findings: Findings) -> str:
             "quantiles are, so their exact derivative follows single draws and the standard errors "
             f"cannot be trusted. Use {other}."
         )
-    places = "; ".join(
-        f"{quoted(np.array(problem.names)[row])} in {name!r}"
+    places = first_few(
+        f"{quoted(np.array(problem.names)[row], most=5)} in {name!r}"
         for name, row in zip(names.tolist(), findings.jumps, strict=True)
         if row.any()
     )

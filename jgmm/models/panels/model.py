@@ -29,6 +29,7 @@ from jgmm.execution.pytrees import is_traced
 from jgmm.execution.sharing.blocks import Cost
 from jgmm.inference import panel as panel_tests
 from jgmm.inputs.arguments import Arguments
+from jgmm.inputs.notes import collecting_notes
 from jgmm.inputs.rows import Gathered, gather_rows
 from jgmm.inputs.space import ParameterSpace
 from jgmm.inputs.table import DataTable
@@ -39,6 +40,7 @@ from jgmm.models.panels.reading import Panel, by_unit, read
 from jgmm.models.panels.selection import Selection, groups_of, select
 from jgmm.models.panels.specification import Specification, checked_equations, checked_lags
 from jgmm.models.panels.terms import PanelTerms
+from jgmm.models.panels.wide_tables import is_labelled_table
 from jgmm.models.posed import Call, Posed, pose
 from jgmm.models.rows.row_model import row_options, sample_details
 from jgmm.models.samples import sample_of
@@ -142,10 +144,13 @@ class DynamicPanel(DataModel):
         return read(table, spec.variables, spec.unit, spec.time, missing)
 
     def _reads_labels(self, data: Any, table: DataTable) -> bool:
-        return table.column(self._specification.y).ndim == 1
+        is_long = table.column(self._specification.y).ndim == 1
+        return is_long or any(map(is_labelled_table, table.given.values()))
 
     def _for_data_like(self, first: Callable[[], Any]) -> Self:
-        panel, needs_weight = self._read(DataTable(first()), "drop"), self._settings.is_efficient
+        with collecting_notes():  # which each replication gives for itself
+            panel = self._read(DataTable(first(), has_rows=False), "drop")
+        needs_weight = self._settings.is_efficient
         return self._replace(assumptions=Assumptions.of(self._specification, panel, needs_weight))
 
     @property
@@ -155,7 +160,7 @@ class DynamicPanel(DataModel):
     def _pose(self, data: Any, call: Call) -> Posed:
         if call.args or call.devices is not None:
             raise UsageError("DynamicPanel takes no args or devices. Leave them out.")
-        spec, table = self._specification, DataTable(data)
+        spec, table = self._specification, DataTable(data, has_rows=False)
         call = (
             call._replace(missing="raise") if call.missing == "pairwise" else call
         )  # as it always is
