@@ -11,7 +11,8 @@ parameters or on a common factor in the moments.
 
 A trust region crawls along the curved valley that very unequal moments make. So now and then the
 solver takes an excursion of full steps, which may go uphill, and keeps it only if it ends lower. An
-excursion also leaves a start at which some derivative happens to be zero.
+excursion also leaves a start at which some derivative happens to be zero. Excursions that fail may
+take about half of the iterations, so that they never crowd out the damped steps.
 """
 
 import dataclasses
@@ -67,6 +68,7 @@ _TINY_STEP_POWER = 0.9  # a relative step so small changes only the last digit o
 _BLUR_MARGIN = 16  # on the estimate of the criterion's rounding
 _EXCURSION_PERIOD = 16  # iterations, so that an easy fit ends before the first
 _EXCURSION_SETBACKS = 4  # steps uphill that end an excursion
+_EXCURSION_ALLOWANCE = 64  # by which the iterations astray may outnumber the others
 _JUMP_SHARE = 0.1  # of its size, by which a parameter with no slope is moved
 _CRAWL = 100  # iterations, far more than a smooth problem usually takes
 _MOST_REJECTIONS = 30  # in a row; each at least halves the radius
@@ -124,6 +126,7 @@ class _State(NamedTuple):
     trusts_curvature: Array
     blocked: Array
     setbacks_left: Array  # positive during an excursion
+    astray: Array  # the iterations of excursions that found nothing lower
     last_value: Array
     is_at_floor: Array  # of rounding, where steps change nothing
     has_jumped: Array
@@ -194,6 +197,7 @@ def _initial(localize: Localize, start: Start, box: Box | None) -> _State:
         trusts_curvature=no,
         blocked=none,
         setbacks_left=count,
+        astray=count,
         last_value=infinity,
         is_at_floor=no,
         has_jumped=no,
@@ -260,6 +264,9 @@ def _judge(state: _State, point: _Point) -> _State:
         norms > 0, xp.clip(state.scale, norms, _MOST_SCALE_MEMORY * norms), state.scale
     )
     setback = exploring & ~(new.value < state.last_value)
+    astray = state.astray + (exploring & ~improves)
+    goes_on = is_finite & (2 * astray < state.iteration + _EXCURSION_ALLOWANCE)
+    setbacks_left = xp.where(goes_on, state.setbacks_left - setback, 0)
     outward = (abs(point.theta) > _OUTWARD_GROWTH * abs(state.best.theta)).any()
     return state._replace(
         best=select(accepted, point, state.best),
@@ -270,8 +277,9 @@ def _judge(state: _State, point: _Point) -> _State:
         scale=xp.where(accepted, scale, state.scale),
         curvature=when(improves, learned, state.curvature),
         trusts_curvature=both(is_trial, is_foreseen_by_curvature),
-        blocked=state.blocked & ~accepted,
-        setbacks_left=xp.where(is_finite, state.setbacks_left - setback, 0),
+        blocked=state.blocked & ~accepted & ~(exploring & (setbacks_left == 0)),
+        setbacks_left=setbacks_left,
+        astray=astray,
         last_value=new.value,
         is_at_floor=both(is_trial & ~(new.value < old.value), is_lost_in_rounding),
         heads_outward=xp.where(improves, outward, state.heads_outward),
@@ -308,7 +316,7 @@ def _propose(most: int, tolerance: float, state: _State, point: _Point) -> _Stat
     runs_off = state.heads_outward & (conditioning > _COLLAPSE * state.least_conditioning)
     jumps = settles & is_deficient & ~state.has_jumped & ~runs_off
     sets_out = (state.iteration % _EXCURSION_PERIOD == _EXCURSION_PERIOD - 1) & ~exploring
-    sets_out &= ~conditions.hold
+    sets_out &= ~conditions.hold & (2 * state.astray <= state.iteration)
 
     is_free = exploring | sets_out
     curvature = xp.where(state.trusts_curvature & ~is_free, state.curvature, 0)
@@ -352,7 +360,7 @@ def _propose(most: int, tolerance: float, state: _State, point: _Point) -> _Stat
         iteration=state.iteration + 1,
         moved=state.moved | settles & ~is_best,
         predicted=-dot(base.local.gradient, step) - bend / 2,
-        blocked=blocked,
+        blocked=blocked & ~gives_up,
         setbacks_left=xp.where(jumps | sets_out, _EXCURSION_SETBACKS, setbacks_left),
         has_jumped=state.has_jumped | jumps,
         least_conditioning=xp.fmin(state.least_conditioning, conditioning),
