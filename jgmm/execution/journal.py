@@ -6,6 +6,7 @@ Under the device driver, and outside a fit, nothing is recorded.
 
 import contextlib
 import contextvars
+import functools
 import hashlib
 import itertools
 from collections.abc import Callable, Iterator, Sequence
@@ -14,7 +15,8 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import numpy as np
 
-from jgmm.execution.driver import each, once
+from jgmm.execution.driver import each, once, repeat, shaped_like
+from jgmm.execution.machine import on_cpu
 from jgmm.execution.tracing.state import is_tracing
 
 AtEach = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]  # a `map`, maybe on threads
@@ -110,15 +112,37 @@ def watched(function: Callable[..., Any], like: Any) -> Callable[..., Any]:
     return run
 
 
+def _traced_at_each(function: Callable[[Any], Any], thetas: Any, count: Any = None) -> Any:
+    if count is None or not on_cpu():  # an accelerator takes all rows at once
+        return each(function, thetas)
+
+    def advance(index: Any, found: Any) -> Any:
+        """Each result fills the later rows too, so those that are left out repeat the last."""
+        is_later = np.arange(len(thetas)) >= index
+        return jax.tree.map(
+            lambda rows, row: jax.numpy.where(
+                is_later.reshape(-1, *[1] * row.ndim), row[None], rows
+            ),
+            found,
+            function(thetas[index]),
+        )
+
+    blank = shaped_like(function, thetas[0])
+    return repeat(count, advance, jax.tree.map(lambda x: x[None].repeat(len(thetas), 0), blank))
+
+
 def side_by_side(function: Callable[[Any], Any], like: Any, at_each: AtEach) -> Callable[..., Any]:
-    """The same for the rows of an array of points, of which the host evaluates none twice."""
+    """The same for the rows of an array of points, of which the host evaluates none twice.
+
+    A second argument may count the first rows, which the rest only repeat. Each of the rest then
+    gets its own result or that of the last row that counts.
+    """
     if is_tracing():
-        traced = once(function)
-        return lambda thetas: each(traced, thetas)
+        return functools.partial(_traced_at_each, once(function))
     run = watched(function, like)
     known: dict[bytes, Any] = {}
 
-    def run_all(thetas: Any) -> Any:
+    def run_all(thetas: Any, count: Any = None) -> Any:
         new = {key: theta for theta in thetas if (key := theta.tobytes()) not in known}
         known.update(zip(new, at_each(run, list(new.values())), strict=True))
         found = [known[theta.tobytes()] for theta in thetas]

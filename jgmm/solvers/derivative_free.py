@@ -8,6 +8,8 @@ step s corrects them by Broyden's (1965) update, with D the inverse sizes of the
 Near the minimum they come from central differences along the axes of the error ellipse, and those
 are the G of the standard errors. All lengths are in standard errors. For the theory see Cartis and
 Roberts (2019) and Forneron (2023).
+
+A search that stalls or crawls, or that ends with signs of doubt, goes on by `plain_steps`.
 """
 
 import dataclasses
@@ -18,10 +20,10 @@ from jax import Array
 
 from jgmm.errors import InputError, suggests_options
 from jgmm.execution import journal
-from jgmm.execution.driver import branch, dot, when, while_loop, xp
+from jgmm.execution.driver import both, branch, dot, select, when, while_loop, xp
 from jgmm.execution.precision import real, rounding_margin
 from jgmm.numerics.linalg import lengths, nonzero
-from jgmm.solvers import trust_region
+from jgmm.solvers import plain_steps, signs, trust_region
 from jgmm.solvers.criterion import Box, Criterion, Minimum, Sampling, Start, clip, minimum_at
 from jgmm.solvers.linear_model import (
     FORWARD_WIDTH,
@@ -31,6 +33,7 @@ from jgmm.solvers.linear_model import (
     Differencer,
     LinearModel,
 )
+from jgmm.solvers.plain_steps import Spot
 from jgmm.solvers.solver import Solver
 from jgmm.status import Status
 
@@ -62,6 +65,9 @@ _MOST_WIDE_ROUNDS, _MOST_ROUNDS = 12, 40  # before the search has stalled
 # A search may end at a squared distance of 1, plus one such part of k roughness^2 and one of J.
 _JAG_PARTS, _MISFIT_PARTS = 4, 16
 
+_CRAWL, _CRAWL_EACH = 200, 10  # trial points, and more for each parameter, before plain steps
+_LAST_ROUNDS = 3  # of differences at the end of plain steps, until they suit their own ellipse
+
 
 @suggests_options
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -71,6 +77,7 @@ class DerivativeFree(Solver):
     G comes from central differences `step` standard errors to each side (up to twice that among
     large jumps), and the search ends about a tenth of an error from the minimum. If the moments
     prove smooth, the differences narrow and it ends within about `tolerance` (default 1e-4) errors.
+    Where that search stalls or is in doubt, plain steps go on until none gains, and decide.
     `max_iterations` caps the trial points of each weighting step.
     Example: `solver=jgmm.DerivativeFree()`.
 
@@ -99,13 +106,15 @@ class _State(NamedTuple):
     model: LinearModel
     radius: Array
     is_stuck: Array
-    lowest: Array
+    lowest: Spot
     setbacks: Array
     leaps: Array
     is_leaping: Array
     rounds: Array
     iterations: Array
     status: Array
+    box: Box | None  # which stops short of a bound that is a cliff
+    ending: Array  # the status that plain steps have found, once only G remains to be taken
 
 
 def _derivative_free(
@@ -117,33 +126,44 @@ def _derivative_free(
     most = spec.max_iterations
     most = most if start.patience is None else xp.minimum(most, start.patience)
 
+    # A search that is only a trial leaves its failure to whoever asked for it.
+    is_thorough = np.bool_(not start.is_rough) & (most == spec.max_iterations)
+    crawl = xp.minimum(most, _CRAWL + _CRAWL_EACH * len(start.theta))
+    limit = xp.where(is_thorough, crawl, most)
+
     def advance(carry: Any) -> Any:
         is_first, state = carry
-        keeps = is_first & start.is_known
-        state = branch(keeps, lambda: state, lambda: _renewed(differencer, state, is_first))
-        state = _judge(differencer, _descend(differencer, state, most), most)
+        keeps, inside = is_first & start.is_known, differencer.within(state.box)
+        state = branch(keeps, lambda: state, lambda: _renewed(inside, state, is_first))
+        state = _judge(inside, _descend(inside, state, limit), limit)
         if start.is_rough:  # it ends where central differences would begin
             has_arrived = _is_near(differencer, state) & (state.status == _RUNNING)
             state = state._replace(
                 status=xp.where(has_arrived, xp.int32(Status.CONVERGED), state.status)
             )
-        return np.False_, state
+            return np.False_, state
+        is_due = is_thorough & (state.iterations < most) & _is_in_doubt(inside, state)
+        budget = xp.where(is_due, most - state.iterations, 0)
+        return np.False_, when(
+            is_due, lambda: _checked(inside, sampling, state, model.site.size, budget), state
+        )
 
     model = differencer.first(start)
     journal.accept(start.theta, model.value)
     status = xp.where(xp.isfinite(model.value), _RUNNING, Status.NON_FINITE).astype(xp.int32)
-    radius = real()(_FIRST_RADIUS)
     first = _State(
-        model,
-        radius,
-        xp.bool_(False),
-        model.value,
-        count,
-        count,
-        xp.bool_(False),
-        count,
-        count,
-        status,
+        model=model,
+        radius=real()(_FIRST_RADIUS),
+        is_stuck=xp.bool_(False),
+        lowest=_spot(model),
+        setbacks=count,
+        leaps=count,
+        is_leaping=xp.bool_(False),
+        rounds=count,
+        iterations=count,
+        status=status,
+        box=box,
+        ending=xp.int32(_RUNNING),
     )
     state = while_loop(lambda carry: carry[1].status == _RUNNING, advance, (np.True_, first))[1]
     model, site = state.model, state.model.site
@@ -151,8 +171,59 @@ def _derivative_free(
         differencer.length(model, site.theta - start.theta) > differencer.width(model) / _MOVE_PARTS
     )
     measured = sampling.measured(site.theta, site.vector, model.slopes)
-    found = minimum_at(criterion, site.theta, measured, box, state.status, state.iterations, moved)
-    return found._replace(roughness=model.roughness)
+    found = minimum_at(
+        criterion, site.theta, measured, state.box, state.status, state.iterations, moved
+    )
+    was_regular = found.was_regular | (state.ending != _RUNNING)
+    return found._replace(roughness=model.roughness, was_regular=was_regular)
+
+
+def _spot(model: LinearModel) -> Spot:
+    return Spot(model.site.theta, model.value, model.site.vector)
+
+
+def _is_in_doubt(differencer: Differencer, state: _State) -> Any:
+    """Whether the search has failed on its way, or has converged where its slopes may mislead."""
+
+    def may_mislead() -> Array:
+        is_jagged = differencer.width(state.model) >= _WIDE
+        return signs.may_mislead(state.model, state.lowest.value, state.box, is_jagged)
+
+    has_converged = state.status == int(Status.CONVERGED)
+    has_failed = (state.status != _RUNNING) & ~has_converged
+    has_failed &= (state.iterations > 0) | (state.status == int(Status.STALLED))
+    return (state.ending == _RUNNING) & (has_failed | both(has_converged, may_mislead))
+
+
+def _checked(
+    differencer: Differencer, sampling: Sampling, state: _State, first_size: Array, budget: Array
+) -> _State:
+    """Take plain steps from the lowest point so far. Unless they confirm the end, they set it."""
+    model, box = state.model, state.box
+    site = model.site._replace(size=xp.maximum(model.site.size, first_size))
+    has_converged = state.status == int(Status.CONVERGED)
+    rival = xp.where(has_converged, model.value - signs.clear_gain(model), real()(np.inf))
+    found = plain_steps.descend(
+        differencer.samples, sampling, site, state.lowest, model.slopes, box, budget, rival
+    )
+    best, state = found.best, state._replace(iterations=state.iterations + found.iterations)
+    ending = xp.where(found.is_at_edge, Status.STALLED, Status.CONVERGED)
+    if box is not None:
+        box = Box(*xp.where(found.walls, best.theta, xp.stack(box)))
+    site = site._replace(
+        theta=best.theta, vector=best.vector, size=xp.maximum(site.size, abs(best.theta))
+    )
+    moved = state._replace(
+        model=model._replace(site=site, value=best.value),
+        is_stuck=xp.bool_(True),
+        rounds=xp.int32(0),
+        status=xp.int32(_RUNNING),
+        box=box,
+        ending=xp.where(found.is_done, ending, Status.MAX_ITERATIONS).astype(xp.int32),
+    )
+    state = select((best.value < rival) | found.walls.any(), moved, state)
+    journal.accept(state.model.site.theta, state.model.value)
+    return state
 
 
 def _is_near(differencer: Differencer, state: _State) -> Any:
@@ -164,17 +235,13 @@ def _renewed(differencer: Differencer, state: _State, is_first: Any) -> _State:
     """The state with new differences, of the kind that its distance calls for."""
     model = state.model
     is_near = ~is_first & _is_near(differencer, state)
-    model = branch(
-        is_near,
-        lambda: differencer.central(model),
-        lambda: differencer.forward(model, state.radius),
-    )
+    model = differencer.renewed(model, is_near, state.radius)
     spanned = lengths((model.stencil.upper - model.stencil.lower) / model.site.size).max() / 2
     is_finite = xp.isfinite(model.slopes.sum())
     return state._replace(
         model=model,
         radius=xp.where(is_near, xp.maximum(state.radius, spanned), state.radius),
-        is_stuck=xp.bool_(False),
+        is_stuck=state.ending != _RUNNING,  # so that central differences follow
         rounds=state.rounds + is_near,
         status=xp.where(is_finite, state.status, Status.NON_FINITE_DERIVATIVE).astype(xp.int32),
     )
@@ -215,9 +282,8 @@ def _descend(differencer: Differencer, state: _State, most_iterations: int) -> _
         return goes_on, rejections + is_rejected, state
 
     model = differencer.sized(state.model)
-    goes_on = (differencer.distance(model) > _precision(differencer, model)) & (
-        state.status == _RUNNING
-    )
+    goes_on = differencer.distance(model) > _precision(differencer, model)
+    goes_on &= (state.status == _RUNNING) & (state.ending == _RUNNING)
     first = (goes_on, xp.int32(0), state._replace(model=model))
     return while_loop(lambda carry: carry[0], advance, first)[2]
 
@@ -261,8 +327,8 @@ def _try_a_step(differencer: Differencer, state: _State) -> tuple[_State, Array,
         value=value,
         slopes=xp.where(learns, model.slopes + update, model.slopes),
     )
-    setbacks = xp.where(value < state.lowest, 0, state.setbacks + 1).astype(xp.int32)
-    lowest = xp.minimum(state.lowest, value)
+    setbacks = xp.where(value < state.lowest.value, 0, state.setbacks + 1).astype(xp.int32)
+    lowest = select(value < state.lowest.value, _spot(moved), state.lowest)
     state = when(
         ratio > 0,
         lambda: state._replace(model=differencer.viewed(moved), lowest=lowest, setbacks=setbacks),
@@ -303,5 +369,7 @@ def _judge(differencer: Differencer, state: _State, most_iterations: int) -> _St
     is_spent = state.iterations >= most_iterations
     status = xp.where(is_spent, Status.MAX_ITERATIONS, status)
     status = xp.where(settles, xp.where(is_short, Status.STALLED, Status.CONVERGED), status)
+    is_last = ~model.is_misfit | (state.rounds >= _LAST_ROUNDS)
+    status = xp.where(state.ending == _RUNNING, status, xp.where(is_last, state.ending, _RUNNING))
     status = xp.where(state.status == _RUNNING, status, state.status)
     return state._replace(model=model._replace(roughness=roughness), status=status.astype(xp.int32))

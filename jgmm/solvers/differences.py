@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jgmm.execution.driver import diagonal, dot, select, while_loop, xp
+from jgmm.execution.driver import diagonal, dot, select, when, while_loop, xp
 from jgmm.execution.precision import rank_tolerance, real
 from jgmm.numerics.linalg import Orthogonal, inverse, lengths, nonzero, whiten
 from jgmm.numerics.slopes import uneven_shares
@@ -49,7 +49,7 @@ class Site(NamedTuple):
         return xp.sqrt(diagonal(self.noise))
 
 
-Vectors = Callable[[Array], Array]  # the vector at each of several points
+Vectors = Callable[..., Array]  # the vector at each of several points, as `journal.side_by_side`
 
 
 class Ellipse(NamedTuple):
@@ -105,7 +105,7 @@ class Stencil(NamedTuple):
 
 
 def differences(
-    vectors: Vectors, site: Site, steps: Array, box: Box | None, wanted: Any, is_central: bool
+    vectors: Vectors, site: Site, steps: Array, box: Box | None, wanted: Any, is_central: Any
 ) -> Stencil:
     """Along each row of `steps`, which should move the vector by about `wanted` of its errors.
 
@@ -118,11 +118,12 @@ def differences(
     def attempt(carry: Any) -> Any:
         tries, _, steps, factor, before = carry
         ahead, behind = _room(theta, steps, box), _room(theta, -steps, box)
-        shares = xp.stack([ahead, -behind])
-        if not is_central:
-            shares = xp.where(ahead >= behind, ahead, -behind)[None]
+        # A forward difference has its one end twice, so that one program serves both kinds.
+        roomier = xp.where(ahead >= behind, ahead, -behind)
+        shares = xp.where(is_central, xp.stack([ahead, -behind]), roomier)
         ends = clip(theta + shares[..., None] * steps, box)
-        changes = vectors(ends.reshape(-1, count)).reshape(len(ends), count, -1) - site.vector
+        changes = vectors(ends.reshape(-1, count), xp.where(is_central, 2 * count, count))
+        changes = changes.reshape(2, count, -1) - site.vector
         is_finite = xp.isfinite(changes.sum(axis=-1))
         ends = xp.where(is_finite[..., None], ends, theta)
         changes, shares = xp.where(is_finite[..., None], changes, 0), shares * is_finite
@@ -135,19 +136,24 @@ def differences(
         factor = xp.where(is_small, xp.where(move > 0, _WIDENING, _MOST_WIDENING), 1)
         is_large = move > _LEEWAY * enough
         factor = xp.where(is_large, xp.maximum(enough / move, 1 / _MOST_NARROWING), factor)
-        if is_central:
-            lower, change = ends[1], changes[0] - changes[1]
+
+        def both_sides() -> Any:
+            change = changes[0] - changes[1]
             move = lengths(change / site.spread) / 2
             bend = lengths((changes[0].T * shares[1] - changes[1].T * shares[0]).T / site.spread)
             factor = xp.where((move == 0) & (bend == 0), _MOST_WIDENING, 1)
             turns_back = (bend > _MOST_BEND * move) & (bend > _MOST_BEND * wanted)
             factor = xp.where(turns_back, _BEND_NARROWING, factor)
+            return ends[1], change, move, factor, abs(shares).max(axis=0)
+
+        one_side = lower, change, move, factor, abs(shares[0])
+        lower, change, move, factor, share = when(is_central, both_sides, one_side)
         is_lost = (upper == lower).all(axis=1)
         factor = xp.where(is_lost, -(_RETREAT ** (1 + tries)), factor)
         change = xp.where((move < _FLAT * wanted)[:, None], 0, change)
         found = (upper, lower, xp.where(is_lost[:, None], np.nan, change))
         # Where a bound has cut a step short on both sides, a wider one gives nothing new.
-        is_done = ((factor == 1) | (factor > 1) & (abs(shares).max(axis=0) < 1)).all()
+        is_done = ((factor == 1) | (factor > 1) & (share < 1)).all()
         return tries + 1, is_done, steps * factor[:, None], factor.astype(real()), found
 
     blank = (steps, steps, xp.zeros((count, len(site.vector)), real()))

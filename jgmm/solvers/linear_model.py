@@ -1,6 +1,7 @@
 """The linear model of a solver without derivatives, and where its differences are placed."""
 
-from typing import Any, NamedTuple
+import copy
+from typing import Any, NamedTuple, Self
 
 from jax import Array
 
@@ -72,6 +73,15 @@ class LinearModel(NamedTuple):
     roughness: Array  # infinite until a probe has been made
 
 
+class _Plan(NamedTuple):
+    """Where the next differences go."""
+
+    model: LinearModel
+    axes: Array
+    steps: Array
+    wanted: Array  # the errors by which each step should move the moments
+
+
 class Differencer:
     """Takes differences `step` standard errors wide, and keeps the model that they give."""
 
@@ -90,8 +100,14 @@ class Differencer:
         self._narrowest = (tolerance or max(_TOLERANCE, epsilon(_LEAST_WIDTH_POWER))) / PRECISION
         self.vicinity = _VICINITY * step
 
-    def _vectors(self, thetas: Array) -> Array:
-        return self.samples(thetas)[1]
+    def within(self, box: Box | None) -> Self:
+        """The same, with other bounds."""
+        other = copy.copy(self)
+        other.box = box
+        return other
+
+    def _vectors(self, thetas: Array, count: Any = None) -> Array:
+        return self.samples(thetas, count)[1]
 
     def length(self, model: LinearModel, change: Array) -> Array:
         """In standard errors. A change that is large beside the parameters is never short."""
@@ -161,15 +177,32 @@ class Differencer:
         reach = xp.clip(self.step * diagonal(alone), self._reach * site.size, site.size)
         return axes / xp.maximum(self.step * lengths(axes / reach), 1)[:, None]
 
-    def _differenced(
-        self, model: LinearModel, steps: Array, wanted: Array, is_central: bool
-    ) -> LinearModel:
-        site = model.site
+    def renewed(self, model: LinearModel, is_central: Any, radius: Any) -> LinearModel:
+        """The model with new differences, which are central or forward."""
+        model, axes, steps, wanted = branch(
+            is_central, lambda: self._central(model), lambda: self._forward(model, radius)
+        )
+        site, width = model.site, self.width(model)
         stencil = differences.differences(self._vectors, site, steps, self.box, wanted, is_central)
         model = model._replace(slopes=stencil.slopes, stencil=stencil, anchor=site.theta)
-        return self.viewed(model._replace(is_central=xp.bool_(is_central)))
+        model = self.viewed(model._replace(is_central=xp.bool_(is_central)))
 
-    def forward(self, model: LinearModel, radius: Any) -> LinearModel:
+        def with_misfit() -> LinearModel:
+            new_axes = self._axes(self.sized(model), width)
+            change = dot(new_axes / site.size, inverse(axes / site.size))
+            misfit = xp.maximum(lengths(change).max(), lengths(inverse(change)).max())
+            return model._replace(is_misfit=misfit > _MOST_MISFIT)
+
+        def with_sizes() -> LinearModel:
+            """A start of zero says nothing of a parameter's size, but the width used does."""
+            reached = abs(stencil.upper - stencil.lower).max(axis=0)
+            size = xp.minimum(site.size, reached / _FORWARD_SHARE)
+            size = xp.maximum(xp.where(site.theta == 0, size, site.size), reached)
+            return model._replace(site=site._replace(size=size))
+
+        return branch(is_central, with_misfit, with_sizes)
+
+    def _forward(self, model: LinearModel, radius: Any) -> _Plan:
         """Forward differences, about an eighth as wide as the way that is left."""
         site, axes = model.site, self._axes(model, FORWARD_WIDTH)
         widest = xp.minimum(_FORWARD_SHARE, radius) / lengths(axes / site.size)
@@ -177,13 +210,9 @@ class Differencer:
         steps = axes * widths[:, None]
         # Moments that move together may each move little along an axis, and that is no fault.
         wanted = xp.fmin(nonzero(lengths(dot(steps, model.slopes) / site.spread)), FORWARD_WIDTH)
-        model = self._differenced(model, steps, wanted, is_central=False)
-        # A start of zero says nothing of a parameter's size, but the width that served does.
-        reached = abs(model.stencil.upper - model.stencil.lower).max(axis=0)
-        size = xp.where(site.theta == 0, xp.minimum(site.size, reached / _FORWARD_SHARE), site.size)
-        return model._replace(site=site._replace(size=xp.maximum(size, reached)))
+        return _Plan(model, axes, steps, wanted)
 
-    def central(self, model: LinearModel) -> LinearModel:
+    def _central(self, model: LinearModel) -> _Plan:
         """Central differences, as wide as the roughness of the moments calls for."""
         site = (model := self.sized(model)).site
         travelled = self.length(model, site.theta - model.noise_anchor)
@@ -202,10 +231,7 @@ class Differencer:
         least = epsilon(_LEAST_WIDTH_POWER) / lengths(axes / site.size)
         steps = axes * xp.maximum(width, least)[:, None]
         wanted = lengths(dot(steps, model.slopes) / model.site.spread)
-        model = self._differenced(model, steps, wanted, is_central=True)
-        change = dot(self._axes(self.sized(model), width) / site.size, inverse(axes / site.size))
-        misfit = xp.maximum(lengths(change).max(), lengths(inverse(change)).max())
-        return model._replace(is_misfit=misfit > _MOST_MISFIT)
+        return _Plan(model, axes, steps, wanted)
 
     def _roughness(self, model: LinearModel) -> Array:
         """A probe that finds little is followed by a closer one, to tell bends from luck."""
@@ -232,8 +258,8 @@ class Differencer:
     def stencil_at(self, theta: Array) -> tuple[Array, Stencil]:
         """The vector at `theta`, and the central differences that a fit ending there would take."""
         model = while_loop(
-            lambda carry: (carry[0] == 0) | carry[1].is_misfit & (carry[0] < _MOST_ROUNDS),
-            lambda carry: (carry[0] + 1, self.central(carry[1])),
-            (xp.int32(0), self.forward(self.first(Start(theta, None, False)), 1.0)),
+            lambda carry: (carry[0] < 2) | carry[1].is_misfit & (carry[0] <= _MOST_ROUNDS),
+            lambda carry: (carry[0] + 1, self.renewed(carry[1], carry[0] > 0, 1.0)),
+            (xp.int32(0), self.first(Start(theta, None, False))),
         )[1]
         return model.site.vector, model.stencil
