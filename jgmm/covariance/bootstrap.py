@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from jgmm.covariance.covariance import STATISTICS, Covariance, LongRun, Statistics
+from jgmm.covariance.drift import drift_of
 from jgmm.covariance.sample import Sample
 from jgmm.errors import InputError, check_count, suggests_options
 from jgmm.execution.driver import xp
@@ -85,7 +86,8 @@ class Bootstrap(Covariance):
 
     def _of_statistics(self, statistics: Statistics, key: Any) -> LongRun:
         found = statistics.resampled(key, self.replications, self.block_length)
-        return LongRun.of(xp.atleast_2d(xp.cov(found.T)))
+        drift = drift_of(found, statistics.statistics())
+        return LongRun.of(xp.atleast_2d(xp.cov(found.T)))._replace(drift=drift)
 
     def _independent_terms(self, sample: Sample) -> tuple[Any, str]:
         own = sample.n // self.block_length, "blocks of rows"

@@ -19,6 +19,7 @@ TERMS, INSTRUMENTS, STATISTICS = "terms", "instruments", "statistics"
 class LongRun(NamedTuple):
     matrix: Array
     bandwidth: Array  # NaN unless the covariance is a HAC
+    drift: Array | None = None  # of any resamples, from the data's own statistics
 
     @classmethod
     def of(cls, matrix: Array, bandwidth: Any = math.nan) -> "LongRun":

@@ -12,7 +12,8 @@ from jgmm.estimation.outcome import Outcome
 from jgmm.estimation.problem import Problem
 from jgmm.execution.driver import diagonal, dot, xp
 
-FEW_DRAWS, NEAR_SINGULAR = 4, 8  # they add up, and a study stores them among its remarks
+# They add up, and a study stores them among its remarks.
+FEW_DRAWS, NEAR_SINGULAR, FAR_RESAMPLES = 4, 8, 16
 
 # All are judgements.
 _FAR, _FAR_EACH = 100, 10  # a criterion above the first, plus the second for each statistic
@@ -53,6 +54,14 @@ def _is_near_singular(problem: Problem, outcome: Outcome) -> Any:
     return is_weighted & (is_thin | is_rigid) & (criterion > _FAR + _FAR_EACH * len(errors))
 
 
+def drift_in(prepared: SimulatedProblem) -> Array | None:
+    """That of the resamples behind either covariance, if there are any."""
+    has_two = prepared.settings.se_covariance is not None
+    found = [prepared.drift, prepared.for_errors().drift if has_two else None]
+    found = [each for each in found if each is not None]
+    return xp.stack(found).max(axis=0) if found else None
+
+
 def cautioned(prepared: Problem, outcome: Outcome, seen: Outcome | None = None) -> Cautioned:
     """Under differentiation, it looks at the outcome as `seen` without its derivative."""
     seen = seen or outcome
@@ -63,4 +72,6 @@ def cautioned(prepared: Problem, outcome: Outcome, seen: Outcome | None = None) 
         return Cautioned(outcome, marks)
     noise = draw_noise.measured(prepared, seen)
     marks += np.int32(FEW_DRAWS) * noise.is_too_large
+    if (drift := drift_in(prepared)) is not None:
+        marks += np.int32(FAR_RESAMPLES) * drift.any()
     return Cautioned(draw_noise.without_false_rank(prepared, outcome, noise), marks, noise)

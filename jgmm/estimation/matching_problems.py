@@ -26,6 +26,7 @@ class MatchingProblem(Problem):
     observed: Any
     key: Any = None
     omega: LongRun | None = None
+    drift: Any = None  # of the resamples that gave Omega, from the data's own statistics
     kept: tuple[int, ...] | None = static(None)  # the places of the targets among all statistics
     shift: Any = None  # added to the targets, in a bootstrap
 
@@ -46,10 +47,13 @@ class MatchingProblem(Problem):
 
     def prepared(self) -> Self:
         omega = self.observed.omega(self.settings.covariance, self.key)
-        omega = omega and omega._replace(matrix=self.targeted(omega.matrix, 2))
+        drift = None if omega is None or omega.drift is None else self.targeted(omega.drift)
+        omega = omega and omega._replace(matrix=self.targeted(omega.matrix, 2), drift=None)
         target = self.targeted(self.observed.statistics())
         target = target if self.shift is None else target + self.shift
-        return self.replace(target=target, omega=omega, evaluator=self.evaluator.renewed())
+        return self.replace(
+            target=target, omega=omega, drift=drift, evaluator=self.evaluator.renewed()
+        )
 
 
 @pytree

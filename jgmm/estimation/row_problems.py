@@ -56,6 +56,7 @@ class RowProblem(Problem):
     stage_shares: Any = None  # how many of each step a row moves those, times n
     spans_rows: bool = static(False)  # whether the user's function gets whole columns
     is_order_free: Any = None  # whether its rows then follow any reordering, if that is known
+    units: Any = None  # by column, each row's unit within its cluster, and the least label
     gram: Any = None  # the mean of h h', whose inverse is the natural weight
     is_resample: bool = static(False)  # whose errors stand even if blind, for percentile-t
 

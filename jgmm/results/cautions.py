@@ -5,8 +5,16 @@ from typing import cast
 
 import numpy as np
 
+from jgmm.covariance.drift import drift_notes
 from jgmm.errors import quoted
-from jgmm.estimation.cautions import FEW_DRAWS, NEAR_SINGULAR, Cautioned, pulls_of
+from jgmm.estimation.cautions import (
+    FAR_RESAMPLES,
+    FEW_DRAWS,
+    NEAR_SINGULAR,
+    Cautioned,
+    drift_in,
+    pulls_of,
+)
 from jgmm.estimation.draw_noise import MOST_BIAS, MOST_SHARE, Noise
 from jgmm.estimation.matching_problems import SimulatedProblem
 from jgmm.estimation.outcome import Outcome
@@ -16,6 +24,10 @@ _MARGIN = 2.5  # by which the advised draws should keep within both limits; a ju
 _AMONG_STRONGEST = 0.2  # of the strongest pull, for a statistic to be named; a judgement
 
 IN_A_STUDY = {
+    FAR_RESAMPLES: (
+        "the resamples lie far from the data's own statistics, so their Omega cannot be trusted. "
+        "Remove any trend before the fit, use longer blocks or whole clusters, or simulate Omega"
+    ),
     FEW_DRAWS: (
         "the draws are too few: their noise biases the estimate or inflates the Jacobian, so "
         "intervals cover too seldom. Use more draws. A fit of that replication's data says how many"
@@ -31,6 +43,8 @@ def in_words(problem: Problem, found: Cautioned) -> tuple[str, ...]:
     notes = [_near_singular(problem, found.outcome)] if found.marks & NEAR_SINGULAR else []
     if found.noise is not None and found.noise.is_too_large:
         notes.append(_few_draws(cast(SimulatedProblem, problem), found.noise))
+    if found.marks & FAR_RESAMPLES:
+        notes += drift_notes(problem.names, drift_in(cast(SimulatedProblem, problem)))
     return tuple(notes)
 
 

@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jgmm.errors import NotApplicableError, check_choice, check_confidence
+from jgmm.covariance.drift import drift_of
+from jgmm.errors import NotApplicableError, check_choice, check_confidence, quoted
+from jgmm.execution.driver import on_host
 from jgmm.inputs.columns import library_of
 from jgmm.inputs.parameters import Layout
 from jgmm.results.numbers import decimals, number, percent
@@ -16,6 +18,8 @@ from jgmm.studies import reports
 from jgmm.studies.part import Part
 from jgmm.studies.records import Form, Records
 from jgmm.studies.study import Study
+
+_ENOUGH = 20  # resamples, to tell where they lie; a judgement
 
 
 class Resamples:
@@ -107,6 +111,22 @@ class BootstrapStudy(Resamples, Study):
         """`original` holds the fit's errors and J, and what was resampled."""
         super().__init__("Bootstrap", form, records, values, None, part)
         self._original = original
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Failures and notes on the model, which also head every table."""
+        values = self._records.values[np.isfinite(self._records.values).all(axis=1)]
+        if self._original["unit"] == "shocks" or len(values) < _ENOUGH:
+            return super().warnings
+        if not (drift := on_host(drift_of)(values, self._truth)).any():
+            return super().warnings
+        far = (
+            f"The resamples' estimates of {quoted(np.array(self._layout.names)[drift > 0])} lie up "
+            f"to {drift.max():,.0f} of their standard deviations from the fit's own. Either the "
+            "estimator is badly biased, or the resamples are unlike the data, as where blocks cut "
+            "a trend. The bootstrap's errors and intervals cannot be trusted."
+        )
+        return (*super().warnings, far)
 
     def summary(self, level: float = 0.95) -> Table:
         """The fit's errors beside the bootstrap's, both kinds of interval, and J's p-value."""

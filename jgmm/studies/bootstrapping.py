@@ -46,7 +46,12 @@ from jgmm.studies.job import Job, Plan
 from jgmm.studies.part import Part
 from jgmm.studies.records import Form, head_of, records_in
 from jgmm.studies.resampling import Scheme, choose_scheme, resampled
-from jgmm.studies.row_resampling import examined, split_group_notes, without_lost_columns
+from jgmm.studies.row_resampling import (
+    blind_notes,
+    examined,
+    split_group_notes,
+    without_lost_columns,
+)
 from jgmm.studies.runner import RunOptions, run
 
 
@@ -91,6 +96,7 @@ def bootstrap(
         with under_either(), recording(None):
             problem = examined(problem, result._outcome, notes, scheme.can_pick_rows)
         notes += split_group_notes(problem, scheme.draws_clusters)
+        notes += blind_notes(problem, result._outcome)
     if scheme.unit == "simulated":
         notes += balance_notes(cast(SimulatedProblem, problem).shocks, IN_DATA)
     # Without recentring, the resamples' J is not one under the null.

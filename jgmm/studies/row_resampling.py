@@ -1,7 +1,9 @@
 """A resample of rows: as counts, as the rows themselves, or as signs."""
 
 import dataclasses
+import functools
 import itertools
+from collections.abc import Iterator
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -9,19 +11,23 @@ import numpy as np
 from jax import Array
 
 from jgmm.covariance.hac import Timeline
+from jgmm.errors import quoted
 from jgmm.estimation import program
 from jgmm.estimation.outcome import Outcome
 from jgmm.estimation.row_problems import LinearProblem, RowProblem
 from jgmm.evaluators.terms import OFFSET, Columns, LinearResidual, scaled
-from jgmm.execution.driver import may, xp
+from jgmm.execution.driver import may, on_host, xp
 from jgmm.execution.precision import real, rounding_margin
 from jgmm.execution.pytrees import is_traced
 from jgmm.inputs.matrices import semidefinite_root
+from jgmm.models.blind_spots import are_group_effects
+from jgmm.models.matching.units import Units, is_unmoved, shuffled
 from jgmm.models.posed import Posed
 from jgmm.models.rows.effects import are_many
 from jgmm.models.rows.stages import FirstFit
 from jgmm.numerics.linalg import nonzero
 from jgmm.numerics.rank import independent
+from jgmm.status import is_converged
 
 _KEPT = "\0kept instruments"
 _INVOLVED = 1e-6  # the least part in a vanishing combination that names a regressor; a judgement
@@ -90,6 +96,9 @@ def _with_rows(problem: RowProblem, draw: Draw) -> RowProblem:
         if named and problem.spans_rows and problem.is_order_free is not None:
             new = {x: xp.where(problem.is_order_free, draw.numbers, problem.data[x]) for x in named}
             problem = problem.with_data({**problem.data, **new})
+        for name, (codes, first) in (problem.units or {}).items():
+            labels = _unit_labels(xp.asarray(codes), first, draw.rows, draw.numbers)
+            problem = problem.with_data({**problem.data, name: labels})
         problem = problem.with_sample(
             clusters=(draw.numbers,) * bool(sample.clusters),
             se_clusters=(draw.numbers,) * bool(sample.se_clusters),
@@ -140,7 +149,41 @@ def examined(
                 "resamples of what it returns do not rerun that. So these errors leave its error "
                 "out. Fit that stage with after=, or stack its moments with the others."
             )
+    if not is_traced((series, is_order_free, problem.sample)) and is_order_free:
+        problem = problem.replace(units=dict(_nested_units(there, series)) or None)
     return problem.replace(is_order_free=is_order_free)
+
+
+def _unit_labels(codes: Any, first: Any, rows: Any, numbers: Any) -> Any:
+    return (first + numbers * (codes.max() + 1) + codes[rows]).astype(first.dtype)
+
+
+def _nested_units(problem: RowProblem, series: Any) -> Iterator[tuple[str, tuple[Any, Any]]]:
+    """The columns that only label units within the clusters, which a resample must number anew."""
+    named = {x for each in problem.settings.covariances for x in each._groupings}
+    clusters, rows = problem.sample.se_clusters or problem.sample.clusters, np.arange(len(series.T))
+    for name, values in problem.data.items() if clusters else ():
+        units = None if name in named else Units.of(values := np.asarray(values), clusters[0])
+        if units is None or units.first is None:
+            continue
+        labels = _unit_labels(units.codes, values.min(), rows, shuffled(clusters[0]))
+        other = problem.with_data({**problem.data, name: labels})
+        if is_unmoved(series, functools.partial(_series_on, other, rows)):
+            yield name, (units.codes, values.min())
+
+
+def blind_notes(problem: RowProblem, outcome: Outcome) -> list[str]:
+    """Resamples of the groups see no more of an estimate's noise than the covariance did."""
+    if is_traced((problem, outcome)) or not is_converged(outcome.status):
+        return []
+    lacks = np.isnan(outcome.cov.diagonal()) & ~np.asarray(outcome.on_bound)
+    if not lacks.any() or on_host(are_group_effects)(problem, lacks):
+        return []
+    names = quoted(np.array(problem.space.layout.free_names)[lacks])
+    return [
+        f"The fit's covariance gives no standard error for {names}, and resamples miss the same "
+        "noise. Do not use their spread or their intervals there."
+    ]
 
 
 def split_group_notes(problem: RowProblem, draws_clusters: bool) -> list[str]:

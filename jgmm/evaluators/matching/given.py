@@ -164,7 +164,11 @@ def _labelled(values: Any, names: tuple[str, ...]) -> Named | None:
     if not (isinstance(values, Mapping) or is_labelled(values)):
         return None
     stem = "statistic" if any(name.startswith("statistic") for name in names) else "moment"
-    return named_vector(values, stem)
+    named = named_vector(values, stem)
+    if isinstance(values, Mapping) and are_unnamed(names) and are_unnamed(named.names):
+        renamed = tuple(stem + "".join(name.partition("[")[1:]) for name in named.names)
+        return dataclasses.replace(named, names=renamed) if set(renamed) <= set(names) else named
+    return named
 
 
 def _read(

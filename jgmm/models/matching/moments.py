@@ -7,6 +7,7 @@ from typing import Any, cast
 import numpy as np
 
 from jgmm.covariance.bootstrap import Bootstrap
+from jgmm.covariance.drift import drift_notes
 from jgmm.errors import (
     InputError,
     UsageError,
@@ -119,10 +120,8 @@ def moments_of(
     )
     reading = observe(table, statistics, kinds, binder, [covariance], call, raw := raw_key(key))
     with hosting():
-        values, cov = (
-            reading.observed.statistics(),
-            reading.observed.omega(covariance._without_labels(), raw).matrix,
-        )
+        values = reading.observed.statistics()
+        cov, _, drift = reading.observed.omega(covariance._without_labels(), raw)
     if not (is_finite := np.isfinite(values + cov.diagonal())).all():
         raise InputError(
             f"{quoted(np.array(names)[~is_finite])} is not finite in the data or in some resample, "
@@ -130,6 +129,7 @@ def moments_of(
         )
     for note in (
         *reading.notes,
+        *drift_notes(names, drift),
         *covariance._notes(len(next(iter(table.arrays.values()))), len(names)),
     ):
         warn(note)

@@ -9,6 +9,7 @@ import numpy as np
 
 from jgmm.covariance.bootstrap import Bootstrap
 from jgmm.covariance.covariance import Covariance, Custom
+from jgmm.covariance.drift import drift_notes, drift_of
 from jgmm.covariance.sample import Sample
 from jgmm.errors import InputError, NotApplicableError, check_count, quoted
 from jgmm.evaluators.binding import Binder
@@ -21,15 +22,15 @@ from jgmm.evaluators.matching.simulators import Simulator
 from jgmm.execution.driver import hosting, require_host
 from jgmm.execution.machine import require_memory
 from jgmm.execution.precision import real
-from jgmm.inputs.columns import kind_of
 from jgmm.inputs.gaps import has_gaps
 from jgmm.inputs.keys import stream
+from jgmm.inputs.notes import note
 from jgmm.inputs.rows import Gathered, gather_rows
-from jgmm.inputs.structure import in_order
 from jgmm.inputs.table import DataTable, count_rows
 from jgmm.models.matching.lengths import GUESSED, Length, length_of
 from jgmm.models.matching.probes import note_counted_gaps, note_other_spellings, note_time_order
-from jgmm.models.matching.surveys import resampled_omega
+from jgmm.models.matching.survey_samples import SurveySamples
+from jgmm.models.matching.surveys import resampled_statistics
 from jgmm.models.posed import Call
 from jgmm.models.samples import sample_of
 
@@ -165,36 +166,25 @@ def _survey_omega(
         "Resamples of clusters differ in length, so they cannot be drawn under jit, vmap or grad. "
         "Call the fit outside them, or write the statistics as jgmm.Averages."
     )
-    by_length, count = dict[int, Any](), covariance.replications
+    count = covariance.replications
     needed = 8.0 * RESAMPLE_COPIES * count * len(observed.names)
     require_memory(needed, f"The statistics of {count:,} resamples", "Use fewer.", on_host=True)
 
-    def of_rows(rows: np.ndarray, numbers: np.ndarray) -> Any:
-        drawn = table.at_rows(rows)
-        if isinstance(name := covariance.cluster, str):
-            is_text = kind_of(table.arrays[name]) == "text"
-            drawn.arrays[name] = numbers.astype(str).astype(object) if is_text else numbers
-            drawn.categories = {key: x for key, x in table.categories.items() if key != name}
-        if not observed.function.traces:  # which is called as it is bound
-            return in_order(
-                binder.statistics(statistics, drawn, kinds)[0].output,
-                observed.names,
-                "The statistics",
-            )
-        if len(rows) not in by_length:
-            by_length[len(rows)] = binder.statistics(statistics, drawn, kinds)[0]
-        columns = {
-            name: np.asarray(drawn.arrays[name], x.dtype) for name, x in observed.columns.items()
-        }
-        return dataclasses.replace(
-            observed, function=by_length[len(rows)], columns=columns
-        ).statistics()
+    def bind(drawn: DataTable) -> Any:
+        return binder.statistics(statistics, drawn, kinds)[0]
 
     with hosting():
-        of_windows = observed.of_rows() if observed.finish else None
         sample, key = observed.sample, jax.random.key_data(stream(key, "resamples", 0))
-        one = (lambda rows, _: of_windows(rows)) if of_windows else of_rows
-        return resampled_omega(one, sample.clusters[0], sample.context, count, key)
+        of_windows = observed.of_rows() if observed.finish else None
+        one = (
+            (lambda rows, _: of_windows(rows))
+            if of_windows
+            else SurveySamples(observed, table, bind, covariance.cluster)
+        )
+        found, factor = resampled_statistics(one, sample.clusters[0], sample.context, count, key)
+        for each in drift_notes(observed.names, drift_of(found, observed.statistics())):
+            note(each)
+        return factor * np.atleast_2d(np.cov(found.T))
 
 
 def read_data(
