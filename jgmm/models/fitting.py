@@ -1,5 +1,6 @@
 """Run a fit for a person: find the cause of any failure, and say it."""
 
+import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -41,6 +42,7 @@ from jgmm.status import Status, is_converged
 _ANOTHER_WEIGHT = "S^-1 at the start (the first step ran off under the identity)"
 _SCALED_WEIGHT = "diagonal at the start (the first step crawled or failed under the identity)"
 _WEIGHT_AT_END = "diagonal where an earlier first step had stopped"
+_STUCK = "GaussNewton was stuck, as it can be at a kink"
 
 
 def fit_and_explain(
@@ -69,7 +71,7 @@ def settled(posed: Posed) -> tuple[Posed, Outcome]:
     drawn = program.prepare(posed.problem) if posed.problem.is_simulated else None
     posed, outcome, findings = _fit_or_switch(posed, drawn)
     if not (findings and findings.is_rough):
-        posed, outcome = _with_another_first_weight(posed, outcome)
+        posed, outcome = _past_a_kink(*_with_another_first_weight(posed, outcome))
     problem, outcome = with_pinned_moments(posed.problem, outcome)
     posed = posed._replace(problem=problem)
     if doubts.may_be_collinear(posed.problem, outcome, is_eager=True):
@@ -220,6 +222,19 @@ def _with_another_first_weight(posed: Posed, outcome: Outcome) -> tuple[Posed, O
                 problem=other.replace(shared_schedule=None), first_weight=words
             ), again
     return posed, outcome
+
+
+def _past_a_kink(posed: Posed, outcome: Outcome) -> tuple[Posed, Outcome]:
+    """The slopes on one side of a kink cannot tell whether it is a minimum, but values can."""
+    problem = posed.problem
+    if not doubts.is_stuck(problem, outcome):
+        return posed, outcome
+    settings = dataclasses.replace(problem.settings.without_derivatives(), solver_reason=_STUCK)
+    other = problem.replace(settings=settings, space=problem.space.with_values(outcome.values))
+    again = program.fit(other)
+    return (
+        (posed._replace(problem=other), again) if is_converged(again.status) else (posed, outcome)
+    )
 
 
 def jump_report(problem: Problem, findings: Findings) -> str:

@@ -90,3 +90,14 @@ def test_the_device_ends_as_the_host_does():
         lowest = optimize.minimize(criterion, theta, method="Nelder-Mead").fun
         on_host = problem.theta_of(model.fit_moments(each, cov, args=problem.args).params)
         assert_allclose([criterion(theta), criterion(on_host)], lowest, atol=0.05)
+
+
+def test_the_default_goes_on_where_exact_slopes_stall_at_a_kink():
+    problem = problems.make(problems.kinks, 26)
+    with pytest.warns(jgmm.JgmmWarning, match="leave the solver to jgmm"):
+        named = problem.fit(jnp, solver=jgmm.GaussNewton())
+    result = problem.fit(jnp)
+    assert result.converged
+    assert "DerivativeFree, since" in str(result.summary())
+    stalled, found = (problem.criterion(problem.theta_of(x.params)) for x in (named, result))
+    assert found < stalled + 2
