@@ -9,6 +9,7 @@ from tests.designs import ROOT, flat, partly_slow
 
 NAMES = sorted(path.stem for path in ROOT.glob("examples/*.py"))
 SLOW = (
+    "continuous_time",
     "demo",
     "dynamic_panel",
     "indirect_inference",

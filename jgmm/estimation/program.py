@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 
+from jgmm.estimation import audit
 from jgmm.estimation.cautions import cautioned
 from jgmm.estimation.doubts import Judged, judged
 from jgmm.estimation.implicit import differentiable
@@ -55,7 +56,9 @@ def _derivative(primals: Any, tangents: Any) -> Any:
     return sparse_jvp(concluded, primals, tangents)
 
 
-estimate = on_device(_judged, _derivative)
+estimate = on_device(
+    _judged, _derivative, lambda found, problem: audit.of_outcome(problem, found.outcome)
+)
 
 
 def fit_within(problem: Problem) -> Outcome:

@@ -52,8 +52,7 @@ class Settings:
             )
         return cls(solver=solver, **options)
 
-    def without_derivatives(self) -> "Settings":
-        reason = "the moments jump or are jagged"
+    def without_derivatives(self, reason: str = "the moments jump or are jagged") -> "Settings":
         return dataclasses.replace(
             self, solver=DerivativeFree(), may_switch=False, solver_reason=reason
         )

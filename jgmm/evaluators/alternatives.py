@@ -17,6 +17,7 @@ from jax import Array, lax
 from jgmm.evaluators.matching.shocks import Shocks, Stream
 from jgmm.evaluators.matching.simulators import DrawPlan, Samples, Simulator
 from jgmm.evaluators.staged import DataFunction
+from jgmm.execution.checking.claims import as_written
 from jgmm.execution.derivatives import Point
 from jgmm.execution.pytrees import pytree, static
 from jgmm.execution.sharing.draws import Draws
@@ -56,6 +57,11 @@ class Simulations:
     @property
     def names(self) -> tuple[str, ...]:
         return self.simulations[0].simulator.names
+
+    def as_written(self) -> "Simulations":
+        """The chosen one alone."""
+        own = as_written(self.simulations[int(self.chosen)])
+        return Simulations(simulations=(own,), chosen=np.int32(0), draws=self.draws)
 
     def drawn(self, stream: Stream, count: int, plan: DrawPlan, devices: Any) -> "_Chosen":
         is_for_g = stream.code == stream_code("draws")

@@ -34,7 +34,7 @@ from jgmm.execution.pytrees import is_traced
 from jgmm.execution.sharing.executors import Pool
 from jgmm.execution.tracing.advice import explained
 from jgmm.execution.tracing.recipes import note, noting_recipes
-from jgmm.execution.tracing.staging import stage
+from jgmm.execution.tracing.staging import Staged, stage
 from jgmm.inputs.arguments import Arguments, required
 from jgmm.inputs.space import ParameterSpace
 from jgmm.inputs.structure import Named
@@ -52,9 +52,10 @@ class Binder:
         arguments: Arguments,
         solve_model: Any,
         traces: dict[Any, Any] | None,
+        reject: tuple[type[BaseException], ...] = (),
     ) -> None:
         self.layout, self.arguments, self._traces = space.layout, arguments, traces
-        self.space = space
+        self.space, self._reject = space, reject
         # An estimate may be differentiated in a fixed value that is being traced.
         has_constants = space.count < len(space.layout.names) and not is_traced(space.values)
         self._free = space.layout.free if has_constants else None
@@ -65,7 +66,14 @@ class Binder:
         )
 
     def once(self, part: Hashable, trace: Callable[[], Any]) -> Any:
-        return trace_once(self._traces, part, trace)
+        def is_trace(node: object) -> bool:
+            return isinstance(node, Staged)
+
+        def rejecting(node: Any) -> Any:
+            return dataclasses.replace(node, reject=self._reject) if is_trace(node) else node
+
+        found = trace_once(self._traces, part, trace)
+        return jax.tree.map(rejecting, found, is_leaf=is_trace) if self._reject else found
 
     @property
     def _first(self) -> Any:
@@ -167,6 +175,7 @@ class PlainBinder(Binder):
         reject: Any,
     ) -> None:
         self.layout, self.arguments, self._traces, self.space = space.layout, arguments, None, space
+        self._reject = ()  # the calls see to it
         self._values = arguments.appended_to(values)
         self._calls = Calls(solve_model, space.layout, arguments, pool, reject)
         self.evaluator = PlainEvaluator(arguments=arguments, calls=self._calls)

@@ -15,7 +15,7 @@ from jgmm.evaluators.solutions import Solutions
 from jgmm.execution.cache import Memo
 from jgmm.execution.derivatives import Point
 from jgmm.execution.precision import epsilon, real
-from jgmm.execution.pytrees import pytree, static
+from jgmm.execution.pytrees import is_key, pytree, static
 from jgmm.execution.sharing.executors import Pool, Shipment
 from jgmm.execution.tracing.state import is_tracing
 from jgmm.inputs.arguments import Arguments
@@ -39,6 +39,8 @@ def require_untraced() -> None:
 
 def own(array: Any) -> Any:
     """A copy that the user's code may overwrite; a Python number if it is a single one."""
+    if is_key(array):
+        return array
     return np.array(array) if np.ndim(array) else np.asarray(array).item()
 
 

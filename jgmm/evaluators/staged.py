@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 from jgmm.errors import TextColumnError, UsageError
 from jgmm.evaluators.kinds import Kinds, in_fewest_other_types
+from jgmm.execution.debugging import users_settings
 from jgmm.execution.derivatives import Point, linearized
 from jgmm.execution.pytrees import pytree, specimen, static
 from jgmm.execution.sharing.rows import over_rows
@@ -113,7 +114,8 @@ def stage_on_data(
     schema, names = table.schema, tuple(table.numeric)
 
     def on_columns(values: Any, arrays: list[Any], arguments: Arguments) -> Any:
-        return function(values, schema.build(dict(zip(names, arrays, strict=True))), arguments)
+        with users_settings():
+            return function(values, schema.build(dict(zip(names, arrays, strict=True))), arguments)
 
     def attempt(kinds: tuple[str, ...]) -> Staged:
         specimens = [

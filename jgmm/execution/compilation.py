@@ -1,53 +1,52 @@
 """Compile a function of pytrees once for each structure and shape of its arguments."""
 
-import contextvars
-import dataclasses
 import functools
 import os
 import threading
-import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
 
 from jgmm.execution import cache
+from jgmm.execution.checking.claims import Check, Claim, Expectation, all_outputs, as_written
+from jgmm.execution.debugging import own_settings
 from jgmm.execution.machine import on_cpu, platform
 from jgmm.execution.precision import real
+from jgmm.execution.programs.opaque import OpaqueProgram
+from jgmm.execution.programs.plain import PlainProgram
+from jgmm.execution.programs.rejection import is_void
+from jgmm.execution.programs.tuned import TunedProgram
+from jgmm.execution.pytrees import is_key
 from jgmm.execution.rewrites.accelerators import suited
+from jgmm.execution.rewrites.fusion import with_kernels
+from jgmm.execution.rewrites.interpreter import Edit, edited, rewritten
 from jgmm.execution.rewrites.options import (
-    FOR_GPU,
     Effort,
     Tuning,
     can_tune,
     compiler_options,
-    takes_gpu_options,
+    protective_options,
     tuned,
 )
 from jgmm.execution.rewrites.random_bits import with_quick_bits
-from jgmm.execution.sharing.compile_ahead import (
-    begin_compiling,
-    compiles_ahead,
-    dry_run,
-    is_dry_run,
-    zeros_like,
-)
+from jgmm.execution.sharing.compile_ahead import dry_run
 from jgmm.execution.sharing.transfers import sent
-from jgmm.execution.switches import rewrites_off
+from jgmm.execution.switches import is_on, rewrites_off
 from jgmm.execution.tracing import fingerprints
-from jgmm.execution.tracing.analyses import equations, searches_a_grid
+from jgmm.execution.tracing.analyses import largest_array, searches_a_grid
+from jgmm.execution.tracing.equations import equations
 from jgmm.execution.tracing.fingerprints import Fingerprint
+from jgmm.execution.tracing.freshness import trace_number
 from jgmm.execution.tracing.state import is_tracing
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 # In the arrays of one evaluation, up to which unoptimised code is no burden; a judgement.
 UNOPTIMISED_NUMBERS = 2**18
-# JAX keeps its traces of loop bodies and jitted helpers, which go stale when a global changes. This
-# context is part of their key, so a new value gets past them. jgmm's own code runs under 0.
-trace_number = jax.make_user_context(0)
+_MOST_STORED = 2**21  # numbers in an array of the reference, which keeps them all; a judgement
 
 
 def set_cache(folder: str | os.PathLike[str]) -> None:
@@ -76,75 +75,47 @@ def full_precision(function: F) -> F:
 
 
 _first_calls = threading.RLock()  # so that threads do not all compile the same program
-_passed = contextvars.ContextVar[list[Any] | None]("programs of a dry run", default=None)
-# Programs that were compiled ahead. JAX finds one again by its trace, until it has run.
-not_yet_run = weakref.WeakSet[Any]()
 
 
-@dataclasses.dataclass(eq=False)
-class _Program:
-    jitted: Any
-    shapes: Any  # of its result
-    job: Any = None  # that compiles it on a thread
-    has_begun: bool = False  # to compile
+class Manner(NamedTuple):
+    """How a function is compiled and checked."""
 
-    def run(self, leaves: Any) -> Any:
-        if is_dry_run():
-            if (passed := _passed.get()) is not None:
-                passed.append((self, leaves))
-            if not self.has_begun and compiles_ahead():
-                self.has_begun, self.job = True, begin_compiling(self.jitted.trace(*leaves))
-                not_yet_run.add(self)
-            return jax.tree.map(zeros_like, self.shapes)
-        if self.job is not None:
-            self.job.exception()
-        self.has_begun = True
-        found = self.jitted(*leaves)
-        not_yet_run.discard(self)
-        return found
-
-    def executable(self, leaves: Any) -> Any:
-        """JAX keeps it for the first run."""
-        if self.job is not None:
-            self.job.exception()
-        return self.jitted.trace(*leaves).lower().compile()
+    effort: Effort = Effort.USUAL
+    tuning: Tuning = Tuning.FIT  # a program whose arrays are large should have none
+    check: Check = all_outputs  # which of its numbers are held to plain JAX
+    is_whole_fit: bool = False  # then NaN cannot stand for its result at a rejected point
 
 
-def peak_memory(evaluate: Callable[[], Any]) -> int:
-    """The most bytes that a program of `evaluate` needs. All are compiled, and none is run."""
-    passed: list[Any] = []
-    token = _passed.set(passed)
-    try:
-        with dry_run():
-            evaluate()
-    finally:
-        _passed.reset(token)
-    plans = [program.executable(leaves).memory_analysis() for program, leaves in passed]
-    sizes = (
-        each.argument_size_in_bytes + each.output_size_in_bytes + each.temp_size_in_bytes
-        for each in plans
-        if each is not None  # a back end need not say
-    )
-    return max(sizes, default=0)
+class _Key(NamedTuple):
+    function: Callable[..., Any]
+    form: tuple[Any, ...]  # the structure, shapes and types of the arguments, and the constants
+    own: Tuning | None  # if jgmm owns the outermost jit, and may tune it for a CPU
+    inherited: Tuning
+    effort: Effort
+    is_nested: bool
+    platform: str
+    switched_off: frozenset[str]
 
 
-def compiled(function: F, effort: Effort = Effort.USUAL, tuning: Tuning = Tuning.FIT) -> F:
+def compiled(function: F, **options: Any) -> F:
     """`function` as one program. Arguments by position hold the arrays; keywords are constants.
 
-    It must read nothing else. A program whose arrays are large should have no `tuning`.
+    It must read nothing else. The `options` are the fields of `Manner`. A call may name the
+    `branch` of the program that it takes, so that each is checked.
     """
+    manner = Manner(**options)
 
     @functools.wraps(function)
-    def call(*args: Any, **constants: Any) -> Any:
-        key, leaves = _key(function, args, constants, effort, tuning)
-        if not on_cpu() and not is_tracing():
+    @own_settings()
+    def call(*args: Any, branch: Hashable = None, **constants: Any) -> Any:
+        key, leaves = _key(function, args, constants, manner)
+        if not (on_cpu() or key.is_nested or is_void(leaves)):
             leaves = sent(leaves)
         if (program := cache.get(key)) is None:
             with _first_calls:
-                if (program := cache.get(key)) is None:
-                    return _first_call(key, leaves, args, constants)
-        if not is_tracing():
-            return program.run(leaves)
+                program = cache.get(key) or _new_program(key, leaves, args, constants, manner)
+        if not key.is_nested:
+            return program.run(leaves, branch)
         with trace_number(0):
             _introduce(program.jitted, key, leaves)
             return program.jitted(*leaves)
@@ -156,58 +127,101 @@ def for_large_arrays(function: F) -> F:
     return compiled(function, tuning=Tuning.NONE)
 
 
-def _key(function: Any, args: Any, constants: Any, effort: Effort, tuning: Tuning) -> Any:
+def _key(function: Any, args: Any, constants: Any, manner: Manner) -> tuple[_Key, list[Any]]:
     leaves, tree = jax.tree.flatten(args)
     kinds = [(getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves]
     form = tree, *kinds, *constants.items(), real()
-    own = tuning if tuning and can_tune() else None
-    manner = own, tuned.value, effort, takes_gpu_options()
-    return (function, form, *manner, platform(), rewrites_off()), leaves
+    own = manner.tuning if manner.tuning and can_tune() else None
+    details = tuned.value, manner.effort, is_tracing(), platform(), rewrites_off()
+    return _Key(function, form, own, *details), leaves
 
 
-def _first_call(key: Any, leaves: Any, args: Any, constants: Any) -> Any:
-    function, (tree, *_), own, inherited, effort, is_for_gpu, *_ = key
-
-    def jitted(own: Tuning | None) -> Any:
-        def flat(*leaves: Any) -> Any:  # a new function, so JAX lets go of it when the cache does
-            with tuned(own or inherited), dry_run(None):
-                call = functools.partial(function, *tree.unflatten(leaves), **constants)
-                return (with_quick_bits if own else suited)(full_precision(call))
-
-        flat.__name__ = function.__name__
-        options = compiler_options(effort) if own else FOR_GPU if is_for_gpu else None
-        return jax.jit(flat, compiler_options=options)
-
-    with trace_number(0):
-        traced = _introduce(chosen := jitted(own), key, leaves)
-        if own and searches_a_grid(traced.jaxpr.jaxpr):  # twice as slow without XLA's library
-            traced = _introduce(chosen := jitted(None), key, leaves)
-        program = _Program(chosen, traced.out_info)
-        found = chosen(*leaves) if is_tracing() else program.run(leaves)
+def _new_program(key: _Key, leaves: Any, args: Any, constants: Any, manner: Manner) -> PlainProgram:
+    """The function is traced once, as plain JAX. Tuning edits that trace and sets options."""
+    tree, protections = key.form[0], protective_options()
     parts = jax.tree.leaves(args, is_leaf=lambda each: hasattr(each, "written_bytes"))
-    size = sum(1 for _ in equations(traced.jaxpr.jaxpr))
-    cache.keep(key, program, size, sum(getattr(each, "written_bytes", 0) for each in parts))
-    return found
+    traces = [each for each in parts if hasattr(each, "written_bytes")]  # of the user's functions
+    is_opaque = not key.is_nested and not all(x.program.fingerprint.is_complete for x in traces)
+    own = None if is_opaque else key.own
+
+    def flat(function: Callable[..., Any], tree: Any, /, **constants: Any) -> Callable[..., Any]:
+        def call(*leaves: Any) -> Any:  # a new function, so JAX lets go of it when the cache does
+            with tuned(own or key.inherited), dry_run(None), own_settings():
+                return full_precision(function)(*tree.unflatten(leaves), **constants)
+
+        call.__name__ = key.function.__name__
+        return call
+
+    def expectation(claim: Claim) -> Expectation:
+        def of(given: Any) -> tuple[Any, list[Any]]:
+            inputs, form = jax.tree.flatten(given)
+            if claim.function is None and form == tree:
+                return plain, inputs
+            own = (claim.function, {}) if claim.function else (key.function, constants)
+            return jax.jit(flat(own[0], form, **own[1]), compiler_options=protections), inputs
+
+        # A stored path is independent of jgmm's loop, and far quicker in NumPy, if it is not large.
+        jitted, inputs = of(as_written(claim.inputs))
+        is_small = largest_array(jitted.trace(*inputs).jaxpr.jaxpr) <= _MOST_STORED
+        return Expectation(*((jitted, inputs) if is_small else of(claim.inputs)))
+
+    def claim(run: Callable[[Any], Any], leaves: Any) -> Claim:
+        def with_args(*args: Any) -> Any:
+            return run(jax.tree.leaves(args) if args else leaves)
+
+        return manner.check(with_args, *tree.unflatten(leaves), **constants)
+
+    # Equal lowered texts show equal programs only if no unread argument has been left out.
+    function = flat(key.function, tree, **constants)
+    plain = jax.jit(function, compiler_options=protections, keep_unused=is_opaque)
+    with trace_number(0):
+        closed = (traced := _introduce(plain, key, leaves)).jaxpr
+    size = sum(1 for _ in equations(closed.jaxpr))
+    tuning = None if is_opaque or key.is_nested else _tuning(closed.jaxpr, own, key.effort)
+    program = PlainProgram(plain, traced.out_info)
+    if is_opaque:
+        reject = tuple({kind: None for each in traces for kind in each.reject})
+        program = OpaqueProgram(plain, traced.out_info, size, reject, not manner.is_whole_fit)
+    elif tuning is not None:
+
+        def edited_call(*leaves: Any) -> Any:
+            return rewritten(functools.partial(jax.jit(function), *leaves), tuning[0])
+
+        edited_call.__name__ = key.function.__name__
+        jitted = jax.jit(edited_call, compiler_options=tuning[1])
+        program = TunedProgram(jitted, traced.out_info, plain, claim, expectation)
+    cache.keep(key, program, size, sum(each.written_bytes for each in traces))
+    return program
 
 
-def _introduce(jitted: Any, key: Any, args: Any) -> Any:
+def _tuning(jaxpr: Any, own: Tuning | None, effort: Effort) -> tuple[Edit, Any] | None:
+    """The edit of a program and XLA's options for it. None if it runs as it was traced."""
+    if not on_cpu():
+        is_edited = is_on("unrolling") and edited(jaxpr, suited) is not jaxpr
+        return (suited, protective_options()) if is_edited else None
+    if own is None or searches_a_grid(jaxpr):  # which is twice as slow without XLA's library
+        return None
+    return lambda equation: with_quick_bits(with_kernels(equation)), compiler_options(effort)
+
+
+def _introduce(jitted: Any, key: _Key, args: Any) -> Any:
     """Tell the fingerprint of an enclosing trace what this program is."""
-    (function, form, *_, switched_off), traced = key, jitted.trace(*args)
-    name = f"{function.__module__}.{function.__qualname__}{sorted(switched_off)}"
-    fingerprints.own_programs[traced.jaxpr] = Fingerprint.of_text(f"{name}{form}")
+    function, traced = key.function, jitted.trace(*args)
+    name = f"{function.__module__}.{function.__qualname__}{sorted(key.switched_off)}"
+    fingerprints.own_programs[traced.jaxpr] = Fingerprint.of_text(f"{name}{key.form}")
     return traced
 
 
-def evaluation(function: F, **manner: Any) -> F:
+def evaluation(function: F, **options: Any) -> F:
     """A step that runs the user's code. The host driver compiles it, and gets NumPy arrays."""
-    program = compiled(function, **manner)
+    program = compiled(function, **options)
 
     @functools.wraps(function)
     def call(*args: Any, **constants: Any) -> Any:
         if is_tracing():
             return function(*args, **constants)
         found = program(*args, **constants)
-        return jax.tree.map(np.asarray, found)
+        return jax.tree.map(lambda each: each if is_key(each) else np.asarray(each), found)
 
     return cast(F, call)
 
@@ -219,18 +233,21 @@ def of_first(
 
     Finding a small program takes as long as running it, so this finds it once.
     """
-    program, leaves = None, jax.tree.leaves(others)
+    program, leaves, manner = None, jax.tree.leaves(others), Manner(tuning=tuning)
 
     def call(first: Any) -> np.ndarray:
         nonlocal program
-        program = program or cache.get(
-            _key(function, (first, *others), {}, Effort.USUAL, tuning)[0]
-        )
+        program = program or cache.get(_key(function, (first, *others), {}, manner)[0])
         if program is None:
             return evaluation(function, tuning=tuning)(first, *others)
         return np.asarray(program.run([*jax.tree.leaves(first), *leaves]))
 
     return call
+
+
+def compiled_off_the_cpu(function: F) -> F:
+    """For host code that would otherwise fetch large arrays from an accelerator."""
+    return function if on_cpu() else evaluation(function)
 
 
 def beside_its_data(function: F) -> F:

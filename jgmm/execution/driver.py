@@ -15,7 +15,9 @@ import numpy as np
 from jax import lax
 
 from jgmm.errors import NeedsValuesError
+from jgmm.execution.checking.claims import Audit
 from jgmm.execution.compilation import compiled, full_precision
+from jgmm.execution.debugging import own_settings
 from jgmm.execution.machine import on_cpu
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import is_key, is_traced
@@ -73,13 +75,13 @@ xp: Any = _Namespace()
 def hosting() -> Iterator[None]:
     """Enter the host driver. Failure is a status there too, so NumPy must not warn of NaN."""
     # A fit of fixed data is the same within the user's own grad or vmap.
-    with np.errstate(all="ignore"), jax.core.eval_context(), keeping_copies():
+    with np.errstate(all="ignore"), jax.core.eval_context(), keeping_copies(), own_settings():
         yield
 
 
 def under_either() -> Any:
     """The host's context, unless JAX is tracing."""
-    return contextlib.nullcontext() if is_tracing() else hosting()
+    return own_settings() if is_tracing() else hosting()
 
 
 def require_host(message: str) -> None:
@@ -118,11 +120,13 @@ class _Preparable(Protocol):
 P = TypeVar("P", bound=_Preparable)
 
 
-def on_device(solve: Callable[[P], T], derivative: Callable[..., Any]) -> Callable[[P], T]:
+def on_device(
+    solve: Callable[[P], T], derivative: Callable[..., Any], audit: Audit
+) -> Callable[[P], T]:
     """`solve(problem.prepared())` as one program, with the `derivative` rule of a `custom_jvp`."""
 
     def unfused(function: Callable[..., Any], *args: Any) -> Any:
-        with tuned(Tuning.NONE):  # a fused kernel has no derivative, and cannot span devices
+        with tuned(Tuning.NONE), own_settings():  # a fused kernel cannot span devices
             return full_precision(function)(*args)
 
     solved = jax.custom_jvp(lambda problem: whole_fit(solve)(problem.prepared()))
@@ -131,7 +135,7 @@ def on_device(solve: Callable[[P], T], derivative: Callable[..., Any]) -> Callab
     def estimate(problem: P) -> T:
         return unfused(solved, problem) if problem.devices else solved(problem)
 
-    return compiled(estimate)
+    return compiled(estimate, check=lambda run, problem: audit(run(), problem), is_whole_fit=True)
 
 
 def for_evaluations(function: F, count: int) -> F:

@@ -13,6 +13,7 @@ from jgmm.errors import check_choice
 REWRITES = ("fusion", "running-sums", "unrolling", "random-bits", "xla-options")
 MECHANISMS = (
     *REWRITES,
+    "checks",  # not for speed: it is turned off only to measure what checking costs
     "compile-ahead",
     "thinning",
     "numpy-sums",

@@ -23,6 +23,7 @@ from jgmm.estimation.problem import Problem
 from jgmm.estimation.row_problems import RowProblem
 from jgmm.estimation.untargeted import with_untargeted
 from jgmm.estimation.weights import weight_from
+from jgmm.execution.checking.claims import WARNING, faults_found
 from jgmm.execution.driver import final, hosting
 from jgmm.execution.journal import recording
 from jgmm.execution.pytrees import is_traced
@@ -48,6 +49,7 @@ _STUCK = "GaussNewton was stuck, as it can be at a kink"
 def fit_and_explain(
     pose: Callable[[], Posed], progress: bool | None = False, checkpoint: Any = None
 ) -> Result:
+    faults = faults_found()
     with checking_at_the_end(), noting_recipes() as recipes:
         if is_traced((posed := pose()).problem):
             raise UsageError("fit cannot run under jit, vmap or grad. Call estimate there instead.")
@@ -57,9 +59,13 @@ def fit_and_explain(
         outcome = with_untargeted(posed.problem, outcome)
     outcome, description = with_history(outcome, posed.problem, journal), posed.description
     warnings = [*explain(outcome, posed.problem), *posed.cautions, *posed.notes]
-    is_explained = bool(warnings) or NO_ERRORS in dict(description.details)
+    quiet = [
+        f"There are no standard errors for {x}." for k, x in description.details if k == NO_ERRORS
+    ]
+    is_explained = bool(warnings or quiet)
     if warnings := warnings + _on_missing_errors(posed.problem, outcome, is_explained):
         warn(" ".join(warnings))
+    warnings += quiet + [WARNING] * (faults_found() > faults)  # which was issued when it was found
     result = Result(description, outcome, posed.problem, warnings, posed.extras)
     result._recipes = recipes
     return result
@@ -227,7 +233,7 @@ def _with_another_first_weight(posed: Posed, outcome: Outcome) -> tuple[Posed, O
 def _past_a_kink(posed: Posed, outcome: Outcome) -> tuple[Posed, Outcome]:
     """The slopes on one side of a kink cannot tell whether it is a minimum, but values can."""
     problem = posed.problem
-    if not doubts.is_stuck(problem, outcome):
+    if not (posed.may_kink and doubts.is_stuck(problem, outcome)) or problem.is_just_identified:
         return posed, outcome
     settings = dataclasses.replace(problem.settings.without_derivatives(), solver_reason=_STUCK)
     other = problem.replace(settings=settings, space=problem.space.with_values(outcome.values))

@@ -1,5 +1,6 @@
 """What every model shares: its options, and the two ways to run it."""
 
+import contextlib
 import copy
 import dataclasses
 import functools
@@ -18,10 +19,12 @@ from jgmm.estimation.steps import origin
 from jgmm.evaluators.binding import Binder, PlainBinder, trace_once
 from jgmm.evaluators.evaluator import Evaluator
 from jgmm.evaluators.of_tables import OfTable
+from jgmm.execution.debugging import own_settings
 from jgmm.execution.driver import hosting
 from jgmm.execution.journal import recording
 from jgmm.execution.machine import checked_devices, on_only
 from jgmm.execution.precision import real, require_precision
+from jgmm.execution.programs.rejection import Rejected
 from jgmm.execution.pytrees import is_traced
 from jgmm.execution.sharing import executors
 from jgmm.execution.tracing.advice import explained
@@ -69,8 +72,6 @@ class Model:
         parts["reject"] = reject = tuple(reject) if isinstance(reject, list | tuple) else (reject,)
         if not all(isinstance(each, type) and issubclass(each, Exception) for each in reject):
             raise UsageError("reject must list exception classes, as in (np.linalg.LinAlgError,).")
-        if reject and parts.get("jit", True):
-            raise UsageError("reject serves jit=False. A traced function rejects a point with NaN.")
         if isinstance(initial_weight, str):
             check_choice("initial_weight", initial_weight, ("diagonal",))
         if isinstance(initial_weight, str) or callable(initial_weight):
@@ -143,7 +144,7 @@ class Model:
     def _binder(self, call: Call) -> Binder:
         parts = Arguments.of(call.args).after(call.first), self._solve_model
         if self._jit:
-            return Binder(self._space, *parts, self._traces)
+            return Binder(self._space, *parts, self._traces, self._reject)
         space = self._space.starting_at(call.start, call.is_strict)
         return PlainBinder(space, *parts, call.pool, space.full(origin(space)), self._reject)
 
@@ -170,7 +171,7 @@ class Model:
                 require_workers_agree(posed.problem, pool)
             return posed
 
-        with executors.pool_of(workers) as pool, on_only(call.devices):
+        with executors.pool_of(workers) as pool, on_only(call.devices), own_settings():
             return fit_and_explain(checked, progress, checkpoint)
 
     def _common(
@@ -273,7 +274,7 @@ class DataModel(Model):
 
 
 def estimate_posed(pose: Callable[[Call], Posed], call: Call) -> Estimate:
-    with on_only(call.devices):
+    with on_only(call.devices), own_settings():
         with noting_recipes() as recipes:
             posed = pose(call)
         estimate = _estimated(posed)
@@ -284,12 +285,13 @@ def estimate_posed(pose: Callable[[Call], Posed], call: Call) -> Estimate:
 def _estimated(posed: Posed) -> Estimate:
     """Where the values are at hand, a doubtful fit takes the route of `fit`."""
     problem, outcome = posed.problem, None
-    if problem.is_traceable:
-        outcome, is_doubtful = program.estimate(problem)
-        if is_traced((problem, outcome)) or not is_doubtful or problem.fault:
-            estimate = Estimate(posed.description, outcome, problem)
-            estimate._is_doubtful = is_doubtful
-            return estimate
+    with contextlib.suppress(Rejected):  # the host's solver can step back from such a point
+        if problem.is_traceable:
+            outcome, is_doubtful = program.estimate(problem)
+            if is_traced((problem, outcome)) or not is_doubtful or problem.fault:
+                estimate = Estimate(posed.description, outcome, problem)
+                estimate._is_doubtful = is_doubtful
+                return estimate
     try:
         with recording(None):
             posed, outcome = settled(posed)

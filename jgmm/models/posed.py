@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jgmm.errors import InputError, NotApplicableError, SingularError, first_few
+from jgmm.errors import InputError, NotApplicableError, SingularError, UsageError, first_few
 from jgmm.estimation.problem import Problem
 from jgmm.execution.machine import require_memory
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import is_traced
 from jgmm.execution.sharing.executors import Pool
-from jgmm.execution.tracing.staging import Staged
+from jgmm.execution.tracing.staging import Program, Staged
 from jgmm.inference.description import Description
 from jgmm.results.extras import Extras
 from jgmm.status import Status
@@ -53,6 +53,7 @@ class Posed(NamedTuple):
     cautions: tuple[str, ...] = ()  # which `estimate` gives too, and a study sums up by `marks`
     marks: int = 0
     is_likely_to_jump: bool = False
+    may_kink: bool = True
     is_new: bool = False  # whether a trace that gives g is in use for the first time
     positions: Any = None  # of the problem's rows among the user's, if they differ
     incomplete: Any = None  # whether each of the user's rows was dropped, if any was
@@ -98,8 +99,10 @@ def pose(
 
     What a strict call refuses becomes the problem's `fault` in any other.
     """
-    settings, solver = problem.settings, list(filter(None, [problem.evaluator.solver]))
+    solver = list(filter(None, [problem.evaluator.solver]))
     giving_g = [each.program for each in (*solver, *traces[:1])]
+    problem = _with_a_solver_for(problem, giving_g)
+    settings = problem.settings
     _require_enough_moments(problem)
     needed = 8.0 * _START_COPIES * settings.starts * problem.space.count
     require_memory(needed, f"{settings.starts:,} starts", "Use fewer.", on_host=True)
@@ -139,8 +142,24 @@ def pose(
         _in_words(problem, first_weight),
         tuple(notes),
         is_likely_to_jump=may_jump and any(each.is_likely_to_jump for each in giving_g),
+        may_kink=any(each.may_kink for each in giving_g),
         is_new=0 in [next(each.uses) for each in giving_g],
     )
+
+
+def _with_a_solver_for(problem: Problem, programs: Sequence[Program]) -> Problem:
+    """A model that JAX cannot differentiate is fitted without derivatives."""
+    if problem.settings.is_derivative_free:
+        return problem
+    if not (obstacle := next(filter(None, (x.obstacle_to_derivative for x in programs)), None)):
+        return problem
+    if not problem.may_switch:
+        raise UsageError(
+            f"JAX cannot differentiate this model: {obstacle}. Use solver=jgmm.DerivativeFree() "
+            "with the usual standard errors, or give that step a jax.custom_jvp rule."
+        )
+    reason = f"JAX cannot differentiate the model ({obstacle})"
+    return problem.replace(settings=problem.settings.without_derivatives(reason))
 
 
 def _in_words(problem: Problem, default: str) -> str:

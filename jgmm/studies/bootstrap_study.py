@@ -7,6 +7,7 @@ import numpy as np
 
 from jgmm.covariance.drift import drift_of
 from jgmm.errors import NotApplicableError, check_choice, check_confidence, quoted
+from jgmm.execution.debugging import own_settings
 from jgmm.execution.driver import on_host
 from jgmm.inputs.columns import library_of
 from jgmm.inputs.parameters import Layout
@@ -53,6 +54,7 @@ class Resamples:
         return self._layout.unflatten(self._spread)
 
     @property
+    @own_settings()
     def bootstrap_j_p_value(self) -> Any:
         """(1 + the resamples whose J is at least the fit's) / (1 + the resamples with a J)."""
         self._require_new_data()
@@ -65,6 +67,7 @@ class Resamples:
         """Quantiles of the estimates or, for "percentile-t", estimate - s.e. * quantiles of t*."""
         return self._layout.pairs(*self._ends(level, method))
 
+    @own_settings()
     def _ends(self, level: float, method: str) -> Any:
         check_confidence(level)
         check_choice("method", method, ("percentile", "percentile-t"))

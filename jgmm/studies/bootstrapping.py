@@ -22,6 +22,7 @@ from jgmm.estimation.outcome import Outcome, failed
 from jgmm.estimation.problem import Problem
 from jgmm.estimation.row_problems import RowProblem
 from jgmm.execution.compilation import compiled
+from jgmm.execution.debugging import own_settings
 from jgmm.execution.driver import each, final, hosting, on_host, under_either
 from jgmm.execution.journal import recording
 from jgmm.execution.machine import require_memory
@@ -56,6 +57,7 @@ from jgmm.studies.runner import RunOptions, run
 
 
 @suggests_options
+@own_settings()
 def bootstrap(
     result: Result | Estimate,
     *,

@@ -16,6 +16,7 @@ import jax
 import numpy as np
 
 from jgmm.errors import NeedsValuesError
+from jgmm.estimation import audit
 from jgmm.estimation.cautions import cautioned
 from jgmm.estimation.doubts import judged
 from jgmm.estimation.outcome import Outcome, conclude
@@ -23,8 +24,10 @@ from jgmm.estimation.problem import Problem
 from jgmm.estimation.row_problems import RowProblem
 from jgmm.estimation.search import first_search, moves_its_weight, search, second_search
 from jgmm.estimation.steps import Search
+from jgmm.execution.checking.claims import Claim
 from jgmm.execution.driver import xp
 from jgmm.execution.precision import real
+from jgmm.execution.programs.rejection import Rejected
 from jgmm.execution.pytrees import is_traced
 from jgmm.execution.sharing.batches import (
     Each,
@@ -47,7 +50,7 @@ from jgmm.results.estimate import Estimate
 from jgmm.studies.cells import Cell
 from jgmm.studies.collecting import Collected, collected
 from jgmm.studies.estimator import as_estimate
-from jgmm.studies.members import Family, in_family
+from jgmm.studies.members import Family, in_family, kernel_of, member_of
 from jgmm.studies.records import ITERATIONS, head_of, offsets_of
 
 
@@ -68,22 +71,34 @@ def _second_search(_: Any, problem: Problem, found: Search) -> Search:
 
 
 def _conclusion(_: Any, problem: Problem, found: Search | None, keeps_all: bool) -> Any:
-    """It searches too, unless that is done."""
+    """The row, and the outcome if it `keeps_all`. If it searches too, it says where that ended."""
 
-    def concluded(prepared: Problem, found: Search | None) -> Any:
-        found = search(prepared) if found is None else found
+    def concluded(prepared: Problem, given: Search | None) -> Any:
+        found = search(prepared) if given is None else given
         outcome, is_doubtful = judged(prepared, conclude(prepared, found), is_handed_over=True)
-        ending = outcome, is_doubtful
+        ending = outcome, is_doubtful, found.last if given is None else None
         return ending if prepared.is_simulated else ended(prepared, *ending)
 
-    def ended(prepared: Problem, outcome: Outcome, is_doubtful: Any) -> Any:
+    def ended(prepared: Problem, outcome: Outcome, is_doubtful: Any, last: Any) -> Any:
         outcome, marks, _ = cautioned(prepared, outcome)
         row = xp.append(head_of(outcome, prepared.space.layout), is_doubtful + marks)
-        return row, outcome if keeps_all else None
+        return row, outcome if keeps_all else None, last
 
     # The cautions of a simulation draw new shocks, which no fused kernel can.
     ending = fused(concluded, prepared := problem.prepared(), found)
     return ended(prepared, *ending) if problem.is_simulated else ending
+
+
+def _audit_first(found: Search, _: Any, problem: Problem) -> Claim:
+    return audit.of_point(problem, found.last, is_last=False)
+
+
+def _audit_second(found: Search, _: Any, problem: Problem, __: Search) -> Claim:
+    return audit.of_point(problem, found.last, is_last=True)
+
+
+def _audit_whole(ending: Any, _: Any, problem: Problem, __: None) -> Claim:
+    return audit.of_point(problem, ending[-1], is_last=True)
 
 
 def _for_searching(problem: Problem, shares_methods: bool) -> Problem:
@@ -211,11 +226,19 @@ class Pipeline:
         return rows[:, [offsets[index] + ITERATIONS for index in capped]].max(axis=1, initial=0)
 
     def rows(self, tasks: np.ndarray, capacity: int, cap: int | None) -> np.ndarray:
+        try:
+            return self._rows(tasks, capacity, cap)
+        except Rejected:  # an error ends the whole chunk, and only the host can step back from it
+            if len(tasks) > 1:
+                return np.vstack([self.rows(task[None], capacity, cap) for task in tasks])
+            return np.ones((1, offsets_of(self.cell.forms)[-1] + len(self.cell.entries)), real())
+
+    def _rows(self, tasks: np.ndarray, capacity: int, cap: int | None) -> np.ndarray:
         cell, count = self.cell, len(tasks)
         inputs = [Each(values=x) for x in jax.tree.leaves(cell.source.inputs(tasks, capacity))]
         problems = self.posing.problems(count, inputs)
         parts = {index: [] for index, each in enumerate(cell.entries) if each.is_traceable}  # type: ignore[var-annotated]
-        for index, (row, outcome) in self._fits(count, inputs[0], problems, cap).items():
+        for index, (row, outcome, _) in self._fits(count, inputs[0], problems, cap).items():
             parts[index].append(row)
             if cell.collect is not None:
                 parts[index].append(self._after(index, count, inputs, (outcome, problems[index])))
@@ -237,6 +260,7 @@ class Pipeline:
 
     def _fits(self, count: int, number: Each, problems: dict[int, Problem], cap: int | None) -> Any:
         """Stage by stage, so that the longest compilations begin first."""
+        branches = {index: kernel_of(member_of(problems[index])) for index in self._families}
         problems = problems | {
             index: in_family(problems[index], family, count, number)
             for index, family in self._families.items()
@@ -247,6 +271,8 @@ class Pipeline:
                 count,
                 number,
                 _for_searching(_capped(each, cap), self._shares_methods),
+                audit=_audit_first,
+                branch=branches.get(index),
             )
             for index, each in problems.items()
             if self._shares_methods or not each.is_simulated  # each program draws the shocks anew
@@ -254,7 +280,13 @@ class Pipeline:
         for index, each in problems.items():
             if index in searched and moves_its_weight(each):
                 problem = _for_searching(_capped(each, cap), False)
-                searched[index] = for_each(_second_search, count, number, problem, searched[index])
+                searched[index] = for_each(
+                    _second_search,
+                    count,
+                    *(number, problem, searched[index]),
+                    audit=_audit_second,
+                    branch=branches.get(index),
+                )
         return {
             index: for_each(
                 _conclusion,
@@ -262,6 +294,8 @@ class Pipeline:
                 number,
                 _for_concluding(each) if index in searched else _capped(each, cap),
                 searched.get(index),
+                audit=None if index in searched else _audit_whole,
+                branch=branches.get(index),
                 keeps_all=self.cell.collect is not None,
             )
             for index, each in problems.items()

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from jgmm.errors import InputError, ProcessError, holding_warnings, other_results
+from jgmm.execution.checking.claims import faults_found, report_fault
 from jgmm.execution.sharing.chunks import Deliver
 from jgmm.execution.sharing.dealing import Reply, deal
 from jgmm.execution.sharing.executors import Pool, Shipment
@@ -48,6 +49,7 @@ class _Deputy:
 
     def __call__(self, tasks: np.ndarray, evidence: Evidence | None) -> Reply | None:
         """None asks for the evidence."""
+        faults = faults_found()
         with holding_warnings():  # the parent has given them
             if self.job is None:
                 plan = self.build()
@@ -66,7 +68,7 @@ class _Deputy:
                 self.is_checked = True
             reply = _run(self.job, tasks)
         reports = [(*each[:-1], _portable(each[-1])) for each in reply.found[2]]
-        return reply._replace(found=(*reply.found[:2], reports))
+        return reply._replace(found=(*reply.found[:2], reports, faults_found() > faults))
 
 
 def on_workers(
@@ -90,6 +92,8 @@ def on_workers(
         def take(found: Any) -> None:
             for report in found[2]:
                 job.count(*report)
+            if any(found[3:]):  # a worker's tuned program has failed its check
+                report_fault()
             deliver(*found[:2])
 
         deal(pool, chunk, tasks, route[1], take)

@@ -137,9 +137,9 @@ class Process:
 
         inputs = self._key, np.int32(0), self._truths.values[0]
         self._as_written = stage(traced_leaves, *inputs)
-        self.staged = with_numbers_lifted(self._as_written, *inputs)
-        needed = 8.0 * self.staged.program.largest_array
+        needed = 8.0 * self._as_written.program.largest_array
         require_memory(needed, "One data set from dgp", "Make it smaller.")
+        self.staged = with_numbers_lifted(self._as_written, *inputs)
         self.is_traceable = True
 
     def _require_repeatable(self) -> None:

@@ -10,8 +10,10 @@ import jax
 from jax.experimental import topologies
 
 import jgmm
-from jgmm.execution import cache, compilation, machine
+from jgmm.execution import cache, machine
+from jgmm.execution.programs import plain
 from jgmm.execution.sharing import chunks, compile_ahead
+from jgmm.execution.tracing.freshness import trace_number
 
 _A100 = """
 gpu_device_info {
@@ -65,7 +67,7 @@ def compile_for(platform, jitted, leaves):
             kind.shape, kind.dtype, weak_type=kind.weak_type, sharding=there
         )
 
-    with compilation.trace_number(0):
+    with trace_number(0):
         lowered = jitted.lower(*map(placed, leaves))
     began = time.process_time()
     return Program(jitted.__name__, lowered.compile(), time.process_time() - began, leaves)
@@ -74,7 +76,7 @@ def compile_for(platform, jitted, leaves):
 @contextlib.contextmanager
 def compiling_for(name):
     """jgmm works as on that device, but on the CPU. The list gets its programs for the device."""
-    target, run, found, known = TARGETS[name], compilation._Program.run, [], {}
+    target, run, found, known = TARGETS[name], plain.PlainProgram.run, [], {}
 
     def for_target(program, leaves):
         if program.jitted not in known:
@@ -82,10 +84,10 @@ def compiling_for(name):
             found.append(known[program.jitted])
         return known[program.jitted].compiled
 
-    def also_for_target(program, leaves):
+    def also_for_target(program, leaves, *branch):
         if not compile_ahead.is_dry_run():
             for_target(program, leaves)
-        return run(program, leaves)
+        return run(program, leaves, *branch)
 
     jgmm.set_precision(target.precision)
     try:
@@ -93,9 +95,9 @@ def compiling_for(name):
             mock.patch.object(jax, "default_backend", lambda: target.platform),
             mock.patch.object(machine, "_memory_of", lambda _: target.memory),
             mock.patch.object(cache, "_entries", {}),
-            mock.patch.object(compilation, "compiles_ahead", lambda: False),
-            mock.patch.object(compilation._Program, "run", also_for_target),
-            mock.patch.object(compilation._Program, "executable", for_target),
+            mock.patch.object(plain, "compiles_ahead", lambda: False),
+            mock.patch.object(plain.PlainProgram, "run", also_for_target),
+            mock.patch.object(plain.PlainProgram, "executable", for_target),
         ):
             yield found
     finally:
@@ -110,7 +112,7 @@ def chunk_of(study):
     """The places in a chunk of `study()`. Its programs are compiled, and none of them runs."""
 
     def stop(self, cap, tasks, deliver):
-        compilation.peak_memory(lambda: self._work.rows(tasks[:1], self._capacity, cap))
+        plain.peak_memory(lambda: self._work.rows(tasks[:1], self._capacity, cap))
         raise _Sized(self._capacity)
 
     try:

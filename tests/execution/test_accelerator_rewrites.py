@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from jgmm.execution import compilation
 from jgmm.execution.compilation import compiled
-from jgmm.execution.rewrites.accelerators import suited
+from jgmm.execution.rewrites.interpreter import edited
+from jgmm.execution.rewrites.options import Effort, Tuning
 from jgmm.execution.sharing.lag_sums import kernel_sum
 from jgmm.execution.sharing.spectrum import spectral_sum
 
@@ -15,7 +17,10 @@ RANDOM = np.random.default_rng(0)
 
 
 def text(function, *args):
-    return str(jax.make_jaxpr(lambda *args: suited(lambda: function(*args)))(*args))
+    """The trace as `compiled` edits it on the platform in use."""
+    jaxpr = jax.make_jaxpr(function)(*args).jaxpr
+    edit, _ = compilation._tuning(jaxpr, Tuning.FIT, Effort.USUAL) or (lambda each: each, None)
+    return str(edited(jaxpr, edit))
 
 
 def paths(rho, shocks):
@@ -35,7 +40,8 @@ def test_a_light_loop_takes_longer_passes_on_an_accelerator_only(as_accelerator)
     as_accelerator()
     assert "unroll=16\n" in text(paths, 0.9, shocks)
     assert "unroll=1\n" in text(paths, 0.9, jax.ShapeDtypeStruct((37, 2**22), float))
-    assert_allclose(jax.jvp(lambda rho: compiled(paths)(rho, shocks), (0.9,), (1.0,)), expected)
+    slopes = compiled(lambda rho, shocks: jax.jvp(lambda x: paths(x, shocks), (rho,), (1.0,)))
+    assert_allclose(slopes(0.9, shocks), expected)
 
 
 @pytest.mark.parametrize(

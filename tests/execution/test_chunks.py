@@ -15,7 +15,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jgmm
-from jgmm.execution import compilation
+from jgmm.execution.programs.plain import PlainProgram
 from jgmm.execution.sharing import chunks, compile_ahead
 from jgmm.studies import pipeline
 from tests import designs
@@ -140,8 +140,8 @@ def test_a_compiler_that_lacks_memory_halves_the_chunk(monkeypatch, as_accelerat
         return executable(program, leaves)
 
     as_accelerator()
-    executable, sizes = compilation._Program.executable, chunks_seen(monkeypatch)
-    monkeypatch.setattr(compilation._Program, "executable", refusing)
+    executable, sizes = PlainProgram.executable, chunks_seen(monkeypatch)
+    monkeypatch.setattr(PlainProgram, "executable", refusing)
     assert jgmm.monte_carlo(MEAN, draws, replications=41).converged.all()
     assert sizes == [20, 20, 20]
 

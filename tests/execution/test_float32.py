@@ -31,6 +31,7 @@ SIMULATORS = {
 
 @pytest.mark.parametrize("platform", partly_slow(["cpu", "tpu"], ["tpu"]))
 @pytest.mark.parametrize("name", SIMULATORS)
+@pytest.mark.filterwarnings("ignore:The draws in shocks are copies of one")
 def test_a_long_simulation(name, platform, as_accelerator):
     as_accelerator(platform)
     data = 3 + np.random.default_rng(0).normal(size=10_000) / 2

@@ -138,7 +138,7 @@ def test_a_release_of_jax_that_is_not_listed(monkeypatch, compiled_route):
 
 DEVICES = """
 import jax, numpy as np, jgmm
-from jgmm.execution import compilation
+from jgmm.execution.programs.plain import PlainProgram
 from jgmm.execution.sharing import blocks
 from jgmm.studies import pipeline
 from tests import designs
@@ -157,12 +157,12 @@ model.fit(data, devices=[first, second])
 held = [sum(x["y"].size for x in pieces[0] if x["y"].device == each) for each in jax.devices()]
 assert held[2] == 0 and max(held) < 0.7 * 200_000, held
 
-def watched(program, leaves):
-    found = run(program, leaves)
+def watched(program, *given):
+    found = run(program, *given)
     used.update(x.device for x in jax.tree.leaves(found) if isinstance(x, jax.Array))
     return found
 
-run, used, compilation._Program.run = compilation._Program.run, set(), watched
+run, used, PlainProgram.run = PlainProgram.run, set(), watched
 data = designs.linear_data()
 model.fit(data, devices=[second])
 assert used == {second}, used

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import lax
 from numpy.testing import assert_allclose
 
 import jgmm
@@ -26,6 +27,47 @@ OF_VECTOR = [
     lambda v, p: jnp.asarray(np.arange(9.0).reshape(3, 3) / 20) @ v + v,
     lambda v, p: jax.checkpoint(jnp.sin)(v) + jnp.split(v, [1])[0],
 ]
+
+
+def nested_loops(v, p):
+    """The inner loop fills an array which the outer one carries, as an adaptive integrator does."""
+
+    def march(state):
+        now, level, passed, path = state
+        new = level - p[0] * jnp.tanh(level) / 2 + v[1] / 9
+
+        def record(inner):
+            return inner[0] + 1, inner[1].at[inner[0]].set(level + (new - level) / 3)
+
+        passed, path = lax.while_loop(lambda x: 2 * x[0] < now, record, (passed, path))
+        return now + 1, new, passed, path
+
+    return lax.while_loop(lambda state: state[0] < 6, march, (0, v[0], 0, jnp.zeros(3)))[-1] + v
+
+
+@jax.custom_jvp
+def softened(x):
+    return jnp.logaddexp(x, 0)
+
+
+softened.defjvp(lambda x, change: (softened(*x), jax.nn.sigmoid(*x) * change[0]))
+
+
+def with_older_bits(v, p):
+    with jax.threefry_partitionable(False):
+        first, _ = jax.random.split(jax.random.key(42))
+        return v + p[1] * jax.random.uniform(first, (3,))
+
+
+OF_CONTROL = [
+    nested_loops,
+    lambda v, p: lax.cond(v[0] > 0, lambda: v + p[0] * v[0] ** 2 / 9, lambda: v),
+    lambda v, p: softened(p[1] * v) + v / 2,
+    lambda v, p: v + p[0] * jax.random.normal(jax.random.fold_in(jax.random.key(3), 1), (3,)),
+    with_older_bits,
+    lambda v, p: lax.broadcast_in_dim(jnp.outer(v, v**2), (1, 3, 3), (2, 1))[0, 0] / 99 + v,
+    lambda v, p: lax.fori_loop(0, 2, lambda i, x: lax.map(jnp.sin, x) + p[i] * v, v),
+]
 # Each takes a path with three columns, and returns one statistic.
 OF_PATH = [
     lambda y: (y[2:, 0] * y[:-2, 1]).mean(),
@@ -40,6 +82,7 @@ OF_PATH = [
 
 def chain(random, length=3):
     parts = [OF_VECTOR[each] for each in random.integers(len(OF_VECTOR), size=length)]
+    parts[random.integers(length)] = OF_CONTROL[random.integers(len(OF_CONTROL))]
 
     def applied(v, p):
         for part in parts:

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jgmm.execution.compilation import compiled
-from jgmm.execution.rewrites import running_sums
+from jgmm.execution.rewrites import interpreter, running_sums
 from jgmm.execution.rewrites.random_bits import with_quick_bits
 
 
@@ -81,6 +81,8 @@ def test_random_numbers_are_those_of_jax(kind, is_by_place):
             assert ours.dtype == theirs.dtype
             assert_allclose(ours, theirs, rtol=1e-12 * (ours.dtype.kind == "f"))
             assert ours.dtype.kind == "f" or (ours == theirs).all()
-        rewritten = jax.make_jaxpr(lambda: with_quick_bits(lambda: jax.random.bits(key, (3,))))()
+        rewritten = jax.make_jaxpr(
+            lambda: interpreter.rewritten(lambda: jax.random.bits(key, (3,)), with_quick_bits)
+        )()
     is_quick = kind != "rbg" and is_by_place and jax.__version_info__ < (0, 11)
     assert ("shift_left" in str(rewritten)) == is_quick

@@ -12,10 +12,13 @@ from jax import Array, lax
 from jgmm.errors import InputError, UsageError, check_count, require_callable, suggests_options
 from jgmm.execution.driver import xp
 from jgmm.execution.precision import real
+from jgmm.execution.pytrees import is_key
 from jgmm.execution.tracing.advice import checked_indices
 from jgmm.inputs.parameters import Layout
 from jgmm.inputs.structure import flatten, named_vector
 from jgmm.inputs.table import DataTable, Row
+
+_OF_FORM = (TypeError, ValueError, AttributeError)  # from a step with the wrong kind of state
 
 
 def periods_in(tree: Any, what: str) -> int:
@@ -78,24 +81,34 @@ def require_windows(periods: int, lags: int) -> None:
 
 def begin(markov: Markov, params: Any, shock: Any, args: tuple[Any, ...]) -> tuple[Any, Any]:
     """The first state in the types that `step` returns, and an observation of zeros."""
-    state = markov.initial(params, *args) if callable(markov.initial) else markov.initial
-    leaves, structure = flatten(state)
-    state = structure.build(map(jnp.asarray, leaves))
+    initial = markov.initial(params, *args) if callable(markov.initial) else markov.initial
 
     def once(state: Any) -> Any:
         output = as_pair(markov.step(params, state, shock, *args))
         seen, form = flatten(output[1])
         return output[0], [jnp.asarray(leaf) for leaf in seen], _Form(form)
 
-    following, seen, form = jax.eval_shape(once, state)
-    if len({jax.tree.structure(following), jax.tree.structure(state)}) > 1:
-        raise UsageError("step returns a state unlike initial. Give both the same structure.")
-    state = jax.tree.map(
-        lambda a, b: jnp.broadcast_to(a, b.shape).astype(jnp.result_type(a, b.dtype)),
-        state,
-        following,
-    )
+    def tried(state: Any) -> tuple[Any, ...]:
+        found = jax.eval_shape(once, state)
+        if len(set(map(jax.tree.structure, (found[0], state)))) > 1:
+            raise UsageError("step returns a state unlike initial. Give both the same structure.")
+        return state, *found
+
+    leaves, structure = flatten(initial)
+    try:  # a list of numbers is one array, unless the step takes it as `lax.scan` would
+        state, following, seen, form = tried(structure.build(map(jnp.asarray, leaves)))
+    except _OF_FORM as error:
+        try:
+            state, following, seen, form = tried(jax.tree.map(jnp.asarray, initial))
+        except _OF_FORM:
+            raise error from None
+    state = jax.tree.map(_widened, state, following)
     return state, form.structure.build((jnp.zeros(leaf.shape, leaf.dtype) for leaf in seen), Row)
+
+
+def _widened(first: Array, following: jax.ShapeDtypeStruct) -> Array:
+    first = jnp.broadcast_to(first, following.shape)
+    return first if is_key(first) else first.astype(jnp.result_type(first, following.dtype))
 
 
 @jax.tree_util.register_static

@@ -11,12 +11,15 @@ from jax import Array
 
 from jgmm.errors import InputError, NotApplicableError, UsageError
 from jgmm.execution.compilation import evaluation
+from jgmm.execution.machine import require_memory
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import is_key, is_traced, pytree, specimen
 from jgmm.execution.tracing.advice import explained
 from jgmm.execution.tracing.staging import Staged, own_code, stage
 from jgmm.inputs.columns import as_array, for_device
 from jgmm.inputs.keys import raw_key, stream, stream_code
+
+SPLIT_THE_SAMPLE = "Split it into more, shorter draws."
 
 
 def as_shape(shocks: Any) -> tuple[int, ...] | None:
@@ -92,6 +95,7 @@ class Shocks:
                 "The shocks function", "It receives a key, and returns one draw's arrays."
             ):
                 shocks = cls(make=stage(make, raw_key(0)), given=None, mirror=None)
+        require_memory(shocks.bytes_per_draw, "One simulated sample", SPLIT_THE_SAMPLE)
         if not antithetic:
             return shocks
         with explained("The antithetic function", "It receives one draw, and returns its twin."):

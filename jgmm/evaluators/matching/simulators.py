@@ -15,6 +15,7 @@ from jgmm.evaluators.kinds import in_fewest_other_types
 from jgmm.evaluators.matching import markov
 from jgmm.evaluators.matching.markov import Averages, Markov
 from jgmm.evaluators.matching.shocks import Stream
+from jgmm.execution.checking.traces import checked
 from jgmm.execution.derivatives import Point
 from jgmm.execution.driver import xp
 from jgmm.execution.precision import real
@@ -137,6 +138,10 @@ class StreamedSimulator(Simulator):
     def numbers_per_draw(self) -> int:
         return self.advance.program.largest_array
 
+    def as_written(self) -> Simulator:
+        """The simulator that stores its path, as the user's own functions do."""
+        return Simulator(whole=self.whole, kinds=self.kinds, structure=self.structure)
+
     def __call__(self, values: Array, shocks: Any, arguments: Arguments) -> Array:
         first = jax.tree.leaves(shocks)[0]
         periods, lanes = first.shape[0], first.shape[-1]
@@ -157,7 +162,7 @@ class StreamedSimulator(Simulator):
             return carry, state[1].plus(terms)
 
         def spread(leaf: Array) -> Array:
-            return jnp.broadcast_to(leaf[..., None], (*leaf.shape, lanes))
+            return jnp.broadcast_to(jnp.asarray(leaf)[..., None], (*jnp.shape(leaf), lanes))
 
         carry = jax.tree.map(spread, self.begin(values, arguments))
         if self.skipped:
@@ -256,13 +261,9 @@ def stage_simulator(
         values,
         arguments,
     )
-    advance = stage(
-        functools.partial(_advance, simulate, statistics, layout, chosen),
-        values,
-        begin.output,
-        shock,
-        arguments,
-    )
+    inputs = values, begin.output, shock, arguments
+    advance = stage(functools.partial(_advance, simulate, statistics, layout, chosen), *inputs)
+    advance = _unrolled(advance, inputs)
     terms = advance.output[2]
     return StreamedSimulator(
         whole=staged,
@@ -273,6 +274,15 @@ def stage_simulator(
         finish=stage_finish(statistics, terms),
         skipped=simulate.burn_in + statistics.lags,
     )
+
+
+def _unrolled(advance: Staged, inputs: tuple[Any, ...]) -> Staged:
+    def function(values: Array, carry: Any, shock: Any, arguments: Arguments) -> Any:
+        return unrolled(lambda *both: advance(values, *both, arguments), carry, shock)
+
+    if not (is_on("unrolling") and advance.program.fingerprint.is_complete):
+        return advance
+    return checked(stage(function, *inputs, is_own=True), advance, *inputs)
 
 
 def stage_finish(statistics: Averages, terms: Layout) -> Staged:
@@ -312,12 +322,9 @@ def _advance(
     shock: Any,
     arguments: Arguments,
 ) -> Any:
-    def advance(carry: Any, shock: Any) -> Any:
-        (state, past), (params, args) = carry, opened(layout, values, arguments)
-        following, seen = simulate.step(params, state, shock, *args)
-        following = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), following, state)
-        window = [_observed(seen, kinds), *past]
-        terms, form = markov.window_terms(statistics, window)
-        return (following, window[:-1]), split(terms), form
-
-    return unrolled(advance, carry, shock)
+    (state, past), (params, args) = carry, opened(layout, values, arguments)
+    following, seen = simulate.step(params, state, shock, *args)
+    following = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), following, state)
+    window = [_observed(seen, kinds), *past]
+    terms, form = markov.window_terms(statistics, window)
+    return (following, window[:-1]), split(terms), form

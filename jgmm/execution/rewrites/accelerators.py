@@ -6,18 +6,16 @@ its state. On a TPU a narrow matrix product becomes a sum, which compiles ten ti
 
 import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.extend import core
 
-from jgmm.execution.machine import on_cpu, platform
+from jgmm.execution.machine import platform
 from jgmm.execution.rewrites.fusion import FUSABLE
-from jgmm.execution.rewrites.interpreter import as_call, rewritten
-from jgmm.execution.switches import is_on
-from jgmm.execution.tracing.analyses import equations, name_of
+from jgmm.execution.rewrites.interpreter import as_call
+from jgmm.execution.tracing.equations import equations, known_as, name_of
 
 # All are judgements of speed, of running or of compiling.
 _MOST_TURNS, _MOST_OPERATIONS = 16, 2048  # in one pass
@@ -26,16 +24,13 @@ _NARROW = 16  # two sides of a product, which then leaves a TPU's matrix unit ne
 _LIGHT = FUSABLE - {"cond", "dot_general", "scan", "while"}
 
 
-def suited(function: Callable[[], Any]) -> Any:
-    """`function()`, within a trace."""
-    return function() if on_cpu() or not is_on("unrolling") else rewritten(function, _edit)
-
-
-def _edit(equation: core.JaxprEqn) -> core.JaxprEqn:
-    name, options = name_of(equation.primitive), equation.params
-    if name == "scan" and 0 < options["unroll"] < (turns := _turns(options)):
+def suited(equation: core.JaxprEqn) -> core.JaxprEqn:
+    """An `Edit` for the accelerator in use."""
+    options = equation.params
+    if name_of(equation.primitive) == "scan" and 0 < options["unroll"] < (turns := _turns(options)):
         return equation.replace(params={**options, "unroll": turns})
-    if name == "dot_general" and platform() == "tpu" and _is_narrow(equation):
+    is_product = known_as(equation, {"dot_general": ("dimension_numbers",)})
+    if is_product and platform() == "tpu" and _is_narrow(equation):
         function = jax.jit(functools.partial(_as_sum, options["dimension_numbers"]))
         return as_call(equation, function)
     return equation

@@ -1,6 +1,7 @@
 """Ask XLA's CPU compiler for one kernel in place of one for each operation.
 
-Loops over small arrays run several times faster this way.
+Loops over small arrays run several times faster this way. While a program is traced, the parts to
+be fused are only marked, so the trace is plain JAX. `with_kernels` then edits the marked calls.
 """
 
 import math
@@ -15,10 +16,12 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
 from jgmm.execution.precision import real
+from jgmm.execution.pytrees import is_key
 from jgmm.execution.rewrites import running_sums
+from jgmm.execution.rewrites.interpreter import as_call
 from jgmm.execution.rewrites.options import Tuning, tuned
 from jgmm.execution.switches import is_on
-from jgmm.execution.tracing.analyses import equations, name_of
+from jgmm.execution.tracing.equations import equations, known_as, name_of
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
@@ -41,56 +44,70 @@ _LARGEST_SMALL, _LARGEST_IN_LOOP = 2**15, 2**24  # numbers in an array of a fuse
 _FUSES_FROM = Tuning.FIT if jax.__version_info__ < (0, 11) else Tuning.STUDY
 
 
+# A mark is the name of a call, and no function of the user's can have such a name.
+_SMALL, _LOOP = "jgmm: one kernel", "jgmm: one loop"
+
+
 def single_kernel(function: F) -> F:
-    """`function`, fused if its arrays are small. Never differentiate the result."""
-    return _fused(function, _FUSES_FROM, _LARGEST_SMALL, needs_loop=False)
+    """`function`, to be fused if its arrays are small."""
+    return _marked(function, _FUSES_FROM, _SMALL)
 
 
 def whole_fit(function: F) -> F:
     """The same for a whole fit, which takes so long to compile that only a study repays it."""
-    return _fused(function, Tuning.STUDY, _LARGEST_SMALL, needs_loop=False)
+    return _marked(function, Tuning.STUDY, _SMALL)
 
 
 def single_loop(function: F) -> F:
-    """`function`, fused if it has a loop, as a simulation does. Never differentiate the result."""
-    return _fused(function, Tuning.FIT, _LARGEST_IN_LOOP, needs_loop=True)
+    """`function`, to be fused if it has a loop, as a simulation does."""
+    return _marked(function, Tuning.FIT, _LOOP)
 
 
-def _fused(function: F, least: Tuning, largest: int, needs_loop: bool) -> F:
-    def fused(*args: Any) -> Any:
+def _marked(function: F, least: Tuning, mark: str) -> F:
+    def marked(*args: Any) -> Any:
         if tuned.value < least or not is_on("fusion"):
             return function(*args)
-        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-        inputs = [*closed.consts, *jax.tree.leaves(args)]
-        count = len(closed.consts)
 
-        can_fuse = _can_fuse(closed.jaxpr, largest, needs_loop)
-        has_sums = can_fuse and needs_loop and is_on("running-sums")
-        evaluate: Any = running_sums.evaluate if has_sums else jax.core.eval_jaxpr
+        def call(*args: Any) -> Any:
+            return function(*args)
 
-        def run(values: list[Any]) -> list[Array]:
-            return evaluate(closed.jaxpr, values[:count], *values[count:])
+        call.__name__ = mark
+        return jax.jit(call)(*args)
 
-        outputs = _as_one_kernel(run, inputs) if can_fuse else run(inputs)
-        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
-
-    return cast(F, fused)
+    return cast(F, marked)
 
 
-def _can_fuse(jaxpr: core.Jaxpr, largest: int, needs_loop: bool) -> bool:
-    names = set()
+def with_kernels(equation: core.JaxprEqn) -> core.JaxprEqn:
+    """An `Edit` that fuses a marked call, if a single kernel can hold all of it."""
+    is_call = known_as(equation, {"jit": ("jaxpr", "name", "inline")})
+    if not is_call or (mark := equation.params["name"]) not in (_SMALL, _LOOP):
+        return equation
+    closed, is_loop = equation.params["jaxpr"], mark == _LOOP
+    if not equation.outvars or not _can_fuse(closed.jaxpr, is_loop):
+        return equation
+    has_sums, count = is_loop and is_on("running-sums"), len(closed.consts)
+    evaluate: Any = running_sums.evaluate if has_sums else jax.core.eval_jaxpr
+
+    def run(values: list[Any]) -> list[Array]:
+        return evaluate(closed.jaxpr, values[:count], *values[count:])
+
+    return as_call(equation, jax.jit(lambda *args: _as_one_kernel(run, [*closed.consts, *args])))
+
+
+def _can_fuse(jaxpr: core.Jaxpr, is_loop: bool) -> bool:
+    names, largest = set(), _LARGEST_IN_LOOP if is_loop else _LARGEST_SMALL
     for equation in equations(jaxpr):
-        names.add(name_of(equation.primitive))
+        names.add(name := name_of(equation.primitive))
         sizes = [getattr(each.aval, "size", 0) for each in (*equation.invars, *equation.outvars)]
         if max(sizes, default=0) > largest:
             return False
         is_product = (
-            equation.primitive.name == "dot_general"
+            name == "dot_general"
             and min(getattr(each.aval, "ndim", 0) for each in equation.invars) > 1
         )
         if is_product and sizes[0] * sizes[1] * sizes[2] > _LARGEST_PRODUCT**2:
             return False
-    return names <= FUSABLE and ("scan" in names or not needs_loop)
+    return names <= FUSABLE and ("scan" in names or not is_loop)
 
 
 def _as_one_kernel(run: Callable[[list[Any]], list[Array]], inputs: list[Any]) -> list[Array]:
@@ -102,12 +119,17 @@ def _as_one_kernel(run: Callable[[list[Any]], list[Array]], inputs: list[Any]) -
     def kernel(filled: list[Array]) -> tuple[list[Array], Any]:
         rest = iter(filled)
         values = [next(rest) if each.size else jnp.zeros(each.shape, each.dtype) for each in inputs]
-        return run(values), sum(each[(0,) * each.ndim].astype(jnp.float32) for each in filled)
+        return run(values), sum(map(_one_number, filled))
 
     found = jax.jit(kernel)(lax.optimization_barrier([each for each in inputs if each.size]))
     # Tagging an output tags the call that made it.
     tagged = set_xla_metadata(found, xla_cpu_small_call="true", inlineable="false")
     return lax.optimization_barrier(tagged)[0]
+
+
+def _one_number(array: Array) -> Array:
+    numbers = jax.random.key_data(array) if is_key(array) else array
+    return numbers[(0,) * numbers.ndim].real.astype(jnp.float32)
 
 
 def packed_while(

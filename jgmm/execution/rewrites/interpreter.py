@@ -6,18 +6,12 @@ from typing import Any
 import jax
 from jax.extend import core
 
-from jgmm.execution.tracing.analyses import name_of
+from jgmm.execution.tracing.equations import name_of
 
 Known = dict[Any, Any]
+Edit = Callable[[core.JaxprEqn], core.JaxprEqn]  # it returns the same equation to leave it alone
 
 _CALLS = frozenset({"cond", "custom_jvp_call", "jit", "scan", "while"})
-
-
-def bind(equation: core.JaxprEqn, values: Sequence[Any]) -> list[Any]:
-    """What the equation gives as it stands."""
-    primitive = equation.primitive
-    found = primitive.bind(*values, **primitive.get_bind_params(equation.params))
-    return found if primitive.multiple_results else [found]
 
 
 def interpret(
@@ -52,29 +46,36 @@ def interpret(
     return list(map(read, jaxpr.outvars))
 
 
-def edited(item: Any, edit: Callable[[core.JaxprEqn], core.JaxprEqn]) -> Any:
-    """A program with `edit` of each equation, in loops and calls too. The rest is not copied."""
+def edited(closed: Any, edit: Edit) -> Any:
+    """A program with `edit` of each equation, from the innermost out. The rest is not copied."""
+    done: dict[int, Any] = {}  # so that a function which is called twice is still lowered once
 
     def of_equation(equation: core.JaxprEqn) -> core.JaxprEqn:
         if name_of(equation.primitive) in _CALLS:
-            options = {key: edited(value, edit) for key, value in equation.params.items()}
+            options = {key: of_item(value) for key, value in equation.params.items()}
             if not _are_same(options.values(), equation.params.values()):
                 equation = equation.replace(params=options)
         return edit(equation)
 
-    if type(item) is tuple:
-        parts = tuple(edited(each, edit) for each in item)
-        return item if _are_same(parts, item) else parts
-    if isinstance(item, core.Jaxpr):
-        found = list(map(of_equation, item.eqns))
-        return item if _are_same(found, item.eqns) else item.replace(eqns=found)
-    if isinstance(item, core.ClosedJaxpr):
-        inner = edited(item.jaxpr, edit)
+    def of_item(item: Any) -> Any:
+        if type(item) is tuple:
+            parts = tuple(map(of_item, item))
+            return item if _are_same(parts, item) else parts
+        if isinstance(item, core.Jaxpr | core.ClosedJaxpr) and id(item) not in done:
+            done[id(item)] = of_jaxpr(item)
+        return done.get(id(item), item)
+
+    def of_jaxpr(item: Any) -> Any:
+        if isinstance(item, core.Jaxpr):
+            found = list(map(of_equation, item.eqns))
+            return item if _are_same(found, item.eqns) else item.replace(eqns=found)
+        inner = of_item(item.jaxpr)
         return item if inner is item.jaxpr else item.replace(jaxpr=inner)
-    return item
+
+    return of_item(closed)
 
 
-def rewritten(function: Callable[[], Any], edit: Callable[[core.JaxprEqn], core.JaxprEqn]) -> Any:
+def rewritten(function: Callable[[], Any], edit: Edit) -> Any:
     """`function()` within a trace, with `edit` of each equation."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)()
     outputs = jax.core.eval_jaxpr(edited(closed.jaxpr, edit), closed.consts)
@@ -83,7 +84,8 @@ def rewritten(function: Callable[[], Any], edit: Callable[[core.JaxprEqn], core.
 
 def as_call(equation: core.JaxprEqn, jitted: Any) -> core.JaxprEqn:
     """With a function of the same inputs and outputs in place of its primitive."""
-    (call,) = jax.make_jaxpr(jitted)(*(each.aval for each in equation.invars)).eqns
+    with equation.ctx.manager:
+        (call,) = jax.make_jaxpr(jitted)(*(each.aval for each in equation.invars)).eqns
     return equation.replace(primitive=call.primitive, params=call.params)
 
 

@@ -1,6 +1,7 @@
 """XLA's options, and how far the program that is being traced may be rewritten."""
 
 import enum
+import functools
 from typing import Any
 
 import jax
@@ -9,15 +10,15 @@ from jgmm.execution.machine import on_cpu, platform
 from jgmm.execution.switches import is_on
 from jgmm.execution.tracing.state import is_tracing
 
-# The options change between releases, so only the tested ones are tuned. XLA's YNN library is slow
-# on small arrays and cannot sit inside a single kernel.
+# A fused kernel can abort the process, so only the tested releases are tuned. XLA's YNN library is
+# slow on small arrays and cannot sit inside a single kernel.
 _NO_LIBRARY = {"xla_cpu_experimental_ynn_fusion_type": ""}
 BY_RELEASE: dict[Any, dict[str, Any]] = {
     (0, 10): {**_NO_LIBRARY, "xla_cpu_use_fusion_emitters": False},
     (0, 12): _NO_LIBRARY,
 }
 # XLA's Triton kernels fail to compile for some shapes of products, and of centred draws.
-FOR_GPU: dict[str, Any] = {
+_FOR_GPU: dict[str, Any] = {
     "xla_gpu_enable_triton_gemm": False,
     "xla_disable_hlo_passes": "triton-softmax-rewriter",
 }
@@ -54,9 +55,27 @@ def can_tune() -> bool:
     return is_tested and not is_tracing() and is_on("xla-options")
 
 
-def takes_gpu_options() -> bool:
-    is_tested = jax.__version_info__[:2] in BY_RELEASE
-    return platform() in ("gpu", "cuda") and is_tested and not is_tracing()
+def protective_options() -> dict[str, Any] | None:
+    """Those without which some programs do not compile on this device. They are no tuning."""
+    return _known_for_gpu() if platform() in ("gpu", "cuda") and not is_tracing() else None
+
+
+@functools.cache
+def _known_for_gpu() -> dict[str, Any]:
+    """Options come and go between releases, so XLA is asked about each with an empty program."""
+    known = {}
+    for name, value in _FOR_GPU.items():
+        try:
+            jax.jit(lambda x: x, compiler_options={name: value})(0)
+            known[name] = value
+        except jax.errors.JaxRuntimeError as error:
+            if not is_unknown_option(error):
+                raise
+    return known
+
+
+def is_unknown_option(error: Exception) -> bool:
+    return "No such compile option" in str(error)
 
 
 def compiler_options(effort: Effort) -> dict[str, Any]:

@@ -14,21 +14,18 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
-from jgmm.execution.rewrites.interpreter import as_call, rewritten
+from jgmm.execution.rewrites.interpreter import as_call
 from jgmm.execution.switches import is_on
-from jgmm.execution.tracing.analyses import name_of
+from jgmm.execution.tracing.equations import known_as
 
 _ROTATIONS, _PARITY, _TURNS = ((13, 15, 26, 6), (17, 29, 16, 24)), np.uint32(0x1BD11BDA), 5
+_PARAMETERS = {"erf_inv": (), "random_bits": ("bit_width", "shape")}
 _GAINS = jax.__version_info__ < (0, 11)  # later releases of XLA do as well by themselves
 
 
-def with_quick_bits(function: Callable[[], Any]) -> Any:
-    """`function()`, within a trace."""
-    return rewritten(function, _edit) if _GAINS and is_on("random-bits") else function()
-
-
-def _edit(equation: Any) -> core.JaxprEqn:
-    name = name_of(equation.primitive)
+def with_quick_bits(equation: Any) -> core.JaxprEqn:
+    """An `Edit` that changes how random bits and normal numbers are made."""
+    name = known_as(equation, _PARAMETERS) if _GAINS and is_on("random-bits") else ""
     if name == "erf_inv" and equation.outvars[0].aval.size > 1:  # which makes normals of the bits
         return _apart(equation, lax.erf_inv)
     if name != "random_bits":

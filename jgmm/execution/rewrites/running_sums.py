@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend import core
 
-from jgmm.execution.rewrites.interpreter import bind, interpret
+from jgmm.execution.rewrites.interpreter import interpret
 from jgmm.execution.rewrites.totals import Total
-from jgmm.execution.tracing.analyses import name_of
+from jgmm.execution.tracing.equations import bind, known_as
 
 # All are judgements of speed.
 _SHORTEST = 32  # sum that gets a loop
@@ -24,17 +24,22 @@ _DEEPEST = 16  # operations in a chain that is repeated at each lag
 _CHEAP = frozenset(
     "abs add add_any convert_element_type integer_pow max min mul neg select_n square sub".split()
 )
-_REPEATED = _CHEAP | {"slice", "transpose", "broadcast_in_dim"}
+_REPEATED = {
+    **dict.fromkeys(_CHEAP, ("new_dtype", "y")),
+    "broadcast_in_dim": ("shape", "broadcast_dimensions"),
+    "slice": ("start_indices", "limit_indices", "strides"),
+    "transpose": ("permutation",),
+}
 
 
 class _Node:
     """A value, and how it was made if that is cheap to repeat for one period."""
 
     def __init__(self, value: Any, equation: Any = None, inputs: Sequence["_Node"] = ()) -> None:
-        name, options = (name_of(equation.primitive), equation.params) if equation else ("", {})
+        name, options = (known_as(equation, _REPEATED), equation.params) if equation else ("", {})
         is_strided = name == "slice" and not set(options["strides"] or ()) <= {1}
         self.depth: int = 1 + max((each.depth for each in inputs), default=0)
-        if name not in _REPEATED or is_strided or self.depth > _DEEPEST:
+        if not name or is_strided or self.depth > _DEEPEST:
             name, self.depth = "", 0
         self.value, self.equation, self.inputs, self.name = value, equation, inputs, name
         # The axes that are not the last one in memory, along which XLA sums slowly.
@@ -49,7 +54,10 @@ class _Node:
 
 
 def _is_long_sum(equation: core.JaxprEqn) -> bool:
-    if name_of(equation.primitive) != "reduce_sum" or len(axes := equation.params["axes"]) != 1:
+    if (
+        not known_as(equation, {"reduce_sum": ("axes",)})
+        or len(axes := equation.params["axes"]) != 1
+    ):
         return False
     shape = getattr(equation.invars[0].aval, "shape", ())
     return shape[axes[0]] >= _SHORTEST

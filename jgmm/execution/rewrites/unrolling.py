@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jgmm.execution.rewrites.interpreter import bind, interpret
+from jgmm.execution.rewrites.interpreter import interpret
 from jgmm.execution.switches import is_on
-from jgmm.execution.tracing.analyses import equations, name_of
+from jgmm.execution.tracing.equations import bind, equations, known_as
 
 # All are judgements of how much longer a program may grow, and so take to compile.
 _LONGEST = 24  # entries of a vector that is taken apart
@@ -61,35 +61,46 @@ def _rearranged(name: str, arrays: list[np.ndarray], options: Any, shape: Any) -
     if name == "rev":
         return [np.flip(first, options["dimensions"])]
     if name == "broadcast_in_dim":
-        added = [axis for axis in range(len(shape)) if axis not in options["broadcast_dimensions"]]
-        return [np.broadcast_to(np.expand_dims(first, tuple(added)), shape)]
+        kept = options["broadcast_dimensions"]  # which may be in any order
+        added = tuple(axis for axis in range(len(shape)) if axis not in kept)
+        return [np.broadcast_to(np.expand_dims(first.transpose(np.argsort(kept)), added), shape)]
     return [first]  # squeeze and reshape only change the shape
 
 
 _JOINS = ("concatenate", "stack", "broadcast_in_dim")
-_REARRANGES = (*_JOINS, "unstack", "slice", "rev", "squeeze", "reshape")
+_REARRANGES = {
+    "broadcast_in_dim": ("shape", "broadcast_dimensions"),
+    "concatenate": ("dimension",),
+    "reshape": ("new_sizes",),
+    "rev": ("dimensions",),
+    "slice": ("start_indices", "limit_indices", "strides"),
+    "squeeze": ("dimensions",),
+    "stack": ("axis",),
+    "unstack": ("axis",),
+}
+_UNDERSTOOD = {
+    **_REARRANGES,
+    **dict.fromkeys(_ELEMENTWISE, ("new_dtype", "y")),
+    "jit": ("jaxpr", "name", "inline"),
+}
 
 
 def _apply(equation: core.JaxprEqn, inputs: list[Any]) -> list[Any]:
-    primitive, options = equation.primitive, equation.params
-    name, shapes = (
-        name_of(primitive),
-        [getattr(each.aval, "shape", ()) for each in equation.outvars],
-    )
+    name, options = known_as(equation, _UNDERSTOOD), equation.params
     if name == "jit":
         return _run(options["jaxpr"], inputs)
+    shape = getattr(equation.outvars[0].aval, "shape", ()) if name else ()
     has_parts = any(isinstance(each, _Parts) for each in inputs)
-    if shapes and (has_parts or name in _JOINS) and 0 < np.prod(shapes[0]) <= _LONGEST:
-        if name in _REARRANGES and not (name == "reshape" and options["dimensions"]):
-            arrays = _rearranged(name, list(map(_entries, inputs)), options, shapes[0])
-            return [_Parts(each.reshape(shapes[0])) for each in arrays]
-        if name in _ELEMENTWISE:
-            columns = [np.broadcast_to(_entries(each), shapes[0]) for each in inputs]
-            found = np.empty(shapes[0], object)
-            for index in np.ndindex(found.shape):
-                found[index] = primitive.bind(*(each[index] for each in columns), **options)
-            return [_Parts(found)]
-    return bind(equation, list(map(_whole, inputs)))
+    if not (name and (has_parts or name in _JOINS) and 0 < np.prod(shape) <= _LONGEST):
+        return bind(equation, list(map(_whole, inputs)))
+    if name in _REARRANGES:
+        arrays = _rearranged(name, list(map(_entries, inputs)), options, shape)
+        return [_Parts(each.reshape(shape)) for each in arrays]
+    columns = [np.broadcast_to(_entries(each), shape) for each in inputs]
+    found = np.empty(shape, object)
+    for index in np.ndindex(shape):
+        found[index] = bind(equation, [each[index] for each in columns])[0]
+    return [_Parts(found)]
 
 
 def _run(closed: Any, inputs: list[Any]) -> list[Any]:
@@ -97,8 +108,7 @@ def _run(closed: Any, inputs: list[Any]) -> list[Any]:
 
 
 def unrolled(function: Callable[..., Any], *args: Any) -> Any:
-    if not is_on("unrolling"):
-        return function(*args)
+    """`function(*args)`, within a trace."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
     outputs = _run(closed, jax.tree.leaves(args))
     return jax.tree.unflatten(jax.tree.structure(shapes), map(_whole, outputs))

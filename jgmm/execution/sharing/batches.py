@@ -2,21 +2,21 @@
 
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
+from jgmm.execution.checking.claims import Audit, Claim, picked
 from jgmm.execution.compilation import compiled
 from jgmm.execution.driver import entry
 from jgmm.execution.machine import on_cpu
-from jgmm.execution.pytrees import pytree, specimen
+from jgmm.execution.pytrees import is_key, pytree, specimen
 from jgmm.execution.rewrites.fusion import whole_fit
 from jgmm.execution.rewrites.options import Effort, Tuning, can_tune
 from jgmm.execution.sharing.blocks import Summand, first_entries
-from jgmm.execution.tracing.analyses import searches_a_grid
 from jgmm.execution.tracing.staging import Staged, stage
 
 
@@ -48,10 +48,22 @@ def runs_in_turn() -> bool:
     return on_cpu()
 
 
-def for_each(function: Callable[..., Any], count: int, *args: Any, **constants: Any) -> Any:
-    """`function(*args)` of a chunk's first `count` replications. It must read nothing else."""
-    program = _in_turn if runs_in_turn() else _side_by_side
-    found = program(np.int32(count), args, function=Summand(function, *constants.items()))
+def for_each(
+    function: Callable[..., Any],
+    count: int,
+    *args: Any,
+    audit: Audit | None = None,
+    branch: Hashable = None,
+    **constants: Any,
+) -> Any:
+    """`function(*args)` of a chunk's first `count` replications. It must read nothing else.
+
+    The program is checked on one replication: by all that it gives, or else by the `audit`. One
+    that serves several cells by branches is checked again for each new `branch`.
+    """
+    program: Callable[..., Any] = _in_turn if runs_in_turn() else _side_by_side
+    task = Summand(function, *constants.items())
+    found = program(np.int32(count), args, function=task, audit=audit, branch=branch)
     return jax.tree.map(lambda values: Each(values=values), found)
 
 
@@ -59,25 +71,54 @@ def _length(args: Any) -> int:
     return next(len(x.values) for x in jax.tree.leaves(args, is_leaf=_is_each) if _is_each(x))
 
 
-@functools.partial(compiled, effort=Effort.MOST, tuning=Tuning.STUDY)
-def _in_turn(count: Any, args: Any, function: Any) -> Any:
+@compiled
+def _one(args: Any, function: Any) -> Any:
+    """A program of its own, so that the check finds the trace that the chunk's program has made."""
+    return function(*args)
+
+
+def _one_replication(
+    run: Callable[[], Any], count: Any, args: Any, function: Any, audit: Audit | None
+) -> Claim:
+    """The check of a chunk. An audit takes the replication that has the fewest NaN."""
+
+    def inputs(index: int) -> Any:
+        return _picked(args, lambda values: picked(values, index))
+
+    def result(index: int) -> Any:
+        return jax.tree.map(lambda values: picked(values, index), run())
+
+    if audit is None:
+        return Claim(lambda: result(0), functools.partial(_one, function=function), (inputs(0),))
+    count, arrays = int(count), (np.asarray(x) for x in jax.tree.leaves(run()) if not is_key(x))
+    lacks = sum(np.isnan(each[:count]).sum(axis=tuple(range(1, each.ndim))) for each in arrays)
+    best = int(np.argmin(lacks))
+    return audit(result(best), *inputs(best))
+
+
+_as_chunk = functools.partial(compiled, check=_one_replication, is_whole_fit=True)
+
+
+@functools.partial(_as_chunk, effort=Effort.MOST, tuning=Tuning.STUDY)
+def _in_turn(count: Any, args: Any, function: Any, audit: Audit | None) -> Any:
     """Each stays in the cache and waits for no other."""
 
     def one(index: Array) -> Any:
-        return function(*_picked(args, lambda values: entry(values, index)))
+        return _one(_picked(args, lambda values: entry(values, index)), function=function)
 
     return first_entries(one, count, _length(args))
 
 
-@compiled
-def _side_by_side(count: Any, args: Any, function: Any) -> Any:
+@_as_chunk
+def _side_by_side(count: Any, args: Any, function: Any, audit: Audit | None) -> Any:
     """All at once, as an accelerator wants them."""
     tree: Any
     leaves, tree = jax.tree.flatten(args, is_leaf=_is_each)
 
     def one(varying: list[Any]) -> Any:
         rest = iter(varying)
-        return function(*tree.unflatten([next(rest) if _is_each(x) else x for x in leaves]))
+        inputs = tree.unflatten([next(rest) if _is_each(x) else x for x in leaves])
+        return _one(inputs, function=function)
 
     return jax.vmap(one)([each.values for each in leaves if _is_each(each)])
 
@@ -89,11 +130,7 @@ def fused(function: Callable[..., Any], *args: Any) -> Any:
 
 def stage_task(function: Callable[..., Any], *args: Any) -> Staged:
     """A trace for `for_each`."""
-    if not can_tune():
-        return stage(function, *args)
-    staged = stage(function, *args, tuning=Tuning.STUDY)
-    # Such a program is compiled with XLA's library, which a fused kernel cannot hold.
-    return stage(function, *args) if searches_a_grid(staged.program.jaxpr) else staged
+    return stage(function, *args, tuning=Tuning.STUDY if can_tune() else Tuning.NONE)
 
 
 def _call(staged: Staged, number: Any, leaves: list[Any]) -> Any:

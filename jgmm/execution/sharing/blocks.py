@@ -17,6 +17,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jgmm.execution.checking.claims import Claim
 from jgmm.execution.compilation import compiled
 from jgmm.execution.driver import shaped_like, xp
 from jgmm.execution.machine import core_count, device_memory, on_cpu
@@ -311,7 +312,14 @@ def first_entries(function: Callable[[Any], Any], count: Any, length: int) -> An
     return lax.fori_loop(jnp.int32(0), count, fill, empty)
 
 
-@functools.partial(compiled, effort=Effort.MOST)
+def _first_block(run: Callable[..., Any], *args: Any, **_: Any) -> Claim:
+    """The check of a piece's sum. One turn of its loop runs the same code as all of them."""
+    *others, (valid, steps, stride) = args
+    shorter = *others, np.array([valid, min(steps, 1), stride], np.int32)
+    return Claim(functools.partial(run, *shorter), None, shorter)
+
+
+@functools.partial(compiled, effort=Effort.MOST, check=_first_block)
 def _piece_sum(
     operands: Any, arrays: Any, shares: Any, counts: Any, summand: Any, size: int
 ) -> Any:

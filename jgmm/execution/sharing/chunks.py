@@ -12,8 +12,8 @@ import jax
 import numpy as np
 
 from jgmm.errors import TooLargeError
-from jgmm.execution.compilation import peak_memory
 from jgmm.execution.machine import core_count, device_memory, local_devices
+from jgmm.execution.programs.plain import peak_memory
 from jgmm.execution.sharing.batches import runs_in_turn
 from jgmm.execution.sharing.blocks import power_of_two
 from jgmm.execution.sharing.compile_ahead import dry_run

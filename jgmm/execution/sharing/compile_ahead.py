@@ -51,18 +51,18 @@ def compile_ahead(evaluate: Callable[[T], Any], tree: T) -> None:
         evaluate(jax.tree.map(lambda leaf: leaf, tree))
 
 
-def begin_compiling(traced: Any) -> futures.Future[None]:
+def begin_compiling(lowered: jax.stages.Lowered) -> futures.Future[jax.stages.Compiled]:
     """Once that has ended, JAX finds the program compiled, or tries again and raises the error."""
-    return started(_compile, traced.lower())
+    return started(_compile, lowered)
 
 
-def _compile(lowered: Any) -> None:
+def _compile(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
     global _compiling
     with _turn:  # each compilation holds much memory, so no more run than there are cores
         _turn.wait_for(lambda: _compiling < core_count())
         _compiling += 1
     try:
-        lowered.compile()
+        return lowered.compile()
     finally:
         with _turn:
             _compiling -= 1

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import jax
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jgmm.execution.checking.claims import Claim, picked
 from jgmm.execution.compilation import UNOPTIMISED_NUMBERS, compiled, evaluation
 from jgmm.execution.derivatives import Point
 from jgmm.execution.driver import entry, xp
@@ -128,7 +130,18 @@ def _shocks(make: Any, numbers: Any, draws: Any) -> Any:
     return lax.map(lambda some: _block(make, some, None, draws), numbers)
 
 
-_drawn = compiled(_shocks)
+def _first_block(place: int, run: Callable[[], Any], *args: Any, **_: Any) -> Claim:
+    """The check of a program that maps over blocks of draws, which are its argument at `place`."""
+
+    def first(blocks: Any) -> Any:
+        return jax.tree.map(lambda each: picked(each, slice(1)), blocks)
+
+    return Claim(
+        lambda: first(run()), None, (*args[:place], first(args[place]), *args[place + 1 :])
+    )
+
+
+_drawn = compiled(_shocks, check=functools.partial(_first_block, 1))
 
 
 def _some(make: Any, numbers: Any, filled: Any) -> Any:
@@ -169,7 +182,7 @@ def _mean(
     return total(point.inputs, counts, shocks)
 
 
-@evaluation
+@functools.partial(evaluation, check=functools.partial(_first_block, 3))
 def _map(make: Any, function: Any, values: Any, arrays: Any, draws: int) -> Any:
     return lax.map(lambda entry: function(values, _block(make, entry[0], entry[1], draws)), arrays)
 

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from jgmm.execution.debugging import own_settings
 from jgmm.execution.machine import core_count, on_cpu
 
 _MOST_THREADS = 1024  # they start only when none is idle, and each caller limits its own
@@ -39,6 +40,7 @@ def for_a_thread(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function` under this thread's scoped settings, which do not reach others by themselves."""
     is_double, device = jax.enable_x64.value, jax.default_device.value
 
+    @own_settings()
     def run(*args: Any) -> Any:
         with jax.enable_x64(is_double), jax.default_device(device), np.errstate(all="ignore"):
             return function(*args)

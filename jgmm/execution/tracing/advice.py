@@ -12,6 +12,7 @@ from typing import Any
 import jax
 
 from jgmm.errors import JgmmError, TextColumnError, UsageError
+from jgmm.execution.debugging import users_settings
 
 _UNTRACED = (
     "Or keep it as it is, and give jit=False to IV, SMM, MinimumDistance or "
@@ -39,7 +40,7 @@ def checked_indices() -> Any:
 def explained(role: str, advice: str) -> Iterator[None]:
     """Reword what goes wrong while the user's function is traced. `advice` is on its arguments."""
     try:
-        with checked_indices():
+        with checked_indices(), users_settings():
             yield
     except (JgmmError, TextColumnError):
         raise

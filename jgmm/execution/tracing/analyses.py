@@ -1,11 +1,9 @@
 """Questions about a traced program. Each takes the safe answer on a primitive it does not know."""
 
-import functools
 import itertools
 import math
 import os
 import sys
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +11,14 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from jgmm.execution.tracing.equations import equations, name_of
+
 _OWN_FOLDER = str(Path(__file__).parents[2]) + os.sep
+_JAX_FOLDER = str(Path(jax.__file__).parent) + os.sep
 _NARROW = (np.dtype(np.float32), np.dtype(np.float16), np.dtype(jax.dtypes.bfloat16))
 _ASSUMED_PASSES = 100  # of a while loop, whose trace cannot tell; a judgement
 # The numbers, and the length of the axis, from which XLA's library is the faster at maxima.
 _LARGE_GRID, _LONG_AXIS = 2**16, 32
-_KEPT_NAMES = 1024  # more than JAX has primitives
 _OF_COLUMNS = frozenset("cumprod cumsum median percentile quantile roll std var".split())
 # Continuous in their real inputs, given that their other inputs are not moved by those.
 _CONTINUOUS = frozenset(
@@ -32,19 +32,12 @@ _CONTINUOUS = frozenset(
     rev rsqrt scan scatter scatter-add select_n sin sinh slice split sqrt square squeeze stack
     stop_gradient sub tan tanh tile transpose triangular_solve unstack while""".split()
 )
-
-
-@functools.cache
-def _primitives_of_jax(loaded_modules: int) -> set[Any]:
-    modules = [each for name, each in list(sys.modules.items()) if name.startswith("jax._src.")]
-    values = (value for module in modules for value in list(vars(module).values()))
-    return {value for value in values if issubclass(type(value), core.Primitive)}
-
-
-@functools.lru_cache(maxsize=_KEPT_NAMES)
-def name_of(primitive: Any) -> str:
-    """The name of one of JAX's own primitives. Any other has none, whatever it calls itself."""
-    return primitive.name if primitive in _primitives_of_jax(len(sys.modules)) else ""
+_KINKED = frozenset("abs clamp cummax cummin max min reduce_max reduce_min".split())
+# JAX differentiates these in every input, though the derivative of some is zero.
+_DIFFERENTIABLE = (_CONTINUOUS - {"custom_vjp_call", "regularized_incomplete_beta"}) | frozenset(
+    """and argmax argmin ceil eq floor ge gt iota le le_to lt lt_to ne not or reduce_and reduce_or
+    rem round sign sort""".split()
+)
 
 
 def name_of_rule(equation: core.JaxprEqn) -> str:
@@ -75,14 +68,6 @@ def _enclosed(function: Any) -> dict[str, Any]:
     return {name: cell.cell_contents for name, cell in cells}
 
 
-def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
-    """Every equation, those in loops and calls too."""
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in core.jaxprs_in_params(equation.params):
-            yield from equations(inner)
-
-
 def _size(equation: core.JaxprEqn) -> int:
     return max((getattr(each.aval, "size", 1) for each in equation.outvars), default=1)
 
@@ -95,7 +80,7 @@ def largest_array(jaxpr: core.Jaxpr) -> int:
 def operations(equation: core.JaxprEqn) -> int:
     """Roughly how many numbers an equation computes."""
     inner = [each for some in core.jaxprs_in_params(equation.params) for each in some.eqns]
-    passes = _ASSUMED_PASSES if equation.primitive.name == "while" else 1
+    passes = _ASSUMED_PASSES if name_of(equation.primitive) == "while" else 1
     return _size(equation) + equation.params.get("length", passes) * sum(map(operations, inner))
 
 
@@ -110,7 +95,7 @@ def searches_a_grid(jaxpr: core.Jaxpr) -> bool:
     )
 
 
-def _is_real(variable: Any) -> bool:
+def is_real(variable: Any) -> bool:
     return jax.dtypes.issubdtype(getattr(variable.aval, "dtype", bool), np.inexact)
 
 
@@ -125,7 +110,17 @@ def dependents(jaxpr: core.Jaxpr, sources: list[Any]) -> set[Any]:
     return reached
 
 
-def may_jump(jaxpr: core.Jaxpr, sources: list[Any], counts_stopping: bool = True) -> bool:
+def may_kink(jaxpr: core.Jaxpr, sources: list[Any]) -> bool:
+    """Whether the output or its derivative may be discontinuous in `sources`."""
+    return may_jump(jaxpr, sources, harmless=_CONTINUOUS - _KINKED)
+
+
+def may_jump(
+    jaxpr: core.Jaxpr,
+    sources: list[Any],
+    counts_stopping: bool = True,
+    harmless: frozenset[str] = _CONTINUOUS,
+) -> bool:
     """Whether the output may be discontinuous in `sources`, as after a comparison or rounding.
 
     A loop's stopping rule is such a comparison, though one that seldom makes a jump of any size.
@@ -137,8 +132,8 @@ def may_jump(jaxpr: core.Jaxpr, sources: list[Any], counts_stopping: bool = True
             return False  # its solver compares, but its estimate is smooth
         if name == "while" and not counts_stopping:
             inner = [equation.params["body_jaxpr"].jaxpr]
-        truncates = name == "convert_element_type" and not _is_real(equation.outvars[0])
-        if (name not in _CONTINUOUS or truncates) and any(map(_is_real, equation.invars)):
+        truncates = name == "convert_element_type" and not is_real(equation.outvars[0])
+        if (name not in harmless or truncates) and any(map(is_real, equation.invars)):
             return True
         if name == "jit" and len(inner[0].invars) == len(moved):
             return within(inner[0], list(itertools.compress(inner[0].invars, moved)))
@@ -153,6 +148,11 @@ def may_jump(jaxpr: core.Jaxpr, sources: list[Any], counts_stopping: bool = True
         )
 
     return within(jaxpr, sources)
+
+
+def may_lack_a_derivative(jaxpr: core.Jaxpr) -> bool:
+    """A function with a rule of its own may hold anything, but is tried if it does."""
+    return any(name_of(each.primitive) not in _DIFFERENTIABLE for each in equations(jaxpr))
 
 
 def _is_a_fit(equation: core.JaxprEqn) -> bool:
@@ -183,9 +183,9 @@ def averages_one_number(jaxpr: core.Jaxpr) -> bool:
     sums: set[Any] = set()
     for equation in equations(jaxpr):
         first = next(iter(equation.invars), None)
-        if equation.primitive.name == "reduce_sum" and not equation.params["axes"]:
+        if name_of(equation.primitive) == "reduce_sum" and not equation.params["axes"]:
             sums.update(equation.outvars)
-        elif equation.primitive.name == "div" and isinstance(first, core.Var) and first in sums:
+        elif name_of(equation.primitive) == "div" and isinstance(first, core.Var) and first in sums:
             divisor = equation.invars[1]
             if isinstance(divisor, core.Literal) and divisor.val == 1:
                 return True
@@ -201,12 +201,20 @@ def spans_one_number(jaxpr: core.Jaxpr) -> str | None:
             continue
         if getattr(first.aval, "shape", None) != () and first not in ravelled:
             continue
-        name = str(equation.params.get("name")).strip("_").partition("_")[0]
+        name = _function_of_jax(equation).strip("_").partition("_")[0]
         if name in _OF_COLUMNS:
             return name
         if name == "ravel" or name_of(equation.primitive) == "reshape":
             ravelled.update(equation.outvars)
     return None
+
+
+def _function_of_jax(equation: core.JaxprEqn) -> str:
+    """The name of a jitted function that JAX itself defines. One of the user's has none."""
+    if name_of(equation.primitive) != "jit":
+        return ""
+    source = next(core.jaxprs_in_params(equation.params)).debug_info.func_src_info
+    return equation.params["name"] if _JAX_FOLDER in source else ""
 
 
 def inverts_integers(jaxpr: core.Jaxpr) -> bool:
@@ -218,7 +226,9 @@ def uses_float32(jaxpr: core.Jaxpr) -> bool:
     """Whether single-precision values enter the program, other than booleans cast to them."""
     exact: set[Any] = set()
     for equation in equations(jaxpr):
-        if equation.primitive.name == "convert_element_type" and not _is_real(equation.invars[0]):
+        if name_of(equation.primitive) == "convert_element_type" and not is_real(
+            equation.invars[0]
+        ):
             exact.update(equation.outvars)
         for each in equation.invars:
             narrow = getattr(each.aval, "dtype", bool) in _NARROW

@@ -16,8 +16,9 @@ import numpy as np
 from jax.extend import core
 
 from jgmm.execution.pytrees import is_key, is_traced
-from jgmm.execution.tracing.analyses import name_of, name_of_rule
+from jgmm.execution.tracing.analyses import name_of_rule
 from jgmm.execution.tracing.copies import own_copy
+from jgmm.execution.tracing.equations import name_of
 
 UNKNOWN = "<unknown>"
 _ADDRESS = re.compile(r" at 0x\w+")

@@ -11,7 +11,8 @@ import numpy as np
 from jax.extend import core
 
 from jgmm.execution.pytrees import specimen
-from jgmm.execution.tracing.analyses import dependents, name_of
+from jgmm.execution.tracing.analyses import dependents
+from jgmm.execution.tracing.equations import known_as, name_of
 
 _TAME = frozenset(  # their slopes are finite wherever their values are
     """abs add and broadcast_in_dim concatenate cond convert_element_type cos cumsum dot_general
@@ -19,6 +20,13 @@ _TAME = frozenset(  # their slopes are finite wherever their values are
     reduce_sum reshape rev scan select_n sin slice split square squeeze stack sub tanh transpose
     unstack while""".split()
 )
+_PICKING = {
+    "reshape": ("new_sizes",),
+    "slice": ("start_indices", "limit_indices", "strides"),
+    "split": ("sizes", "axis"),
+    "squeeze": ("dimensions",),
+    "unstack": ("axis",),
+}
 
 
 def _is_tame(equation: core.JaxprEqn) -> bool:
@@ -32,7 +40,7 @@ def _is_tame(equation: core.JaxprEqn) -> bool:
 
 def _moved(equation: core.JaxprEqn, mask: np.ndarray) -> list[np.ndarray]:
     """Where an equation that only picks entries puts those of `mask`; nothing for any other."""
-    options, name = equation.params, name_of(equation.primitive)
+    options, name = equation.params, known_as(equation, _PICKING)
     if name == "slice":
         steps = options["strides"] or [1] * mask.ndim
         return [mask[tuple(map(slice, options["start_indices"], options["limit_indices"], steps))]]
@@ -40,7 +48,7 @@ def _moved(equation: core.JaxprEqn, mask: np.ndarray) -> list[np.ndarray]:
         return np.split(mask, np.cumsum(options["sizes"])[:-1], options["axis"])
     if name == "unstack":
         return list(np.moveaxis(mask, options["axis"], 0))
-    if name in ("reshape", "squeeze") and (name == "squeeze" or options["dimensions"] is None):
+    if name in ("reshape", "squeeze"):
         return [mask.reshape(getattr(equation.outvars[0].aval, "shape", ()))]
     return []
 

@@ -12,7 +12,8 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jgmm.execution.tracing.analyses import dependents, equations, name_of
+from jgmm.execution.tracing.analyses import dependents
+from jgmm.execution.tracing.equations import equations, name_of
 from jgmm.execution.tracing.staging import Program, Staged
 
 _DRAWS = frozenset({"random_bits", "random_gamma"})

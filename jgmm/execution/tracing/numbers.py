@@ -9,10 +9,11 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
+from jgmm.execution.checking.traces import checked
 from jgmm.execution.precision import real
-from jgmm.execution.rewrites.interpreter import bind, interpret
+from jgmm.execution.rewrites.interpreter import interpret
 from jgmm.execution.switches import is_on
-from jgmm.execution.tracing.analyses import equations, name_of
+from jgmm.execution.tracing.equations import bind, counts_of_scan, equations, name_of
 from jgmm.execution.tracing.staging import Staged, stage
 
 
@@ -31,7 +32,7 @@ def with_numbers_lifted(staged: Staged, *args: Any) -> Staged:
             values = [lifted[places[id(x)]] if id(x) in places else value for x, value in pairs]
             if _draws(equation):  # or XLA makes the numbers anew for each column that reads them
                 return lax.optimization_barrier(bind(equation, values))
-            if (counts := _scanned(equation)) is None:
+            if (counts := counts_of_scan(equation)) is None:
                 return bind(equation, values)
             body, (fixed, carried) = equation.params["jaxpr"], counts
 
@@ -42,7 +43,8 @@ def with_numbers_lifted(staged: Staged, *args: Any) -> Staged:
 
             options = {name: equation.params[name] for name in ("length", "reverse", "unroll")}
             first = [jnp.asarray(each) for each in values[fixed : fixed + carried]]
-            last, paths = lax.scan(step, first, values[fixed + carried :], **options)
+            with equation.ctx.manager:
+                last, paths = lax.scan(step, first, values[fixed + carried :], **options)
             return [*last, *paths]
 
         return interpret(jaxpr, inputs, apply)
@@ -51,7 +53,7 @@ def with_numbers_lifted(staged: Staged, *args: Any) -> Staged:
         inputs, lifted = [*closed.consts, *jax.tree.leaves(args)], lax.unstack(jnp.asarray(numbers))
         return staged.program.tree.unflatten(run(closed.jaxpr, inputs, lifted))
 
-    return stage(function, *args, is_own=True)
+    return checked(stage(function, *args, is_own=True), staged, *args)
 
 
 def _draws(equation: Any) -> bool:
@@ -62,27 +64,9 @@ def _draws(equation: Any) -> bool:
     )
 
 
-def _scanned(equation: Any) -> tuple[int, int] | None:
-    """How many of a scan's inputs are constant, and how many carried; None for anything else."""
-    if name_of(equation.primitive) != "scan":
-        return None
-    if "num_carry" in (options := equation.params):
-        return options["num_consts"], options["num_carry"]
-    try:
-        fixed, carried, _ = options["ft_in"].unpack()
-    except (KeyError, AttributeError, ValueError):  # a release of JAX that holds them otherwise
-        return None
-    body = getattr(options["jaxpr"], "jaxpr", options["jaxpr"])
-    is_direct = (len(body.invars), len(body.outvars)) == (
-        len(equation.invars),
-        len(equation.outvars),
-    )
-    return (len(fixed), len(carried)) if is_direct else None
-
-
 def _literals(jaxpr: Any) -> Iterator[Any]:
     for equation in jaxpr.eqns:
         yield from (each for each in equation.invars if isinstance(each, core.Literal))
-        if _scanned(equation) is not None:
+        if counts_of_scan(equation) is not None:
             body = equation.params["jaxpr"]
             yield from _literals(getattr(body, "jaxpr", body))

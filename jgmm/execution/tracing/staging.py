@@ -6,34 +6,39 @@ equals another only by a complete fingerprint. Arrays that it captured are copie
 
 import contextlib
 import contextvars
+import dataclasses
 import functools
 import itertools
+import re
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.interpreters import partial_eval
 
 from jgmm.errors import ProcessError, UsageError, other_results
 from jgmm.execution import cache
-from jgmm.execution.compilation import UNOPTIMISED_NUMBERS, evaluation, not_yet_run, trace_number
+from jgmm.execution.compilation import UNOPTIMISED_NUMBERS, evaluation
+from jgmm.execution.debugging import own_settings
 from jgmm.execution.derivatives import moves
+from jgmm.execution.programs.plain import not_yet_run
 from jgmm.execution.pytrees import pytree, specimen, static
 from jgmm.execution.rewrites.options import Effort, Tuning, tuned
 from jgmm.execution.tracing import analyses, fingerprints
 from jgmm.execution.tracing.copies import own_copy
+from jgmm.execution.tracing.differentiating import NO_RULE, traced_derivative
+from jgmm.execution.tracing.equations import equations, name_of
 from jgmm.execution.tracing.fingerprints import Fingerprint
+from jgmm.execution.tracing.freshness import afresh, trace_number
 from jgmm.execution.tracing.holding import with_only_free
+from jgmm.execution.tracing.lags import may_lag
 from jgmm.execution.tracing.recipes import Remade, note
 from jgmm.execution.tracing.state import is_tracing
 
 _MOST_DEAD_BYTES = 2**24  # of JAX's unused traces, before they are cleared; a judgement
 _GRACE = 8  # times as many, while clearing would make some program compile twice
 _DEAD_BYTES_PER_EQUATION = 2**12  # an estimate
-_SERIAL = ("slice", "scan", "rev", "split", "cumsum")  # what a lag is made of
-_trace_numbers = itertools.count(1)
 _dead_bytes = 0
 _checks = contextvars.ContextVar[list[Callable[[], None]] | None]("checks", default=None)
 
@@ -77,7 +82,8 @@ class Program(Remade):
 
     @functools.cached_property
     def primitives(self) -> set[str]:
-        return {equation.primitive.name for equation in analyses.equations(self.jaxpr)}
+        """Their names. Any that is not one of JAX's own has an empty name."""
+        return {name_of(equation.primitive) for equation in equations(self.jaxpr)}
 
     @functools.cached_property
     def largest_array(self) -> int:
@@ -105,6 +111,10 @@ class Program(Remade):
         return analyses.may_jump(self.jaxpr, self.parameters)
 
     @functools.cached_property
+    def may_kink(self) -> bool:
+        return analyses.may_kink(self.jaxpr, self.parameters)
+
+    @functools.cached_property
     def is_likely_to_jump(self) -> bool:
         return analyses.may_jump(self.jaxpr, self.parameters, counts_stopping=False)
 
@@ -120,9 +130,21 @@ class Program(Remade):
     def nests_a_fit(self) -> bool:
         return analyses.nests_a_fit(self.jaxpr)
 
-    @property
+    @functools.cached_property
     def may_lag(self) -> bool:
-        return not self.primitives.isdisjoint(_SERIAL)
+        return may_lag(self.jaxpr, self._inputs[len(self.parameters) :])
+
+    @functools.cached_property
+    def obstacle_to_derivative(self) -> str | None:
+        """In JAX's words, why it cannot differentiate the program in its parameters."""
+        places = {id(each): place for place, each in enumerate(self.jaxpr.invars)}
+        moving = tuple(places[id(x)] for x in self.parameters if analyses.is_real(x))
+        try:
+            if moving and analyses.may_lack_a_derivative(self.jaxpr):
+                self.ask(_derivative, moving)
+        except NO_RULE as error:
+            return re.split(r"\.\s|\n", str(error))[0].rstrip(".")
+        return None
 
     def operations(self, leaves: int) -> tuple[int, int]:
         """Those that depend on the `leaves` after the parameters, and the others."""
@@ -155,6 +177,7 @@ def _operations(program: Program, leaves: int) -> tuple[int, int]:
 class Staged:
     program: Program = static()
     constants: tuple[Any, ...]
+    reject: tuple[type[BaseException], ...] = static(())  # errors that rule out a point
 
     def __call__(self, *args: Any) -> Any:
         if not is_tracing():
@@ -189,18 +212,18 @@ class Staged:
 
     def without_inputs(self, unread: tuple[int, ...]) -> "Staged":
         """The same function, to be called without these leaves of its arguments."""
-        return Staged(program=self.program.ask(_shorten, unread), constants=self.constants)
+        return dataclasses.replace(self, program=self.program.ask(_shorten, unread))
 
     def holding(self, free: tuple[int, ...] | None) -> "Staged":
         """The same function, with no derivative in any parameter but those that are `free`."""
         if free is None or not self.program.reads[0]:
             return self
-        return Staged(program=self.program.ask(_hold, free), constants=self.constants)
+        return dataclasses.replace(self, program=self.program.ask(_hold, free))
 
     def factors(self) -> list["Staged"]:
         """A scalar and a vector free of the parameters, if the function is their product."""
         parts = self.program.ask(_factor)
-        return [Staged(program=each, constants=self.constants) for each in parts]
+        return [dataclasses.replace(self, program=each) for each in parts]
 
 
 _evaluators = {effort: evaluation(Staged.__call__, effort=effort) for effort in Effort}
@@ -236,8 +259,8 @@ def stage(
 ) -> Staged:
     """Trace `function` at the shapes of `args`.
 
-    Only a program that is never differentiated, and is compiled by jgmm, can have a `tuning`. A
-    function that `is_own` runs none of the user's code but through `stage`, and is traced once.
+    The `tuning` is that of the program which will hold the trace. A function that `is_own` runs
+    none of the user's code but through `stage`, and is traced once.
     """
     specimens = jax.tree.map(_specimen_of, args)
     closed, tree, mark = _trace(function, specimens, tuning)
@@ -316,7 +339,7 @@ def _trace(function: Callable[..., Any], specimens: Any, tuning: Tuning) -> tupl
         outputs.append(output)
         return found
 
-    with trace_number(next(_trace_numbers)), tuned(tuning), jax.default_matmul_precision("highest"):
+    with afresh(), tuned(tuning), own_settings(), jax.default_matmul_precision("highest"):
         closed = jax.make_jaxpr(flat)(*leaves)
         mark = fingerprints.seal(closed)
     _clear_dead_traces(mark, sum(getattr(each, "nbytes", 0) for each in closed.consts))
@@ -373,21 +396,8 @@ def _with_lasting_rule(program: Program) -> Any:
 
 
 def _derivative(program: Program, moving: tuple[int, ...]) -> Any:
-    def changed(primals: list[Any], tangents: list[Any]) -> Any:
-        def of_moving(*values: Any) -> Any:
-            replaced = dict(zip(moving, values, strict=True))
-            return _runner(program)(*(replaced.get(i, each) for i, each in enumerate(primals)))
-
-        values = [primals[index] for index in moving]
-        if "custom_vjp_call" not in program.primitives:
-            return jax.jvp(of_moving, values, tangents)
-        jacobians = jax.jacrev(of_moving, range(len(values)))(*values)  # it has no forward mode
-        return of_moving(*values), [
-            sum(jnp.tensordot(a, b, b.ndim) for a, b in zip(blocks, tangents, strict=True))
-            for blocks in jacobians
-        ]
-
     primals = [_specimen_of(each.aval) for each in program.jaxpr.invars]
-    closed = _trace(changed, (primals, [primals[index] for index in moving]), Tuning.NONE)[0]
+    inputs = primals, [primals[index] for index in moving]
+    closed = traced_derivative(program.jaxpr, moving, lambda f: _trace(f, inputs, Tuning.NONE)[0])
     closed.consts[:] = [own_copy(each).values for each in closed.consts]
     return closed

@@ -2,7 +2,7 @@
 
 from jax.extend import core
 
-from jgmm.execution.tracing.analyses import equations, name_of
+from jgmm.execution.tracing.equations import equations, name_of
 from jgmm.execution.tracing.staging import Staged
 
 
