@@ -27,6 +27,7 @@ from jgmm.models.rows.iv import IV
 from jgmm.models.rows.linear import LinearIV
 from jgmm.models.rows.optimal import OptimalInstruments
 from jgmm.models.rows.score import score
+from jgmm.release import VERSION as _VERSION
 from jgmm.results.comparison import compare
 from jgmm.results.estimate import Estimate
 from jgmm.results.labels import Math
@@ -41,7 +42,7 @@ from jgmm.studies.estimator import Estimator
 from jgmm.studies.monte_carlo import fit_many, monte_carlo
 from jgmm.studies.study import Study
 
-__version__ = "0.1.0"
+__version__ = _VERSION
 
 __all__ = [
     "GMM",

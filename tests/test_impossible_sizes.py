@@ -67,3 +67,16 @@ def test_resamples_and_lags_beyond_the_data():
     ):
         with pytest.warns(jgmm.JgmmWarning, match="reaches the number of rows"):
             call(NOISE)
+
+
+@pytest.mark.parametrize("option", ["design", "grid"])
+def test_a_billion_cells_are_refused(option):
+    model, axes = jgmm.GMM(lambda mean, x: x - mean, 0.0), dict.fromkeys("abc", range(1000))
+    with pytest.raises(MemoryError, match="1,000,000,000 combinations"):
+        jgmm.monte_carlo(model, lambda key, truth=None, **_: key, replications=9, **{option: axes})
+
+
+def test_a_plain_sample_too_large_for_memory_is_refused():
+    model = jgmm.SMM(np.add, np.mean, 0.0, shocks=(10**6, 1000, 1000), draws=1, jit=False)
+    with pytest.raises(MemoryError, match="One simulated sample"):
+        model.fit(np.arange(9.0))

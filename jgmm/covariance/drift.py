@@ -15,7 +15,7 @@ from jgmm.execution.precision import rounding_margin
 _FAR, _LARGE_SHARE, _VERY_FAR = 2, 0.2, 4  # all are judgements
 
 
-def drift_of(resampled: Array | np.ndarray, own: Array | np.ndarray) -> Any:
+def drift_of(resampled: Any, own: Any) -> Array:
     """The gap of each statistic in standard deviations of its resamples, or zero if it is small."""
     gap, spread = abs(resampled.mean(axis=0) - own), resampled.std(axis=0)
     least = xp.where(gap > _LARGE_SHARE * abs(own), _FAR, _VERY_FAR) * spread

@@ -40,6 +40,7 @@ class Timeline:
     places: Any
     length: int = static()
     periods: int = static()
+    unit_reach: int | None = static(None)  # with units, the longest lag within any of them
     drawn: Any = None  # the periods of a resample, in its order
 
     def sums(self, terms: Array) -> Array:
@@ -129,16 +130,18 @@ class HAC(Covariance):
         if not labels:
             return (), None
         places = periods_of(labels[-1])
-        length = periods = int(places.max()) + 1
+        periods = int(places.max()) + 1
         is_given = not self._is_automatic and (self.lags or self.bandwidth)
         if is_given and self._fixed_bandwidth(periods) >= periods and self.unit is None:
             warn(self._too_wide(self._fixed_bandwidth(periods), periods, "periods"))
-        if self.unit is not None:  # end to end, with a gap that no lag reaches across
+        reach = None
+        if self.unit is not None:
             if is_traced(codes):
                 raise NeedsValuesError("A unit column cannot be read under jit or vmap.")
-            stride = periods + self._reach(periods, periods - 1)
-            places, length = places + stride * codes[0], stride * (int(codes[0].max()) + 1)
-        return codes[:1], Timeline(places=places.astype(integer()), length=length, periods=periods)
+            places, reach = _end_to_end(codes[0], places, self._reach(periods, periods - 1))
+        length = periods if reach is None else int(places.max()) + 1
+        places = places.astype(integer())
+        return codes[:1], Timeline(places=places, length=length, periods=periods, unit_reach=reach)
 
     def _summed_within(self, clusters: tuple[Any, ...]) -> tuple[Any, ...] | None:
         return super()._summed_within(clusters) if self.unit is None else None
@@ -206,6 +209,8 @@ class HAC(Covariance):
         if self.prewhiten:
             terms, recolor = _prewhitened(terms, sample)
         lags = self._reach(sample.counted, max(min(terms.shape[1], sample.rows) - 1, 0))
+        if timeline is not None and timeline.unit_reach is not None:
+            lags = min(lags, timeline.unit_reach)
         if not self._is_automatic:
             bandwidth = self._fixed_bandwidth(sample.n)
         elif bandwidth is None:
@@ -222,6 +227,21 @@ class HAC(Covariance):
             matrix = recolor @ matrix @ recolor.T
             matrix = (matrix + matrix.T) / 2
         return LongRun.of(matrix, bandwidth)
+
+
+def _end_to_end(units: np.ndarray, periods: np.ndarray, reach: int) -> tuple[np.ndarray, int]:
+    """Each row's place in one series of all units, and the longest lag that counts within a unit.
+
+    Units lie one step further apart than that lag. Any longer gap is cut to the same length, so
+    that the series grows with the rows, and not with the calendar.
+    """
+    order = np.lexsort((periods, units))
+    is_new, ordered = np.diff(units[order], prepend=-1) != 0, periods[order]
+    reach = min(reach, int((ordered - ordered[is_new][is_new.cumsum() - 1]).max()))
+    steps = np.where(is_new, reach + 1, np.minimum(np.diff(ordered, prepend=0), reach + 1))
+    places = np.empty_like(periods)
+    places[order] = steps.cumsum() - steps[0]
+    return places, reach
 
 
 def _prewhitened(terms: Array, sample: Sample) -> tuple[Array, Array]:

@@ -21,6 +21,7 @@ from jgmm.estimation.problem import Problem
 from jgmm.estimation.row_problems import RowProblem
 from jgmm.estimation.verdict import is_one_of
 from jgmm.evaluators.terms import Terms, scaled
+from jgmm.execution.compilation import compiled_off_the_cpu
 from jgmm.execution.driver import diagonal, dot, each, group_sums, rarely, repeat, shortcut, xp
 from jgmm.execution.precision import epsilon, rank_tolerance, real, rounding_margin, zero_tolerance
 from jgmm.execution.pytrees import is_traced
@@ -110,7 +111,9 @@ class _Look(NamedTuple):
     def at(self, groupings: tuple[Array, ...], is_flat: Any) -> Blindness:
         """No group can hide more than its leverage's trace, which is cheap and mostly small."""
         none = np.zeros(len(self.bread), bool)
-        by_row = self._row_leverages() if groupings else np.zeros(0)
+        leverages = _Look._row_leverages
+        leverages = compiled_off_the_cpu(leverages) if self.problem.is_traceable else leverages
+        by_row = leverages(self) if groupings else np.zeros(0)
         traces = [group_sums(by_row[None], codes)[:, 0] for codes in groupings]
         is_due = is_flat | np.bool_(not groupings)
         for trace in traces:

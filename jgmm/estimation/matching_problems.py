@@ -106,6 +106,7 @@ class SimulatedProblem(MatchingProblem):
     samples: Any = None  # the draws that give a simulated Omega
     like_data: Any = None  # the statistics of the part of a sample that is shaped like the data
     shared_sizes: Any = None  # in place of the plan's draws and length_ratio, in a shared program
+    checks_draws: bool = static(True)  # unless a study knows the truth, and so the coverage
 
     @property
     def _sizes(self) -> tuple[Any, Any]:

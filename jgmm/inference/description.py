@@ -5,6 +5,7 @@ import dataclasses
 import jax
 
 from jgmm.inputs.parameters import Layout
+from jgmm.release import VERSION
 
 
 @jax.tree_util.register_static
@@ -27,6 +28,7 @@ class Description:
     groups: tuple[tuple[str, tuple[int, ...]], ...] = ()  # of a panel's instruments, with places
     restrictions: int = 0  # the equations among the free parameters
     untargeted: tuple[str, ...] = ()  # statistics that the fit does not match
+    release: str = VERSION  # of the jgmm that computed the numbers
 
     @property
     def free_count(self) -> int:

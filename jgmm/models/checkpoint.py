@@ -18,11 +18,11 @@ from jgmm.estimation.problem import Problem
 from jgmm.evaluators.plain import is_repeated
 from jgmm.execution.tracing import fingerprints
 from jgmm.execution.tracing.fingerprints import Fingerprint
+from jgmm.execution.tracing.old_faults import may_have_been_miscompiled
 from jgmm.execution.tracing.staging import Staged
 from jgmm.models.identity import MODEL, Identity, model_facts
+from jgmm.release import UNRECORDED
 from jgmm.results import archive
-
-_FILES = "evaluation-*.npz"
 
 
 def _identity(problem: Problem) -> Identity:
@@ -44,11 +44,12 @@ class FitCheckpoint:
     def __init__(self, folder: Path, problem: Problem) -> None:
         self._folder, identity = folder, _identity(problem)
         self._header = {**identity.header(), "is_of_old": problem.settings.is_of_old}
-        if (self._folder / archive.MANIFEST).exists():
+        paths = list(folder.glob(archive.EVALUATIONS))
+        if (folder / archive.MANIFEST).exists() and not paths:
             self._refuse("that it holds a study")
         self._stored: dict[str, tuple[int, Path]] = {}
-        is_confirmed, damaged = True, []
-        for path in self._folder.glob(_FILES):
+        is_confirmed, damaged, releases = True, [], set()
+        for path in paths:
             try:
                 header = archive.read(path)[1]
                 with archive.as_damage(path):
@@ -62,6 +63,8 @@ class FitCheckpoint:
             if differences:
                 self._refuse("; ".join(differences))
             is_confirmed &= identity.is_confirmed_by(header)
+            releases.add(header["release"])
+        self._is_suspect = UNRECORDED in releases and may_have_been_miscompiled(problem)
         if damaged:
             warn(
                 f"{len(damaged)} file(s) in {self._folder}, such as {damaged[0].name}, are "
@@ -72,6 +75,7 @@ class FitCheckpoint:
         # Where no trace vouches for the functions, the first and the last evaluation must.
         in_order = sorted(self._stored, key=self._stored.__getitem__)
         self._doubted = set() if is_confirmed else {*in_order[:1], *in_order[-1:]}
+        self._doubted.update(in_order * self._is_suspect)
         self._count = 1 + max((order for order, _ in self._stored.values()), default=-1)
 
     def _refuse(self, difference: str) -> None:
@@ -80,17 +84,28 @@ class FitCheckpoint:
             "Nothing in it was changed. Choose another folder, or undo the change."
         )
 
+    def _begin_anew(self) -> None:
+        aside = archive.supersede(self._folder, (path for _, path in self._stored.values()))
+        self._stored.clear()
+        warn(
+            f"The checkpoint in {self._folder} was written by jgmm {UNRECORDED}, which could "
+            "compile such a model wrongly, and a stored evaluation now gives other numbers. They "
+            f"are computed again. The old values are kept in {aside}."
+        )
+
     def recall(self, name: str, theta: Any, compute: Callable[[], list[Any]]) -> list[Any]:
         key = hashlib.sha256(name.encode() + theta.tobytes()).hexdigest()[:24]
         if key in self._stored:
             stored = [each[()] for each in archive.read(self._stored[key][1])[2].values()]
-            if key in self._doubted and not all(map(is_repeated, stored, compute())):
+            if key not in self._doubted or all(map(is_repeated, stored, compute())):
+                self._doubted.discard(key)
+                return stored
+            if not self._is_suspect:
                 self._refuse(f"{MODEL}, as a stored evaluation now gives other numbers")
-            self._doubted.discard(key)
-            return stored
+            self._begin_anew()
         found, order = compute(), self._count
         self._count += 1
-        path = self._folder / _FILES.replace("*", key)
+        path = self._folder / archive.EVALUATIONS.replace("*", key)
         header = {"key": key, "order": order, **self._header}
         archive.write(path, "evaluation", header, {str(i): x for i, x in enumerate(found)})
         self._stored[key] = order, path
@@ -102,7 +117,7 @@ def is_of_old(folder: Any) -> bool:
     if folder is None:
         return False
     folder = Path(folder).expanduser()
-    for path in itertools.chain(folder.glob(archive.MANIFEST), folder.glob(_FILES)):
+    for path in itertools.chain(folder.glob(archive.MANIFEST), folder.glob(archive.EVALUATIONS)):
         with contextlib.suppress(JgmmError):  # which is raised when the folder is opened
             return archive.read(path)[1].get("is_of_old", True)
     return False

@@ -6,23 +6,26 @@ import os
 import uuid
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
 from jgmm.errors import FileError, JgmmError, StorageError
+from jgmm.release import UNRECORDED, VERSION
 
 VERSIONS = {
-    "result": 4,
-    "study": 4,
-    "studies": 4,
-    "checkpoint": 3,
-    "checkpoint-chunk": 2,
-    "evaluation": 2,
+    "result": 5,
+    "study": 5,
+    "studies": 5,
+    "checkpoint": 4,
+    "checkpoint-chunk": 3,
+    "evaluation": 3,
 }
 MANIFEST = "checkpoint.npz"  # of a study's checkpoint
+CHUNKS, EVALUATIONS = "chunk-*.npz", "evaluation-*.npz"  # of a study's checkpoint, and of a fit's
+SUPERSEDED = "superseded"  # the folder, within a checkpoint, of work that was computed again
 PathLike = str | os.PathLike[str]
 
 
@@ -52,7 +55,8 @@ def make_folder(folder: Path) -> None:
 def write(path: PathLike, kind: str, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
     """Either the whole new file appears, or the old one stays as it was."""
     path = Path(path).expanduser()
-    text = json.dumps({"format": f"jgmm-{kind}", "version": VERSIONS[kind], **header})
+    stamp = {"format": f"jgmm-{kind}", "version": VERSIONS[kind], "release": VERSION}
+    text = json.dumps({**stamp, **header})
     partial = path.parent / f".{path.name}.{uuid.uuid4().hex[:8]}.partial"
     try:
         with open(partial, "wb") as file:
@@ -90,7 +94,22 @@ def read(path: PathLike) -> tuple[str, dict[str, Any], dict[str, np.ndarray]]:
                 f"{path} has version {header['version']} of the {kind} format, which is newer than "
                 "this release reads. Upgrade jgmm to open it."
             )
-    return kind, header, arrays
+    return kind, {"release": UNRECORDED, **header}, arrays
+
+
+def clear_partial(folder: Path) -> None:
+    """Remove the files of a checkpoint that a killed run left half written."""
+    for name in (MANIFEST, CHUNKS, EVALUATIONS):
+        for path in folder.glob(f".{name}.*.partial"):
+            path.unlink(missing_ok=True)
+
+
+def supersede(folder: Path, paths: Iterable[Path]) -> Path:
+    """Move files of a checkpoint out of its way, and return the folder that now holds them."""
+    make_folder(aside := folder / SUPERSEDED)
+    for path in paths:
+        path.replace(aside / path.name)
+    return aside
 
 
 @contextlib.contextmanager

@@ -30,7 +30,7 @@ IN_A_STUDY = {
     ),
     FEW_DRAWS: (
         "the draws are too few: their noise biases the estimate or inflates the Jacobian, so "
-        "intervals cover too seldom. Use more draws. A fit of that replication's data says how many"
+        "intervals cover too seldom. Use more draws. A fit of one replication's data says how many"
     ),
     NEAR_SINGULAR: (
         "Omega is nearly singular where the model misses the data, so the optimal weight distorts "
@@ -72,7 +72,7 @@ def _few_draws(problem: SimulatedProblem, noise: Noise) -> str:
     if noise.share > MOST_SHARE:
         faults.append(
             f"makes up about {min(noise.share, 1):.0%} of the information that the Jacobian gives "
-            f"on {quoted(names[noise.is_involved] if noise.is_involved.any() else names)}"
+            f"on {quoted(names[noise.is_involved])}"
         )
     if bias > MOST_BIAS:
         biased = quoted(names[abs(noise.biases) > MOST_BIAS])

@@ -10,6 +10,7 @@ import jax
 from jgmm.inference.description import Description
 from jgmm.inputs.parameters import Layout
 from jgmm.inputs.structure import Structure
+from jgmm.release import UNRECORDED
 
 
 def _encode_structure(structure: Structure) -> Any:
@@ -72,7 +73,7 @@ def decode_description(encoded: Any) -> Description:
         "details": tuple(map(tuple, encoded["details"])),
         "groups": tuple((name, tuple(places)) for name, places in encoded["groups"]),
     }
-    return Description(**{**encoded, **parts})
+    return Description(**{"release": UNRECORDED, **encoded, **parts})
 
 
 def _from_version_2(encoded: Any) -> Any:

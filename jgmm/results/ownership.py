@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from jgmm.errors import FileError, warn
-from jgmm.results.archive import make_folder
+from jgmm.results.archive import clear_partial, make_folder
 
 _LOCK = ".lock"
 _owners: dict[Path, object] = {}  # within this process, where such a lock excludes nobody
@@ -45,6 +45,7 @@ def owning(folder: Path) -> Iterator[None]:
         stack.callback(_owners.pop, place)
         if os.access(folder, os.W_OK):  # one that cannot be written can be read by all
             stack.enter_context(_locked(folder))
+            clear_partial(folder)
         yield
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from jgmm.estimation.outcome import Outcome
 from jgmm.inference.description import Description
 from jgmm.inference.hypothesis import HypothesisTest, chi_squared_tail, critical_value
+from jgmm.release import VERSION
 from jgmm.results.diagnosis import CAUSES
 from jgmm.results.numbers import decimals, number, percent
 from jgmm.results.rendering import Grid
@@ -54,10 +55,15 @@ def estimates_grid(
     return Grid(header, rows), Frame({"parameter": names}, columns)
 
 
+def release_facts(description: Description) -> list[tuple[str, str]]:
+    """Numbers that were loaded from the file of another release say so."""
+    return [("Computed by", f"jgmm {description.release}")] * (description.release != VERSION)
+
+
 def settings_facts(
     description: Description, bandwidths: Any = (np.nan, np.nan)
 ) -> list[tuple[str, str]]:
-    facts: list[tuple[str, str]] = []
+    facts = release_facts(description)
     if not description.moment_names:  # the user's own estimator
         return facts
     if description.n_obs is not None:

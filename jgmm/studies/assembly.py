@@ -18,7 +18,7 @@ from jgmm.studies.job import Job
 from jgmm.studies.part import Part
 from jgmm.studies.records import Form
 from jgmm.studies.runner import records_of
-from jgmm.studies.setup import GridPoint
+from jgmm.studies.setup import GridPoint, checking_draws
 from jgmm.studies.sources import Process
 from jgmm.studies.study import Study
 
@@ -67,9 +67,8 @@ class _Replay:
             raise NotApplicableError(
                 f"An Estimator has no result to give. Call its function on study.data({number})."
             )
-        return fit_and_explain(
-            lambda: pose(cell.source.data(task), np.int32(self.first + number), True)
-        )
+        data, number = cell.source.data(task), self.first + number
+        return fit_and_explain(lambda: checking_draws(pose(data, np.int32(number), True)))
 
 
 def with_unequal_sizes(form: Form) -> Form:

@@ -1,6 +1,7 @@
 """A folder that holds a study's finished tasks: one manifest, and one file for each chunk."""
 
 import contextlib
+import shutil
 import time
 import uuid
 from collections.abc import Callable, Iterator
@@ -12,13 +13,13 @@ from jgmm.errors import FileError, StorageError, warn
 from jgmm.models.checkpoint import is_of_old
 from jgmm.models.identity import Identity
 from jgmm.results import archive
-from jgmm.results.archive import MANIFEST
+from jgmm.results.archive import CHUNKS, EVALUATIONS, MANIFEST
+from jgmm.studies.rechecking import Recheck
 
-_CHUNKS = "chunk-*.npz"
 _SHORTEST_WAIT, _LONGEST_WAIT = 1.0, 60.0  # seconds between writes; judgements
 
-# Stored tasks and rows, to how many were run again and how those differ.
-Recompute = Callable[[np.ndarray, np.ndarray], tuple[int, list[str]]]
+# It takes the stored tasks, their rows, and the release that wrote them.
+Recompute = Callable[[np.ndarray, np.ndarray, str], Recheck]
 Migrate = Callable[[np.ndarray], np.ndarray]  # from the rows of version 1 to today's
 
 
@@ -34,9 +35,15 @@ class Checkpoint:
             with archive.as_damage(manifest):
                 self._token, differences = header["token"], identity.differences(header)
                 self._is_confirmed = identity.is_confirmed_by(header)
+                self._release = header["release"]
             self._refuse(differences)
             return
-        if any(self._folder.glob(_CHUNKS)):
+        if any(self._folder.glob(EVALUATIONS)):
+            raise FileError(
+                f"{self._folder} holds the checkpoint of a single fit. Nothing in it was changed. "
+                "Give the study a folder of its own."
+            )
+        if any(self._folder.glob(CHUNKS)):
             raise FileError(
                 f"{self._folder} holds chunks but no {MANIFEST}, so nothing says which study they "
                 "belong to. Restore that file, or choose another folder."
@@ -68,9 +75,11 @@ class Checkpoint:
         tasks, rows = map(np.concatenate, zip(empty, *self._chunks(width, migrate), strict=True))
         if self._is_confirmed:
             return tasks, rows
-        checked, differences = recompute(tasks, rows)
-        self._refuse(differences)
-        if checked < len(tasks):
+        checked, difference, is_outdated = recompute(tasks, rows, self._release)
+        self._refuse([difference] if difference else [])
+        if is_outdated.any():
+            tasks, rows = self._without(tasks, rows, is_outdated)
+        elif checked < len(tasks):
             warn(
                 f"jgmm cannot prove that the checkpoint in {self._folder} is from this study, as "
                 "it was written by another release or the functions hold parts that cannot be "
@@ -81,10 +90,27 @@ class Checkpoint:
             self._write_manifest()
         return tasks, rows
 
+    def _without(
+        self, tasks: np.ndarray, rows: np.ndarray, is_outdated: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The others stay in the checkpoint, and all its old files stay on disk."""
+        aside = archive.supersede(self._folder, list(self._folder.glob(CHUNKS)))
+        shutil.copy(self._folder / MANIFEST, aside)
+        kept = tasks[~is_outdated], rows[~is_outdated]
+        self.add(*kept)
+        self.flush()
+        warn(
+            f"The checkpoint in {self._folder} was written by jgmm {self._release}, and some of "
+            "its replications now give other numbers, as the faults that were mended since can "
+            f"explain. {is_outdated.sum():,} of its {len(tasks):,} replications are computed "
+            f"again. The old values are kept in {aside}."
+        )
+        return kept
+
     def _chunks(self, width: int, migrate: Migrate) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Those that are sound. Any other is set aside."""
         damaged = []
-        for path in sorted(self._folder.glob(_CHUNKS)):
+        for path in sorted(self._folder.glob(CHUNKS)):
             try:
                 _, header, arrays = archive.read(path)
                 with archive.as_damage(path):

@@ -16,7 +16,7 @@ from jgmm.errors import (
     suggests_options,
     warn,
 )
-from jgmm.results import archive
+from jgmm.results import archive, summaries
 from jgmm.results.labels import joined
 from jgmm.results.numbers import percent
 from jgmm.results.rendering import Content
@@ -154,6 +154,7 @@ class Studies(Summarized, Mapping[Any, Study]):
             *reports.collected_grids(numbers, converged),
         ]
         facts = [("Replications", f"{study.replications:,} of each, on common random numbers")]
+        facts += summaries.release_facts(study._form.description)
         names = [each._layout.free_names for each in self._studies.values()]
         index = {
             **self._index(list(map(len, names))),

@@ -3,13 +3,23 @@
 import functools
 import inspect
 import itertools
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
-from jgmm.errors import InputError, UsageError, quoted
+from jgmm.errors import InputError, TooLargeError, UsageError, quoted
 from jgmm.inputs.arguments import required
 
 _FORM = 'design must be a dict of lists, as {"n": [100, 500]}, or a list of cells, as {"n": 100}.'
+MOST_POINTS = 10**6  # of a design and a grid together, each of which becomes a study of its own
+
+
+def require_few_points(what: str, *lengths: int) -> None:
+    if math.prod(lengths) > MOST_POINTS:
+        raise TooLargeError(
+            f"The {what} has at least {math.prod(lengths):,} combinations of values, over the "
+            f"limit of {MOST_POINTS:,}. Use fewer values, or draw them at random in dgp."
+        )
 
 
 def cells_of(design: Any) -> list[dict[str, Any]]:
@@ -18,7 +28,9 @@ def cells_of(design: Any) -> list[dict[str, Any]]:
     if isinstance(design, Mapping) and design:
         if not all(isinstance(x, Iterable) and not isinstance(x, str) for x in design.values()):
             raise UsageError(_FORM)
-        design = [dict(zip(design, x, strict=True)) for x in itertools.product(*design.values())]
+        axes = [list(itertools.islice(each, MOST_POINTS + 1)) for each in design.values()]
+        require_few_points("design", *map(len, axes))
+        design = [dict(zip(design, x, strict=True)) for x in itertools.product(*axes)]
     if not isinstance(design, Sequence) or not all(isinstance(x, Mapping) and x for x in design):
         raise UsageError(_FORM)
     if not design:

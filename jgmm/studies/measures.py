@@ -1,6 +1,7 @@
 """What a paper reports of a study. Each measure is a value and its Monte Carlo error."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,12 @@ def finite(values: np.ndarray) -> np.ndarray:
     return values[np.isfinite(values)].astype(float)
 
 
+def known(values: np.ndarray) -> np.ndarray:
+    """Without NaN. An infinite value, such as the length of an unbounded interval, still counts."""
+    return values[~np.isnan(values)].astype(float)
+
+
+@np.errstate(invalid="ignore")  # an infinite mean has no Monte Carlo error
 def mean(values: np.ndarray) -> Measure:
     if len(values) < 2:
         return Measure(*values)
@@ -32,8 +39,15 @@ def median(values: np.ndarray) -> Measure:
         return Measure(*values)
     z = critical_value(0.95)
     reach = min(z / (2 * len(values) ** 0.5), 0.5)
-    lower, middle, upper = np.quantile(values, [0.5 - reach, 0.5, 0.5 + reach])
+    lower, middle, upper = map(float, _quantiles(values, [0.5 - reach, 0.5, 0.5 + reach]))
     return Measure(middle, (upper - lower) / (2 * z))
+
+
+@np.errstate(invalid="ignore")
+def _quantiles(values: np.ndarray, shares: Sequence[float] | np.ndarray) -> np.ndarray:
+    """NumPy's own are NaN beside an infinite value."""
+    found = np.quantile(values, shares)
+    return np.where(np.isnan(found), np.quantile(values, shares, method="nearest"), found)
 
 
 def root_mean_square(values: np.ndarray) -> Measure:
@@ -46,6 +60,8 @@ def root_mean_square(values: np.ndarray) -> Measure:
 def deviation(values: np.ndarray) -> Measure:
     if len(values) < 2:
         return Measure()
+    if np.isinf(values).any():
+        return Measure(math.inf)
     return root_mean_square((values - values.mean()) * (len(values) / (len(values) - 1)) ** 0.5)
 
 
@@ -62,11 +78,11 @@ def rejections(p_values: np.ndarray, size: float) -> Measure:
 
 def adjusted_rejections(statistics: np.ndarray, under_null: np.ndarray, size: float) -> Measure:
     """The error allows for that of the critical value, as if the two studies were independent."""
-    statistics, under_null = finite(statistics), finite(under_null)
+    statistics, under_null = known(statistics), known(under_null)
     if not (len(statistics) and len(under_null)):
         return Measure()
     reach = (size * (1 - size) / len(under_null)) ** 0.5
-    critical = np.quantile(under_null, np.clip(1 - size + np.array([-reach, 0, reach]), 0, 1))
+    critical = _quantiles(under_null, np.clip(1 - size + np.array([-reach, 0, reach]), 0, 1))
     more, found, fewer = (share(statistics > each) for each in critical)
     return Measure(found.value, math.hypot(found.error, (more.value - fewer.value) / 2))
 
@@ -105,6 +121,6 @@ def of_parameter(
         "iqr": interquartile_range(estimates),
         "rmse": root_mean_square(misses),
         "median_absolute_error": median(abs(misses)),
-        "mean_std_error": mean(finite(errors)),
-        "coverage": share(finite(np.abs(values - truth) - critical_value(level) * errors) <= 0),
+        "mean_std_error": mean(known(errors)),
+        "coverage": share(known(np.abs(values - truth) - critical_value(level) * errors) <= 0),
     }

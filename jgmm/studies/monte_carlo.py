@@ -22,7 +22,7 @@ from jgmm.models.model import Model
 from jgmm.results.estimate import Estimate
 from jgmm.studies import identity
 from jgmm.studies.assembly import assembled, axes_of, with_unequal_sizes
-from jgmm.studies.design import Keywords, cells_of
+from jgmm.studies.design import Keywords, cells_of, require_few_points
 from jgmm.studies.job import Job, Plan
 from jgmm.studies.part import Part
 from jgmm.studies.runner import RunOptions, run
@@ -66,7 +66,14 @@ def monte_carlo(
     options = RunOptions(chunk_size, checkpoint, progress, workers, part)
     count, designs = check_count("replications", replications), cells_of(design)
     setup = functools.partial(
-        Setup, raw_key(key), args, weights, collect, missing, is_of_old(options.folder)
+        Setup,
+        raw_key(key),
+        args,
+        weights,
+        collect,
+        missing,
+        is_of_old(options.folder),
+        checks_draws=truth is None and grid is None,
     )
     return run(
         functools.partial(_simulated, setup, model, dgp, count, truth, grid, designs), options
@@ -94,7 +101,7 @@ def _simulated(
         else:
             require_callable(dgp, "dgp")
             generate = from_dgp(keywords.bound(dgp, values), truths)
-        total = len(designs) * len(truths.values)
+        require_few_points("design with its grid", total := len(designs) * len(truths.values))
         source = Process(generate, setup.key, truths, len(points), total)
         source.prepare([is_traceable(each) for each in models.values()])
         points += setup.points(

@@ -6,6 +6,7 @@ import numpy as np
 
 from jgmm.errors import quoted
 from jgmm.inference.hypothesis import tail
+from jgmm.models.matching.smm import DRAWS
 from jgmm.results.cautions import IN_A_STUDY
 from jgmm.results.diagnosis import CAUSES
 from jgmm.results.numbers import decimals, number, percent
@@ -28,6 +29,7 @@ HEADINGS = {
 }
 _WITHOUT_TRUTH = ("mean", "std_dev", "mean_std_error")
 _COMMON = 0.1  # of the replications, from which a caution concerns the design; a judgement
+_LEAST_COVERAGE = 0.9  # of 95% intervals in an SMM study, without a warning; a judgement
 _ROUNDING = 1e-12  # of a figure; a Monte Carlo error below this is shown as zero
 
 
@@ -72,7 +74,7 @@ def parameter_grid(labels: list[str], columns: dict[str, Any]) -> Grid:
 
 
 def _cells(is_share: bool, measure: Measure) -> tuple[str, str]:
-    if np.isnan(measure.value):
+    if not np.isfinite(measure.value):
         return number(measure.value), ""
     if is_share:
         return decimals(measure.value, 3), f"({decimals(measure.error, 3)})"
@@ -127,7 +129,7 @@ def collected_numbers(form: Form, records: Records) -> dict[str, np.ndarray]:
 def collected_grids(numbers: dict[str, np.ndarray], converged: dict[str, np.ndarray]) -> list[Grid]:
     rows: list[Any] = []
     for name, values in numbers.items():
-        kept = measures.finite(values[converged[name]])
+        kept = measures.known(values[converged[name]])
         cells = [
             _cells(False, measure(kept))
             for measure in (measures.mean, measures.median, measures.deviation)
@@ -158,7 +160,7 @@ def failure_grids(records: Records) -> list[Grid]:
 
 def coverage_notes(form: Form, records: Records) -> list[str]:
     converged = is_converged(records.status)
-    counts = np.isfinite(records.errors[:, list(form.description.layout.free)]).sum(axis=0)
+    counts = (~np.isnan(records.errors[:, list(form.description.layout.free)])).sum(axis=0)
     note = f"Figures cover the {converged.sum():,} converged replications of {len(converged):,}."
     names = form.description.layout.free_names
     if fewer := [
@@ -192,6 +194,23 @@ def caution_warnings(records: Records, is_one_design: bool) -> list[str]:
                 f"replication {marked[0]}, {words}."
             )
     return found
+
+
+def coverage_warning(form: Form, records: Records, truth: np.ndarray) -> str | None:
+    """A study that knows the truth sees too few draws in its coverage, at no cost in any fit."""
+    if DRAWS not in dict(form.description.details):
+        return None
+    found = parameter_columns(form, records, truth, 0.95)
+    errors = np.fmax(found["coverage_mc_error"], 1 / len(records.status))
+    if not (is_low := found["coverage"] + 2 * errors < _LEAST_COVERAGE).any():
+        return None
+    names = np.array(form.description.layout.free_names)[is_low]
+    return (
+        f"The 95% intervals for {quoted(names)} cover the truth in as few as "
+        f"{np.nanmin(found['coverage']):.0%} of the replications. If the draws are too few, their "
+        "noise biases the estimates or passes for identification. refit(0) measures that noise, "
+        "and warns if more draws are needed."
+    )
 
 
 def sameness_warning(records: Records) -> str | None:

@@ -117,7 +117,7 @@ def _timeline(problem: RowProblem) -> Timeline | None:
     found = (
         x for x in (problem.sample.se_context, problem.sample.context) if isinstance(x, Timeline)
     )
-    return next((each for each in found if each.length == each.periods), None)
+    return next((each for each in found if each.unit_reach is None), None)
 
 
 def _of_rows(problem: RowProblem, outcome: Outcome, block_length: int | None) -> Scheme:

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from jgmm.errors import check_count
+from jgmm.execution.checking.claims import WARNING, faults_found
+from jgmm.execution.debugging import own_settings
 from jgmm.execution.machine import require_memory
 from jgmm.execution.precision import real
 from jgmm.execution.sharing.executors import pool_of
@@ -20,9 +22,9 @@ from jgmm.status import is_converged
 from jgmm.studies.checkpoint import Checkpoint
 from jgmm.studies.economy import is_short
 from jgmm.studies.evidence import evidence_of
-from jgmm.studies.identity import recompute
 from jgmm.studies.job import Plan
 from jgmm.studies.part import Part
+from jgmm.studies.rechecking import recheck
 from jgmm.studies.records import STATUS, Form, Records, from_version_1, offsets_of
 from jgmm.studies.remote import on_workers
 
@@ -52,8 +54,10 @@ class RunOptions:
         )
 
 
+@own_settings()
 def run(build: Callable[[], Plan], options: RunOptions) -> Any:
     """The study. Workers are sent `build`."""
+    faults = faults_found()
     with together(is_apart=options.part is not None) as team, pool_of(options.workers) as pool:
         job = (plan := build()).job
         whole = job.tasks // job.points
@@ -72,12 +76,15 @@ def run(build: Callable[[], Plan], options: RunOptions) -> Any:
             team.require_same(plan.identify().digest() + job.tasks.to_bytes(8, "big"))
         if part:
             identity = plan.identify()
-            evidence = None if identity.marks else evidence_of(job)
+            evidence = None if identity.marks else evidence_of(job, fits=True)
             part = part._replace(identity=identity.header(), evidence=evidence)
         work: Run = on_workers(pool, plan, build, route) if pool.is_open else job.run
         if team:
             work = functools.partial(team.share, work, job.batch, pool.width)
         rows = _rows(plan, work, tasks, options, team)
+    if faults_found() > faults:
+        forms = job.cells[0].forms
+        forms[0] = dataclasses.replace(forms[0], notes=(*forms[0].notes, WARNING))
     return plan.assemble(rows, part)
 
 
@@ -113,7 +120,7 @@ def _rows(
             store = Checkpoint(folder, plan.identify(), options.chunk_size is not None)
             stack.callback(store.flush)
             migrate = functools.partial(from_version_1, job.cells[0].forms)
-            tasks, found = store.finished(job.width, migrate, functools.partial(recompute, job))
+            tasks, found = store.finished(job.width, migrate, functools.partial(recheck, job))
         if team:
             tasks, found = team.gather((tasks, found))[0]
         is_mine = (first <= tasks) & (tasks < wanted.stop)

@@ -48,6 +48,16 @@ def is_traceable(estimator: Model | Estimator) -> bool:
     return estimator._jit if isinstance(estimator, Model) else estimator.jit
 
 
+def checking_draws(posed: Posed, checks: bool = True) -> Posed:
+    """With or without the check of a simulation's noise."""
+    problem = posed.problem
+    return (
+        posed._replace(problem=problem.replace(checks_draws=checks))
+        if problem.is_simulated
+        else posed
+    )
+
+
 class GridPoint(NamedTuple):
     """One point of the grid in one cell of the design."""
 
@@ -68,6 +78,7 @@ class Setup:
         missing: str,
         is_of_old: bool,
         renews_shocks: bool = True,
+        checks_draws: bool = True,
     ) -> None:
         check_choice("missing", missing, MISSING)
         if collect is not None:
@@ -78,6 +89,7 @@ class Setup:
         self._call = Call(args=given, weights=copy.deepcopy(weights), missing=missing)
         self.indexed = indexed_in((given, self._call.weights))
         self.missing, self._is_of_old = missing, is_of_old
+        self._checks_draws = checks_draws
         self._frozen: dict[Model, Model] = {}
 
     def frozen(self, models: Estimators) -> Estimators:
@@ -91,7 +103,8 @@ class Setup:
         if self._renews_shocks and isinstance(model, SMM):
             model = model._with_key(jax.random.key_data(stream(self.key, "shocks", number)))
         call = self._call if is_strict else self._call._replace(missing=None)
-        return with_notes(functools.partial(model._receive, data), call)
+        posed = with_notes(functools.partial(model._receive, data), call)
+        return checking_draws(posed, self._checks_draws)
 
     def _cell(self, source: Source, models: Estimators, design: Any, first: int) -> Cell:
         entries = [

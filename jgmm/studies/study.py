@@ -121,6 +121,7 @@ class Study(Summarized, archive.Saved):
         found += reports.caution_warnings(records, is_one_design=self._kind != FITS)
         if self._kind == MONTE_CARLO:
             found.append(reports.sameness_warning(self._records))
+            found.append(reports.coverage_warning(self._form, records, self._truth))
         return tuple(filter(None, found))
 
     @property

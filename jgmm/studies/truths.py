@@ -11,6 +11,7 @@ from jgmm.errors import InputError, UsageError
 from jgmm.execution.precision import real
 from jgmm.inputs.parameters import Layout
 from jgmm.models.matching.smm import SMM
+from jgmm.studies.design import require_few_points
 
 TO_DESIGN = 'Put anything else in a design, as in design={"n": [50, 100]} for dgp(key, n).'
 
@@ -35,6 +36,7 @@ class Truths:
             raise InputError(f"grid holds true values, which are numbers. {TO_DESIGN}") from None
         if not all(each and len(set(each)) == len(each) for each in axes.values()):
             raise InputError("Each entry of grid needs one or more distinct values.")
+        require_few_points("grid", *map(len, axes.values()))
         if simulator is None and truth is None and not axes:
             return cls(None, np.zeros((1, 0), real()), axes)
         truth = {} if truth is None else truth

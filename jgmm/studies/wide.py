@@ -19,7 +19,7 @@ from jgmm.errors import (
 )
 from jgmm.results.comparison import named_among
 from jgmm.results.labels import as_label, joined, separated
-from jgmm.results.numbers import ABSENT, decimals, percent
+from jgmm.results.numbers import ABSENT, decimals, number, percent
 from jgmm.results.rendering import Content, Grid
 from jgmm.results.table import Frame, Table
 from jgmm.studies import measures, reports
@@ -41,6 +41,7 @@ OF_PARAMETER = {
     "coverage": ("coverage", "coverage"),
 }
 _NEEDS_TRUTH = ("bias", "median_bias", "rmse", "median_absolute_error", "coverage")
+_NEEDS_ERRORS = ("mean_se", "coverage")
 _OF_MOMENTS = ("mean", "bias", "sd", "rmse")  # which a few wild estimates can decide
 _FAILURES, _SHARE_DECIMALS, _MOST_DECIMALS = "failures", 3, 12
 _MOST_NAMED = 12  # studies in a note
@@ -125,8 +126,33 @@ class Figures:
             return measures.rejections(self._tests[key][statistic], self._size)
         values = reports.collected_numbers(study._form, study._records).get(statistic)
         return (
-            Measure() if values is None else measures.mean(measures.finite(values[study.converged]))
+            Measure() if values is None else measures.mean(measures.known(values[study.converged]))
         )
+
+    def _sources(self, key: Key, statistic: str, parameters: Sequence[Any]) -> dict[str, Any]:
+        """The numbers behind a statistic that a converged replication may lack, by their name."""
+        study = self.studies[key]
+        if statistic in _NEEDS_ERRORS:
+            known = [name for name in parameters if name in study.names]
+            errors = study._records.errors.T
+            found = {f"the standard error of {x}": errors[study.names.index(x)] for x in known}
+        else:
+            every = reports.collected_numbers(study._form, study._records) | self._tests[key]
+            found = {statistic: every[statistic]} if statistic in every else {}
+        return {name: x for name, x in found.items() if not np.isnan(x).all()}  # which shows n/a
+
+    def _counts(
+        self, is_counted: Callable[[Any], Any], statistics: Sequence[str], parameters: Sequence[Any]
+    ) -> list[tuple[str, int]]:
+        return [
+            (joined(self.axes.label(key), f", {name}"), is_counted(values[study.converged]).sum())
+            for key, study in self.studies.items()
+            for name, values in {
+                name: values
+                for statistic in statistics
+                for name, values in self._sources(key, statistic, parameters).items()
+            }.items()
+        ]
 
     def notes(self, statistics: Sequence[str], parameters: Sequence[Any]) -> list[str]:
         def listed(counts: Iterable[tuple[str, int]]) -> str:
@@ -148,6 +174,11 @@ class Figures:
             notes.append(joined(start, listed(failures), "."))
         else:
             notes.append("No replication failed.")
+        if lacking := listed(self._counts(np.isnan, statistics, parameters)):
+            start = "Converged replications that lack a number are left out of its figures: "
+            notes.append(joined(start, lacking, "."))
+        if endless := listed(self._counts(np.isinf, statistics, parameters)):
+            notes.append(joined("Some values are infinite, and so is their mean: ", endless, "."))
         far = listed(
             (
                 joined(label(key), f", {name}"),
@@ -292,6 +323,8 @@ def table(
 def _cells(measure: Measure, places: int) -> tuple[str, str]:
     if np.isnan(measure.value):
         return ABSENT, ""
+    if np.isinf(measure.value):
+        return number(measure.value), ""
     return decimals(measure.value, places), f"({decimals(measure.error, places or 1)})"
 
 

@@ -140,3 +140,20 @@ def test_a_resample_keeps_the_dependence_that_the_covariance_counts(unit):
     study = jgmm.bootstrap(fit, replications=300)
     assert_allclose(flat(study.bootstrap_std_errors), flat(fit.std_errors), rtol=0.25)
     assert_allclose(study.std_errors["x"].mean(), fit.std_errors["x"], rtol=0.15)
+
+
+@pytest.mark.parametrize("options", [{"lags": 2}, {"kernel": "qs", "bandwidth": 3.0}])
+def test_short_spells_on_a_long_calendar_take_room_only_for_their_rows(options):
+    random, units = np.random.default_rng(0), np.repeat(np.arange(100), 4)
+    days = (random.integers(300, size=(100, 1)) + np.array([0, 1, 2, 7])).ravel()
+    order, y = random.permutation(400), random.normal(size=400)
+    data = {"y": y[order], "one": np.ones(400), "day": days[order], "unit": units[order]}
+    covariance = jgmm.HAC(**options, time="day", unit="unit")
+    result = jgmm.LinearIV("y", ["one"], covariance=covariance).fit(data)
+    distances = abs(np.subtract.outer(days, days)) / 3
+    angles = 6 * np.pi * np.maximum(distances, 1e-4) / 5
+    spectral = 3 * (np.sin(angles) / angles - np.cos(angles)) / angles**2
+    kernel = np.maximum(1 - distances, 0) if "lags" in options else spectral
+    variance = (y - y.mean()) @ (kernel * np.equal.outer(units, units)) @ (y - y.mean()) / 400**2
+    np.testing.assert_allclose(result.std_errors["one"] ** 2, variance, rtol=1e-6)
+    assert result._problem.sample.context.length <= 4 * 400

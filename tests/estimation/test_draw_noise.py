@@ -56,6 +56,13 @@ def test_a_rank_that_only_the_noise_gives_is_no_identification(way):
     assert np.isnan(result.std_errors["a"])
 
 
+@pytest.mark.parametrize("draws", [5, 40])
+def test_nor_do_the_jumps_of_a_share_identify_anything(draws):
+    model = components(lambda y: (y > 0.4).mean(axis=0, dtype=float), draws=draws)
+    with pytest.warns(jgmm.JgmmWarning, match="noise of the draws"):
+        assert model.fit(panel(0)).status == Status.NOT_IDENTIFIED
+
+
 def test_one_covariance_more_identifies_both_components():
     def statistics(y):
         return jnp.append(variances(y), (y[:, 0] * y[:, 1]).mean())
@@ -79,7 +86,7 @@ def test_no_route_takes_the_noise_for_identification(compiled_route):
 @pytest.mark.slow
 def test_the_noise_is_seen_with_as_many_statistics_as_parameters():
     with pytest.warns(jgmm.JgmmWarning, match="failed"):
-        study = jgmm.monte_carlo(components(years=2), truth={"a": 0.3, "b": 0.4}, replications=200)
+        study = jgmm.fit_many(components(years=2), [panel(seed, 2) for seed in range(200)])
     assert study.converged.mean() < 0.05
 
 
@@ -112,6 +119,11 @@ def test_a_study_warns_where_its_intervals_fail_and_only_there():
     with pytest.warns(jgmm.JgmmWarning, match="draws are too few"):
         assert coverage(jgmm.monte_carlo(scale(2), truth=1.0, replications=400)) < 0.88
     assert coverage(jgmm.monte_carlo(scale(20), truth=1.0, replications=400)) > 0.91
+
+
+def test_a_monte_carlo_study_says_why_its_intervals_fail():
+    with pytest.warns(jgmm.JgmmWarning, match="cover the truth in as few as.*draws are too few"):
+        jgmm.monte_carlo(components(), truth={"a": 0.1, "b": 0.5}, replications=5)
 
 
 def test_a_bootstrap_repeats_the_warning():

@@ -13,7 +13,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jgmm
-from jgmm.studies import checkpoint, identity
+from jgmm.studies import checkpoint, rechecking
 from tests import designs
 
 MODEL = jgmm.GMM(lambda t, x: x - t, 0.0)
@@ -167,7 +167,7 @@ def test_what_cannot_be_compared_is_run_again(tmp_path, monkeypatch):
     first = run(tmp_path, model(1.0))
     with pytest.raises(jgmm.JgmmError, match="differs in the model"):
         run(tmp_path, model(1.1))
-    monkeypatch.setattr(identity, "_RECOMPUTING_SECONDS", 0)
+    monkeypatch.setattr(rechecking, "_SECONDS", 0)
     with pytest.warns(jgmm.JgmmWarning, match="cannot prove.* 2 of its 40 fits"):
         assert_array_equal(run(tmp_path, model(1.0)).params, first.params)
 
@@ -194,3 +194,22 @@ def test_a_stored_checkpoint_resumes_but_not_after_an_edit(tmp_path, version):
         resumed = study(designs.moment, folder)
     assert computed == list(range(20, 25))
     assert_allclose(resumed.params["b"], study(designs.moment, None).params["b"])
+
+
+def test_a_study_leaves_the_folder_of_a_fit_alone(tmp_path):
+    x = np.arange(20.0)
+    MODEL.fit(x, checkpoint=tmp_path)
+    with pytest.raises(jgmm.JgmmError, match="checkpoint of a single fit"):
+        run(tmp_path)
+    assert MODEL.fit(x, checkpoint=tmp_path).converged
+
+
+def test_half_written_files_of_a_killed_run_are_cleared(tmp_path):
+    run(tmp_path)
+    left, users = (
+        tmp_path / ".chunk-0000000040-0a1b2c3d.npz.4e5f6a7b.partial",
+        tmp_path / ".a.partial",
+    )
+    left.touch(), users.touch()
+    run(tmp_path)
+    assert (left.exists(), users.exists()) == (False, True)

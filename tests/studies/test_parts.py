@@ -10,6 +10,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -189,3 +190,19 @@ def test_a_folder_is_its_owners_until_it_is_killed(tmp_path):
     assert stored_tasks(tmp_path) == list(range(5))
     assert_allclose(again().params, SETS.mean(axis=1), atol=1e-8)
     assert stored_tasks(tmp_path) == list(range(11))
+
+
+def test_parts_with_other_cluster_labels_are_not_merged():
+    def dgp(key):
+        x, e = jax.random.normal(key, (2, 60))
+        return {"y": x + e, "x": x, "kind": np.arange(60) % 3}
+
+    def part(index, size):
+        clusters = jgmm.Cluster(np.arange(60) // size)
+        model = jgmm.LinearIV.from_formula("y ~ 1 + x + C(kind)", covariance=clusters)
+        return jgmm.monte_carlo(model, dgp, replications=4, part=(index, 2))
+
+    first = part(0, 5)
+    assert jgmm.merge([first, part(1, 5)]).replications == 4
+    with pytest.raises(jgmm.JgmmError, match="from another study"):
+        jgmm.merge([first, part(1, 2)])

@@ -1,5 +1,6 @@
 """Studies and checkpoints that an earlier release wrote."""
 
+import json
 import shutil
 from pathlib import Path
 
@@ -10,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jgmm
-from tests import designs, fit_script
+from tests import designs, fit_script, old_studies
 from tests.fit_script import Y, cuts
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "version-1"
@@ -105,3 +106,59 @@ def test_stored_parts_open_and_a_checkpoint_resumes(tmp_path):
     folder = shutil.copytree(fourth / "checkpoint", tmp_path / "checkpoint")
     longer = stored_design(replications=16, checkpoint=folder)
     assert_allclose(longer["own", 20].params["b"][:12], whole["own", 20].params["b"])
+
+
+def rows_in(folder):
+    return np.concatenate([np.load(path)["rows"] for path in sorted(folder.glob("chunk-*"))])
+
+
+def test_a_miscompiled_study_is_computed_again_and_its_old_values_are_kept(tmp_path):
+    stored = FIXTURES.with_name("version-4") / "nested-study"
+    folder = shutil.copytree(stored, tmp_path / "study")
+    with pytest.warns(jgmm.JgmmWarning, match="6 of its 6 replications are computed again"):
+        study = old_studies.nested_study(folder)
+    assert_allclose(study.params, 0.2, atol=0.01)
+    assert_array_equal(rows_in(folder / "superseded"), rows_in(stored))
+    assert_array_equal(old_studies.nested_study(folder).params, study.params)
+
+
+def test_a_miscompiled_fit_is_computed_again(tmp_path):
+    stored = FIXTURES.with_name("version-4") / "nested-fit"
+    folder = shutil.copytree(stored, tmp_path / "fit")
+    with pytest.warns(jgmm.JgmmWarning, match="could compile such a model wrongly"):
+        assert_allclose(old_studies.nested_fit(folder).params, 0.2, atol=2e-3)
+    assert len(list((folder / "superseded").iterdir())) == len(list(stored.iterdir()))
+
+
+def test_failures_that_a_later_solver_mends_are_computed_again(tmp_path):
+    folder = shutil.copytree(FIXTURES.with_name("version-2") / "checkpoint", tmp_path / "copy")
+    path = sorted(folder.glob("chunk-*"))[0]
+    arrays = dict(np.load(path))
+    arrays["rows"][3, 0], arrays["rows"][3, 2:] = jgmm.Status.STALLED, np.nan
+    np.savez(path, **arrays)
+    with pytest.warns(jgmm.JgmmWarning, match="1 of its 20 replications are computed again"):
+        study = stored_study(replications=20, checkpoint=folder)
+    assert_allclose(study.params["b"], jgmm.load(FIXTURES / "study.npz").params["b"][:20])
+
+
+@pytest.mark.parametrize("name", ["result", "study", "studies"])
+def test_a_file_says_which_release_computed_it(name, tmp_path):
+    old, new = (jgmm.load(FIXTURES.with_name(f"version-{x}") / f"{name}.npz") for x in (4, 5))
+    old.save(tmp_path / "again.npz")
+    assert "jgmm 0.1.0" in jgmm.load(tmp_path / "again.npz").summary()
+    assert "jgmm 0.1.0" not in new.summary()
+    new.save(tmp_path / "new.npz")
+    assert (
+        json.loads(np.load(tmp_path / "new.npz")["header"].tobytes())["release"] == jgmm.__version__
+    )
+
+
+def test_checkpoints_of_version_5_resume(tmp_path):
+    """They are of `stored_design(replications=12)` and of `stored_fit()`."""
+    fifth = shutil.copytree(FIXTURES.with_name("version-5"), tmp_path / "copy")
+    longer = stored_design(replications=16, checkpoint=fifth / "checkpoint")
+    whole, solved = jgmm.load(fifth / "studies.npz"), []
+    assert_allclose(longer["own", 20].params["b"][:12], whole["own", 20].params["b"])
+    resumed = stored_fit(lambda p: solved.append(p) or cuts(p), checkpoint=fifth / "fit")
+    assert_allclose(resumed.params["sd"], jgmm.load(fifth / "result.npz").params["sd"])
+    assert len(solved) < resumed.evaluations

@@ -163,3 +163,25 @@ def test_a_statistic_along_an_axis(studies):
     assert_allclose(ax.lines[0].get_xydata(), [[n, 1.349 / n**0.5] for n in (8, 32)], rtol=0.06)
     assert ax.lines[2].get_label() == f"${RATIO}$, b=0"
     ax.figure.canvas.draw()
+
+
+def test_a_table_counts_what_its_figures_leave_out():
+    def mean(y):
+        return {"m": y[0]}, {"m": np.nan if y[0] > 6 else 1.0}
+
+    def collect(fit):
+        m = fit.params["m"]
+        return {"length": np.inf if m < 2 else m, "some": np.nan if m < 4 else m}
+
+    studies = jgmm.fit_many(
+        {"own": jgmm.Estimator(mean, jit=False)},
+        np.arange(10.0)[:, None],
+        truth={"m": 1.0},
+        collect=collect,
+    )
+    table = studies.table(["coverage", "length", "some"])
+    text = " ".join(str(table).split())
+    assert "own, the standard error of m (3); own, some (4)" in text
+    assert "infinite, and so is their mean: own, length (2)" in text
+    np.testing.assert_allclose(table.to_frame().to_numpy(float), [[3 / 7, np.inf, 6.5]])
+    assert "6.50" in studies["own"].summary()  # the median length, with the two that are infinite

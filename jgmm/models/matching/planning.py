@@ -7,7 +7,7 @@ from typing import Any
 import jax
 
 from jgmm.errors import InputError, TooLargeError, UsageError, check_count
-from jgmm.evaluators.matching.shocks import Shocks, as_shape, own_arrays
+from jgmm.evaluators.matching.shocks import SPLIT_THE_SAMPLE, Shocks, as_shape, own_arrays
 from jgmm.evaluators.matching.simulators import DrawPlan, Simulator
 from jgmm.execution.machine import require_memory
 from jgmm.execution.sharing.blocks import Cost, with_slopes
@@ -99,7 +99,7 @@ class Drawing:
         numbers = simulator.numbers_per_draw * copies
         own, shared = simulator.operations(shocks.one)
         working = size + 8 * _WORKING_COPIES * numbers
-        require_memory(working, "One simulated sample", "Split it into more, shorter draws.")
+        require_memory(working, "One simulated sample", SPLIT_THE_SAMPLE)
         require_memory(
             8 * _WORKING_COPIES * samples * moments,
             f"{samples:,} covariance draws",

@@ -46,6 +46,8 @@ _AGAINST_SINGULARITY = (
     'as weighting="diagonal".'
 )
 
+DRAWS = "Draws"  # the label of a detail
+
 
 @suggests_options
 class SMM(DataModel):
@@ -301,7 +303,7 @@ class SMM(DataModel):
             is_unfit=reading.is_unfit,
             n_obs=reading.n_obs,
             n_dropped=reading.n_dropped,
-            details=(("Draws", drawing.describe(plan)),),
+            details=((DRAWS, drawing.describe(plan)),),
             notes=reading.notes,
             untargeted=targets.others,
         )._replace(extras=SimulatedExtras(self._with_statistics, binder.arguments, index))

@@ -47,7 +47,8 @@ class SurveySamples:
         if self._observed.function.traces:
             return {name: arrays[name] for name in self._observed.columns}
         levels = range(index.nlevels if index is not None and ROW in arrays else 0)
-        return {**arrays, **{x: index.get_level_values(x) for x in levels if index.names[x]}}
+        named = [(x, index.get_level_values(x)) for x in levels if index.names[x]]
+        return dict([*arrays.items(), *named])
 
     def _nested(self) -> Iterator[tuple[Key, Units]]:
         clusters, own = self._observed.sample.clusters[0], np.asarray(self._observed.statistics())
