@@ -17,6 +17,7 @@ from jgmm.execution.precision import set_precision
 from jgmm.inference.hypothesis import HypothesisTest
 from jgmm.inputs.constraints import Increasing, PositiveDefinite, Simplex
 from jgmm.loading import load, merge
+from jgmm.models.linear.model import LinearIV
 from jgmm.models.matching.minimum_distance import MinimumDistance
 from jgmm.models.matching.moments import moments_of
 from jgmm.models.matching.smm import SMM
@@ -24,23 +25,22 @@ from jgmm.models.matching.smoothing import smooth_choice, smooth_indicator
 from jgmm.models.panels.model import DynamicPanel
 from jgmm.models.rows.gmm import GMM
 from jgmm.models.rows.iv import IV
-from jgmm.models.rows.linear import LinearIV
 from jgmm.models.rows.optimal import OptimalInstruments
 from jgmm.models.rows.score import score
 from jgmm.release import VERSION as _VERSION
 from jgmm.results.comparison import compare
 from jgmm.results.estimate import Estimate
-from jgmm.results.labels import Math
 from jgmm.results.result import Result
+from jgmm.results.tables.labels import Math
 from jgmm.solvers.derivative_free import DerivativeFree
 from jgmm.solvers.gauss_newton import GaussNewton
 from jgmm.solvers.with_optax import Optax
 from jgmm.status import Status
-from jgmm.studies.bootstrapping import bootstrap
-from jgmm.studies.collection import Studies
-from jgmm.studies.estimator import Estimator
+from jgmm.studies.bootstrap.running import bootstrap
+from jgmm.studies.defining.estimator import Estimator
 from jgmm.studies.monte_carlo import fit_many, monte_carlo
-from jgmm.studies.study import Study
+from jgmm.studies.reporting.collection import Studies
+from jgmm.studies.reporting.study import Study
 
 __version__ = _VERSION
 

@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 
 from jgmm.errors import FileError, UsageError
-from jgmm.results import archive, encoding
+from jgmm.results import encoding
 from jgmm.results.result import restore_result
-from jgmm.studies.axes import Axes, decoded_key
-from jgmm.studies.bootstrap_study import BootstrapStudy
-from jgmm.studies.collection import Studies
-from jgmm.studies.merging import merged
+from jgmm.storage import archive
+from jgmm.studies.bootstrap.study import BootstrapStudy
 from jgmm.studies.part import Part
 from jgmm.studies.records import Form, Records
-from jgmm.studies.study import Study
+from jgmm.studies.reporting.axes import Axes, decoded_key
+from jgmm.studies.reporting.collection import Studies
+from jgmm.studies.reporting.merging import merged
+from jgmm.studies.reporting.study import Study
 
 
 def load(path: archive.PathLike) -> Any:

@@ -42,7 +42,7 @@ def test_an_accelerator_is_compared_with_the_cpu(platform, precision, as_acceler
 def test_the_command_exits_with_1_if_the_engine_is_wrong():
     script = """
 import runpy
-from jgmm.execution.rewrites.totals import Total
+from jgmm.execution.totals import Total
 plus = Total.plus
 Total.plus = lambda self, new: plus(self, [1.001 * x for x in new] if type(new) is list else new)
 runpy.run_module("jgmm.check", run_name="__main__")

@@ -7,9 +7,9 @@ from pathlib import Path
 import jgmm
 from jgmm.results.confidence_set import ConfidenceSet
 from jgmm.results.sensitivity import Sensitivity
-from jgmm.results.table import Table
+from jgmm.results.tables.table import Table
 from jgmm.results.transformed import Transformed
-from jgmm.studies.bootstrap_study import BootstrapStudy
+from jgmm.studies.bootstrap.study import BootstrapStudy
 
 RECORD = Path(__file__).parent / "fixtures" / "signatures.json"
 RETURNED = [ConfidenceSet, Sensitivity, Table, Transformed, BootstrapStudy]

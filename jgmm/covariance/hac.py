@@ -12,6 +12,7 @@ from jax import Array
 from jgmm.covariance.bandwidth import automatic_bandwidth, default_lags
 from jgmm.covariance.covariance import Covariance, LongRun, centring
 from jgmm.covariance.kernels import KERNELS
+from jgmm.covariance.lag_sums import bartlett_sum, kernel_sum
 from jgmm.covariance.sample import Sample
 from jgmm.errors import (
     InputError,
@@ -26,8 +27,7 @@ from jgmm.errors import (
 from jgmm.execution.driver import group_sums, xp
 from jgmm.execution.precision import integer
 from jgmm.execution.pytrees import is_traced, pytree, static
-from jgmm.execution.sharing.lag_sums import bartlett_sum, kernel_sum
-from jgmm.inputs.periods import periods_of
+from jgmm.inputs.data.periods import periods_of
 from jgmm.numerics.linalg import inverse, whiten
 
 _NO_LAGS = 0.5  # any bandwidth between 0 and 1 leaves the truncated kernel only lag 0

@@ -12,12 +12,12 @@ from jgmm.execution.compilation import compiled
 from jgmm.execution.driver import on_host, xp
 from jgmm.execution.precision import real, require_precision, rounding_margin
 from jgmm.execution.pytrees import is_traced
-from jgmm.execution.tracing.state import is_tracing
-from jgmm.inputs.columns import as_array, kind_of, not_numbers
-from jgmm.inputs.indexes import require_same_order
-from jgmm.inputs.labels import checked_labels
-from jgmm.inputs.rows import check_weights, cluster_codes
-from jgmm.inputs.table import count_rows, find_incomplete
+from jgmm.execution.state import is_tracing
+from jgmm.inputs.data.columns import as_array, kind_of, not_numbers
+from jgmm.inputs.data.indexes import require_same_order
+from jgmm.inputs.data.labels import checked_labels
+from jgmm.inputs.data.rows import check_weights, cluster_codes
+from jgmm.inputs.data.table import count_rows, find_incomplete
 
 
 def long_run_covariance(x: Any, spec: Any, *, weights: Any = None) -> Any:

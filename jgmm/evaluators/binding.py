@@ -36,9 +36,9 @@ from jgmm.execution.tracing.advice import explained
 from jgmm.execution.tracing.recipes import note, noting_recipes
 from jgmm.execution.tracing.staging import Staged, stage
 from jgmm.inputs.arguments import Arguments, required
+from jgmm.inputs.data.table import DataTable
 from jgmm.inputs.space import ParameterSpace
 from jgmm.inputs.structure import Named
-from jgmm.inputs.table import DataTable
 
 Convert = Callable[[Any], Any]  # from one row's output to a `Named` or an array
 

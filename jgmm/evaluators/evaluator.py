@@ -19,9 +19,9 @@ from jgmm.execution.compilation import for_large_arrays
 from jgmm.execution.derivatives import Point, are_few_fixed
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import pytree, specimen
+from jgmm.execution.state import is_tracing
 from jgmm.execution.tracing.advice import explained
 from jgmm.execution.tracing.staging import Staged, stage
-from jgmm.execution.tracing.state import is_tracing
 from jgmm.inputs.arguments import Arguments
 from jgmm.inputs.parameters import Layout
 

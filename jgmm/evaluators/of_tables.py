@@ -13,10 +13,10 @@ from jgmm.evaluators.staged import stage_on_data
 from jgmm.execution.driver import xp
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import pytree, specimen
+from jgmm.execution.state import is_tracing
 from jgmm.execution.tracing.copies import own_copy
-from jgmm.execution.tracing.state import is_tracing
 from jgmm.inputs.arguments import Arguments
-from jgmm.inputs.table import DataTable, find_incomplete
+from jgmm.inputs.data.table import DataTable, find_incomplete
 
 
 @jax.tree_util.register_static

@@ -17,7 +17,7 @@ from jgmm.execution.derivatives import Point
 from jgmm.execution.precision import epsilon, real
 from jgmm.execution.pytrees import is_key, pytree, static
 from jgmm.execution.sharing.executors import Pool, Shipment
-from jgmm.execution.tracing.state import is_tracing
+from jgmm.execution.state import is_tracing
 from jgmm.inputs.arguments import Arguments
 from jgmm.inputs.parameters import Layout
 from jgmm.inputs.structure import Named, array_in, flatten, in_order, with_array

@@ -16,9 +16,9 @@ from jgmm.evaluators.plain import Calls, RejectedError, copied, detached, is_rep
 from jgmm.execution.derivatives import Point
 from jgmm.execution.precision import real
 from jgmm.inputs.arguments import Arguments
-from jgmm.inputs.columns import kind_of, without_gaps
+from jgmm.inputs.data.columns import kind_of, without_gaps
+from jgmm.inputs.data.table import DataTable, Row, Schema
 from jgmm.inputs.structure import Named, array_in, flatten, in_order, with_array
-from jgmm.inputs.table import DataTable, Row, Schema
 
 
 class _Watched(Row):

@@ -13,8 +13,8 @@ from jgmm.execution.sharing.rows import over_rows
 from jgmm.execution.tracing.advice import explained
 from jgmm.execution.tracing.staging import Staged, stage
 from jgmm.inputs.arguments import Arguments
-from jgmm.inputs.columns import dtype_for
-from jgmm.inputs.table import DataTable
+from jgmm.inputs.data.columns import dtype_for
+from jgmm.inputs.data.table import DataTable
 
 _ORDER = (
     'The arguments are the parameters (shaped like start, so p["a"] for a dict), the row and any '

@@ -33,14 +33,14 @@ from jgmm.execution.rewrites.options import (
 )
 from jgmm.execution.rewrites.random_bits import with_quick_bits
 from jgmm.execution.sharing.compile_ahead import dry_run
-from jgmm.execution.sharing.transfers import sent
+from jgmm.execution.state import is_tracing
 from jgmm.execution.switches import is_on, rewrites_off
 from jgmm.execution.tracing import fingerprints
 from jgmm.execution.tracing.analyses import largest_array, searches_a_grid
 from jgmm.execution.tracing.equations import equations
 from jgmm.execution.tracing.fingerprints import Fingerprint
 from jgmm.execution.tracing.freshness import trace_number
-from jgmm.execution.tracing.state import is_tracing
+from jgmm.execution.transfers import sent
 
 F = TypeVar("F", bound=Callable[..., Any])
 

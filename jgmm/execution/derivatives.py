@@ -12,7 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jgmm.execution.compilation import evaluation
 from jgmm.execution.pytrees import pytree, static
-from jgmm.execution.tracing.state import is_tracing
+from jgmm.execution.state import is_tracing
 
 _COMPLEX_STEP = 1e-40
 _SPARE_SLOPES = 1.5  # the factor on a costly evaluation that is worth one program less; a judgement

@@ -7,7 +7,7 @@ the device driver. At any other time they are NumPy and Python, which is the hos
 import contextlib
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, Protocol, Self, TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,17 +15,15 @@ import numpy as np
 from jax import lax
 
 from jgmm.errors import NeedsValuesError
-from jgmm.execution.checking.claims import Audit
-from jgmm.execution.compilation import compiled, full_precision
 from jgmm.execution.debugging import own_settings
 from jgmm.execution.machine import on_cpu
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import is_key, is_traced
-from jgmm.execution.rewrites.fusion import packed_while, whole_fit
+from jgmm.execution.rewrites.fusion import packed_while
 from jgmm.execution.rewrites.options import Tuning, tuned
-from jgmm.execution.sharing.threads import on_every_core
-from jgmm.execution.sharing.transfers import keeping_copies
-from jgmm.execution.tracing.state import is_tracing
+from jgmm.execution.state import is_tracing
+from jgmm.execution.threads import on_every_core
+from jgmm.execution.transfers import keeping_copies
 from jgmm.status import Status
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -36,7 +34,6 @@ _TINY_PRODUCT = 4096  # multiplications, up to which a sum that XLA can fuse bea
 _FEW_ROWS, _SHORT_CROSS = 8, 2**17  # rows and multiplications, up to which `cross` goes by rows
 _ACCELERATOR_BATCH = 1024  # items side by side, which bounds their memory
 _LONG_SERIES = 2**16  # rows, whose sums by group take longer than a hand-over to a thread
-_WORTH_COMPILING = 10_000  # evaluations of a small problem, which take as long as a compilation
 
 
 def _where(condition: Any, if_true: Any, if_false: Any) -> Any:
@@ -109,38 +106,6 @@ def on_host(function: F) -> F:
             return function(*args, **constants)
 
     return cast(F, run)
-
-
-class _Preparable(Protocol):
-    @property
-    def devices(self) -> tuple[Any, ...]: ...
-    def prepared(self) -> Self: ...
-
-
-P = TypeVar("P", bound=_Preparable)
-
-
-def on_device(
-    solve: Callable[[P], T], derivative: Callable[..., Any], audit: Audit
-) -> Callable[[P], T]:
-    """`solve(problem.prepared())` as one program, with the `derivative` rule of a `custom_jvp`."""
-
-    def unfused(function: Callable[..., Any], *args: Any) -> Any:
-        with tuned(Tuning.NONE), own_settings():  # a fused kernel cannot span devices
-            return full_precision(function)(*args)
-
-    solved = jax.custom_jvp(lambda problem: whole_fit(solve)(problem.prepared()))
-    solved.defjvp(functools.partial(unfused, derivative), symbolic_zeros=True)
-
-    def estimate(problem: P) -> T:
-        return unfused(solved, problem) if problem.devices else solved(problem)
-
-    return compiled(estimate, check=lambda run, problem: audit(run(), problem), is_whole_fit=True)
-
-
-def for_evaluations(function: F, count: int) -> F:
-    """`function` under the driver that is the sooner done with so many evaluations."""
-    return compiled(function) if count > _WORTH_COMPILING else on_host(function)
 
 
 def final(tree: T) -> T:

@@ -17,7 +17,7 @@ import numpy as np
 
 from jgmm.execution.driver import each, once, repeat, shaped_like
 from jgmm.execution.machine import on_cpu
-from jgmm.execution.tracing.state import is_tracing
+from jgmm.execution.state import is_tracing
 
 AtEach = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]  # a `map`, maybe on threads
 

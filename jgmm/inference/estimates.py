@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jgmm.inference.hypothesis import critical_value, tail
-from jgmm.inputs.columns import library_of
+from jgmm.inputs.data.columns import library_of
 from jgmm.inputs.parameters import Layout
 
 

@@ -4,16 +4,16 @@ from typing import Any
 
 import numpy as np
 
+from jgmm.core.outcome import Outcome
+from jgmm.core.problem import Problem
 from jgmm.errors import NotApplicableError
-from jgmm.estimation.outcome import Outcome
-from jgmm.estimation.problem import Problem
 from jgmm.execution.driver import xp
 from jgmm.execution.tracing.recipes import Recipes
 from jgmm.inference.delta import Uncertainty
 from jgmm.inference.description import Description
 from jgmm.inference.estimates import Estimates
 from jgmm.inference.hypothesis import chi_squared_tail
-from jgmm.inputs.columns import library_of
+from jgmm.inputs.data.columns import library_of
 from jgmm.inputs.parameters import Layout
 from jgmm.inputs.structure import Named
 from jgmm.status import is_converged

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jgmm.estimation.outcome import Outcome
+from jgmm.core.outcome import Outcome
 
 _RANK_TOLERANCE = 1e-10  # the least singular value of a balanced G; a judgement
 LEAST_CONDITIONING = 1e-14  # of an S that is inverted: some fifty times float64's rounding

@@ -5,15 +5,15 @@ from typing import Any, Protocol, cast
 import numpy as np
 from jax import Array
 
-from jgmm.estimation import variance
-from jgmm.estimation.outcome import Outcome
-from jgmm.estimation.row_problems import RowProblem
-from jgmm.estimation.search import search
+from jgmm.core import bread
+from jgmm.core.outcome import Outcome
+from jgmm.core.search import search
 from jgmm.evaluators.terms import scaled
 from jgmm.execution.derivatives import Point
 from jgmm.execution.driver import xp
 from jgmm.execution.precision import identification_tolerance
 from jgmm.numerics.linalg import orthogonalize, whiten
+from jgmm.problems.rows import RowProblem
 from jgmm.solvers.criterion import sum_of_squares
 from jgmm.status import Status, is_converged
 
@@ -61,8 +61,8 @@ def _serial(prepared: RowProblem, outcome: Outcome, order: int) -> Array:
     both = xp.concatenate([products[None], prepared.series(theta)])
     joint = prepared.settings.covariance._of_series(both, sample).matrix[0] / n
     # The slopes are those of means of Z'(y - Xb), so this is (X'ZWZ'X)^-1 X'ZW.
-    response, regressors = -variance.bread_of(outcome), regressors[np.array(space.layout.free)]
-    cov, is_free = outcome.cov / variance.factor(prepared), ~outcome.on_bound
+    response, regressors = -bread.bread_of(outcome), regressors[np.array(space.layout.free)]
+    cov, is_free = outcome.cov / bread.factor(prepared), ~outcome.on_bound
     # An error that is too small to report still matches the sums above.
     sandwich = response @ outcome.errors_cov @ response.T / n
     cov = xp.where(xp.isnan(cov) & is_free & is_free[:, None], sandwich, cov)

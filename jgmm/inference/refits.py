@@ -6,12 +6,12 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jgmm.estimation.criteria import least_squares
-from jgmm.estimation.outcome import Outcome
-from jgmm.estimation.problem import Problem
-from jgmm.estimation.sampling import linearize
-from jgmm.estimation.search import search
-from jgmm.estimation.weights import stated_whitener
+from jgmm.core.criteria import least_squares
+from jgmm.core.outcome import Outcome
+from jgmm.core.problem import Problem
+from jgmm.core.sampling import linearize
+from jgmm.core.search import search
+from jgmm.core.weights import stated_whitener
 from jgmm.execution.driver import while_loop, xp
 from jgmm.execution.precision import epsilon, rank_tolerance, real
 from jgmm.execution.tracing.staging import Staged

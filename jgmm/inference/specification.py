@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from jgmm.core.problem import Problem
 from jgmm.errors import NotApplicableError, check_count
-from jgmm.estimation.problem import Problem
-from jgmm.estimation.row_problems import RowProblem
 from jgmm.evaluators.terms import LinearResidual
 from jgmm.execution.pytrees import is_traced
 from jgmm.inference import panel, strength
 from jgmm.inference.hypothesis import HypothesisTest
 from jgmm.inference.strength import WeakInstruments
 from jgmm.inference.testing import Testable, may_not_apply
+from jgmm.problems.rows import RowProblem
 
 
 class SpecificationTests(Testable):

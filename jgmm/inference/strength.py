@@ -7,13 +7,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from jgmm.estimation.row_problems import RowProblem
 from jgmm.evaluators.terms import Columns, LinearResidual, scaled
 from jgmm.execution.driver import diagonal, xp
 from jgmm.execution.precision import epsilon, real, rounding_margin
 from jgmm.execution.pytrees import pytree
 from jgmm.numerics.linalg import inverse, orthogonalize, whiten
 from jgmm.numerics.spectra import least_direction
+from jgmm.problems.rows import RowProblem
 
 
 @pytree

@@ -4,12 +4,13 @@ from typing import Any
 
 from jax import Array
 
-from jgmm.estimation import criteria, tilting
-from jgmm.estimation.outcome import Outcome
-from jgmm.estimation.problem import Problem
-from jgmm.estimation.row_problems import RowProblem
-from jgmm.estimation.weights import stated_whitener
+from jgmm.core import criteria
+from jgmm.core.methods import tilting
+from jgmm.core.outcome import Outcome
+from jgmm.core.problem import Problem
+from jgmm.core.weights import stated_whitener
 from jgmm.execution.driver import each, on_host
+from jgmm.problems.rows import RowProblem
 
 
 def criterion_at(problem: Problem, whitener: Array, thetas: Any) -> Array:

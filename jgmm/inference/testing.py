@@ -9,6 +9,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from jgmm.core.problem import Problem
 from jgmm.errors import (
     FixedError,
     InputError,
@@ -18,14 +19,13 @@ from jgmm.errors import (
     quoted,
     suggestion,
 )
-from jgmm.estimation.problem import Problem
 from jgmm.execution.compilation import compiled
 from jgmm.execution.driver import on_host
 from jgmm.inference import delta, refits, weak
 from jgmm.inference.fitted import Fitted
 from jgmm.inference.hypothesis import HypothesisTest
 from jgmm.inference.strength import weak_instruments_of
-from jgmm.inputs.columns import library_of
+from jgmm.inputs.data.columns import library_of
 from jgmm.inputs.space import ParameterSpace
 from jgmm.status import Status
 

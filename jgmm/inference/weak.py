@@ -11,10 +11,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from jgmm.estimation.covariance_slopes import shared_slopes
-from jgmm.estimation.problem import Problem
-from jgmm.estimation.sampling import linearize
-from jgmm.estimation.search import search
+from jgmm.core.covariance_slopes import shared_slopes
+from jgmm.core.problem import Problem
+from jgmm.core.sampling import linearize
+from jgmm.core.search import search
 from jgmm.execution.driver import each, xp
 from jgmm.execution.precision import rank_tolerance
 from jgmm.inputs.space import ParameterSpace

@@ -12,14 +12,14 @@ from jgmm.errors import UsageError
 from jgmm.execution.precision import integer, real
 from jgmm.execution.pytrees import is_key, pytree, static
 from jgmm.execution.tracing.copies import own_copy
-from jgmm.inputs.columns import as_array, for_device, merges, value_at_fault
-from jgmm.inputs.containers import is_from_table
-from jgmm.inputs.indexes import Index, in_order_of_rows, index_of, require_same_order
+from jgmm.inputs.data.columns import as_array, for_device, merges, value_at_fault
+from jgmm.inputs.data.containers import is_from_table
+from jgmm.inputs.data.indexes import Index, in_order_of_rows, index_of, require_same_order
+from jgmm.inputs.data.table import DataTable, row_index
 from jgmm.inputs.notes import note
 from jgmm.inputs.parameters import Layout
 from jgmm.inputs.space import ParameterSpace
 from jgmm.inputs.structure import Structure, flatten
-from jgmm.inputs.table import DataTable, row_index
 
 _KEY_SHAPES = ((2,), (4,))  # of JAX's generators
 

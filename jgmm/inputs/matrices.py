@@ -10,9 +10,9 @@ import numpy as np
 from jgmm.errors import InputError, quoted
 from jgmm.execution.precision import epsilon, zero_tolerance
 from jgmm.execution.pytrees import is_traced
-from jgmm.inputs.columns import as_array, kind_of, value_at_fault
-from jgmm.inputs.containers import column_names
-from jgmm.inputs.indexes import index_of
+from jgmm.inputs.data.columns import as_array, kind_of, value_at_fault
+from jgmm.inputs.data.containers import column_names
+from jgmm.inputs.data.indexes import index_of
 from jgmm.inputs.notes import note
 from jgmm.inputs.structure import label_of
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from jgmm.errors import InputError, UnknownNameError, UsageError, quoted, shown, suggestion
 from jgmm.execution.pytrees import is_traced
-from jgmm.inputs.containers import values_of
+from jgmm.inputs.data.containers import values_of
 from jgmm.inputs.names import covered_by
 from jgmm.inputs.structure import Structure, element_names, flatten, register_mapping
 

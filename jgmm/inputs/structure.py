@@ -14,8 +14,8 @@ from jgmm.execution.driver import xp
 from jgmm.execution.machine import require_memory
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import pytree, static
-from jgmm.execution.tracing.state import is_tracing
-from jgmm.inputs.containers import is_arrow, is_missing, values_of
+from jgmm.execution.state import is_tracing
+from jgmm.inputs.data.containers import is_arrow, is_missing, values_of
 
 _STEMS = ("moment", "statistic", "value", "collected")  # for what the user left unnamed
 _SQUARE_COPIES = 24  # m x m matrices that a fit holds at once; an upper estimate

@@ -10,12 +10,11 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
+from jgmm.core.outcome import failed
+from jgmm.core.settings import Settings
+from jgmm.core.steps import origin
 from jgmm.covariance.covariance import Covariance
 from jgmm.errors import InputError, UsageError, check_choice, require_callable, suggests_options
-from jgmm.estimation import program
-from jgmm.estimation.outcome import failed
-from jgmm.estimation.settings import Settings
-from jgmm.estimation.steps import origin
 from jgmm.evaluators.binding import Binder, PlainBinder, trace_once
 from jgmm.evaluators.evaluator import Evaluator
 from jgmm.evaluators.of_tables import OfTable
@@ -29,18 +28,19 @@ from jgmm.execution.pytrees import is_traced
 from jgmm.execution.sharing import executors
 from jgmm.execution.tracing.advice import explained
 from jgmm.execution.tracing.recipes import noting_recipes
+from jgmm.fitting.intake import following_gaps, with_notes
+from jgmm.fitting.posed import Call, Posed
+from jgmm.fitting.repeatability import require_workers_agree
+from jgmm.fitting.second_looks import fit_and_explain, settled, status_after
 from jgmm.inputs.arguments import Arguments, matched_to
+from jgmm.inputs.data.rows import MISSING
+from jgmm.inputs.data.table import DataTable
 from jgmm.inputs.matrices import labels_of, order_by_labels, require_size, root_of, square_matrix
-from jgmm.inputs.rows import MISSING
 from jgmm.inputs.space import ParameterSpace
-from jgmm.inputs.table import DataTable
-from jgmm.models.checkpoint import is_of_old
-from jgmm.models.fitting import fit_and_explain, settled, status_after
-from jgmm.models.intake import following_gaps, with_notes
-from jgmm.models.posed import Call, Posed
-from jgmm.models.repeatability import require_workers_agree
+from jgmm.problems import program
 from jgmm.results.estimate import Estimate, HostedEstimate
 from jgmm.results.result import Result
+from jgmm.storage.fit_checkpoint import is_of_old
 
 
 class _Traces(dict[Any, Any]):
@@ -89,20 +89,20 @@ class Model:
         settings = self._settings
         return f"<{type(self).__name__}: {settings.method}, covariance {settings.covariance}>"
 
-    def _replace(self, **parts: Any) -> Self:
+    def _changed(self, **parts: Any) -> Self:
         changed = copy.copy(self)
         vars(changed).update({f"_{name}": value for name, value in parts.items()})
         return changed
 
     def _frozen(self) -> Self:
         """A copy that traces its functions once, and that later edits cannot reach."""
-        return self._replace(
+        return self._changed(
             traces=_Traces(), covariances=tuple(map(_with_own_labels, self._covariances))
         )
 
     def _of_old(self) -> Self:
         """For a checkpoint from a release that took other first steps."""
-        return self._replace(settings=dataclasses.replace(self._settings, is_of_old=True))
+        return self._changed(settings=dataclasses.replace(self._settings, is_of_old=True))
 
     @property
     def _groupings(self) -> list[tuple[Any, ...]]:

@@ -12,8 +12,8 @@ from jgmm.evaluators.of_tables import OfTable
 from jgmm.execution.driver import xp
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import pytree, static
-from jgmm.inputs.rows import cluster_codes
-from jgmm.inputs.table import DataTable
+from jgmm.inputs.data.rows import cluster_codes
+from jgmm.inputs.data.table import DataTable
 
 
 @pytree

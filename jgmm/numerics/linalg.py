@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jgmm.execution.driver import diagonal, entry, repeat, xp
 from jgmm.execution.precision import epsilon, rounding_margin
-from jgmm.execution.tracing.state import is_tracing
+from jgmm.execution.state import is_tracing
 
 _SMALL = 48  # up to this size, a traced elimination is faster than a call to a library
 _SINGULAR_EPSILONS = 16  # rounding alone can leave an eigenvalue of a few epsilons; a judgement

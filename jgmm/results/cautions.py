@@ -5,9 +5,11 @@ from typing import cast
 
 import numpy as np
 
+from jgmm.core.outcome import Outcome
+from jgmm.core.problem import Problem
 from jgmm.covariance.drift import drift_notes
 from jgmm.errors import quoted
-from jgmm.estimation.cautions import (
+from jgmm.problems.cautions import (
     FAR_RESAMPLES,
     FEW_DRAWS,
     NEAR_SINGULAR,
@@ -15,10 +17,8 @@ from jgmm.estimation.cautions import (
     drift_in,
     pulls_of,
 )
-from jgmm.estimation.draw_noise import MOST_BIAS, MOST_SHARE, Noise
-from jgmm.estimation.matching_problems import SimulatedProblem
-from jgmm.estimation.outcome import Outcome
-from jgmm.estimation.problem import Problem
+from jgmm.problems.draw_noise import MOST_BIAS, MOST_SHARE, Noise
+from jgmm.problems.matching import SimulatedProblem
 
 _MARGIN = 2.5  # by which the advised draws should keep within both limits; a judgement
 _AMONG_STRONGEST = 0.2  # of the strongest pull, for a statistic to be named; a judgement

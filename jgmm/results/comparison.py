@@ -19,11 +19,11 @@ from jgmm.inference.hypothesis import tail
 from jgmm.inputs.names import covered_by
 from jgmm.results import moment_fit
 from jgmm.results.extras import R_SQUARED, WITHIN_R_SQUARED
-from jgmm.results.labels import as_label, joined
-from jgmm.results.numbers import decimals, number
-from jgmm.results.rendering import Content, Grid
 from jgmm.results.result import Result
-from jgmm.results.table import Frame, Table
+from jgmm.results.tables.labels import as_label, joined
+from jgmm.results.tables.numbers import decimals, number
+from jgmm.results.tables.rendering import Content, Grid
+from jgmm.results.tables.table import Frame, Table
 
 _USUAL_STARS = (0.1, 0.05, 0.01)
 

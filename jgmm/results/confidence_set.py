@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from jgmm.results import plots
-from jgmm.results.numbers import number, percent
-from jgmm.results.rendering import Content, Grid
-from jgmm.results.table import Frame, Summarized, Table
+from jgmm.results.tables.numbers import number, percent
+from jgmm.results.tables.rendering import Content, Grid
+from jgmm.results.tables.table import Frame, Summarized, Table
 
 
 class ConfidenceSet(Summarized):

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from jgmm.core.outcome import Outcome
+from jgmm.core.problem import Problem
 from jgmm.errors import quoted
-from jgmm.estimation.outcome import Outcome
-from jgmm.estimation.problem import Problem
-from jgmm.estimation.row_problems import RowProblem
 from jgmm.execution.precision import real
+from jgmm.problems.rows import RowProblem
 from jgmm.status import Status
 
 CAUSES = {

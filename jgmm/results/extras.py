@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jgmm.core.outcome import Outcome
 from jgmm.errors import NotApplicableError
-from jgmm.estimation.outcome import Outcome
-from jgmm.estimation.row_problems import RowProblem
+from jgmm.problems.rows import RowProblem
 
 R_SQUARED, WITHIN_R_SQUARED = "R-squared", "Within R-squared"
 

@@ -6,19 +6,19 @@ from typing import Any
 
 import numpy as np
 
+from jgmm.core.outcome import Outcome
 from jgmm.errors import InputError, UnknownNameError, suggestion, warn
-from jgmm.estimation.outcome import Outcome
 from jgmm.inference.description import Description
 from jgmm.inference.hypothesis import critical_value
 from jgmm.inference.influence import bread
-from jgmm.inputs.columns import as_array
-from jgmm.inputs.indexes import index_of
+from jgmm.inputs.data.columns import as_array
+from jgmm.inputs.data.indexes import index_of
 from jgmm.inputs.structure import label_of
 from jgmm.results import plots
-from jgmm.results.labels import joined
-from jgmm.results.numbers import decimals, number
-from jgmm.results.rendering import Content, Grid
-from jgmm.results.table import Frame, Table
+from jgmm.results.tables.labels import joined
+from jgmm.results.tables.numbers import decimals, number
+from jgmm.results.tables.rendering import Content, Grid
+from jgmm.results.tables.table import Frame, Table
 
 _MATCHED = 1e-12  # of a moment's variance; what the estimation leaves below this is rounding
 _MOST_IN_ONE_PANEL = 24

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from jgmm.errors import InputError, NotApplicableError, import_extra
-from jgmm.results.labels import written
-from jgmm.results.numbers import percent
+from jgmm.results.tables.labels import written
+from jgmm.results.tables.numbers import percent
 
 MAIN, ACCENT, QUIET = "#1f5fa8", "#c0392b", "#707070"
 _MOST_LABELS = 6  # in a legend that still fits its panel

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from jgmm.core.outcome import Outcome
+from jgmm.core.problem import Problem
 from jgmm.errors import (
     InputError,
     NotApplicableError,
@@ -16,27 +18,28 @@ from jgmm.errors import (
     suggests_options,
     warn,
 )
-from jgmm.estimation import program
-from jgmm.estimation.outcome import Outcome
-from jgmm.estimation.problem import Problem
 from jgmm.execution.compilation import compiled
-from jgmm.execution.driver import final, for_evaluations, hosting
+from jgmm.execution.driver import final, hosting
 from jgmm.execution.precision import real
-from jgmm.execution.tracing.state import is_tracing
+from jgmm.execution.state import is_tracing
+from jgmm.execution.whole_fits import for_evaluations
 from jgmm.inference import surfaces, weak
 from jgmm.inference.description import Description
 from jgmm.inference.hypothesis import HypothesisTest, chi_squared_tail
 from jgmm.inference.testing import C_TEST, D_TEST, LM_TEST, ROBUST_TESTS, WALD
-from jgmm.results import archive, encoding, first_stages, moment_fit, plots, summaries
+from jgmm.problems import program
+from jgmm.results import encoding, moment_fit, plots
 from jgmm.results.confidence_set import ConfidenceSet
 from jgmm.results.diagnosis import CAUSES, SEARCH, START, advice
 from jgmm.results.extras import R_SQUARED, WITHIN_R_SQUARED, Extras, FirstStage, Stored
-from jgmm.results.numbers import decimals
-from jgmm.results.rendering import Content
 from jgmm.results.sensitivity import FixedSensitivity, Sensitivity
 from jgmm.results.specific import ModelSpecific
-from jgmm.results.table import Summarized, Table
+from jgmm.results.tables import first_stages, summaries
+from jgmm.results.tables.numbers import decimals
+from jgmm.results.tables.rendering import Content
+from jgmm.results.tables.table import Summarized, Table
 from jgmm.status import Status
+from jgmm.storage import archive
 
 _PLOT_POINTS = 61  # along each axis; odd, so that one is the estimate
 _CHANGE = 1e-3  # of a standard error, which is more than an inner solver's tolerance explains

@@ -4,17 +4,17 @@ from typing import Any
 
 import numpy as np
 
+from jgmm.core.bread import bread_of
+from jgmm.core.outcome import Outcome
+from jgmm.core.problem import Problem
 from jgmm.errors import NotApplicableError, quoted
-from jgmm.estimation.outcome import Outcome
-from jgmm.estimation.problem import Problem
-from jgmm.estimation.variance import bread_of
 from jgmm.execution.driver import hosting
 from jgmm.inference import influence
 from jgmm.inference.description import Description
 from jgmm.results import plots
-from jgmm.results.numbers import decimals, number
-from jgmm.results.rendering import Content, Grid
-from jgmm.results.table import Frame, Summarized, Table
+from jgmm.results.tables.numbers import decimals, number
+from jgmm.results.tables.rendering import Content, Grid
+from jgmm.results.tables.table import Frame, Summarized, Table
 from jgmm.solvers.criterion import typical_size
 
 _FIXED_STEP = 0.02  # of a fixed parameter, over which jumps are averaged; a judgement

@@ -7,15 +7,15 @@ from typing import Any, cast
 import numpy as np
 
 from jgmm.errors import NotApplicableError
-from jgmm.estimation.row_problems import RowProblem
 from jgmm.execution.driver import hosting
 from jgmm.inference import panel
 from jgmm.inference.hypothesis import HypothesisTest
 from jgmm.inference.strength import WeakInstruments, weak_instruments_of
-from jgmm.results import first_stages
+from jgmm.problems.rows import RowProblem
 from jgmm.results.derived import Derived
 from jgmm.results.extras import FirstStage
-from jgmm.results.table import Table
+from jgmm.results.tables import first_stages
+from jgmm.results.tables.table import Table
 
 
 class ModelSpecific(Derived):

@@ -8,9 +8,9 @@ import numpy as np
 from jgmm.execution.pytrees import is_traced
 from jgmm.inference.estimates import Estimates
 from jgmm.inputs.parameters import Layout
-from jgmm.results.rendering import Content
-from jgmm.results.summaries import estimates_grid
-from jgmm.results.table import Summarized, Table
+from jgmm.results.tables.rendering import Content
+from jgmm.results.tables.summaries import estimates_grid
+from jgmm.results.tables.table import Summarized, Table
 
 
 @jax.tree_util.register_pytree_node_class

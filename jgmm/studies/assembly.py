@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 
 from jgmm.errors import InputError, NotApplicableError, UsageError, quoted
-from jgmm.models.fitting import fit_and_explain
+from jgmm.fitting.second_looks import fit_and_explain
 from jgmm.results.result import Result
 from jgmm.status import is_converged
-from jgmm.studies.axes import Axes
-from jgmm.studies.cells import Cell
-from jgmm.studies.collection import Studies
-from jgmm.studies.job import Job
+from jgmm.studies.defining.cells import Cell
+from jgmm.studies.defining.setup import GridPoint, checking_draws
+from jgmm.studies.defining.sources import Process
 from jgmm.studies.part import Part
 from jgmm.studies.records import Form
-from jgmm.studies.runner import records_of
-from jgmm.studies.setup import GridPoint, checking_draws
-from jgmm.studies.sources import Process
-from jgmm.studies.study import Study
+from jgmm.studies.reporting.axes import Axes
+from jgmm.studies.reporting.collection import Studies
+from jgmm.studies.reporting.study import Study
+from jgmm.studies.running.job import Job
+from jgmm.studies.running.runner import records_of
 
 
 def axes_of(points: Sequence[GridPoint], design: list[str], grid: list[str]) -> Axes:

@@ -15,22 +15,22 @@ from jgmm.errors import (
 )
 from jgmm.execution.precision import require_precision
 from jgmm.inputs.keys import raw_key
-from jgmm.models.checkpoint import is_of_old
-from jgmm.models.identity import Identity
 from jgmm.models.matching.smm import SMM
 from jgmm.models.model import Model
 from jgmm.results.estimate import Estimate
-from jgmm.studies import identity
+from jgmm.storage.fit_checkpoint import is_of_old
+from jgmm.storage.identity import Identity
 from jgmm.studies.assembly import assembled, axes_of, with_unequal_sizes
-from jgmm.studies.design import Keywords, cells_of, require_few_points
-from jgmm.studies.job import Job, Plan
+from jgmm.studies.defining.design import Keywords, cells_of, require_few_points
+from jgmm.studies.defining.setup import SAMPLED, GridPoint, Setup, by_label, is_traceable
+from jgmm.studies.defining.sources import Process, from_dgp, from_simulator
+from jgmm.studies.defining.stacks import stacks_of
+from jgmm.studies.defining.truths import Truths
 from jgmm.studies.part import Part
-from jgmm.studies.runner import RunOptions, run
-from jgmm.studies.setup import SAMPLED, GridPoint, Setup, by_label, is_traceable
-from jgmm.studies.sources import Process, from_dgp, from_simulator
-from jgmm.studies.stacks import stacks_of
-from jgmm.studies.study import MONTE_CARLO
-from jgmm.studies.truths import Truths
+from jgmm.studies.reporting.study import MONTE_CARLO
+from jgmm.studies.running import identity
+from jgmm.studies.running.job import Job, Plan
+from jgmm.studies.running.runner import RunOptions, run
 
 
 @suggests_options

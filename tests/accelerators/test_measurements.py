@@ -9,7 +9,7 @@ import pytest
 
 import jgmm
 from benchmarks.workloads import gmm_study, smm
-from jgmm.execution.rewrites.totals import Total
+from jgmm.execution.totals import Total
 from tests.accelerators.compilers import TARGETS, chunk_of, compile_for, compiling_for
 from tests.accelerators.kernels import Count, Listing
 

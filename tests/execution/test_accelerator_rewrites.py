@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from jgmm.covariance.lag_sums import kernel_sum
+from jgmm.covariance.spectrum import spectral_sum
 from jgmm.execution import compilation
 from jgmm.execution.compilation import compiled
 from jgmm.execution.rewrites.interpreter import edited
 from jgmm.execution.rewrites.options import Effort, Tuning
-from jgmm.execution.sharing.lag_sums import kernel_sum
-from jgmm.execution.sharing.spectrum import spectral_sum
 
 RANDOM = np.random.default_rng(0)
 

@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose
 import jgmm
 from jgmm.execution.programs.plain import PlainProgram
 from jgmm.execution.sharing import chunks, compile_ahead
-from jgmm.studies import pipeline
+from jgmm.studies.compiling import pipeline
 from tests import designs
 from tests.designs import START, moment
 from tests.execution.test_accelerators import float32  # noqa: F401
@@ -99,7 +99,7 @@ def test_a_lack_of_memory_halves_a_later_chunk_and_one_of_the_users_size(monkeyp
 SQUEEZED = """
 import resource, jax, numpy as np, jgmm
 from jgmm.execution.sharing import compile_ahead
-from jgmm.studies.pipeline import Pipeline
+from jgmm.studies.compiling.pipeline import Pipeline
 
 jgmm.set_precision("float64")
 jax.config.update("jax_cpu_enable_async_dispatch", False)  # a GPU allocates when it dispatches
@@ -182,7 +182,7 @@ def test_chunks_on_an_accelerator_are_equal(as_accelerator):
 ROUNDS = """
 import sys, time, jax, jgmm
 from jgmm.execution.sharing import compile_ahead
-from jgmm.studies.pipeline import Pipeline
+from jgmm.studies.compiling.pipeline import Pipeline
 
 address, rank = sys.argv[1], int(sys.argv[2])
 jax.distributed.initialize(

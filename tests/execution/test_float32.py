@@ -7,10 +7,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jgmm
+from jgmm.covariance import lag_sums
 from jgmm.execution import switches
 from jgmm.execution.rewrites import running_sums
-from jgmm.execution.rewrites.totals import Total
-from jgmm.execution.sharing import blocks, lag_sums
+from jgmm.execution.sharing import blocks
+from jgmm.execution.totals import Total
 from tests.designs import partly_slow
 from tests.execution.test_accelerators import float32  # noqa: F401
 

@@ -12,8 +12,8 @@ import threadpoolctl
 from numpy.testing import assert_allclose
 
 import jgmm
+from jgmm.execution import threads as pool
 from jgmm.execution.sharing import blocks, rows
-from jgmm.execution.sharing import threads as pool
 from tests import designs
 from tests.designs import flat
 
@@ -223,7 +223,7 @@ def test_blas_gets_its_threads_back():
 def test_blas_gets_its_threads_back_when_the_first_caller_leaves_first():
     code = """
 import threading, threadpoolctl
-from jgmm.execution.sharing import threads as pool
+from jgmm.execution import threads as pool
 
 def counts():
     return [each["num_threads"] for each in threadpoolctl.threadpool_info()]
@@ -248,7 +248,7 @@ print(counts() == before)
 def test_a_thread_that_outlives_the_script_still_gets_its_sums():
     code = """
 import threading
-from jgmm.execution.sharing import threads as pool
+from jgmm.execution import threads as pool
 
 def late():
     threading.main_thread().join()

@@ -140,7 +140,7 @@ DEVICES = """
 import jax, numpy as np, jgmm
 from jgmm.execution.programs.plain import PlainProgram
 from jgmm.execution.sharing import blocks
-from jgmm.studies import pipeline
+from jgmm.studies.compiling import pipeline
 from tests import designs
 
 jgmm.set_precision("float64")

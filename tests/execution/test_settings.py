@@ -74,7 +74,12 @@ def simulated():
     result = model.fit(np.random.default_rng(0).normal(size=100))
     study = jgmm.monte_carlo(model, truth=0.5, replications=3)
     resampled = jgmm.bootstrap(result, replications=3)
-    return result.params, *study.params, *resampled.params, result.d_test(fixed={"theta": 0.0}).statistic
+    return (
+        result.params,
+        *study.params,
+        *resampled.params,
+        result.d_test(fixed={"theta": 0.0}).statistic,
+    )
 
 
 @pytest.mark.parametrize("run", partly_slow([of_rows, simulated], [simulated]))

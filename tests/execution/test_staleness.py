@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jgmm
 from jgmm.execution.tracing import fingerprints
-from jgmm.models.posed import Call
+from jgmm.fitting.posed import Call
 
 Y = 2 + 0.1 * np.random.default_rng(0).normal(size=200)
 ERROR = Y.std() / len(Y) ** 0.5

@@ -13,7 +13,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jgmm
-from jgmm.studies import checkpoint, rechecking
+from jgmm.studies.running import checkpoint, rechecking
 from tests import designs
 
 MODEL = jgmm.GMM(lambda t, x: x - t, 0.0)
@@ -148,7 +148,7 @@ def on_grid(folder, power=1.0, sign=1.0):
 def test_a_rare_change_at_a_later_point_is_refused(tmp_path, monkeypatch, is_another_release):
     first = on_grid(tmp_path)
     if is_another_release:
-        monkeypatch.setattr("jgmm.models.identity.software", lambda: "a later one")
+        monkeypatch.setattr("jgmm.storage.identity.software", lambda: "a later one")
     with pytest.raises(
         jgmm.JgmmError, match=r"differs in the (data-gen|model or its data, as rep)"
     ):

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jgmm
-from jgmm.estimation.row_problems import RowProblem
+from jgmm.problems.rows import RowProblem
 from tests import designs
 from tests.designs import START, X, Z, flat, partly_slow
 

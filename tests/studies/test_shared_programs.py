@@ -7,9 +7,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jgmm
-from jgmm.models.posed import Call
-from jgmm.studies import pipeline
-from jgmm.studies.families import families_of
+from jgmm.fitting.posed import Call
+from jgmm.studies.compiling import pipeline
+from jgmm.studies.compiling.families import families_of
 from tests.designs import AUTOCOVARIANCES, flat, moving_average, partly_slow
 
 pytestmark = [
@@ -30,7 +30,9 @@ def families(monkeypatch):
         return in_family(problem, family, *others)
 
     monkeypatch.setattr(pipeline, "in_family", counted)
-    monkeypatch.setattr("jgmm.studies.job.on_the_host", None)  # or `fit` would be its own judge
+    monkeypatch.setattr(
+        "jgmm.studies.running.job.on_the_host", None
+    )  # or `fit` would be its own judge
     return seen
 
 

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jgmm
-from jgmm.studies import measures
+from jgmm.studies.reporting import measures
 
 MEAN, RATIO = "mean & 5%", jgmm.Math(r"\hat\beta_{|x|}")
 

@@ -10,9 +10,9 @@ from jgmm.errors import import_extra
 from jgmm.evaluators.kinds import Kinds
 from jgmm.evaluators.matching.simulators import named_statistics
 from jgmm.evaluators.plain_data import as_kind, read_columns
-from jgmm.inputs.columns import Categories, kind_of
-from jgmm.inputs.containers import is_missing
-from jgmm.inputs.table import DataTable
+from jgmm.inputs.data.columns import Categories, kind_of
+from jgmm.inputs.data.containers import is_missing
+from jgmm.inputs.data.table import DataTable
 
 ROW = "\0row"  # the column of row numbers, by which text and the index follow a resample
 

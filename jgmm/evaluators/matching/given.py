@@ -11,9 +11,10 @@ from jgmm.covariance.covariance import Covariance, LongRun
 from jgmm.errors import InputError, UnknownNameError, quoted, suggestion
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import is_traced, pytree
-from jgmm.inputs.columns import as_array, kind_of, library_of, value_at_fault
-from jgmm.inputs.containers import column_names
-from jgmm.inputs.indexes import index_of, is_shuffled
+from jgmm.inputs.data.columns import as_array, kind_of, library_of, value_at_fault
+from jgmm.inputs.data.containers import column_names
+from jgmm.inputs.data.indexes import index_of, is_shuffled
+from jgmm.inputs.data.rows import has_missing
 from jgmm.inputs.matrices import (
     are_unnamed,
     entries_of,
@@ -26,7 +27,6 @@ from jgmm.inputs.matrices import (
     root_of,
     square_matrix,
 )
-from jgmm.inputs.rows import has_missing
 from jgmm.inputs.structure import Named, is_labelled, label_of, named_vector
 
 

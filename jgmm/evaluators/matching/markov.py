@@ -14,9 +14,9 @@ from jgmm.execution.driver import xp
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import is_key
 from jgmm.execution.tracing.advice import checked_indices
+from jgmm.inputs.data.table import DataTable, Row
 from jgmm.inputs.parameters import Layout
 from jgmm.inputs.structure import flatten, named_vector
-from jgmm.inputs.table import DataTable, Row
 
 _OF_FORM = (TypeError, ValueError, AttributeError)  # from a step with the wrong kind of state
 

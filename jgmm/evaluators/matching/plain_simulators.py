@@ -31,11 +31,11 @@ from jgmm.execution.precision import epsilon, real, rounding_margin
 from jgmm.execution.pytrees import specimen
 from jgmm.execution.sharing.executors import Shipment
 from jgmm.inputs.arguments import Arguments
-from jgmm.inputs.columns import as_array, categories_of, kind_of
-from jgmm.inputs.indexes import require_same_order
+from jgmm.inputs.data.columns import as_array, categories_of, kind_of
+from jgmm.inputs.data.indexes import require_same_order
+from jgmm.inputs.data.table import DataTable, Row
 from jgmm.inputs.parameters import Layout
 from jgmm.inputs.structure import Named, flatten, in_order
-from jgmm.inputs.table import DataTable, Row
 from jgmm.solvers.criterion import typical_size
 
 _ROLE = "The statistics"

@@ -16,7 +16,7 @@ from jgmm.execution.precision import real
 from jgmm.execution.pytrees import is_key, is_traced, pytree, specimen
 from jgmm.execution.tracing.advice import explained
 from jgmm.execution.tracing.staging import Staged, own_code, stage
-from jgmm.inputs.columns import as_array, for_device
+from jgmm.inputs.data.columns import as_array, for_device
 from jgmm.inputs.keys import raw_key, stream, stream_code
 
 SPLIT_THE_SAMPLE = "Split it into more, shorter draws."

@@ -20,18 +20,18 @@ from jgmm.execution.derivatives import Point
 from jgmm.execution.driver import xp
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import pytree, specimen, static
-from jgmm.execution.rewrites.totals import Total
 from jgmm.execution.rewrites.unrolling import periods_per_pass, split, unrolled
 from jgmm.execution.sharing.blocks import Cost
 from jgmm.execution.sharing.draws import Draws, SharedDraws
 from jgmm.execution.switches import is_on
+from jgmm.execution.totals import Total
 from jgmm.execution.tracing.advice import explained
 from jgmm.execution.tracing.staging import Staged, stage
 from jgmm.inputs.arguments import Arguments
-from jgmm.inputs.columns import dtype_for, kind_of
+from jgmm.inputs.data.columns import dtype_for, kind_of
+from jgmm.inputs.data.table import Row, columns_of
 from jgmm.inputs.parameters import Layout
 from jgmm.inputs.structure import Named, Structure, flatten, named_vector
-from jgmm.inputs.table import Row, columns_of
 
 _SIMULATE = "It receives the parameters and one draw's shocks, and returns one data set."
 UNUSED_SHOCKS = (

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 
 from jgmm.execution.machine import on_cpu, platform
+from jgmm.execution.state import is_tracing
 from jgmm.execution.switches import is_on
-from jgmm.execution.tracing.state import is_tracing
 
 # A fused kernel can abort the process, so only the tested releases are tuned. XLA's YNN library is
 # slow on small arrays and cannot sit inside a single kernel.

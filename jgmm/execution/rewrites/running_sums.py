@@ -13,7 +13,7 @@ from jax import lax
 from jax.extend import core
 
 from jgmm.execution.rewrites.interpreter import interpret
-from jgmm.execution.rewrites.totals import Total
+from jgmm.execution.totals import Total
 from jgmm.execution.tracing.equations import bind, known_as
 
 # All are judgements of speed.

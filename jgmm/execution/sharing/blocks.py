@@ -8,7 +8,7 @@ depend on the number of cores, and so neither does any result.
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -24,11 +24,11 @@ from jgmm.execution.machine import core_count, device_memory, on_cpu
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import pytree, static
 from jgmm.execution.rewrites.options import Effort
-from jgmm.execution.rewrites.totals import Total
-from jgmm.execution.sharing.threads import in_threads
+from jgmm.execution.state import is_tracing
 from jgmm.execution.switches import is_on
+from jgmm.execution.threads import in_threads
+from jgmm.execution.totals import Total, added
 from jgmm.execution.tracing.copies import blank
-from jgmm.execution.tracing.state import is_tracing
 
 # All are judgements of speed or memory.
 _THINNING = 16  # one block in so many gives a start, with errors only four times as large
@@ -244,15 +244,6 @@ def over_slices(function: Callable[[slice], Any], count: int, numbers: int) -> l
     size = count if is_tracing() else max(_SLICE_NUMBERS // numbers, _FEWEST_IN_SLICE)
     slices = [slice(at, min(at + size, count)) for at in range(0, count, size)]
     return in_threads(function, slices, core_count())
-
-
-def added(parts: Sequence[Any]) -> Any:
-    def total(first: Any, *rest: Any) -> Any:
-        if isinstance(first, np.ndarray | np.generic) and first.dtype == np.float32:
-            return sum(rest, first.astype(np.float64)).astype(np.float32)  # or it would drift
-        return sum((first, *rest))
-
-    return parts[0] if len(parts) == 1 else jax.tree.map(total, *parts)
 
 
 def _loop(

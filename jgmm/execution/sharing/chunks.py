@@ -17,7 +17,7 @@ from jgmm.execution.programs.plain import peak_memory
 from jgmm.execution.sharing.batches import runs_in_turn
 from jgmm.execution.sharing.blocks import power_of_two
 from jgmm.execution.sharing.compile_ahead import dry_run
-from jgmm.execution.sharing.threads import started
+from jgmm.execution.threads import started
 
 Deliver = Callable[[np.ndarray, np.ndarray], None]  # takes tasks and their rows
 

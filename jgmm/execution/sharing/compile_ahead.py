@@ -15,8 +15,8 @@ import jax
 import numpy as np
 
 from jgmm.execution.machine import core_count
-from jgmm.execution.sharing.threads import alone, started
 from jgmm.execution.switches import is_on
+from jgmm.execution.threads import alone, started
 
 T = TypeVar("T")
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jgmm.execution.sharing.executors import Pool
-from jgmm.execution.sharing.threads import started
+from jgmm.execution.threads import started
 
 # All are judgements.
 _CHUNK_SECONDS = 2.0  # long beside a call to another machine, and little to lose with a worker

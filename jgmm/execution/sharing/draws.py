@@ -19,7 +19,7 @@ from jgmm.execution.pytrees import pytree, static
 from jgmm.execution.rewrites.fusion import single_loop
 from jgmm.execution.rewrites.options import Effort
 from jgmm.execution.sharing.blocks import Blocks, Cost, first_entries
-from jgmm.execution.tracing.state import is_tracing
+from jgmm.execution.state import is_tracing
 
 _MOST_LANES = 64  # draws in a block on a CPU; chosen by experiment
 _VECTOR = 4  # float64 numbers in a register of 256 bits

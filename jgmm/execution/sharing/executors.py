@@ -12,8 +12,8 @@ from typing import Any
 
 from jgmm.errors import ProcessError, UsageError, check_count
 from jgmm.execution.machine import core_count
-from jgmm.execution.sharing.threads import for_a_thread, in_threads
 from jgmm.execution.sharing.worker import Conditions, Lacking, new_process, pack, serve
+from jgmm.execution.threads import for_a_thread, in_threads
 
 # Both are judgements.
 _MOST_WAITING = 64  # calls in an executor whose size is not known

@@ -17,10 +17,11 @@ from jgmm.execution.derivatives import Point
 from jgmm.execution.machine import device_memory, on_cpu
 from jgmm.execution.pytrees import pytree, static
 from jgmm.execution.rewrites.options import Tuning, tuned
-from jgmm.execution.sharing.blocks import Blocks, Summand, added, padded, power_of_two, sum_in_steps
-from jgmm.execution.sharing.threads import on_every_core
+from jgmm.execution.sharing.blocks import Blocks, Summand, padded, power_of_two, sum_in_steps
+from jgmm.execution.state import is_tracing
 from jgmm.execution.switches import is_on
-from jgmm.execution.tracing.state import is_tracing
+from jgmm.execution.threads import on_every_core
+from jgmm.execution.totals import added
 
 # All are judgements of speed or memory.
 # Numbers in a block: within a study, within another whole program, and in the host's pieces.

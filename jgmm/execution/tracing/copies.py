@@ -10,8 +10,8 @@ import numpy as np
 
 from jgmm.execution.machine import core_count, host_memory, on_cpu
 from jgmm.execution.pytrees import is_key, is_traced
-from jgmm.execution.sharing.threads import in_threads
 from jgmm.execution.switches import is_on
+from jgmm.execution.threads import in_threads
 
 _ALIGNMENT = 64  # bytes, at which XLA's CPU back end takes a buffer without copying it
 # The rest are judgements of speed or memory.

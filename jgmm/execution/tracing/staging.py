@@ -25,6 +25,7 @@ from jgmm.execution.derivatives import moves
 from jgmm.execution.programs.plain import not_yet_run
 from jgmm.execution.pytrees import pytree, specimen, static
 from jgmm.execution.rewrites.options import Effort, Tuning, tuned
+from jgmm.execution.state import is_tracing
 from jgmm.execution.tracing import analyses, fingerprints
 from jgmm.execution.tracing.copies import own_copy
 from jgmm.execution.tracing.differentiating import NO_RULE, traced_derivative
@@ -34,7 +35,6 @@ from jgmm.execution.tracing.freshness import afresh, trace_number
 from jgmm.execution.tracing.holding import with_only_free
 from jgmm.execution.tracing.lags import may_lag
 from jgmm.execution.tracing.recipes import Remade, note
-from jgmm.execution.tracing.state import is_tracing
 
 _MOST_DEAD_BYTES = 2**24  # of JAX's unused traces, before they are cleared; a judgement
 _GRACE = 8  # times as many, while clearing would make some program compile twice

@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from jgmm.core.bread import bread_of
+from jgmm.core.outcome import Outcome
 from jgmm.errors import UsageError
-from jgmm.estimation.matching_problems import SimulatedProblem
-from jgmm.estimation.outcome import Outcome
-from jgmm.estimation.variance import bread_of
 from jgmm.evaluators.binding import Binder
 from jgmm.evaluators.matching.given import GivenMoments
 from jgmm.evaluators.matching.simulators import Simulator
@@ -17,12 +16,13 @@ from jgmm.evaluators.plain import own
 from jgmm.execution.driver import xp
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import is_traced
+from jgmm.fitting.repeatability import agree
 from jgmm.inference import delta
 from jgmm.inputs.arguments import Arguments, in_order_of_index
-from jgmm.inputs.indexes import Index
+from jgmm.inputs.data.indexes import Index
 from jgmm.inputs.parameters import Layout
 from jgmm.models.matching.covariates import with_rows
-from jgmm.models.repeatability import agree
+from jgmm.problems.matching import SimulatedProblem
 from jgmm.results.extras import Extras
 
 _SAMPLES = 400  # that measure the simulation's noise; a judgement

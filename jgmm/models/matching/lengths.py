@@ -14,7 +14,7 @@ from jgmm.execution.driver import hosting
 from jgmm.execution.machine import require_memory
 from jgmm.execution.precision import real
 from jgmm.inputs.arguments import Arguments
-from jgmm.inputs.table import DataTable
+from jgmm.inputs.data.table import DataTable
 
 GUESSED = (
     "jgmm takes a simulated sample to hold {:.4g} times as much as the data, going by {}. That "

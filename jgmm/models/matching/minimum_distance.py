@@ -12,12 +12,12 @@ from jgmm.errors import (
     require_callable,
     suggests_options,
 )
-from jgmm.estimation.matching_problems import DistanceProblem
 from jgmm.evaluators.matching.given import GivenMoments
 from jgmm.execution.precision import require_precision
+from jgmm.fitting.posed import Call, Posed, pose
+from jgmm.inputs.data.table import DataTable
 from jgmm.inputs.space import ParameterSpace
 from jgmm.inputs.structure import Named, named_vector
-from jgmm.inputs.table import DataTable
 from jgmm.models.matching.moments import values_and_cov
 from jgmm.models.matching.options import (
     Targets,
@@ -27,7 +27,7 @@ from jgmm.models.matching.options import (
 )
 from jgmm.models.model import Model, estimate_posed
 from jgmm.models.options import Options, of_settings, of_space, spelled_out
-from jgmm.models.posed import Call, Posed, pose
+from jgmm.problems.matching import DistanceProblem
 from jgmm.results.estimate import Estimate
 from jgmm.results.result import Result
 
@@ -156,7 +156,7 @@ class MinimumDistance(Model):
             values, cov, errors, function.names, targets.names, call.is_strict
         )
         model = (
-            self if errors is None else self._replace(settings=with_errors_alone(self._settings))
+            self if errors is None else self._changed(settings=with_errors_alone(self._settings))
         )
         problem = DistanceProblem(
             **model._common(targets.names, call, binder.evaluator, (values, cov)),

@@ -26,15 +26,15 @@ from jgmm.evaluators.matching.simulators import named_statistics
 from jgmm.execution.driver import hosting
 from jgmm.execution.precision import require_precision
 from jgmm.execution.sharing.executors import Pool
+from jgmm.fitting.posed import Call
 from jgmm.inputs.arguments import Arguments
+from jgmm.inputs.data.rows import MISSING
+from jgmm.inputs.data.table import DataTable
 from jgmm.inputs.keys import raw_key
 from jgmm.inputs.parameters import Layout
-from jgmm.inputs.rows import MISSING
 from jgmm.inputs.space import ParameterSpace
-from jgmm.inputs.table import DataTable
 from jgmm.models.matching.options import for_statistics
 from jgmm.models.matching.reading import observe
-from jgmm.models.posed import Call
 from jgmm.results.transformed import Transformed
 
 

@@ -3,13 +3,13 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+from jgmm.core.settings import Settings
 from jgmm.covariance.bootstrap import Bootstrap
 from jgmm.covariance.cluster import Cluster
 from jgmm.covariance.covariance import STATISTICS, TERMS, Covariance, WorstCase, checked_covariance
 from jgmm.covariance.hac import HAC
 from jgmm.covariance.robust import Robust
 from jgmm.errors import InputError, NotApplicableError, UnknownNameError, suggestion
-from jgmm.estimation.settings import Settings
 from jgmm.evaluators.matching.markov import Averages
 from jgmm.inputs.names import covered_by
 

@@ -18,10 +18,10 @@ from jgmm.execution.driver import hosting
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import is_traced
 from jgmm.inputs.arguments import Arguments
-from jgmm.inputs.gaps import counts_gaps, fillings, has_gaps, hides_gaps
+from jgmm.inputs.data.gaps import counts_gaps, fillings, has_gaps, hides_gaps
+from jgmm.inputs.data.table import DataTable
 from jgmm.inputs.notes import note
 from jgmm.inputs.structure import Named, in_order
-from jgmm.inputs.table import DataTable
 
 
 @hosting()

@@ -22,16 +22,16 @@ from jgmm.evaluators.matching.simulators import Simulator
 from jgmm.execution.driver import hosting, require_host
 from jgmm.execution.machine import require_memory
 from jgmm.execution.precision import real
-from jgmm.inputs.gaps import has_gaps
+from jgmm.fitting.posed import Call
+from jgmm.inputs.data.gaps import has_gaps
+from jgmm.inputs.data.rows import Gathered, gather_rows
+from jgmm.inputs.data.table import DataTable, count_rows
 from jgmm.inputs.keys import stream
 from jgmm.inputs.notes import note
-from jgmm.inputs.rows import Gathered, gather_rows
-from jgmm.inputs.table import DataTable, count_rows
 from jgmm.models.matching.lengths import GUESSED, Length, length_of
 from jgmm.models.matching.probes import note_counted_gaps, note_other_spellings, note_time_order
-from jgmm.models.matching.survey_samples import SurveySamples
-from jgmm.models.matching.surveys import resampled_statistics
-from jgmm.models.posed import Call
+from jgmm.models.matching.surveys.resamples import resampled_statistics
+from jgmm.models.matching.surveys.samples import SurveySamples
 from jgmm.models.samples import sample_of
 
 

@@ -12,16 +12,16 @@ from jgmm.errors import (
     require_callable,
     suggests_options,
 )
-from jgmm.estimation.matching_problems import SimulatedProblem
 from jgmm.evaluators.binding import Binder
 from jgmm.evaluators.matching.given import GivenMoments
 from jgmm.evaluators.matching.shocks import Shocks, Stream, require_renewable
 from jgmm.evaluators.matching.simulators import Simulator
 from jgmm.execution.precision import require_precision
+from jgmm.fitting.posed import Call, Posed, pose
+from jgmm.inputs.data.table import row_index
 from jgmm.inputs.keys import raw_key
 from jgmm.inputs.notes import note
 from jgmm.inputs.space import ParameterSpace
-from jgmm.inputs.table import row_index
 from jgmm.models.matching import planning, shared_shocks, shock_faults
 from jgmm.models.matching.counterfactuals import SimulatedExtras
 from jgmm.models.matching.covariates import on_the_datas_rows
@@ -36,7 +36,7 @@ from jgmm.models.matching.options import (
 from jgmm.models.matching.reading import Reading, read_data, read_moments
 from jgmm.models.model import DataModel, estimate_posed
 from jgmm.models.options import Options, of_settings, of_space, spelled_out
-from jgmm.models.posed import Call, Posed, pose
+from jgmm.problems.matching import SimulatedProblem
 from jgmm.results.estimate import Estimate
 from jgmm.results.result import Result
 
@@ -174,7 +174,7 @@ class SMM(DataModel):
 
     def _with_key(self, key: Any) -> Self:
         require_renewable(self._drawing.is_given)
-        return self._replace(key=key)
+        return self._changed(key=key)
 
     def _as_source(self) -> tuple[Callable[..., Any], list[str]]:
         """`_new_data`, and any warnings on the data sets that it gives."""
@@ -199,7 +199,7 @@ class SMM(DataModel):
         self, statistics: Any, args: tuple[Any, ...], start: Any
     ) -> tuple[Binder, Simulator]:
         """Bound anew. Without `statistics`, it has its own."""
-        model = self._replace(statistics=statistics or self._statistics, traces=None)
+        model = self._changed(statistics=statistics or self._statistics, traces=None)
         binder, _, simulator = model._bound(Call(start, args))
         return binder, simulator
 
@@ -226,7 +226,7 @@ class SMM(DataModel):
             functools.partial(on_the_datas_rows, self._simulate, simulator, shocks, binder),
         )
         bound = binder, shocks, reading.simulator or simulator
-        return self._replace(settings=settings)._pose_reading(reading, data, call, *bound)
+        return self._changed(settings=settings)._pose_reading(reading, data, call, *bound)
 
     def _pose_moments(
         self, values: Any, cov: Any, errors: Any, n_obs: int | None, call: Call
@@ -245,7 +245,7 @@ class SMM(DataModel):
         )
         if is_given:
             settings = dataclasses.replace(settings, covariance=Given())
-        model = self._replace(settings=settings if errors is None else with_errors_alone(settings))
+        model = self._changed(settings=settings if errors is None else with_errors_alone(settings))
         reading = read_moments(observed, simulator, n_obs, self._length_ratio, are_apart)
         is_unfit = None if call.is_strict else observed.is_unfit(targets.kept)
         return model._pose_reading(reading._replace(is_unfit=is_unfit), (values, cov), call, *bound)

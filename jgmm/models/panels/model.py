@@ -7,6 +7,8 @@ from typing import Any, Self, cast
 
 import numpy as np
 
+from jgmm.core.outcome import Outcome
+from jgmm.core.settings import Settings
 from jgmm.covariance.hac import HAC
 from jgmm.covariance.robust import Robust
 from jgmm.errors import (
@@ -17,9 +19,6 @@ from jgmm.errors import (
     quoted,
     suggests_options,
 )
-from jgmm.estimation.outcome import Outcome
-from jgmm.estimation.row_problems import LinearProblem, RowProblem
-from jgmm.estimation.settings import Settings
 from jgmm.evaluators.evaluator import Evaluator
 from jgmm.evaluators.terms import Columns
 from jgmm.execution.derivatives import Point
@@ -27,12 +26,13 @@ from jgmm.execution.driver import on_host
 from jgmm.execution.precision import integer
 from jgmm.execution.pytrees import is_traced
 from jgmm.execution.sharing.blocks import Cost
+from jgmm.fitting.posed import Call, Posed, pose
 from jgmm.inference import panel as panel_tests
 from jgmm.inputs.arguments import Arguments
+from jgmm.inputs.data.rows import Gathered, gather_rows
+from jgmm.inputs.data.table import DataTable
 from jgmm.inputs.notes import collecting_notes
-from jgmm.inputs.rows import Gathered, gather_rows
 from jgmm.inputs.space import ParameterSpace
-from jgmm.inputs.table import DataTable
 from jgmm.models.model import DataModel
 from jgmm.models.options import RowOptions
 from jgmm.models.panels.assumptions import Assumptions
@@ -41,9 +41,9 @@ from jgmm.models.panels.selection import Selection, groups_of, select
 from jgmm.models.panels.specification import Specification, checked_equations, checked_lags
 from jgmm.models.panels.terms import PanelTerms
 from jgmm.models.panels.wide_tables import is_labelled_table
-from jgmm.models.posed import Call, Posed, pose
 from jgmm.models.rows.row_model import row_options, sample_details
 from jgmm.models.samples import sample_of
+from jgmm.problems.rows import LinearProblem, RowProblem
 from jgmm.results.extras import Extras
 from jgmm.solvers.gauss_newton import GaussNewton
 
@@ -151,7 +151,7 @@ class DynamicPanel(DataModel):
         with collecting_notes():  # which each replication gives for itself
             panel = self._read(DataTable(first(), has_rows=False), "drop")
         needs_weight = self._settings.is_efficient
-        return self._replace(assumptions=Assumptions.of(self._specification, panel, needs_weight))
+        return self._changed(assumptions=Assumptions.of(self._specification, panel, needs_weight))
 
     @property
     def _assumed(self) -> tuple[Any, ...]:
@@ -186,7 +186,7 @@ class DynamicPanel(DataModel):
         notes += table.rounding_notes(spec.variables)
         start = dict.fromkeys((each.name for each in plan.regressors), 0.0)
         model, arguments = (
-            self._replace(space=ParameterSpace.of(start, *self._limits, clip=True)),
+            self._changed(space=ParameterSpace.of(start, *self._limits, clip=True)),
             Arguments.of(()),
         )
         notes += _checked_sizes(selection, self._settings, model._space.count, spec.fewer())

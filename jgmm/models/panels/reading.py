@@ -10,11 +10,11 @@ from jgmm.execution.driver import xp
 from jgmm.execution.machine import require_memory
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import is_traced
-from jgmm.inputs.columns import as_array, group_codes, incomplete_in, kind_of, not_numbers
-from jgmm.inputs.indexes import index_of, require_same_order
-from jgmm.inputs.labels import checked_labels
-from jgmm.inputs.periods import Periods, numbered
-from jgmm.inputs.table import DataTable, count_rows, find_incomplete
+from jgmm.inputs.data.columns import as_array, group_codes, incomplete_in, kind_of, not_numbers
+from jgmm.inputs.data.indexes import index_of, require_same_order
+from jgmm.inputs.data.labels import checked_labels
+from jgmm.inputs.data.periods import Periods, numbered
+from jgmm.inputs.data.table import DataTable, count_rows, find_incomplete
 from jgmm.models.panels.wide_tables import by_label, is_labelled_table, matched
 
 _AS_ARRAYS = "give each variable as an array of units by periods"

@@ -11,7 +11,8 @@ from jgmm.errors import InputError, quoted
 from jgmm.execution.driver import on_host
 from jgmm.execution.machine import require_memory
 from jgmm.execution.precision import epsilon
-from jgmm.execution.sharing.blocks import added
+from jgmm.execution.totals import added
+from jgmm.models.linear.formula import INTERCEPT
 from jgmm.models.panels.equations import (
     CHANGE,
     CONSTANT,
@@ -25,7 +26,6 @@ from jgmm.models.panels.equations import (
 from jgmm.models.panels.reading import Panel
 from jgmm.models.panels.specification import Lags, Specification
 from jgmm.models.panels.terms import over_units, reported_rows
-from jgmm.models.rows.formula import INTERCEPT
 from jgmm.numerics.rank import independent
 from jgmm.numerics.rounding import SINGLE_ROUNDING, is_single_precision, rounding_noise
 

@@ -9,15 +9,16 @@ import numpy as np
 from jax import Array
 
 from jgmm.covariance.sample import Sample
-from jgmm.estimation.row_problems import RowProblem
 from jgmm.evaluators.terms import Terms, scaled
 from jgmm.execution.derivatives import Point
 from jgmm.execution.driver import xp
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import pytree, static
-from jgmm.execution.sharing.blocks import Cost, added, over_slices
+from jgmm.execution.sharing.blocks import Cost, over_slices
 from jgmm.execution.sharing.rows import sum_of_filled
+from jgmm.execution.totals import added
 from jgmm.models.panels.equations import ColumnPlan, Equations, equations_of
+from jgmm.problems.rows import RowProblem
 
 _MOST_KEPT_NUMBERS = 2**24  # 128 MB. Beyond this, each pass builds the equations again
 

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jgmm.errors import InputError, quoted, shown
-from jgmm.inputs.containers import column_names, values_of
-from jgmm.inputs.indexes import index_of, is_default
+from jgmm.inputs.data.containers import column_names, values_of
+from jgmm.inputs.data.indexes import index_of, is_default
+from jgmm.inputs.data.periods import Periods, counted
+from jgmm.inputs.data.time_order import is_clock
 from jgmm.inputs.notes import note
-from jgmm.inputs.periods import Periods, counted
-from jgmm.inputs.time_order import is_clock
 
 _NUMBERED = re.compile(r"(\D*)(\d+)")  # as in "2001" and "wage2001"
 _QUARTER_OR_MONTH = re.compile(r"(\d{4})-?([QM])(\d\d?)", re.IGNORECASE)

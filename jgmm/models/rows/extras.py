@@ -6,14 +6,14 @@ from typing import Any, cast
 
 import numpy as np
 
+from jgmm.core.outcome import Outcome
 from jgmm.errors import InputError, NotApplicableError
-from jgmm.estimation.outcome import Outcome
-from jgmm.estimation.row_problems import RowProblem
 from jgmm.evaluators.terms import SCALE, LinearResidual, Terms
 from jgmm.execution.driver import on_host
-from jgmm.inputs.table import DataTable, count_rows
+from jgmm.inputs.data.table import DataTable, count_rows
 from jgmm.models.rows.first_stage import first_stage
 from jgmm.numerics.rank import independent
+from jgmm.problems.rows import RowProblem
 from jgmm.results.extras import R_SQUARED, WITHIN_R_SQUARED, Extras, FirstStage
 
 

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple, cast
 import jax
 import numpy as np
 
-from jgmm.estimation.row_problems import RowProblem
 from jgmm.evaluators.terms import Columns, LinearResidual
 from jgmm.execution.driver import on_host
 from jgmm.inference import strength
 from jgmm.numerics.linalg import inverse, whiten
 from jgmm.numerics.rank import independent
+from jgmm.problems.rows import RowProblem
 from jgmm.results.extras import FirstStage
 
 # Of a regressor's own size. A first-stage residual below this is rounding: the fit is exact.

@@ -19,10 +19,10 @@ from jgmm.evaluators.staged import DataFunction
 from jgmm.evaluators.terms import Terms
 from jgmm.execution.driver import xp
 from jgmm.execution.precision import real
-from jgmm.inputs.columns import as_array
+from jgmm.inputs.data.columns import as_array
+from jgmm.inputs.data.table import DataTable
 from jgmm.inputs.space import ParameterSpace
 from jgmm.inputs.structure import Named, flatten, named_vector
-from jgmm.inputs.table import DataTable
 from jgmm.models.options import RowOptions, of_space, spelled_out
 from jgmm.models.rows.row_model import Bound, RowModel, checked_after, row_options
 from jgmm.models.rows.score import Score, bind_score

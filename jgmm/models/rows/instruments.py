@@ -9,8 +9,8 @@ from jgmm.evaluators.binding import Binder
 from jgmm.evaluators.staged import RowFunction
 from jgmm.execution.driver import xp
 from jgmm.execution.precision import real
+from jgmm.inputs.data.table import DataTable
 from jgmm.inputs.structure import named_vector
-from jgmm.inputs.table import DataTable
 
 NEEDS_NAMES = "Column names need data with named columns. Pass a DataFrame or a dict."
 

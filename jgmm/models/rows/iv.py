@@ -9,9 +9,9 @@ from jgmm.covariance.covariance import INSTRUMENTS
 from jgmm.errors import NotApplicableError, UsageError, require_callable, suggests_options
 from jgmm.evaluators.binding import Binder
 from jgmm.evaluators.terms import Terms
+from jgmm.inputs.data.table import DataTable
 from jgmm.inputs.space import ParameterSpace
 from jgmm.inputs.structure import Named, named_vector
-from jgmm.inputs.table import DataTable
 from jgmm.models.options import RowOptions, of_space, spelled_out
 from jgmm.models.rows.extras import ResidualExtras
 from jgmm.models.rows.instruments import bind_instruments, checked_instruments

@@ -4,15 +4,15 @@ from typing import cast
 
 import numpy as np
 
-from jgmm.estimation.row_problems import RowProblem
-from jgmm.estimation.steps import origin
+from jgmm.core.steps import origin
 from jgmm.execution.driver import on_host
 from jgmm.execution.journal import recording
 from jgmm.execution.precision import epsilon
 from jgmm.execution.pytrees import is_traced
+from jgmm.fitting.posed import Posed
+from jgmm.inputs.data.table import DataTable
 from jgmm.inputs.notes import note
-from jgmm.inputs.table import DataTable
-from jgmm.models.posed import Posed
+from jgmm.problems.rows import RowProblem
 
 _ROUNDING_POWER = 0.5  # of a term's size, by which a sum in another order may differ; a judgement
 

@@ -8,22 +8,22 @@ from typing import Any, cast
 import numpy as np
 from jax import Array
 
+from jgmm.core.sampling import slopes_of
 from jgmm.covariance.robust import Robust
 from jgmm.errors import InputError, UsageError, require_callable, suggests_options
-from jgmm.estimation import program
-from jgmm.estimation.row_problems import RowProblem
-from jgmm.estimation.sampling import slopes_of
 from jgmm.evaluators.binding import Binder
 from jgmm.evaluators.staged import RowFunction
 from jgmm.evaluators.terms import Columns, Terms
 from jgmm.execution.driver import xp
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import pytree
+from jgmm.inputs.data.table import DataTable
 from jgmm.inputs.structure import Named
-from jgmm.inputs.table import DataTable
 from jgmm.models.rows import regression
 from jgmm.models.rows.instruments import bind_instruments, checked_instruments
 from jgmm.models.rows.row_model import Bound
+from jgmm.problems import program
+from jgmm.problems.rows import RowProblem
 from jgmm.status import is_converged
 
 _ADDED = "\0added"  # no user's column has this name

@@ -9,14 +9,14 @@ from typing import Any, cast
 
 import numpy as np
 
+from jgmm.core.steps import origin
 from jgmm.errors import InputError, NotApplicableError, quoted
-from jgmm.estimation.row_problems import RowProblem
-from jgmm.estimation.steps import origin
 from jgmm.evaluators.terms import SCALE, Columns, Terms
 from jgmm.execution.driver import hosting
 from jgmm.execution.precision import real
-from jgmm.inputs.gaps import fillings, hides_gaps
-from jgmm.models.posed import Posed
+from jgmm.fitting.posed import Posed
+from jgmm.inputs.data.gaps import fillings, hides_gaps
+from jgmm.problems.rows import RowProblem
 
 _FILLED = "\0instruments"
 _MOST_COUNTS = 20  # in a summary, which is about four lines

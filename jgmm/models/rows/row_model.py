@@ -7,14 +7,13 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from jgmm.core.settings import Settings
 from jgmm.covariance.cluster import Cluster
 from jgmm.covariance.covariance import TERMS, Covariance, Custom, checked_covariance
 from jgmm.covariance.homoskedastic import Homoskedastic
 from jgmm.covariance.robust import Robust
 from jgmm.covariance.sample import Absorbed, Sample
 from jgmm.errors import InputError, NotApplicableError, UsageError, quoted
-from jgmm.estimation.row_problems import RowProblem
-from jgmm.estimation.settings import Settings
 from jgmm.evaluators.binding import Binder
 from jgmm.evaluators.evaluator import Evaluator
 from jgmm.evaluators.of_tables import OfTable
@@ -24,20 +23,21 @@ from jgmm.execution.machine import require_memory
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import is_traced
 from jgmm.execution.sharing.blocks import Cost, with_slopes
-from jgmm.inputs.columns import as_array
-from jgmm.inputs.labels import checked_labels
-from jgmm.inputs.rows import Gathered, check_weights, gather_rows
+from jgmm.fitting.posed import Call, Posed, pose
+from jgmm.inputs.data.columns import as_array
+from jgmm.inputs.data.labels import checked_labels
+from jgmm.inputs.data.rows import Gathered, check_weights, gather_rows
+from jgmm.inputs.data.table import DataTable, find_incomplete
 from jgmm.inputs.space import ParameterSpace
 from jgmm.inputs.structure import array_in
-from jgmm.inputs.table import DataTable, find_incomplete
 from jgmm.models.model import DataModel, Model
 from jgmm.models.options import RowOptions, of_settings
-from jgmm.models.posed import Call, Posed, pose
 from jgmm.models.rows.extras import RowExtras
 from jgmm.models.rows.lags import note_time_order
 from jgmm.models.rows.pairwise import with_gaps
 from jgmm.models.rows.stages import after_first
 from jgmm.models.samples import sample_of
+from jgmm.problems.rows import RowProblem
 
 _SERIES_COPIES = 4  # of all rows' moments, which a covariance of the whole series holds at once
 _MOST_NAMED = 30  # instruments in a summary, which is about three lines
@@ -129,10 +129,10 @@ class RowModel(DataModel):
         raise NotImplementedError
 
     def _frozen(self) -> Self:
-        return super()._frozen()._replace(after=self._after and self._after._frozen())
+        return super()._frozen()._changed(after=self._after and self._after._frozen())
 
     def _for_data_like(self, first: Callable[[], Any]) -> Self:
-        return self._replace(after=self._after._for_data_like(first)) if self._after else self
+        return self._changed(after=self._after._for_data_like(first)) if self._after else self
 
     @property
     def _assumed(self) -> tuple[Any, ...]:

@@ -16,8 +16,8 @@ from jgmm.evaluators.terms import Terms
 from jgmm.execution.derivatives import Point
 from jgmm.execution.tracing.staging import stage
 from jgmm.inputs.arguments import Arguments
+from jgmm.inputs.data.table import DataTable
 from jgmm.inputs.structure import Named
-from jgmm.inputs.table import DataTable
 from jgmm.models.rows.row_model import Bound
 
 

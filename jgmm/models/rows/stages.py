@@ -7,22 +7,22 @@ from typing import Any, cast
 
 import numpy as np
 
+from jgmm.core.bread import bread_of
+from jgmm.core.outcome import Outcome
 from jgmm.errors import InputError, NotApplicableError, quoted
-from jgmm.estimation import program
-from jgmm.estimation.outcome import Outcome
-from jgmm.estimation.row_problems import RowProblem
-from jgmm.estimation.variance import bread_of
 from jgmm.execution.driver import require_host, xp
 from jgmm.execution.journal import recording
 from jgmm.execution.precision import rank_tolerance, real
 from jgmm.execution.pytrees import is_traced, pytree
 from jgmm.execution.sharing.executors import Pool
-from jgmm.models.fitting import settled
+from jgmm.fitting.posed import Call, Posed
+from jgmm.fitting.second_looks import settled
+from jgmm.models.linear.absorbing import EFFECTS
+from jgmm.models.linear.effects import TOO_SMALL, Effects, are_many
 from jgmm.models.model import Model
-from jgmm.models.posed import Call, Posed
-from jgmm.models.rows.absorbing import EFFECTS
-from jgmm.models.rows.effects import TOO_SMALL, Effects, are_many
 from jgmm.numerics.linalg import nonzero, orthogonalize
+from jgmm.problems import program
+from jgmm.problems.rows import RowProblem
 from jgmm.results.diagnosis import explain
 from jgmm.results.result import Result
 from jgmm.status import is_converged

@@ -1,0 +1,1 @@
+"""The ways to find an estimate, one to a file."""

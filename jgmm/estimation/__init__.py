@@ -1,1 +1,0 @@
-"""Weighting steps, variance formulas and the derivative of a solution."""

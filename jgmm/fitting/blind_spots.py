@@ -1,0 +1,103 @@
+"""What the host does for a fit whose covariance is blind to some parameters."""
+
+from typing import cast
+
+import numpy as np
+
+from jgmm.core.outcome import Outcome
+from jgmm.core.problem import Problem
+from jgmm.errors import quoted
+from jgmm.evaluators.terms import LinearResidual
+from jgmm.execution.driver import final
+from jgmm.fitting.posed import Posed
+from jgmm.numerics.linalg import lengths
+from jgmm.problems import blindness, program
+from jgmm.problems.rows import RowProblem
+from jgmm.status import Status, is_converged
+
+NO_ERRORS = "No std. errors"  # the label of a detail
+_BLIND = (
+    "There is no standard error for {names}. The estimate makes the moments cancel within the "
+    "{group}s that matter to it, as it does for a dummy of one {group}, where one {group} is "
+    "treated, or where there are very few. The covariance cannot see that noise, so the error "
+    "would be far too small. Any other errors stand. {remedy}"
+)
+_DIM = (
+    "The estimate of {names} rests on only one or two of the {group}s, so its standard error "
+    "is too small and tests reject too often. {remedy}"
+)
+_REMEDIES = {
+    "row": "Leave out that row and its dummy, or assume that all rows have the same variance.",
+    "unit": "Only more units with such variation can give an error.",
+    "period": "Cluster by the unit alone, or let each dummy cover many periods.",
+    "cluster": (
+        "Absorb any dummies of the clusters. Otherwise use finer clusters if those are "
+        "independent, or a permutation test."
+    ),
+}
+
+
+def _with_single_rows(problem: Problem, outcome: Outcome) -> Outcome:
+    """Only the host looks at rows that are no part of any group."""
+    if not blindness.may_hide_a_row(problem, outcome):
+        return outcome
+    prepared = cast(RowProblem, program.prepare(problem.replace(basis=None)))
+    found = blindness.of_single_rows(prepared, outcome)
+    cov = np.where(found.is_blind | found.is_blind[:, None], np.nan, outcome.cov)
+    return final(outcome._replace(cov=cov, blindness=found))
+
+
+def with_pinned_moments(problem: Problem, outcome: Outcome) -> tuple[Problem, Outcome]:
+    """A linear fit again, if S could not be inverted because it is blind to some parameters.
+
+    S + G D G' gives the same estimate and J as S for any D, and where S is singular it gives their
+    limit. If D covers only the blind parameters, the others keep their standard errors too.
+    """
+    if not blindness.may_be_pinned(problem, outcome):
+        return problem, outcome
+    probe = problem.with_settings(method="one-step", se="sandwich", se_covariance=None)
+    probe = probe.replace(is_resample=False)
+    first = _with_single_rows(probe, program.fit(probe))
+    if first.blindness is None or not first.blindness.is_blind.any():
+        return problem, outcome
+    slopes, whitener = first.slopes[first.blindness.is_blind], first.whitener
+    slopes = slopes / lengths(slopes @ whitener.T)[:, None]
+    usual = np.trace(whitener @ first.moment_cov @ whitener.T) / len(whitener)
+    pinned = problem.replace(pinned=usual * slopes.T @ slopes)
+    again = program.fit(pinned)
+    return (pinned, again) if is_converged(again.status) else (problem, outcome)
+
+
+def with_blind_spots(posed: Posed, outcome: Outcome) -> tuple[Posed, Outcome]:
+    """With words on them, and the outcome as it is stored."""
+    outcome = _with_single_rows(problem := posed.problem, outcome)
+    found, outcome = outcome.blindness, outcome._replace(blindness=None)
+    is_told = is_converged(outcome.status) or outcome.status == Status.SINGULAR_COVARIANCE
+    if found is None or not is_told:
+        return posed, outcome
+    names, group = np.array(problem.space.layout.free_names), problem.error_group
+    if are_group_effects(problem, found.is_blind):  # which nobody reads, so they need no warning
+        posed = posed.detailing((NO_ERRORS, f"the effects of the {group}s, whose moments cancel"))
+        found = found._replace(is_blind=np.zeros_like(found.is_blind))
+    notes = (
+        words.format(names=quoted(names[flags]), group=group, remedy=_REMEDIES[group])
+        for words, flags in ((_BLIND, found.is_blind), (_DIM, found.is_dim))
+        if flags.any()
+    )
+    return posed.noting(*notes), outcome
+
+
+def are_group_effects(problem: Problem, flags: np.ndarray) -> bool:
+    """Whether some of a regression's parameters are just a dummy for each of the errors' groups."""
+    if flags.all() or not (flags.any() and problem.is_linear and problem.error_groups):
+        return False
+    rows = cast(RowProblem, problem)
+    if rows.terms.row_is_unit:
+        return False
+    x = cast(LinearResidual, rows.terms.function).x.stacked(rows.data)
+    x = np.asarray(x)[np.array(problem.space.layout.free)[flags]]
+    for codes in problem.error_groups:
+        _, firsts, places = np.unique(codes, return_index=True, return_inverse=True)
+        if len(x) >= len(firsts) - 1 > 1 and (x == x[:, firsts[places]]).all():
+            return True
+    return False

@@ -1,0 +1,282 @@
+"""A model together with its data: the problem, its description, and what their sizes rule out."""
+
+import dataclasses
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jgmm.core.problem import Problem
+from jgmm.errors import InputError, NotApplicableError, SingularError, UsageError, first_few
+from jgmm.execution.machine import require_memory
+from jgmm.execution.precision import real
+from jgmm.execution.pytrees import is_traced
+from jgmm.execution.sharing.executors import Pool
+from jgmm.execution.tracing.staging import Program, Staged
+from jgmm.inference.description import Description
+from jgmm.results.extras import Extras
+from jgmm.status import Status
+
+_START_COPIES = 64  # of each start that a search holds, with its value; an estimate
+_ERRORS = {
+    "sandwich": "sandwich",
+    "efficient": "efficient, (G'S^-1 G)^-1",
+    "weight": "from the weight, (G'WG)^-1",
+    "windmeijer": "with Windmeijer's correction",
+    "misspecified": "robust to misspecification",
+}
+
+
+class Call(NamedTuple):
+    """The arguments of one fit. With `missing` None, bad values give a status and no error."""
+
+    start: Any = None
+    args: Any = ()
+    weights: Any = None
+    missing: str | None = None
+    devices: Any = None
+    pool: Pool = Pool()
+    first: Any = None  # the space of a first stage's parameters
+    dropped: Any = None  # rows that another stage lacks
+    keeps_places: bool | None = None  # whether dropped rows do, if a later stage has decided
+
+    @property
+    def is_strict(self) -> bool:
+        return self.missing is not None
+
+
+class Posed(NamedTuple):
+    problem: Problem
+    outline: Description  # with the model's own details only, since a fit may change the others
+    first_weight: str = "identity"  # in words
+    notes: tuple[str, ...] = ()
+    cautions: tuple[str, ...] = ()  # which `estimate` gives too, and a study sums up by `marks`
+    marks: int = 0
+    is_likely_to_jump: bool = False
+    may_kink: bool = True
+    is_new: bool = False  # whether a trace that gives g is in use for the first time
+    positions: Any = None  # of the problem's rows among the user's, if they differ
+    incomplete: Any = None  # whether each of the user's rows was dropped, if any was
+    unknown: tuple[int, ...] = ()  # parameters that a resample says nothing of
+    extras: Extras = Extras()
+    is_cut_short: bool = False  # whether the fit ended with its first step
+
+    @property
+    def description(self) -> Description:
+        details = (
+            *self.outline.details,
+            *_option_details(self.problem, self.first_weight, self.is_cut_short),
+        )
+        return dataclasses.replace(self.outline, details=details)
+
+    def detailing(self, *details: tuple[str, str]) -> "Posed":
+        details = (*self.outline.details, *details)
+        return self._replace(outline=dataclasses.replace(self.outline, details=details))
+
+    def noting(self, *notes: str) -> "Posed":
+        return self._replace(notes=(*self.notes, *notes))
+
+    def without_derivatives(self) -> "Posed":
+        settings = self.problem.settings.without_derivatives()
+        return self._replace(problem=self.problem.replace(settings=settings))
+
+
+def pose(
+    problem: Problem,
+    call: Call,
+    *,
+    model: str,
+    traces: Sequence[Staged],
+    covariance: str,
+    terms: tuple[Any, str] | None,
+    is_unfit: Any,
+    n_obs: int | None,
+    first_weight: str = "identity",
+    notes: Iterable[str] = (),
+    **described: Any,
+) -> Posed:
+    """The first of `traces` gives g. `terms` counts and names the independent pieces of S.
+
+    What a strict call refuses becomes the problem's `fault` in any other.
+    """
+    solver = list(filter(None, [problem.evaluator.solver]))
+    giving_g = [each.program for each in (*solver, *traces[:1])]
+    problem = _with_a_solver_for(problem, giving_g)
+    settings = problem.settings
+    _require_enough_moments(problem)
+    needed = 8.0 * _START_COPIES * settings.starts * problem.space.count
+    require_memory(needed, f"{settings.starts:,} starts", "Use fewer.", on_host=True)
+    notes = [*notes, *_check_terms(problem, terms, call), *_check_errors(problem)]
+    if n_obs is not None:
+        notes += dict.fromkeys(
+            note for each in settings.covariances for note in each._notes(n_obs, len(problem.names))
+        )
+    if real() is np.float64 and any(each.program.uses_float32 for each in (*solver, *traces)):
+        notes.append(
+            "Your function uses float32 values, which carry 7 digits into this float64 fit. Call "
+            'jgmm.set_precision("float64") before you make any array, and drop casts to float32. '
+            "JAX also averages booleans in float32, unless you write .mean(dtype=float)."
+        )
+    outline = Description(
+        model=model,
+        layout=problem.space.layout,
+        moment_names=problem.names,
+        n=problem.n,
+        n_obs=n_obs,
+        method=settings.method,
+        weighting=settings.weighting,
+        se=settings.se,
+        covariance=covariance,
+        is_efficient=settings.is_efficient,
+        restrictions=len(problem.space.layout.free) - problem.space.count,
+        is_homoskedastic=settings.covariance._is_homoskedastic,
+        **described,
+    )
+    may_jump = any(each.may_jump for each in giving_g)
+    if problem.has_borrowed_error:
+        problem = problem.replace(k_test_obstacle="the error of an earlier estimate")
+    fault = None if call.is_strict else _fault(problem, terms, is_unfit)
+    return Posed(
+        problem.replace(may_jump=may_jump, fault=fault),
+        outline,
+        _in_words(problem, first_weight),
+        tuple(notes),
+        is_likely_to_jump=may_jump and any(each.is_likely_to_jump for each in giving_g),
+        may_kink=any(each.may_kink for each in giving_g),
+        is_new=0 in [next(each.uses) for each in giving_g],
+    )
+
+
+def _with_a_solver_for(problem: Problem, programs: Sequence[Program]) -> Problem:
+    """A model that JAX cannot differentiate is fitted without derivatives."""
+    if problem.settings.is_derivative_free:
+        return problem
+    if not (obstacle := next(filter(None, (x.obstacle_to_derivative for x in programs)), None)):
+        return problem
+    if not problem.may_switch:
+        raise UsageError(
+            f"JAX cannot differentiate this model: {obstacle}. Use solver=jgmm.DerivativeFree() "
+            "with the usual standard errors, or give that step a jax.custom_jvp rule."
+        )
+    reason = f"JAX cannot differentiate the model ({obstacle})"
+    return problem.replace(settings=problem.settings.without_derivatives(reason))
+
+
+def _in_words(problem: Problem, default: str) -> str:
+    if problem.root is not None or problem.scaled_at is not None:
+        return "diagonal at the start" if problem.root is None else "given"
+    if not (schedule := problem.schedule).first_is_known:
+        return default
+    return (
+        f"{problem.settings.weighting}, in one step"
+        if schedule.steps == 1
+        else "from the data's Omega"
+    )
+
+
+def _fault(problem: Problem, terms: tuple[Any, str] | None, is_unfit: Any) -> Any:
+    is_short = terms is not None and _has_too_few(problem, terms[0])
+    is_unfit = np.False_ if is_unfit is None else is_unfit
+    found = is_unfit * int(Status.NON_FINITE) + (is_short & ~is_unfit) * int(
+        Status.SINGULAR_COVARIANCE
+    )
+    return found.astype(np.int32) if is_traced(found) else np.array(found, np.int32)
+
+
+def _option_details(
+    problem: Problem, first_weight: str, is_cut_short: bool
+) -> list[tuple[str, str]]:
+    settings, details = problem.settings, []
+    if chart := problem.space.chart:
+        details.append(("Constraints", first_few(map(str, chart.constraints), most=12)))
+    if not problem.is_just_identified and not settings.is_k_class:
+        later = f", then {settings.weighting}" * (problem.schedule.steps > 1).item()
+        later = (
+            f"; the step at the {settings.weighting} weight never ran" if is_cut_short else later
+        )
+        details.append(("Weights", first_weight + later))
+    errors = _ERRORS[settings.se]
+    errors = "worst case over all correlations" if settings.covariance._is_worst_case else errors
+    errors += "; with the error of fixed parameters" * (problem.space.fixed_root is not None)
+    if settings.se_covariance is not None:
+        errors += f"; {settings.se_covariance}"
+    details.append(("Std. errors", errors + "; small-sample correction" * settings.small_sample))
+    if settings.is_usual:
+        return details
+    starts = f", from {settings.starts} starts" * (settings.starts > 1)
+    reason = f", since {settings.solver_reason}" * bool(settings.solver_reason)
+    return [*details, ("Solver", type(settings.solver).__name__ + starts + reason)]
+
+
+def _require_enough_moments(problem: Problem) -> None:
+    moments, count = len(problem.names), problem.space.count
+    if moments < count:
+        raise InputError(
+            f"There are {moments} moment(s) for {count} free parameters, and at least as many "
+            "moments as parameters are needed. Add moments or hold parameters with fixed; if the "
+            "function averages or sums its moments, return them one by one instead."
+        )
+    if problem.root is None or is_traced(problem.root):
+        return
+    if (rank := int(np.any(problem.root, axis=1).sum())) < count:
+        raise InputError(
+            f"initial_weight has rank {rank}, too low for {count} free parameters. Give weight to "
+            "more moments."
+        )
+
+
+def _has_too_few(problem: Problem, count: Any) -> Any:
+    is_inverted = problem.settings.is_efficient and not problem.is_just_identified
+    return count <= (len(problem.names) if is_inverted else 1)
+
+
+def _check_terms(problem: Problem, terms: tuple[Any, str] | None, call: Call) -> list[str]:
+    """A count that is a Python integer holds whatever the values are."""
+    moments = len(problem.names)
+    if terms is None or is_traced(count := terms[0]) or count > moments:
+        return []
+    if problem.is_just_identified and count > 1:  # nothing inverts S, and a joint test is checked
+        return []
+    counts = f"There are {moments} moments and only {int(count)} {terms[1]}"
+    remedy = f"Use fewer moments or more {terms[1]}."
+    if _has_too_few(problem, count) and (call.is_strict or type(count) is int):
+        one_step = ' Or fit with method="one-step", which inverts nothing.' * bool(count > 1)
+        raise SingularError(
+            f"{counts}, too few to estimate and invert their covariance. {remedy}{one_step}"
+        )
+    return [f"{counts}, so their covariance is singular and joint tests can fail. {remedy}"]
+
+
+def _check_errors(problem: Problem) -> list[str]:
+    settings = problem.settings
+    if problem.has_borrowed_error and (settings.is_tilted or settings.se == "misspecified"):
+        raise NotApplicableError(
+            'fixed_cov and after change S, which method="el" or "et" and se="misspecified" do not '
+            "use. Keep to the other methods and errors."
+        )
+    if problem.has_borrowed_error and settings.covariance._is_worst_case:
+        raise NotApplicableError(
+            "Worst-case errors take no fixed_cov. Free each calibrated parameter, and add its "
+            "value as one more statistic, with its standard error."
+        )
+    if settings.is_k_class and (not problem.is_linear or problem.space.bounded):
+        raise NotApplicableError(
+            f"method={settings.method!r} serves LinearIV without bounds or inequalities. Use "
+            '"cue", which is LIML under Homoskedastic().'
+        )
+    if settings.method != "one-step" or settings.se not in ("efficient", "weight"):
+        return []
+    if problem.is_just_identified:
+        return []
+    if problem.root is not None or problem.scaled_at is not None:
+        return [
+            f"se={settings.se!r} is right only if initial_weight is the inverse of the moments' "
+            'covariance. Otherwise use se="sandwich".'
+        ]
+    is_optimal = settings.covariance._is_homoskedastic and problem.has_natural_weight
+    if is_optimal and settings.se == "efficient":
+        return []
+    raise NotApplicableError(
+        f"se={settings.se!r} holds only at the optimal weight, which a one-step fit does not use. "
+        'Use se="sandwich" or method="two-step".'
+    )

@@ -1,0 +1,1 @@
+"""Linear regression and instrumental variables, with formulas and fixed effects."""

@@ -1,0 +1,1 @@
+"""Resamples of a survey, by its clusters and strata."""

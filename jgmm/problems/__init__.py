@@ -1,0 +1,1 @@
+"""The kinds of problem, each of which says what g and S are."""

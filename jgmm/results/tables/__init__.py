@@ -1,0 +1,1 @@
+"""Tables, and their text in each format."""

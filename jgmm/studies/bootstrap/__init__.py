@@ -1,0 +1,1 @@
+"""The bootstrap, which is a study of resamples."""

@@ -1,0 +1,242 @@
+"""The bootstrap of a fit."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jgmm.core.outcome import Outcome, failed
+from jgmm.core.problem import Problem
+from jgmm.errors import (
+    NotApplicableError,
+    UsageError,
+    check_choice,
+    check_count,
+    suggests_options,
+)
+from jgmm.execution.compilation import compiled
+from jgmm.execution.debugging import own_settings
+from jgmm.execution.driver import each, final, hosting, on_host, under_either
+from jgmm.execution.journal import recording
+from jgmm.execution.machine import require_memory
+from jgmm.execution.precision import require_precision
+from jgmm.execution.pytrees import is_traced
+from jgmm.execution.tracing import fingerprints
+from jgmm.execution.tracing.fingerprints import Fingerprint
+from jgmm.execution.tracing.recipes import WithRecipes
+from jgmm.fitting.posed import Posed
+from jgmm.inference.description import Description
+from jgmm.inputs.keys import raw_key, stream
+from jgmm.models.matching.shock_faults import IN_DATA, balance_notes
+from jgmm.problems import program
+from jgmm.problems.matching import SimulatedProblem
+from jgmm.problems.rows import RowProblem
+from jgmm.results.diagnosis import CAUSES
+from jgmm.results.estimate import Estimate
+from jgmm.results.result import Result
+from jgmm.status import Status, is_converged
+from jgmm.storage.identity import MODEL, Identity, model_facts
+from jgmm.studies.bootstrap.resampling import Scheme, choose_scheme, resampled
+from jgmm.studies.bootstrap.row_resampling import (
+    blind_notes,
+    examined,
+    split_group_notes,
+    without_lost_columns,
+)
+from jgmm.studies.bootstrap.study import BootstrapStudy, InnerBootstrap
+from jgmm.studies.defining.cells import Cell, Entry
+from jgmm.studies.part import Part
+from jgmm.studies.records import Form, head_of, records_in
+from jgmm.studies.running import identity
+from jgmm.studies.running.job import Job, Plan
+from jgmm.studies.running.runner import RunOptions, run
+
+
+@suggests_options
+@own_settings()
+def bootstrap(
+    result: Result | Estimate,
+    *,
+    replications: int,
+    key: Any = 0,
+    resample: str = "data",
+    block_length: int | None = None,
+    chunk_size: int | None = None,
+    checkpoint: Any = None,
+    progress: bool | None = None,
+    collect: Callable[[Estimate], Any] | None = None,
+    workers: Any = None,
+    part: tuple[int, int] | None = None,
+) -> Any:
+    """Refit on resampled rows, clusters or moving blocks, following the fit's covariance.
+
+    Over-identified moments are recentred at the estimate, unless `se="misspecified"`.
+    `resample="wild"` keeps the rows, and gives each row's or cluster's residuals a random sign. SMM
+    simulates new data at the estimate; `resample="shocks"` keeps the data and measures simulation
+    noise alone. An `Estimate` works too, also inside `collect`; there you get the arrays and
+    figures, but no tables. `workers` and `part` are those of `monte_carlo`.
+    Example: `jgmm.bootstrap(result, replications=999).conf_int(method="percentile-t")`.
+    """
+    require_precision()
+    if not isinstance(result, Result | Estimate):
+        raise UsageError("bootstrap takes the result of model.fit or model.estimate, not a model.")
+    check_choice("resample", resample, ("data", "shocks", "wild"))
+    options, count = (
+        RunOptions(chunk_size, checkpoint, progress, workers, part),
+        check_count("replications", replications),
+    )
+    problem = result._with_data("The bootstrap").replace(devices=(), fault=None)
+    if isinstance(problem, RowProblem):
+        problem = problem.unpadded(result._description.n)
+    scheme, raw = choose_scheme(problem, result._outcome, resample, block_length), raw_key(key)
+    notes: list[str] = []
+    if isinstance(problem, RowProblem):
+        with under_either(), recording(None):
+            problem = examined(problem, result._outcome, notes, scheme.can_pick_rows)
+        notes += split_group_notes(problem, scheme.draws_clusters)
+        notes += blind_notes(problem, result._outcome)
+    if scheme.unit == "simulated":
+        notes += balance_notes(cast(SimulatedProblem, problem).shocks, IN_DATA)
+    # Without recentring, the resamples' J is not one under the null.
+    j_statistic = result.j_statistic * (np.nan if problem.settings.se == "misspecified" else 1)
+    original = {"unit": scheme.unit, "errors": result._errors, "j_statistic": j_statistic}
+    replication = getattr(result, "_replication", None)
+    is_inner = replication is not None or is_traced((problem, result._outcome, raw))
+    if is_inner and (collect or checkpoint or workers or part):
+        raise UsageError(
+            "A bootstrap under a trace or inside collect takes no collect, checkpoint, workers "
+            "or part."
+        )
+    needed = 8.0 * count * (2 * len(result.names) + 3)
+    require_memory(needed, f"The results of {count:,} replications", "Run fewer at a time.")
+    if is_traced((problem, result._outcome, raw)):
+        records, is_doubtful = _traced(scheme, problem, result._outcome, raw, count=count)
+        if replication is not None:
+            replication._doubt(is_doubtful)
+        return InnerBootstrap(result._layout, records, result._values, original)
+    outcome, form = final(result._outcome), Form(result._description, notes=tuple(notes))
+    if is_inner and not result.converged:
+        failures = np.tile(form.failure(Status(int(result.status))), (count, 1))
+        return InnerBootstrap(result._layout, form.read(failures), outcome.values, original)
+    if not result.converged:
+        cause = CAUSES[Status(int(result.status))]
+        raise NotApplicableError(
+            f"The fit has the status {cause!r}. Mend that before you resample it."
+        )
+    options = dataclasses.replace(options, progress=False) if is_inner else options
+    original |= {
+        "meaning": str(scheme),
+        "errors": np.asarray(result._errors).tolist(),
+        "j_statistic": float(j_statistic),
+    }
+    fit = WithRecipes(problem, result._recipes or {})
+    return run(
+        functools.partial(_plan, scheme, fit, outcome, form, raw, count, collect, original), options
+    )
+
+
+def _resample(scheme: Scheme, problem: Problem, outcome: Outcome, key: Any, number: Any) -> Problem:
+    return resampled(
+        scheme, problem, outcome, jax.random.key_data(stream(key, "resamples", number))
+    )
+
+
+@compiled
+def _traced(scheme: Scheme, problem: Problem, outcome: Outcome, key: Any, count: int) -> Any:
+    """The records, and whether `fit` might end any resample otherwise."""
+    layout = problem.space.layout
+
+    def one(number: Any) -> Any:
+        found, is_doubtful = program.estimate(_resample(scheme, problem, outcome, key, number))
+        return head_of(
+            failed(found, outcome.status, ~is_converged(outcome.status)), layout
+        ), is_doubtful
+
+    heads, are_doubtful = each(one, jnp.arange(count, dtype=np.int32))
+    return records_in(heads), are_doubtful.any() & is_converged(outcome.status)
+
+
+class _Numbers:
+    """The source of a bootstrap. A resample needs nothing but its number."""
+
+    is_traceable = True
+
+    def __init__(self, truth: Any) -> None:
+        self._truth = truth
+
+    def inputs(self, tasks: np.ndarray, capacity: int) -> tuple[np.ndarray, list[Any]]:
+        return np.resize(tasks, capacity).astype(np.int32), []
+
+    def traced(self, number: Any, item: list[Any]) -> None:
+        return None
+
+    def data(self, task: int) -> None:
+        return None
+
+    arrays = data
+
+    def truth(self, item: list[Any]) -> Any:
+        return self._truth
+
+
+def _plan(
+    scheme: Scheme,
+    fit: Problem | WithRecipes,
+    outcome: Outcome,
+    form: Form,
+    key: Any,
+    count: int,
+    collect: Any,
+    original: dict[str, Any],
+) -> Plan:
+    problem = fit.value if isinstance(fit, WithRecipes) else fit
+
+    def pose(_: Any, number: Any, is_strict: bool) -> Posed:
+        found = _resample(scheme, problem, outcome, key, number)
+        posed = _Resampled(found, form.description, notes=form.notes)
+        if not is_strict:
+            return posed
+        with hosting():
+            return without_lost_columns(posed._replace(problem=on_host(lambda x: x)(found)))
+
+    entry = Entry(
+        None, problem.is_traceable and getattr(problem.weigher, "is_traceable", True), pose
+    )
+    cell = Cell(_Numbers(problem.space.layout.unflatten(outcome.values)), [entry], key, collect, 0)
+    job = Job([cell], np.zeros_like, count)
+
+    def identify() -> Identity:
+        facts = {
+            "the kind of study": "Bootstrap",
+            "the key": np.asarray(key).tolist(),
+            "the resampling": [scheme.unit, int(scheme.length)],
+            MODEL: {**model_facts(problem), "collected values": cell.forms[0].collected_names},
+        }
+        given = problem.replace(basis=None)  # a basis differs by rounding
+        marks = {
+            MODEL: Fingerprint.of_text(str(jax.tree.structure(given))),
+            "the fit or its data": Fingerprint.of_text(fingerprints.of_arrays(given)),
+            identity.COLLECT: identity.marks_of(job)[identity.COLLECT],
+        }
+        return Identity(facts, marks)
+
+    def assemble(rows: np.ndarray, part: Part | None) -> BootstrapStudy:
+        study = BootstrapStudy(
+            cell.forms[0], cell.forms[0].read(rows), outcome.values, original, part
+        )
+        study._warn()
+        return study
+
+    return Plan(job, identify, assemble)
+
+
+class _Resampled(Posed):
+    """Its description is the fit's, which is complete."""
+
+    @property
+    def description(self) -> Description:
+        return self.outline

@@ -1,0 +1,1 @@
+"""The programs that run a cell's replications, and what cells can share."""

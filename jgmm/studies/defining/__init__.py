@@ -1,0 +1,1 @@
+"""From a study's arguments to its cells: their data and their estimators."""

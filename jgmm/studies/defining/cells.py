@@ -1,0 +1,198 @@
+"""A cell: some estimators, and the replications on which they are all run in the same way."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple, Protocol, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jgmm.errors import InputError, UnknownNameError, UsageError, holding_warnings, quoted
+from jgmm.execution.driver import hosting
+from jgmm.execution.journal import recording
+from jgmm.execution.precision import real
+from jgmm.fitting.posed import Posed
+from jgmm.fitting.second_looks import settled, status_after
+from jgmm.inputs.data.columns import as_array, for_device, kind_of
+from jgmm.inputs.data.table import columns_of
+from jgmm.inputs.keys import stream
+from jgmm.inputs.structure import flatten
+from jgmm.models.matching.shared_shocks import SHARED, Watched
+from jgmm.results.estimate import Estimate, HostedEstimate
+from jgmm.status import Status, is_converged
+from jgmm.studies.defining.collecting import Collected, Replication, asides_of, collected
+from jgmm.studies.defining.estimator import as_estimate
+from jgmm.studies.records import RETRIED, WARNED, Form, head_of
+
+
+class Source(Protocol):
+    """Where data sets come from. Each task has a number and an item, such as its true values."""
+
+    is_traceable: bool
+
+    def inputs(self, tasks: np.ndarray, capacity: int) -> tuple[np.ndarray, list[Any]]:
+        """Their numbers and items, filled up with those of any others."""
+
+    def traced(self, number: Any, item: list[Any]) -> Any:
+        """The data set, while JAX traces."""
+
+    def data(self, task: int) -> Any:
+        """The same on the host, as the user would pass it to `fit`."""
+
+    def arrays(self, task: int) -> Any:
+        """The same as NumPy arrays, unless that would lose what a model reads."""
+
+    def truth(self, item: list[Any]) -> Any: ...
+
+
+# From a data set, the replication's number, and whether bad values may raise.
+Pose = Callable[[Any, Any, bool], Posed]
+
+
+@dataclasses.dataclass(frozen=True)
+class Entry:
+    """One estimator: a way to pose its problem, or the user's own."""
+
+    label: str | None
+    is_traceable: bool
+    pose: Pose | None = None
+    own: Callable[[Any], Any] | None = None
+    has_fixed_names: bool = True
+
+    def __post_init__(self) -> None:
+        if self.own is not None and not isinstance(self.own, Watched):
+            object.__setattr__(self, "own", Watched(self.own))
+
+
+@dataclasses.dataclass(eq=False)
+class Cell:
+    source: Source
+    entries: list[Entry]
+    key: Any
+    collect: Callable[[Estimate], Any] | None
+    first: int  # of its tasks
+    design: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    forms: list[Form] = dataclasses.field(default_factory=list)  # which a copy shares
+
+    def inputs(self, task: int) -> tuple[Any, list[Any]]:
+        return jax.tree.map(lambda each: each[0], self.source.inputs(np.array([task]), 1))
+
+    def replication(
+        self, entry: Entry, number: Any, item: Any, data: Callable[[], Any]
+    ) -> Replication:
+        key = functools.partial(stream, self.key, "collect", number)
+        return Replication(data, key, self.source.truth(item), self.design, entry.label)
+
+
+class Hosted(NamedTuple):
+    """A replication of one estimator on the host: its fit, or the error that prevented one."""
+
+    fit: Estimate | None = None
+    posed: Posed | None = None
+    collected: Collected | None = None
+    warnings: tuple[str, ...] = ()
+    is_retried: bool = False
+    error: Exception | None = None
+    marks: int = 0  # of its cautions
+
+    @property
+    def form(self) -> Form:
+        fit, found = cast(Estimate, self.fit), self.collected
+        if self.posed is None:
+            return with_collected(Form(fit._description), found)
+        return with_collected(Form(self.posed.description, notes=self.posed.notes), found)
+
+
+def with_collected(form: Form, found: Collected | None) -> Form:
+    if found is None:
+        return form
+    return dataclasses.replace(
+        form, collected=found.layout, tests=found.tests, asides=asides_of(found)
+    )
+
+
+@hosting()
+def on_the_host(cell: Cell, entry: Entry, task: int) -> Hosted:
+    """By the route of `fit`."""
+    number, item = cell.inputs(task)
+    arrays = functools.partial(cell.source.arrays, task)
+    data = _data_for(entry, cell, task)
+    with recording(None), holding_warnings() as warnings:
+        try:
+            found = _fitted(entry, data, number)
+        except (UsageError, UnknownNameError):
+            raise
+        except Exception as error:
+            if not (isinstance(error, InputError) or (entry.own and not entry.is_traceable)):
+                raise
+            return Hosted(error=error)
+        if cell.collect is not None:
+            replication = cell.replication(entry, number, item, arrays)
+            found = found._replace(
+                collected=collected(cell.collect, cast(Estimate, found.fit), replication)
+            )
+    return found._replace(warnings=(*found.warnings, *warnings))
+
+
+def notes_on_own(entry: Entry, others: Iterable[tuple[Cell, int]]) -> tuple[str, ...]:
+    """On the user's own estimator, from trials on the tasks of some replications."""
+    data_sets = (_data_for(entry, *each) for each in others)
+    return (SHARED,) * (isinstance(entry.own, Watched) and entry.own.shares_shocks(data_sets))
+
+
+def _data_for(entry: Entry, cell: Cell, task: int) -> Any:
+    is_bare = entry.own and entry.is_traceable
+    return _as_jax(cell.source.arrays(task)) if is_bare else cell.source.data(task)
+
+
+def _as_jax(data: Any) -> Any:
+    leaves, structure = flatten(columns_of(data))
+    arrays = map(as_array, leaves)
+    return structure.build(
+        x if kind_of(x) == "text" else jnp.asarray(x, for_device(x)) for x in arrays
+    )
+
+
+def _fitted(entry: Entry, data: Any, number: Any) -> Hosted:
+    if entry.pose is None:
+        return Hosted(as_estimate(cast(Any, entry.own)(data), HostedEstimate))
+    first = entry.pose(data, number, True)
+    posed, outcome = settled(first)
+    is_retried = (posed.first_weight, posed.problem.settings) != (
+        first.first_weight,
+        first.problem.settings,
+    )
+    if posed.unknown:
+        is_unknown = np.isin(range(len(outcome.values)), posed.unknown)
+        outcome = outcome._replace(values=np.where(is_unknown, np.nan, outcome.values))
+    fit = HostedEstimate(posed.description, outcome, posed.problem)
+    fit._extras = posed.extras
+    return Hosted(fit, first, warnings=posed.notes, is_retried=is_retried, marks=posed.marks)
+
+
+def row_of(hosted: Hosted, form: Form) -> np.ndarray:
+    if (fit := hosted.fit) is None:
+        error = hosted.error
+        return form.failure(
+            status_after(error) if isinstance(error, InputError) else Status.NON_FINITE
+        )
+    if fit.names != form.description.layout.names:  # as where a data set lacks a category
+        return form.failure(Status.NOT_IDENTIFIED)
+    values = np.zeros(0)
+    if (found := hosted.collected) is not None:
+        if found.layout.names != form.collected_names:
+            raise UsageError(
+                f"collect returned {quoted(form.collected_names)}, and then "
+                f"{quoted(found.layout.names)}. Return the same values in every replication."
+            )
+        # A statistic with other degrees of freedom must not be read against the usual ones.
+        others = [place for place, *rest in found.tests if (place, *rest) not in form.tests]
+        values = np.where(np.isin(found.layout.names, others), np.nan, found.values)
+    has_warning = is_converged(fit.status) and not set(hosted.warnings) <= set(form.notes)
+    remarks = WARNED * has_warning + RETRIED * hosted.is_retried + hosted.marks
+    with hosting():
+        return np.concatenate(
+            [head_of(fit._outcome, fit._layout), values, [fit._description.j_df, remarks]]
+        ).astype(real())

@@ -1,0 +1,95 @@
+"""Run the user's `collect` on one replication's estimate."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jgmm.execution.state import current_trace
+from jgmm.execution.tracing.advice import explained
+from jgmm.inference.hypothesis import HypothesisTest
+from jgmm.inference.strength import WeakInstruments
+from jgmm.inputs.parameters import Layout
+from jgmm.inputs.structure import named_vector
+from jgmm.results.estimate import Estimate
+from jgmm.results.transformed import Transformed
+from jgmm.studies.records import STEM, map_entries
+
+
+class Replication:
+    """What `collect` may know of its replication, as `fit.replication`.
+
+    `data` is its data set, and `key` a random stream of its own that all models share. `truth` has
+    the true values, `design` is the cell's dict, and `model` is the model's name.
+    """
+
+    def __init__(
+        self, data: Callable[[], Any], key: Callable[[], Any], truth: Any, design: Any, model: Any
+    ) -> None:
+        self._data, self._key = functools.cache(data), key
+        self.truth, self.design, self.model = truth, dict(design), model
+        self._trace, self._is_doubtful = current_trace(), np.False_
+
+    @property
+    def data(self) -> Any:
+        """The data set of this replication."""
+        return self._data()
+
+    @property
+    def key(self) -> Any:
+        """A JAX random key that nothing else in the study uses."""
+        return self._key()
+
+    def _doubt(self, is_doubtful: Any) -> None:
+        """Have the replication run again on the host, where a fit within it may end otherwise."""
+        if current_trace() is self._trace:
+            self._is_doubtful = self._is_doubtful | is_doubtful
+
+
+class Collected(NamedTuple):
+    values: Any
+    layout: Layout
+    tests: tuple[tuple[str, str, int | None], ...]
+    tried: list[tuple[str, Exception | None]]  # each test that was called, and why it did not apply
+
+
+def collected(
+    collect: Callable[[Estimate], Any], fit: Estimate, replication: Replication
+) -> Collected:
+    tests, tried = [], list[Any]()
+    fit._replication, fit._tried = replication, tried
+
+    def as_number(place: str, leaf: Any) -> Any:
+        if not isinstance(leaf, HypothesisTest):
+            return leaf.params if isinstance(leaf, Transformed) else leaf
+        tests.append((place, leaf.name, leaf.df))
+        return leaf.statistic
+
+    with explained(
+        "The collect function", "It receives an Estimate, and returns numbers or tests."
+    ):
+        output = map_entries(as_number, map_entries(_opened, collect(fit)))
+    return Collected(
+        named_vector(output, STEM).values, Layout.of(output, STEM), tuple(tests), tried
+    )
+
+
+def _opened(place: str, leaf: Any) -> Any:
+    return dict(vars(leaf)) if isinstance(leaf, WeakInstruments) else leaf
+
+
+def require_some_apply(found: Sequence[Collected]) -> None:
+    """A test that applies to no model is a mistake."""
+    applied = {
+        (at, name) for each in found for at, (name, error) in enumerate(each.tried) if not error
+    }
+    for each in found:
+        for at, (name, error) in enumerate(each.tried):
+            if error and (at, name) not in applied:
+                raise error
+
+
+def asides_of(found: Collected) -> tuple[str, ...]:
+    absent = (f"{name} does not apply: {error}" for name, error in found.tried if error)
+    return tuple(dict.fromkeys(absent))

@@ -1,0 +1,188 @@
+"""From the user's models and options to the cells of a study."""
+
+import contextlib
+import copy
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, cast
+
+import jax
+import numpy as np
+
+from jgmm.core import jumps
+from jgmm.errors import InputError, UsageError, check_choice, holding_warnings, require_callable
+from jgmm.execution.driver import hosting
+from jgmm.execution.precision import real
+from jgmm.fitting.intake import with_notes
+from jgmm.fitting.posed import Call, Posed
+from jgmm.fitting.second_looks import jump_report
+from jgmm.inputs.arguments import Arguments, indexed_in
+from jgmm.inputs.data.rows import MISSING
+from jgmm.inputs.keys import stream
+from jgmm.models.matching.smm import SMM
+from jgmm.models.model import Model
+from jgmm.problems import program
+from jgmm.studies.compiling.pipeline import posing_of
+from jgmm.studies.defining.cells import Cell, Entry, Pose, Source
+from jgmm.studies.defining.estimator import Estimator
+from jgmm.studies.defining.truths import Truths
+
+SAMPLED = 8  # data sets of a point, which settle the columns of its models; a judgement
+Estimators = dict[str | None, Model | Estimator]  # by name; a single one has none
+
+
+def by_label(given: Any, resolve: Callable[..., Any] | None = None) -> Estimators:
+    """`resolve` calls an entry that is a function of the design."""
+    models = dict(given) if isinstance(given, Mapping) else {None: given}
+    if resolve is not None:
+        models = {name: resolve(each, role=f"The model {name!r}") for name, each in models.items()}
+    is_named = not isinstance(given, Mapping) or all(isinstance(name, str) for name in models)
+    if not (models and is_named and all(isinstance(x, Model | Estimator) for x in models.values())):
+        raise UsageError(
+            "model must be a jgmm model, such as jgmm.GMM(...), a jgmm.Estimator, or a dict of "
+            "them by name."
+        )
+    return models
+
+
+def is_traceable(estimator: Model | Estimator) -> bool:
+    return estimator._jit if isinstance(estimator, Model) else estimator.jit
+
+
+def checking_draws(posed: Posed, checks: bool = True) -> Posed:
+    """With or without the check of a simulation's noise."""
+    problem = posed.problem
+    return (
+        posed._replace(problem=problem.replace(checks_draws=checks))
+        if problem.is_simulated
+        else posed
+    )
+
+
+class GridPoint(NamedTuple):
+    """One point of the grid in one cell of the design."""
+
+    cell: Cell
+    truths: Truths
+    place: int  # among those true values
+
+
+class Setup:
+    """What all replications share. It holds copies, so that later edits cannot reach a study."""
+
+    def __init__(
+        self,
+        key: Any,
+        args: Any,
+        weights: Any,
+        collect: Any,
+        missing: str,
+        is_of_old: bool,
+        renews_shocks: bool = True,
+        checks_draws: bool = True,
+    ) -> None:
+        check_choice("missing", missing, MISSING)
+        if collect is not None:
+            require_callable(collect, "collect")
+        self.key, self.arguments, self._collect = key, Arguments.of(args), collect
+        self.args, self._renews_shocks = self.arguments.unpack(), renews_shocks
+        given = copy.deepcopy(args) if indexed_in(args) else self.args  # to match each data set
+        self._call = Call(args=given, weights=copy.deepcopy(weights), missing=missing)
+        self.indexed = indexed_in((given, self._call.weights))
+        self.missing, self._is_of_old = missing, is_of_old
+        self._checks_draws = checks_draws
+        self._frozen: dict[Model, Model] = {}
+
+    def frozen(self, models: Estimators) -> Estimators:
+        """A model that serves several cells traces its functions once for them all."""
+        for each in models.values():
+            if isinstance(each, Model) and each not in self._frozen:
+                self._frozen[each] = (each._of_old() if self._is_of_old else each)._frozen()
+        return {name: self._frozen[x] if isinstance(x, Model) else x for name, x in models.items()}
+
+    def _pose(self, model: Model, data: Any, number: Any, is_strict: bool) -> Posed:
+        if self._renews_shocks and isinstance(model, SMM):
+            model = model._with_key(jax.random.key_data(stream(self.key, "shocks", number)))
+        call = self._call if is_strict else self._call._replace(missing=None)
+        posed = with_notes(functools.partial(model._receive, data), call)
+        return checking_draws(posed, self._checks_draws)
+
+    def _cell(self, source: Source, models: Estimators, design: Any, first: int) -> Cell:
+        entries = [
+            Entry(
+                name, x._jit, functools.partial(self._pose, x), has_fixed_names=x._has_fixed_names
+            )
+            if isinstance(x, Model)
+            else Entry(name, x.jit, own=x.function)
+            for name, x in models.items()
+        ]
+        return Cell(source, entries, self.key, self._collect, first, design)
+
+    def points(
+        self, source: Source, models: Estimators, truths: Truths, design: Any, tasks: np.ndarray
+    ) -> list[GridPoint]:
+        """`tasks` are some of the first point's, and each later point's follow them.
+
+        Points share a cell if they share their solvers, and what the models take from their data.
+        """
+        cells, points = dict[Any, Cell](), []
+        for place in range(len(truths.values)):
+            own, data = (tasks + place).tolist(), functools.cache(source.data)
+            ready = {
+                name: _for_data_like(x, data, own) if isinstance(x, Model) else x
+                for name, x in models.items()
+            }
+            assumed = tuple(x._assumed for x in ready.values() if isinstance(x, Model))
+            if (usual := (assumed, frozenset[int]())) not in cells:
+                cells[usual] = self._cell(source, ready, design, own[0])
+            posed = posing.posed if (posing := posing_of(cells[usual])) else {}
+            rough = frozenset(
+                index
+                for index, each in posed.items()
+                if each.problem.may_jump
+                and not each.problem.settings.is_derivative_free
+                and _is_rough(cells[usual], index, own[0], truths, place)
+            )
+            if (assumed, rough) not in cells:
+                switched = {
+                    name: _without_derivatives(cast(Model, each)) if index in rough else each
+                    for index, (name, each) in enumerate(ready.items())
+                }
+                cells[assumed, rough] = self._cell(source, switched, design, own[0])
+            points.append(GridPoint(cells[assumed, rough], truths, place))
+        return points
+
+
+def _for_data_like(model: Model, data: Callable[[int], Any], tasks: list[int]) -> Model:
+    """From whichever of these data sets leads it to assume the least of the others."""
+    found: dict[Model, int] = {}
+    for task in tasks:
+        # Each replication reports its own faults.
+        with contextlib.suppress(InputError), holding_warnings():
+            ready = model._for_data_like(functools.partial(data, task))
+            found[ready] = len(ready._assumed)
+        if 0 in found.values():
+            break
+    return min(found, key=found.__getitem__, default=model)
+
+
+def _without_derivatives(model: Model) -> Model:
+    return model._changed(settings=model._settings.without_derivatives())
+
+
+@hosting()
+def _is_rough(cell: Cell, index: int, task: int, truths: Truths, place: int) -> bool:
+    """Whether a point's first replication, near the true values, calls for doing without slopes.
+
+    If not, any other that does goes to the host, which is slower but ends as `fit` does.
+    """
+    pose = cast(Pose, cell.entries[index].pose)
+    problem = pose(cell.source.data(task), cell.inputs(task)[0], False).problem
+    truth = truths.for_layout(problem.space.layout, place, is_strict=False)
+    theta = problem.space.free_in(
+        np.where(np.isnan(truth), problem.space.values, truth).astype(real())
+    )
+    findings = jumps.examine(program.prepare(problem), theta, not problem.may_switch)
+    if findings.jumps.any() and not problem.may_switch:
+        raise InputError(jump_report(problem, findings))
+    return findings.is_rough and problem.may_switch

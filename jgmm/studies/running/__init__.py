@@ -1,0 +1,1 @@
+"""A study's tasks: their routes, workers and checkpoints."""

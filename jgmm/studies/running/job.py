@@ -1,0 +1,221 @@
+"""A study as numbered tasks, each of which takes the quickest route that gives what `fit` gives."""
+
+import collections
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+
+from jgmm.errors import InputError, holding_warnings
+from jgmm.execution.precision import real
+from jgmm.execution.sharing.chunks import Chunks, Deliver
+from jgmm.storage.identity import Identity
+from jgmm.studies.compiling.economy import has_methods, padded_lengths
+from jgmm.studies.compiling.families import families_of
+from jgmm.studies.compiling.pipeline import Pipeline, Posing, posing_of
+from jgmm.studies.defining.cells import (
+    Cell,
+    Hosted,
+    Pose,
+    notes_on_own,
+    on_the_host,
+    row_of,
+    with_collected,
+)
+from jgmm.studies.defining.collecting import Collected, require_some_apply
+from jgmm.studies.part import Part
+from jgmm.studies.records import Form, offsets_of
+
+_REFUSALS = 32  # in a row from the start, after which a fault is taken to hold for all
+
+# How the host ended a task: the cell's place, the estimator's, the task, and any error.
+Report = Callable[[int, int, int, Exception | None], None]
+
+
+class Job:
+    """Task t is replication t // points at point t % points, so more replications only add tasks.
+
+    `cell_of` gives each task's place among the `cells`.
+    """
+
+    def __init__(
+        self,
+        cells: list[Cell],
+        cell_of: Callable[[np.ndarray], np.ndarray],
+        replications: int,
+        points: int = 1,
+        is_random: bool = True,
+    ) -> None:
+        self.cells, self.cell_of, self.points = cells, cell_of, points
+        self.tasks, self.is_random = replications * points, is_random
+        self.pipelines: dict[Cell, Pipeline] = {}
+        self.errors: dict[tuple[Cell, int], tuple[int, Exception]] = {}  # the first of each entry
+        self._chunks: dict[Cell, Chunks] = {}
+        self._refusals: dict[tuple[Cell, int], int] = collections.Counter()
+        self._recent: dict[Any, Hosted] = {}
+
+    def _mine(self, cell: Cell, tasks: np.ndarray) -> np.ndarray:
+        return tasks[self.cell_of(tasks) == self.cells.index(cell)]
+
+    @functools.cached_property
+    def sizes(self) -> dict[Cell, int]:
+        counts = np.bincount(self.cell_of(np.arange(self.tasks)), minlength=len(self.cells))
+        return dict(zip(self.cells, counts.tolist(), strict=True))
+
+    @property
+    def width(self) -> int:
+        return max(offsets_of(cell.forms)[-1] for cell in self.cells)
+
+    @functools.cached_property
+    def posings(self) -> dict[Cell, Posing]:
+        return {cell: x for cell in self.cells if (x := posing_of(cell))}
+
+    @property
+    def batch(self) -> int:
+        """The tasks that keep this process's accelerators busy."""
+        return max(sum(each.batch for each in self._chunks.values()), 1)
+
+    def begin(
+        self, is_compiled: bool, chunk_size: int | None, sharers: int, is_eager: bool
+    ) -> None:
+        """Give each cell its route and its forms. If it `is_eager`, compiling starts at once."""
+        posings = self.posings
+        if is_compiled:
+            rows, shares_methods = padded_lengths(posings.values()), has_methods(posings.values())
+            fits = {
+                x.problem: self.sizes[cell]
+                for cell, each in posings.items()
+                for x in each.posed.values()
+            }
+            families = families_of(fits)
+            for cell, posing in posings.items():
+                own = {
+                    i: families[x.problem] for i, x in posing.posed.items() if x.problem in families
+                }
+                is_padded = not rows.keys().isdisjoint(posing.sizes.values())
+                pipeline = Pipeline(
+                    cell, Posing(cell, rows) if is_padded else posing, shares_methods, own
+                )
+                self.pipelines[cell] = pipeline
+                self._chunks[cell] = Chunks(pipeline, -(-self.sizes[cell] // sharers), chunk_size)
+                self._chunks[cell].compile_ahead(cell.first, compiles=is_eager)
+        found: list[Collected] = []
+        for cell in self.cells:
+            if not cell.forms:
+                forms, some = zip(
+                    *(self._form(cell, i) for i in range(len(cell.entries))), strict=True
+                )
+                cell.forms[:], found = forms, [*found, *filter(None, some)]
+        require_some_apply(found)
+        for cell in self.cells if self.is_random else self.cells[:1]:
+            first = cell.first if self.is_random else 0
+            tried = [(self.cell_at(x), x) for x in range(first, self.tasks, self.points)[:2]]
+            for index, (entry, form) in enumerate(zip(cell.entries, cell.forms, strict=True)):
+                notes = dict.fromkeys([*form.notes, *notes_on_own(entry, tried)])
+                cell.forms[index] = dataclasses.replace(form, notes=tuple(notes))
+        for cell, posing in posings.items():
+            for index, posed in posing.posed.items():
+                if posed.outline.layout.names != cell.forms[index].description.layout.names:
+                    raise InputError(
+                        "The data sets give different parameters. Give their rows one shape."
+                    )
+
+    def _form(self, cell: Cell, index: int) -> tuple[Form, Collected | None]:
+        posing, pipeline = self.posings.get(cell), self.pipelines.get(cell)
+        found = pipeline.collected.get(index) if pipeline else None
+        if posing and (posed := posing.posed.get(index)):
+            return with_collected(Form(posed.description, notes=posed.notes), found), found
+        if pipeline and index in pipeline.described:
+            return with_collected(Form(pipeline.described[index]), found), found
+        tasks = np.arange(self.tasks)
+        tasks = self._mine(cell, tasks)[:_REFUSALS] if self.is_random else tasks
+        if not cell.entries[index].has_fixed_names:
+            tasks = tasks[
+                np.argsort([-self._names_in(index, task) for task in tasks], kind="stable")
+            ]
+        for task in tasks.tolist():
+            cell = self.cell_at(task)
+            hosted = self._recent[cell, index, task] = on_the_host(cell, cell.entries[index], task)
+            if hosted.fit is not None:
+                return hosted.form, hosted.collected
+        first = self._recent[self.cell_at(tasks[0]), index, tasks[0]]
+        raise self._for_all(cell, index, cast(Exception, first.error))
+
+    def cell_at(self, task: Any) -> Cell:
+        return self.cells[self.cell_of(np.array([task]))[0]]
+
+    def _names_in(self, index: int, task: Any) -> int:
+        """How many parameters a data set gives. The one with the most has every category."""
+        cell = self.cell_at(task)
+        try:
+            with holding_warnings():
+                pose = cast(Pose, cell.entries[index].pose)
+                return len(pose(cell.source.data(task), 0, True).problem.space.values)
+        except InputError:
+            return 0
+
+    def _hosted(self, cell: Cell, index: int, task: Any) -> Hosted:
+        known = self._recent.pop((cell, index, task), None)
+        return known or on_the_host(cell, cell.entries[index], task)
+
+    def _for_all(self, cell: Cell, index: int, error: Exception) -> Exception:
+        where = {"model": cell.entries[index].label, **cell.design}
+        place = "".join(f", {name}={value!r}" for name, value in where.items() if value is not None)
+        error.add_note(f"Every replication that was tried ended so{place}.")
+        return error
+
+    def run(self, tasks: np.ndarray, deliver: Deliver, report: Report | None = None) -> None:
+        places = self.cell_of(tasks)
+        for cell, chunks in self._chunks.items():  # a stored study compiles only what it lacks
+            if (places == self.cells.index(cell)).any():
+                chunks.compile_ahead(cell.first)
+        for place, cell in enumerate(self.cells):
+            finish = functools.partial(self._finish, place, deliver, report or self.count)
+            if cell in self._chunks:
+                self._chunks[cell].run(tasks[places == place], finish)
+                continue
+            untried = np.ones((1, offsets_of(cell.forms)[-1] + len(cell.entries)), real())
+            for task in tasks[places == place]:
+                finish(np.array([task]), untried)
+
+    def _finish(
+        self, place: int, deliver: Deliver, report: Report, tasks: np.ndarray, found: np.ndarray
+    ) -> None:
+        """Deliver a chunk's rows, after the host has redone those that are flagged."""
+        cell = self.cells[place]
+        offsets, flags = offsets_of(cell.forms), found[:, -len(cell.entries) :] > 0
+        rows, is_sure = np.zeros((len(tasks), self.width), real()), ~flags.any(axis=1)
+        rows[:, : offsets[-1]] = found[:, : offsets[-1]]
+        for index in np.flatnonzero(~flags.all(axis=0)).tolist():
+            report(place, index, int(tasks[0]), None)
+        if is_sure.any():
+            deliver(tasks[is_sure], rows[is_sure])
+        for at in np.flatnonzero(~is_sure):
+            for index in np.flatnonzero(flags[at]).tolist():
+                hosted = self._hosted(cell, index, tasks[at])
+                report(place, index, int(tasks[at]), hosted.error)
+                rows[at, offsets[index] : offsets[index + 1]] = row_of(hosted, cell.forms[index])
+            deliver(tasks[at : at + 1], rows[at : at + 1])
+
+    def count(self, place: int, index: int, task: int, error: Exception | None) -> None:
+        """A `Report`. The user's own data sets are one study, however many shapes they have."""
+        cell = self.cells[place]
+        scope = cell if self.is_random else self.cells[0], index
+        self._refusals[scope] = self._refusals[scope] + 1 if error else -self.tasks
+        if error is None:
+            return
+        if scope not in self.errors or task // self.points < self.errors[scope][0]:
+            self.errors[scope] = task // self.points, error
+        enough = min(self.sizes[cell], _REFUSALS) if self.is_random else self.tasks
+        if self._refusals[scope] >= enough:
+            raise self._for_all(cell, index, self.errors[scope][1])
+
+
+class Plan(NamedTuple):
+    """All that follows from a study's arguments."""
+
+    job: Job
+    identify: Callable[[], Identity]  # once the job has begun
+    assemble: Callable[[np.ndarray, Part | None], Any]  # from the rows of all tasks, or of a part

@@ -1,0 +1,157 @@
+"""Run a job to its end: resume it, share it out, show progress and keep what is finished."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jgmm.errors import check_count
+from jgmm.execution.checking.claims import WARNING, faults_found
+from jgmm.execution.debugging import own_settings
+from jgmm.execution.machine import require_memory
+from jgmm.execution.precision import real
+from jgmm.execution.sharing.executors import pool_of
+from jgmm.execution.sharing.processes import Run, Team, together
+from jgmm.fitting.watching import is_wanted
+from jgmm.status import is_converged
+from jgmm.storage.ownership import owning
+from jgmm.studies.compiling.economy import is_short
+from jgmm.studies.part import Part
+from jgmm.studies.records import STATUS, Form, Records, from_version_1, offsets_of
+from jgmm.studies.running.checkpoint import Checkpoint
+from jgmm.studies.running.evidence import evidence_of
+from jgmm.studies.running.job import Plan
+from jgmm.studies.running.rechecking import recheck
+from jgmm.studies.running.remote import on_workers
+
+_BYTES_PER_TASK = 32  # besides its row
+
+
+@dataclasses.dataclass(frozen=True)
+class RunOptions:
+    chunk_size: int | None
+    checkpoint: Any
+    progress: bool | None
+    workers: Any
+    part: Any
+
+    def __post_init__(self) -> None:
+        if self.chunk_size is not None:
+            check_count("chunk_size", self.chunk_size)
+
+    @property
+    def folder(self) -> Path | None:
+        """Each part has its own within the checkpoint, so that all jobs can name the same one."""
+        if self.checkpoint is None:
+            return None
+        is_part = isinstance(self.part, Sequence) and len(self.part) == 2
+        return Path(self.checkpoint).expanduser() / (
+            "part-{}-of-{}".format(*self.part) if is_part else ""
+        )
+
+
+@own_settings()
+def run(build: Callable[[], Plan], options: RunOptions) -> Any:
+    """The study. Workers are sent `build`."""
+    faults = faults_found()
+    with together(is_apart=options.part is not None) as team, pool_of(options.workers) as pool:
+        job = (plan := build()).job
+        whole = job.tasks // job.points
+        part = None if options.part is None else Part.of(options.part, whole)
+        numbers = part.numbers if part else range(whole)
+        tasks = range(numbers.start * job.points, numbers.stop * job.points)
+        _require_room(job.tasks, 0)
+        # The route is that of the whole study in one process, so that all give the same digits.
+        is_managed = options.checkpoint is not None or options.chunk_size is not None or team
+        sharers = pool.width * (team.count if team else part.parts if part else 1)
+        is_compiled = bool(is_managed or not is_short(job.posings, job.sizes))
+        route = is_compiled, options.chunk_size, sharers
+        job.begin(*route, is_eager=options.checkpoint is None and not pool.is_apart)
+        _require_room(len(tasks), job.width)
+        if team:
+            team.require_same(plan.identify().digest() + job.tasks.to_bytes(8, "big"))
+        if part:
+            identity = plan.identify()
+            evidence = None if identity.marks else evidence_of(job, fits=True)
+            part = part._replace(identity=identity.header(), evidence=evidence)
+        work: Run = on_workers(pool, plan, build, route) if pool.is_open else job.run
+        if team:
+            work = functools.partial(team.share, work, job.batch, pool.width)
+        rows = _rows(plan, work, tasks, options, team)
+    if faults_found() > faults:
+        forms = job.cells[0].forms
+        forms[0] = dataclasses.replace(forms[0], notes=(*forms[0].notes, WARNING))
+    return plan.assemble(rows, part)
+
+
+def _require_room(tasks: int, width: int) -> None:
+    what, needed = f"The results of {tasks:,} replications", tasks * (8 * width + _BYTES_PER_TASK)
+    require_memory(needed, what, "Run fewer at a time.", on_host=True)
+
+
+def _rows(
+    plan: Plan, work: Run, wanted: range, options: RunOptions, team: Team | None
+) -> np.ndarray:
+    job, is_leader, first = plan.job, not (team and team.rank), wanted.start
+    rows, is_done = np.zeros((len(wanted), job.width), real()), np.zeros(len(wanted), bool)
+    is_status = np.zeros((len(job.cells), job.width), bool)
+    for place, cell in enumerate(job.cells):
+        is_status[place, [offset + STATUS for offset in offsets_of(cell.forms)[:-1]]] = True
+
+    def keep(tasks: np.ndarray, found: np.ndarray) -> int:
+        """It gives the number that failed."""
+        rows[tasks - first], is_done[tasks - first] = found, True
+        return int((~is_converged(found) & is_status[job.cell_of(tasks)]).any(axis=1).sum())
+
+    def deliver(tasks: np.ndarray, found: np.ndarray) -> None:
+        failed = keep(tasks, found)
+        if store is not None:
+            store.add(tasks, found)
+        bar.advance(len(tasks), failed)
+
+    with contextlib.ExitStack() as stack:
+        store, tasks, found = None, np.zeros(0, int), rows[:0]
+        if (folder := options.folder) is not None and is_leader:
+            stack.enter_context(owning(folder))
+            store = Checkpoint(folder, plan.identify(), options.chunk_size is not None)
+            stack.callback(store.flush)
+            migrate = functools.partial(from_version_1, job.cells[0].forms)
+            tasks, found = store.finished(job.width, migrate, functools.partial(recheck, job))
+        if team:
+            tasks, found = team.gather((tasks, found))[0]
+        is_mine = (first <= tasks) & (tasks < wanted.stop)
+        failed = keep(tasks[is_mine], found[is_mine])
+        bar = _Progress(is_leader and options.progress, len(wanted), int(is_done.sum()), failed)
+        stack.callback(bar.close)
+        work(first + np.flatnonzero(~is_done), deliver)
+    return rows
+
+
+def records_of(rows: np.ndarray, forms: list[Form]) -> list[Records]:
+    offsets = offsets_of(forms)
+    return [
+        form.read(rows[:, at : at + form.width]) for form, at in zip(forms, offsets, strict=False)
+    ]
+
+
+class _Progress:
+    def __init__(self, wanted: bool | None, total: int, done: int, failed: int) -> None:
+        self._bar, self._failed = None, failed
+        if is_wanted(wanted):
+            from tqdm.auto import tqdm
+
+            self._bar = tqdm(total=total, initial=done, unit="fit", postfix={"failed": failed})
+
+    def advance(self, count: int, failed: int) -> None:
+        self._failed += failed
+        if self._bar is not None:
+            self._bar.set_postfix(failed=self._failed, refresh=False)
+            self._bar.update(count)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
