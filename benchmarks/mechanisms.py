@@ -62,7 +62,6 @@ WORKLOADS = {
     "xla-options": "GMM study",
     "thinning": "million rows, IV",
     "shared-draws": "indirect inference",
-    "spare-buffers": "GMM study, 12 moments",
     "numpy-sums": "five edits",
     "compile-ahead": "journal's table",
     "shared-methods": "journal's table",

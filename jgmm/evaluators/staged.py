@@ -7,11 +7,11 @@ from typing import Any, Protocol
 from jgmm.errors import TextColumnError, UsageError
 from jgmm.evaluators.kinds import Kinds, in_fewest_other_types
 from jgmm.execution.debugging import users_settings
-from jgmm.execution.derivatives import Point, linearized
+from jgmm.execution.derivatives import Point
 from jgmm.execution.pytrees import pytree, specimen, static
 from jgmm.execution.sharing.rows import over_rows
 from jgmm.execution.tracing.advice import explained
-from jgmm.execution.tracing.staging import Staged, stage
+from jgmm.execution.tracing.staging import Staged, linearized, stage
 from jgmm.inputs.arguments import Arguments
 from jgmm.inputs.data.columns import dtype_for
 from jgmm.inputs.data.table import DataTable

@@ -1,9 +1,12 @@
 """What jgmm keeps between fits and within one, up to a limit in bytes."""
 
+import contextlib
 import dataclasses
+import functools
 import itertools
 import threading
-from collections.abc import Hashable
+import weakref
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import jax
@@ -14,6 +17,7 @@ _MOST_BYTES = 2**29  # of all programs
 _MEMO_BYTES, _MOST_POINTS = 2**28, 256  # of one fit's memo
 _FEWEST_POINTS = 2  # a point and the trial after it stay, however large
 _FEWEST_ENTRIES = 8  # what one fit is using stays, however large
+_LARGE = 256  # numbers; a smaller array costs no more to send than to look up
 # Upper estimates. JAX holds an array that is written into a program at every stage of compiling.
 _BYTES_PER_PROGRAM, _BYTES_PER_EQUATION, _COPIES = 2**19, 2**13, 16
 
@@ -28,6 +32,8 @@ class _Entry:
 _entries: dict[Hashable, _Entry] = {}
 _uses = itertools.count()
 _lock = threading.Lock()
+_copies: dict[Hashable, tuple[jax.Array, object]] = {}
+_running_fits = 0
 
 
 def get(key: Hashable) -> Any:
@@ -73,3 +79,29 @@ def _bytes_in(leaf: Any) -> int:
     """Any object may be a solution, and its arrays are usually among its attributes."""
     parts = [leaf, *getattr(leaf, "__dict__", {}).values()]
     return sum(each.nbytes for each in parts if isinstance(each, np.ndarray | jax.Array))
+
+
+@contextlib.contextmanager
+def keeping_copies() -> Iterator[None]:
+    """Keep what `device_copy` sends until the fit ends, since no array changes during a fit."""
+    global _running_fits
+    with _lock:
+        _running_fits += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _running_fits -= 1
+            if not _running_fits:
+                _copies.clear()
+
+
+def device_copy(array: np.ndarray, device: jax.Device | None) -> jax.Array:
+    """Send an array of the host's to an accelerator. A large one is sent only once in a fit."""
+    if not _running_fits or np.size(array) < _LARGE:
+        return jax.device_put(array, device)
+    key = id(array), device or jax.default_device.value
+    if (found := _copies.get(key)) is None:
+        forget = weakref.ref(array, functools.partial(_copies.pop, key))  # before its id is reused
+        found = _copies[key] = jax.device_put(array, device), forget
+    return found[0]

@@ -21,7 +21,7 @@ from jgmm.execution.programs.rejection import is_void
 from jgmm.execution.programs.tuned import TunedProgram
 from jgmm.execution.pytrees import is_key
 from jgmm.execution.rewrites.accelerators import suited
-from jgmm.execution.rewrites.fusion import with_kernels
+from jgmm.execution.rewrites.fusion import tracing_for, with_kernels
 from jgmm.execution.rewrites.interpreter import Edit, edited, rewritten
 from jgmm.execution.rewrites.options import (
     Effort,
@@ -32,7 +32,7 @@ from jgmm.execution.rewrites.options import (
     tuned,
 )
 from jgmm.execution.rewrites.random_bits import with_quick_bits
-from jgmm.execution.sharing.compile_ahead import dry_run
+from jgmm.execution.sharing.compile_ahead import dry_run, is_dry_run
 from jgmm.execution.state import is_tracing
 from jgmm.execution.switches import is_on, rewrites_off
 from jgmm.execution.tracing import fingerprints
@@ -40,7 +40,6 @@ from jgmm.execution.tracing.analyses import largest_array, searches_a_grid
 from jgmm.execution.tracing.equations import equations
 from jgmm.execution.tracing.fingerprints import Fingerprint
 from jgmm.execution.tracing.freshness import trace_number
-from jgmm.execution.transfers import sent
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -110,7 +109,7 @@ def compiled(function: F, **options: Any) -> F:
     def call(*args: Any, branch: Hashable = None, **constants: Any) -> Any:
         key, leaves = _key(function, args, constants, manner)
         if not (on_cpu() or key.is_nested or is_void(leaves)):
-            leaves = sent(leaves)
+            leaves = _sent(leaves)
         if (program := cache.get(key)) is None:
             with _first_calls:
                 program = cache.get(key) or _new_program(key, leaves, args, constants, manner)
@@ -121,6 +120,15 @@ def compiled(function: F, **options: Any) -> F:
             return program.jitted(*leaves)
 
     return cast(F, call)
+
+
+def _sent(leaves: list[Any]) -> list[Any]:
+    """Put the arguments on the device to which one of them is tied, or else on the default one."""
+    tied = (x.devices() for x in leaves if isinstance(x, jax.Array) and x.committed)
+    device = next((next(iter(each)) for each in tied if len(each) == 1), None)
+    if device is None and is_dry_run():  # its zeros would fill the memory, and are never read
+        return leaves
+    return [x if isinstance(x, jax.Array) else cache.device_copy(x, device) for x in leaves]
 
 
 def for_large_arrays(function: F) -> F:
@@ -146,7 +154,7 @@ def _new_program(key: _Key, leaves: Any, args: Any, constants: Any, manner: Mann
 
     def flat(function: Callable[..., Any], tree: Any, /, **constants: Any) -> Callable[..., Any]:
         def call(*leaves: Any) -> Any:  # a new function, so JAX lets go of it when the cache does
-            with tuned(own or key.inherited), dry_run(None), own_settings():
+            with tracing_for(own or key.inherited), dry_run(None), own_settings():
                 return full_precision(function)(*tree.unflatten(leaves), **constants)
 
         call.__name__ = key.function.__name__

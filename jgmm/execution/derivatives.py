@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jgmm.execution.compilation import evaluation
 from jgmm.execution.pytrees import pytree, static
 from jgmm.execution.state import is_tracing
 
@@ -66,12 +65,6 @@ class Point:
 
 def value_and_slopes(function: Callable[[Array], Any], theta: Array) -> tuple[Any, Any]:
     return Point(values=theta, moving=tuple(range(len(theta)))).linearized(function)
-
-
-@evaluation
-def linearized(function: Any, point: Point, *args: Any) -> tuple[Any, Any]:
-    """The first array of a staged `function(values, *args)`, and its slopes."""
-    return point.linearized(lambda values: jax.tree.leaves(function(values, *args))[0])
 
 
 def slopes_in_turn(function: Callable[[Array], Array], theta: Array) -> Array:

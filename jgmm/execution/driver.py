@@ -7,7 +7,7 @@ the device driver. At any other time they are NumPy and Python, which is the hos
 import contextlib
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,15 +15,13 @@ import numpy as np
 from jax import lax
 
 from jgmm.errors import NeedsValuesError
+from jgmm.execution.cache import keeping_copies
 from jgmm.execution.debugging import own_settings
 from jgmm.execution.machine import on_cpu
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import is_key, is_traced
-from jgmm.execution.rewrites.fusion import packed_while
-from jgmm.execution.rewrites.options import Tuning, tuned
 from jgmm.execution.state import is_tracing
 from jgmm.execution.threads import on_every_core
-from jgmm.execution.transfers import keeping_copies
 from jgmm.status import Status
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -66,6 +64,16 @@ class _Namespace:
 
 
 xp: Any = _Namespace()
+
+
+class Forms(NamedTuple):
+    """Faster forms of two operations, which the compiling side may hand to the code it traces."""
+
+    loop: Callable[..., Any] | None = None  # This takes the place of the plain loop in `iterate`.
+    crosses_by_rows: bool = False  # This lets `cross` multiply a few rows one at a time.
+
+
+forms = jax.make_user_context(Forms())  # JAX's caches of traces take account of such a context.
 
 
 @contextlib.contextmanager
@@ -182,8 +190,8 @@ def iterate(
     state: T,
 ) -> T:
     """Repeat `advance(state, measure(state))`, where `measure` is costly. It has no derivative."""
-    if is_tracing():
-        return packed_while(continues, measure, advance, state)
+    if is_tracing() and forms.value.loop is not None:
+        return forms.value.loop(continues, measure, advance, state)
     return while_loop(continues, lambda state: advance(state, measure(state)), state)
 
 
@@ -255,9 +263,10 @@ def quadratic(matrix: Any, vector: Any) -> Any:
 
 def cross(left: Any, right: Any) -> Any:
     """left @ right.T for a few long rows, where XLA's product spends its time packing."""
-    if tuned.value < Tuning.STUDY or len(left) > _FEW_ROWS or left.size * len(right) > _SHORT_CROSS:
-        return left @ right.T
-    return jnp.stack([right @ row for row in left])
+    is_small = len(left) <= _FEW_ROWS and left.size * len(right) <= _SHORT_CROSS
+    if is_small and forms.value.crosses_by_rows:
+        return jnp.stack([right @ row for row in left])
+    return left @ right.T
 
 
 def group_sums(series: Any, codes: Any, count: int = 0) -> Any:

@@ -18,16 +18,17 @@ MECHANISMS = (
     "thinning",
     "numpy-sums",
     "shared-draws",
-    "spare-buffers",
     "padding",
     "families",
     "shared-methods",
     "lifted-numbers",
     "short-studies",
 )
+_REMOVED = ("spare-buffers",)  # Scripts may still name these, which has no effect.
 
 
-def _named(*names: str) -> frozenset[str]:
+def _named(*given: str) -> frozenset[str]:
+    names = [name for name in given if name not in _REMOVED]
     for name in names:
         check_choice("JGMM_WITHOUT", name, ("rewrites", *MECHANISMS))
     return frozenset([*names, *REWRITES * ("rewrites" in names)])

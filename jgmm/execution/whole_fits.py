@@ -10,8 +10,8 @@ from jgmm.execution.checking.claims import Audit
 from jgmm.execution.compilation import compiled, full_precision
 from jgmm.execution.debugging import own_settings
 from jgmm.execution.driver import on_host
-from jgmm.execution.rewrites.fusion import whole_fit
-from jgmm.execution.rewrites.options import Tuning, tuned
+from jgmm.execution.rewrites.fusion import tracing_for, whole_fit
+from jgmm.execution.rewrites.options import Tuning
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
@@ -34,7 +34,7 @@ def on_device(
     """`solve(problem.prepared())` as one program, with the `derivative` rule of a `custom_jvp`."""
 
     def unfused(function: Callable[..., Any], *args: Any) -> Any:
-        with tuned(Tuning.NONE), own_settings():  # a fused kernel cannot span devices
+        with tracing_for(Tuning.NONE), own_settings():  # a fused kernel cannot span devices
             return full_precision(function)(*args)
 
     solved = jax.custom_jvp(lambda problem: whole_fit(solve)(problem.prepared()))

@@ -9,12 +9,12 @@ from jax import Array
 
 from jgmm.errors import NeedsValuesError, UsageError, require_callable
 from jgmm.evaluators.plain import own
-from jgmm.execution.derivatives import Point, linearized
+from jgmm.execution.derivatives import Point
 from jgmm.execution.driver import diagonal, xp
 from jgmm.execution.precision import epsilon, rank_tolerance, real, require_precision
 from jgmm.execution.pytrees import is_traced, pytree, static
 from jgmm.execution.tracing.advice import explained
-from jgmm.execution.tracing.staging import Staged, stage
+from jgmm.execution.tracing.staging import Staged, linearized, stage
 from jgmm.inputs.expressions import restriction_from
 from jgmm.inputs.matrices import semidefinite_root
 from jgmm.inputs.parameters import Layout

@@ -14,12 +14,12 @@ from jgmm.covariance.covariance import Covariance, LongRun
 from jgmm.covariance.sample import Sample, moving_blocks
 from jgmm.evaluators.staged import DataFunction
 from jgmm.execution.compilation import evaluation
-from jgmm.execution.derivatives import Point, linearized
+from jgmm.execution.derivatives import Point
 from jgmm.execution.driver import counted, xp
 from jgmm.execution.machine import require_memory
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import pytree, static
-from jgmm.execution.tracing.staging import Staged
+from jgmm.execution.tracing.staging import Staged, linearized
 from jgmm.inputs.arguments import Arguments
 from jgmm.inputs.keys import stream
 from jgmm.inputs.structure import in_order

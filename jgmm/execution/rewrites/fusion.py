@@ -4,8 +4,9 @@ Loops over small arrays run several times faster this way. While a program is tr
 be fused are only marked, so the trace is plain JAX. `with_kernels` then edits the marked calls.
 """
 
+import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import jax
@@ -15,6 +16,7 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
+from jgmm.execution.driver import Forms, forms
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import is_key
 from jgmm.execution.rewrites import running_sums
@@ -46,6 +48,14 @@ _FUSES_FROM = Tuning.FIT if jax.__version_info__ < (0, 11) else Tuning.STUDY
 
 # A mark is the name of a call, and no function of the user's can have such a name.
 _SMALL, _LOOP = "jgmm: one kernel", "jgmm: one loop"
+
+
+@contextlib.contextmanager
+def tracing_for(tuning: Tuning) -> Iterator[None]:
+    """Trace a program that has this tuning, and hand the driver the forms that suit it."""
+    loop = _packed_while if is_on("fusion") else None
+    with tuned(tuning), forms(Forms(loop, crosses_by_rows=tuning >= Tuning.STUDY)):
+        yield
 
 
 def single_kernel(function: F) -> F:
@@ -132,15 +142,13 @@ def _one_number(array: Array) -> Array:
     return numbers[(0,) * numbers.ndim].real.astype(jnp.float32)
 
 
-def packed_while(
+def _packed_while(
     continues: Callable[[T], Any],
     measure: Callable[[T], Any],
     advance: Callable[[T, Any], T],
     first: T,
 ) -> T:
     """A loop that carries a few flat vectors and fuses `advance`, so that XLA has few kernels."""
-    if not is_on("fusion"):
-        return lax.while_loop(continues, lambda state: advance(state, measure(state)), first)
     tree: Any
     leaves, tree = jax.tree.flatten(first)
     kinds = [(np.shape(leaf), jnp.result_type(leaf)) for leaf in leaves]

@@ -28,7 +28,7 @@ from jgmm.execution.state import is_tracing
 from jgmm.execution.switches import is_on
 from jgmm.execution.threads import in_threads
 from jgmm.execution.totals import Total, added
-from jgmm.execution.tracing.copies import blank
+from jgmm.execution.tracing.copies import aligned_empty
 
 # All are judgements of speed or memory.
 _THINNING = 16  # one block in so many gives a start, with errors only four times as large
@@ -69,7 +69,7 @@ def padded(array: Any, length: int) -> Any:
         return array
     if not isinstance(array, np.ndarray):
         return xp.concatenate([array, array[-1:].repeat(lacking, axis=0)])
-    whole = blank((length, *array.shape[1:]), array.dtype)
+    whole = aligned_empty((length, *array.shape[1:]), array.dtype)
     whole[: len(array)], whole[len(array) :] = array, array[-1]
     return whole
 

@@ -21,10 +21,11 @@ from jgmm.errors import ProcessError, UsageError, other_results
 from jgmm.execution import cache
 from jgmm.execution.compilation import UNOPTIMISED_NUMBERS, evaluation
 from jgmm.execution.debugging import own_settings
-from jgmm.execution.derivatives import moves
+from jgmm.execution.derivatives import Point, moves
 from jgmm.execution.programs.plain import not_yet_run
 from jgmm.execution.pytrees import pytree, specimen, static
-from jgmm.execution.rewrites.options import Effort, Tuning, tuned
+from jgmm.execution.rewrites.fusion import tracing_for
+from jgmm.execution.rewrites.options import Effort, Tuning
 from jgmm.execution.state import is_tracing
 from jgmm.execution.tracing import analyses, fingerprints
 from jgmm.execution.tracing.copies import own_copy
@@ -229,6 +230,12 @@ class Staged:
 _evaluators = {effort: evaluation(Staged.__call__, effort=effort) for effort in Effort}
 
 
+@evaluation
+def linearized(function: Any, point: Point, *args: Any) -> tuple[Any, Any]:
+    """The first array of a staged `function(values, *args)`, and its slopes."""
+    return point.linearized(lambda values: jax.tree.leaves(function(values, *args))[0])
+
+
 def _shorten(program: Program, unread: tuple[int, ...]) -> Program:
     reads = tuple(read for index, read in enumerate(program.reads) if index not in unread)
     return Program(program.jaxpr, reads, program.first, program.tree, program.fingerprint)
@@ -339,7 +346,7 @@ def _trace(function: Callable[..., Any], specimens: Any, tuning: Tuning) -> tupl
         outputs.append(output)
         return found
 
-    with afresh(), tuned(tuning), own_settings(), jax.default_matmul_precision("highest"):
+    with afresh(), tracing_for(tuning), own_settings(), jax.default_matmul_precision("highest"):
         closed = jax.make_jaxpr(flat)(*leaves)
         mark = fingerprints.seal(closed)
     _clear_dead_traces(mark, sum(getattr(each, "nbytes", 0) for each in closed.consts))
