@@ -12,7 +12,8 @@ from jgmm.execution.machine import require_memory
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import is_traced
 from jgmm.execution.sharing.executors import Pool
-from jgmm.execution.tracing.staging import Program, Staged
+from jgmm.execution.tracing.program import Program
+from jgmm.execution.tracing.staging import Staged
 from jgmm.inference.description import Description
 from jgmm.results.extras import Extras
 from jgmm.status import Status

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import jgmm
 from jgmm.execution import cache
-from jgmm.execution.tracing import staging
+from jgmm.execution.tracing import freshness
 from tests import designs
 from tests.designs import flat
 
@@ -25,7 +25,7 @@ def held_bytes():
 
 
 def test_refits_neither_compile_nor_grow(compilations, monkeypatch):
-    monkeypatch.setattr(staging, "_MOST_DEAD_BYTES", 0)  # JAX's dead traces go at once
+    monkeypatch.setattr(freshness, "_MOST_DEAD_BYTES", 0)  # JAX's dead traces go at once
     jgmm.GMM(designs.moment, designs.START).fit(designs.linear_data())
     compilations.clear()
     tracemalloc.start()

@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jgmm
 from jgmm.execution import switches
 from jgmm.execution.compilation import compiled
-from jgmm.execution.sharing.compile_ahead import dry_run
-from jgmm.execution.tracing import staging
+from jgmm.execution.sharing.compile_ahead import compile_ahead, dry_run
+from jgmm.execution.tracing import freshness, staging
 
 RNG = np.random.default_rng(5)
 Y, SHOCKS = RNG.normal(2.0, size=300), RNG.normal(size=(40, 300))
@@ -25,7 +25,7 @@ def model(solve, simulate=lambda t, e, level: level + e, **options):
 
 @pytest.mark.parametrize("jumps", [False, True])
 @pytest.mark.parametrize("options", [{}, {"shocks": 300, "draws": 7}])
-def test_each_program_compiles_once_and_not_in_the_calling_thread(jumps, options):
+def test_each_program_compiles_once_and_not_in_the_calling_thread(jumps, options, caplog):
     def simulate(t, e, level):
         return jnp.floor(level + scale * e) if jumps else level + scale * e
 
@@ -33,6 +33,7 @@ def test_each_program_compiles_once_and_not_in_the_calling_thread(jumps, options
         if event.endswith("backend_compile_duration"):
             seen.append((fun_name, threading.current_thread().name))
 
+    caplog.set_level("INFO", "jgmm")
     seen, scale = [], 1.01 + jumps / 10 + len(options) / 100
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
@@ -40,6 +41,7 @@ def test_each_program_compiles_once_and_not_in_the_calling_thread(jumps, options
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
     elsewhere = [program for program, thread in seen if thread != threading.current_thread().name]
+    assert "dry run" not in caplog.text
     assert len(elsewhere) >= 3  # the solution, g and Omega
     assert not set(elsewhere) & {x for x, name in seen if name == threading.current_thread().name}
 
@@ -82,7 +84,16 @@ def test_traces_are_not_cleared_before_a_program_has_run(monkeypatch, compilatio
     program, values = compiled(lambda x: jnp.sinh(x) + 1.25), np.arange(3.0)
     with dry_run():
         program(values)
-    monkeypatch.setattr(staging, "_dead_bytes", staging._MOST_DEAD_BYTES)
+    monkeypatch.setattr(freshness, "_dead_bytes", freshness._MOST_DEAD_BYTES)
     staging.stage(jnp.cosh, values)
     assert_allclose(program(values), np.sinh(values) + 1.25)
     assert len(compilations) == 1
+
+
+def test_an_error_is_raised_unless_the_zeros_may_have_caused_it(caplog):
+    caplog.set_level("INFO", "jgmm")
+    program = compiled(lambda x: x + 2)
+    with pytest.raises(ZeroDivisionError):
+        compile_ahead(lambda x: 1 / float(x), np.zeros(()))
+    compile_ahead(lambda x: 1 / float(program(x)), np.zeros(()))
+    assert "ZeroDivisionError" in caplog.text

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import jgmm
+from jgmm.execution import switches
 from jgmm.execution.compilation import compiled
 from jgmm.execution.rewrites import interpreter, running_sums
 from jgmm.execution.rewrites.random_bits import with_quick_bits
@@ -86,3 +88,11 @@ def test_random_numbers_are_those_of_jax(kind, is_by_place):
         )()
     is_quick = kind != "rbg" and is_by_place and jax.__version_info__ < (0, 11)
     assert ("shift_left" in str(rewritten)) == is_quick
+
+
+def test_the_name_of_a_removed_mechanism_is_accepted_and_ignored():
+    before = list(map(switches.is_on, switches.MECHANISMS))
+    with switches.without("spare-buffers"):
+        assert list(map(switches.is_on, switches.MECHANISMS)) == before
+    with pytest.raises(jgmm.JgmmError, match="JGMM_WITHOUT"), switches.without("spare-tyres"):
+        pass

@@ -11,9 +11,9 @@ from jax import Array, lax
 
 from jgmm.errors import InputError, UsageError, check_count, require_callable, suggests_options
 from jgmm.execution.driver import xp
+from jgmm.execution.jax_private import checked_indices
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import is_key
-from jgmm.execution.tracing.advice import checked_indices
 from jgmm.inputs.data.table import DataTable, Row
 from jgmm.inputs.parameters import Layout
 from jgmm.inputs.structure import flatten, named_vector

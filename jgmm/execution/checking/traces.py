@@ -9,7 +9,8 @@ import numpy as np
 from jgmm.execution.checking.claims import Expectation, report_fault
 from jgmm.execution.pytrees import is_key, is_traced
 from jgmm.execution.switches import is_on
-from jgmm.execution.tracing.staging import Program, Staged
+from jgmm.execution.tracing.program import Program
+from jgmm.execution.tracing.staging import Staged
 
 _MOST_ORIGINALS = 256  # whose verdicts one rewritten program keeps; a judgement
 

@@ -14,7 +14,7 @@ from typing import Any
 
 import jax
 
-from jgmm.execution import cache
+from jgmm.execution import cache, jax_private
 from jgmm.execution.programs import rejection
 from jgmm.execution.programs.plain import Leaves, PlainProgram
 from jgmm.execution.sharing.compile_ahead import begin_compiling
@@ -67,15 +67,11 @@ class OpaqueProgram(PlainProgram):
         return self._by_place[place]
 
     def _found(self, lowered: Any, place: Hashable) -> tuple[_Shared, Callbacks]:
-        lowering = getattr(lowered, "_lowering", None)
-        arguments = getattr(lowering, "compile_args", {})
-        if "host_callbacks" not in arguments or getattr(lowering, "const_args", True):
-            return _Shared(lowered, {}), ()  # this release of JAX keeps more than the text shows
+        if (arguments := jax_private.compile_arguments(lowered)) is None:
+            return _Shared(lowered, {}), ()
         text = f"{lowered.in_avals}{lowered.as_text()}"
-        key, callbacks = (
-            (hashlib.sha256(text.encode()).digest(), place),
-            arguments["host_callbacks"],
-        )
+        key = hashlib.sha256(text.encode()).digest(), place
+        callbacks = arguments["host_callbacks"]
         shared = cache.get(key)
         if shared is None or (shared.job.done() and shared.job.exception()):
             cache.keep(key, shared := _Shared(lowered, arguments), self._size, 0)

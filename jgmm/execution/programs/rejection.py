@@ -15,6 +15,7 @@ import jax
 import numpy as np
 
 from jgmm.errors import InputError
+from jgmm.execution.jax_private import CALLBACK_LOG
 from jgmm.execution.pytrees import is_key
 
 Classes = tuple[type[BaseException], ...]
@@ -62,7 +63,7 @@ def watching(reject: Classes) -> Iterator[None]:
     def is_shown(record: logging.LogRecord) -> bool:  # JAX logs each with its whole traceback
         return not (reject and record.exc_info)
 
-    (log := logging.getLogger("jax._src.callback")).addFilter(is_shown)
+    CALLBACK_LOG.addFilter(is_shown)
     try:
         yield
     except (jax.errors.JaxRuntimeError, ValueError) as error:  # the second, on a later run
@@ -79,4 +80,4 @@ def watching(reject: Classes) -> Iterator[None]:
         )
         raise
     finally:
-        log.removeFilter(is_shown)
+        CALLBACK_LOG.removeFilter(is_shown)

@@ -6,10 +6,11 @@ goes through them without running any: each starts to compile on a thread, and g
 
 import contextlib
 import contextvars
+import logging
 import threading
 from collections.abc import Callable, Iterator
 from concurrent import futures
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -21,6 +22,8 @@ from jgmm.execution.threads import alone, started
 T = TypeVar("T")
 
 _compiles = contextvars.ContextVar[bool | None]("dry run", default=None)  # None outside one
+_has_zeros = contextvars.ContextVar("whether a dry run has given zeros", default=False)
+_log = logging.getLogger("jgmm")
 _compiling = 0
 _turn = threading.Condition()
 
@@ -44,11 +47,23 @@ def dry_run(compiles: bool | None = True) -> Iterator[None]:
         _compiles.reset(token)
 
 
-def compile_ahead(evaluate: Callable[[T], Any], tree: T) -> None:
-    """`evaluate` gets a copy of `tree`, so that nothing that it keeps there outlasts it."""
-    # Zeros may well cause an error, and a real one comes again in the real evaluation.
-    with dry_run(), contextlib.suppress(Exception):
-        evaluate(jax.tree.map(lambda leaf: leaf, tree))
+def compile_ahead(evaluate: Callable[[T], object], tree: T) -> None:
+    """Make a dry run of `evaluate`, on a copy of `tree` so that no zeros are kept in it.
+
+    An error is raised if it comes before any program has given zeros. After that the zeros may be
+    its cause, so it is logged and ends only the dry run. The real evaluation, which follows, meets
+    it again if they were not.
+    """
+    token = _has_zeros.set(False)
+    try:
+        with dry_run():
+            evaluate(jax.tree.map(lambda leaf: leaf, tree))
+    except Exception:
+        if not _has_zeros.get():
+            raise
+        _log.info("A dry run ended early, so some programs will compile in turn.", exc_info=True)
+    finally:
+        _has_zeros.reset(token)
 
 
 def begin_compiling(lowered: jax.stages.Lowered) -> futures.Future[jax.stages.Compiled]:
@@ -69,7 +84,9 @@ def _compile(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
             _turn.notify()
 
 
-def zeros_like(shape: Any) -> Any:
+def zeros_like(shape: jax.ShapeDtypeStruct) -> np.ndarray | jax.ShapeDtypeStruct:
+    """What a dry run gives for an array. A type that NumPy lacks is left as a shape."""
+    _has_zeros.set(True)
     if shape.weak_type or jax.dtypes.issubdtype(shape.dtype, jax.dtypes.extended):
         return jax.ShapeDtypeStruct(shape.shape, shape.dtype, weak_type=shape.weak_type)
     return np.broadcast_to(np.zeros((), shape.dtype), shape.shape)

@@ -19,6 +19,7 @@ import jax
 import numpy as np
 
 from jgmm.errors import ProcessError
+from jgmm.execution import jax_private
 from jgmm.execution.machine import core_count
 from jgmm.execution.sharing.chunks import Deliver
 
@@ -40,16 +41,14 @@ class Team:
     """The processes of one study."""
 
     def __init__(self) -> None:
-        from jax._src.distributed import global_state
-
-        self._store: Any = global_state.client
+        self._store, self.count, self.rank = jax_private.coordinator()
         self._name, self._exchanges, self._looked = f"jgmm/{next(_studies)}", 0, 0.0
-        self.count, self.rank = global_state.num_processes, global_state.process_id
 
     def announce(self, error: BaseException | None) -> None:
         text = "ended before it came to this study. Call every study in all of them."
         if error is not None:
             text = "failed with " + "".join(traceback.format_exception_only(error)).strip()
+        # If the coordinator is gone, the others learn that from JAX. The caller raises `error`.
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             self._store.key_value_set(f"{self._name}/failures/{self.rank}", text)
 

@@ -7,12 +7,12 @@ import sysconfig
 import traceback
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import jax
 
 from jgmm.errors import JgmmError, TextColumnError, UsageError
 from jgmm.execution.debugging import users_settings
+from jgmm.execution.jax_private import checked_indices
 
 _UNTRACED = (
     "Or keep it as it is, and give jit=False to IV, SMM, MinimumDistance or "
@@ -27,13 +27,6 @@ _LIBRARIES = (
     str(Path(__file__).parents[2]) + os.sep,
     *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
 )
-
-
-def checked_indices() -> Any:
-    """A context in which x[7] past the end is an error, where JAX would read the last entry."""
-    from jax._src import config  # the public switch is global, and this one is for this thread
-
-    return getattr(config, "check_static_indices", contextlib.nullcontext)(True)
 
 
 @contextlib.contextmanager

@@ -3,7 +3,6 @@
 import itertools
 import math
 import os
-import sys
 from pathlib import Path
 from typing import Any
 
@@ -38,34 +37,6 @@ _DIFFERENTIABLE = (_CONTINUOUS - {"custom_vjp_call", "regularized_incomplete_bet
     """and argmax argmin ceil eq floor ge gt iota le le_to lt lt_to ne not or reduce_and reduce_or
     rem round sign sort""".split()
 )
-
-
-def name_of_rule(equation: core.JaxprEqn) -> str:
-    """The name of a `custom_jvp` rule that, like a primitive's, can run only JAX's own code.
-
-    That is a function of JAX's which encloses nothing and is given only arrays. Any other has none.
-    """
-    try:
-        thunk = _enclosed(equation.params["jvp_jaxpr_fun"].f)["fn"]
-        wrapped = _enclosed(thunk)["jvp"]
-        rule, ((flatten, (_, _, arguments, _)),) = wrapped.f, wrapped.transforms
-        module = sys.modules[rule.__globals__["__name__"]]
-        is_own = (
-            module.__name__.startswith("jax._src.")
-            and rule.__globals__ is vars(module)
-            and not (rule.__closure__ or rule.__defaults__ or rule.__kwdefaults__ or wrapped.params)
-            and not equation.params["jvp_jaxpr_fun"].transforms
-            and flatten.__name__ == "_flatten_jvp"
-            and arguments == jax.tree.structure((0,) * len(equation.invars))
-        )
-    except (AttributeError, KeyError, TypeError, ValueError):  # any other way of holding a rule
-        return ""
-    return f"{module.__name__}:{rule.__code__.co_firstlineno}" if is_own else ""
-
-
-def _enclosed(function: Any) -> dict[str, Any]:
-    cells = zip(function.__code__.co_freevars, function.__closure__, strict=True)
-    return {name: cell.cell_contents for name, cell in cells}
 
 
 def _size(equation: core.JaxprEqn) -> int:

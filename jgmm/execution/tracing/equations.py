@@ -1,11 +1,12 @@
 """Read one equation of a trace. What jgmm does not understand has no name, and is left alone."""
 
 import functools
-import sys
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 from jax.extend import core
+
+from jgmm.execution.jax_private import is_own_primitive
 
 _KEPT_NAMES = 1024  # more than JAX has primitives
 # Hints to the compiler and notes on types, which change no value whatever they say.
@@ -15,17 +16,10 @@ _HINTS = frozenset(
 )
 
 
-@functools.cache
-def _primitives_of_jax(loaded_modules: int) -> set[Any]:
-    modules = [each for name, each in list(sys.modules.items()) if name.startswith("jax._src.")]
-    values = (value for module in modules for value in list(vars(module).values()))
-    return {value for value in values if issubclass(type(value), core.Primitive)}
-
-
 @functools.lru_cache(maxsize=_KEPT_NAMES)
 def name_of(primitive: core.Primitive) -> str:
     """The name of one of JAX's own primitives. Any other has none, whatever it calls itself."""
-    return primitive.name if primitive in _primitives_of_jax(len(sys.modules)) else ""
+    return primitive.name if is_own_primitive(primitive) else ""
 
 
 def _is_unset(value: object) -> bool:

@@ -15,8 +15,8 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from jgmm.execution.jax_private import name_of_rule
 from jgmm.execution.pytrees import is_key, is_traced
-from jgmm.execution.tracing.analyses import name_of_rule
 from jgmm.execution.tracing.copies import own_copy
 from jgmm.execution.tracing.equations import name_of
 
@@ -130,7 +130,7 @@ class _Walk:
             inputs = len(equation.invars) - equation.params["num_consts"]
             jaxpr, constants, _ = equation.params["jvp_jaxpr_fun"].call_wrapped(*[False] * inputs)
             constants[:] = map(self.owned, constants)
-        except Exception:  # a rule that fails matters only if it is used
+        except Exception:  # JAX keeps no failed trace, so a fit that uses the rule raises this
             return UNKNOWN
         self.reads_rules = False
         outline = self.jaxpr(jaxpr) + self.value(constants)

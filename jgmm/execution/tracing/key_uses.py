@@ -5,16 +5,17 @@ does not know gets a name of its own, and is then never taken for a key that was
 """
 
 import itertools
-import os
 from collections.abc import Callable, Hashable, Sequence
 
 import jax
 import numpy as np
 from jax.extend import core
 
+from jgmm.execution.jax_private import SAMPLERS_FOLDER
 from jgmm.execution.tracing.analyses import dependents
 from jgmm.execution.tracing.equations import equations, name_of
-from jgmm.execution.tracing.staging import Program, Staged
+from jgmm.execution.tracing.program import Program
+from jgmm.execution.tracing.staging import Staged
 
 _DRAWS = frozenset({"random_bits", "random_gamma"})
 _SAME_KEY = frozenset("copy random_unwrap random_wrap reshape squeeze".split())
@@ -24,7 +25,6 @@ _ENTRYWISE = _SAME_KEY | frozenset(
     jit le log log1p logistic lt max min mul neg nextafter or random_bits random_fold_in
     random_split rem select_n shift_right_logical slice sqrt sub tan unstack""".split()
 )
-_SAMPLERS = os.path.join(os.path.dirname(jax.__file__), "_src", "random")
 
 
 def _draws(equation: core.JaxprEqn) -> bool:
@@ -87,7 +87,7 @@ class _Walk:
     def _outputs(self, equation: core.JaxprEqn, inputs: list[int]) -> list[int]:
         """Those that it leaves out are unknown."""
         name, inner = name_of(equation.primitive), list(core.jaxprs_in_params(equation.params))
-        is_sampler = name == "jit" and _SAMPLERS in (inner[0].debug_info.func_src_info or "")
+        is_sampler = name == "jit" and SAMPLERS_FOLDER in (inner[0].debug_info.func_src_info or "")
         if (name in _DRAWS or is_sampler) and _draws(equation):
             # One of JAX's samplers counts once: some draw twice, and keep one of the two results.
             self._use(inputs[0])
@@ -187,7 +187,10 @@ def draws_entry_by_entry(function: Staged) -> bool:
 
 
 def reuses_a_key_as_it_runs(run: Callable[[], object]) -> bool:
-    """For code that cannot be traced, by JAX's own check. Any other error is left to a real run."""
+    """Apply JAX's own check of reused keys to code that cannot be traced.
+
+    The study makes the same call without the check, so any other error is met and reported there.
+    """
     try:
         with jax.debug_key_reuse(True):
             run()
