@@ -11,6 +11,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from numbers import Integral
+from types import ModuleType
 from typing import Any, TypeVar, cast
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -96,7 +97,7 @@ class ProcessError(JgmmError, RuntimeError):
 
 
 def other_results(ours: str = "", theirs: str = "") -> str:
-    """Words on workers that disagree with this process, given the software of each."""
+    """The message for workers that disagree with this process, given the software of each."""
     cause = (
         "They import your modules afresh, so a setting that the script has changed in one, as by "
         "model.TAX = 0.4, does not reach them. Pass it through args, or set it inside the "
@@ -111,7 +112,7 @@ def other_results(ours: str = "", theirs: str = "") -> str:
 
 
 class TextColumnError(Exception):
-    """Raised while tracing, and reworded by the caller, who has the column's values."""
+    """A function read a column of text. The caller, which has its values, rewords this error."""
 
 
 _held = contextvars.ContextVar[list[str] | None]("warnings", default=None)
@@ -119,7 +120,7 @@ _held = contextvars.ContextVar[list[str] | None]("warnings", default=None)
 
 @contextlib.contextmanager
 def holding_warnings() -> Iterator[list[str]]:
-    """For a study, which reports its replications' warnings once."""
+    """Collect warnings in a list, so that a study can report those of its replications once."""
     token = _held.set(held := list[str]())
     try:
         yield held
@@ -139,26 +140,26 @@ def warn(message: str) -> None:
 
 
 def shown(value: object, most: int = 60) -> str:
-    """A value of the user's, short enough for a message."""
+    """The repr of a user's value, cut to fit into a message."""
     is_numpy = type(value).__module__ == "numpy" and getattr(value, "shape", None) == ()
     text = " ".join(repr(cast(Any, value).item() if is_numpy else value).split("\n"))
     return text if len(text) <= most else f"{text[: most - 3]}..."
 
 
 def first_few(findings: Iterable[str], most: int = 3) -> str:
-    """Some findings in a row, and a count of the others."""
+    """Join the first few findings with semicolons, and count the rest."""
     found = list(findings)
     return "; ".join(found[:most]) + f"; and {len(found) - most:,} more" * (len(found) > most)
 
 
-def quoted(names: Iterable[Any], most: int = 12, marks: bool = True) -> str:
+def quoted(names: Iterable[object], most: int = 12, marks: bool = True) -> str:
     shown = [repr(str(name)) if marks else str(name) for name in names]
     rest = f" and {len(shown) - most} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + rest
 
 
-def suggestion(name: Any, known: Iterable[Any]) -> str:
-    """The nearest of the known names, then all of them."""
+def suggestion(name: object, known: Iterable[object]) -> str:
+    """A sentence that guesses which known name was meant, and one that lists them all."""
     names = [str(each) for each in known]
     by_lowercase = {each.lower(): each for each in names}
     nearest = difflib.get_close_matches(str(name).lower(), by_lowercase, n=1, cutoff=0.5)
@@ -166,23 +167,23 @@ def suggestion(name: Any, known: Iterable[Any]) -> str:
     return f"{guess}Choose from {quoted(names, most=20)}."
 
 
-def check_choice(option: str, value: Any, choices: Sequence[str]) -> None:
+def check_choice(option: str, value: object, choices: Sequence[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{option}={value!r} is not known. {suggestion(value, choices)}")
 
 
-def check_flag(option: str, value: Any) -> None:
+def check_flag(option: str, value: object) -> None:
     if value not in (True, False):
         raise InputError(f"{option} must be True or False, not {value!r}.")
 
 
-def check_count(option: str, value: Any, least: int = 1) -> int:
+def check_count(option: str, value: object, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{option} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
 
 
-def require_callable(function: Any, role: str) -> None:
+def require_callable(function: object, role: str) -> None:
     if not callable(function):
         raise UsageError(f"{role} must be a function, not {type(function).__name__}.")
 
@@ -222,7 +223,7 @@ def suggests_options(function: F) -> F:
     return cast(F, checked)
 
 
-def import_extra(module: str, extra: str) -> Any:
+def import_extra(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:

@@ -30,4 +30,5 @@ class Status(IntEnum):
 
 
 def is_converged(status: Any) -> Any:
+    """Whether a status, or each in an array of them, is one of the first three."""
     return status <= int(Status.PERFECT_FIT)

@@ -14,21 +14,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jgmm.evaluators.evaluator import Inputs
 from jgmm.evaluators.matching.shocks import Shocks, Stream
-from jgmm.evaluators.matching.simulators import DrawPlan, Samples, Simulator
-from jgmm.evaluators.staged import DataFunction
+from jgmm.evaluators.matching.simulators import DrawPlan, DrawSet, Samples, Simulator
+from jgmm.evaluators.staged import ColumnBlock, DataFunction
 from jgmm.execution.checking.claims import as_written
 from jgmm.execution.derivatives import Point
 from jgmm.execution.pytrees import pytree, static
 from jgmm.execution.sharing.draws import Draws
 from jgmm.execution.sharing.rows import over_rows
+from jgmm.execution.tracing.staging import Staged
 from jgmm.inputs.arguments import Arguments
 from jgmm.inputs.keys import stream_code
 
 
 @pytree
 class Simulation:
-    """Its plan has room for more draws than a fit may use."""
+    """One simulator of a family, with its shocks. Its plan may allow more draws than are used."""
 
     simulator: Simulator
     shocks: Shocks
@@ -48,22 +50,22 @@ class Simulation:
 
 @pytree
 class Simulations:
-    """In place of a `Simulator`, while JAX traces."""
+    """The simulators of a family, which serve as one `SimulatorLike` while JAX traces."""
 
     simulations: tuple[Simulation, ...]
-    chosen: Any
-    draws: Any  # that give g
+    chosen: Any  # the place of the simulator that runs
+    draws: Any  # how many draws give g
 
     @property
     def names(self) -> tuple[str, ...]:
         return self.simulations[0].simulator.names
 
     def as_written(self) -> "Simulations":
-        """The chosen one alone."""
+        """The chosen simulator alone, without rewrites, for checking a tuned program."""
         own = as_written(self.simulations[int(self.chosen)])
         return Simulations(simulations=(own,), chosen=np.int32(0), draws=self.draws)
 
-    def drawn(self, stream: Stream, count: int, plan: DrawPlan, devices: Any) -> "_Chosen":
+    def drawn(self, stream: Stream, count: int, plan: DrawPlan, devices: object) -> DrawSet:
         is_for_g = stream.code == stream_code("draws")
         most = max(each.plan.draws for each in self.simulations) if is_for_g else count
         keys = jax.vmap(stream.key_of)(np.arange(most, dtype=np.int32))
@@ -79,7 +81,7 @@ class Simulations:
 
 @pytree
 class _Chosen:
-    """In place of `Draws`."""
+    """A `DrawSet` that holds the draws of every simulator, and runs only the chosen one."""
 
     among: Simulations
     draws: list[Draws]
@@ -96,7 +98,7 @@ class _Chosen:
     def map(self, function: Samples, point: Point, count: int) -> Array:
         return self._of_chosen(Draws.map, function, point, count)
 
-    def _of_chosen(self, method: Callable[..., Any], function: Samples, *args: Any) -> Any:
+    def _of_chosen(self, method: Callable[..., Any], function: Samples, *args: object) -> Any:
         def run(draws: Draws, each: Simulation) -> Any:
             own = dataclasses.replace(function, simulator=each.simulator, mirror=each.shocks.mirror)
             return method(draws, own, *args)
@@ -107,6 +109,8 @@ class _Chosen:
 
 @pytree
 class Vectorized:
+    """A function of whole columns, as traced for one length of the sample."""
+
     function: DataFunction
     lengths: tuple[int, ...] = static()  # of the columns that it reads
 
@@ -120,7 +124,7 @@ class Vectorized:
 
 @pytree
 class VectorizedFunctions:
-    """In place of a `DataFunction`, while JAX traces. Columns are padded to the largest's size."""
+    """A `RowFunction` that runs the chosen length, on columns padded to the longest."""
 
     functions: tuple[Vectorized, ...]
     chosen: Any
@@ -128,14 +132,14 @@ class VectorizedFunctions:
     is_whole: ClassVar[bool] = True
 
     @property
-    def traces(self) -> tuple[Any, ...]:
+    def traces(self) -> tuple[Staged, ...]:
         return tuple(each.function.staged for each in self.functions)
 
     @property
     def rows(self) -> int:
         return max(each.size for each in self.functions)
 
-    def __call__(self, values: Any, data: dict[str, Any], arguments: Arguments) -> Array:
+    def __call__(self, values: Inputs, data: ColumnBlock, arguments: Arguments) -> Array:
         def run(each: Vectorized) -> Array:
             columns = zip(each.function.columns, each.lengths, strict=True)
             own = {name: data[name][:length] for (name, _), length in columns}
@@ -144,5 +148,7 @@ class VectorizedFunctions:
 
         return lax.switch(self.chosen, [functools.partial(run, each) for each in self.functions])
 
-    def of_block(self, arguments: Arguments, point: Point, block: Any, has_slopes: bool) -> Any:
+    def of_block(
+        self, arguments: Arguments, point: Point, block: ColumnBlock, has_slopes: bool
+    ) -> Array:
         return over_rows(self, arguments, point, block, has_slopes)

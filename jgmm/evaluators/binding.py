@@ -3,12 +3,12 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 
-from jgmm.evaluators.evaluator import Evaluator, first_argument, opened, stage_solution
+from jgmm.evaluators.evaluator import Evaluator, Inputs, first_argument, opened, stage_solution
 from jgmm.evaluators.kinds import Kinds
 from jgmm.evaluators.matching.frames import FrameStatistics
 from jgmm.evaluators.matching.markov import Averages, terms_of
@@ -22,13 +22,28 @@ from jgmm.evaluators.matching.plain_simulators import (
 from jgmm.evaluators.matching.shocks import Stream
 from jgmm.evaluators.matching.simulators import (
     Simulator,
+    SimulatorLike,
     named_statistics,
     stage_finish,
     stage_simulator,
 )
-from jgmm.evaluators.plain import Calls, PlainEvaluator, PlainParameterFunction, copied, detached
+from jgmm.evaluators.plain import (
+    Calls,
+    PlainEvaluator,
+    PlainParameterFunction,
+    Rejected,
+    copied,
+    detached,
+)
 from jgmm.evaluators.plain_data import PlainFunction, PlainInstruments, RowByRow
-from jgmm.evaluators.staged import DataFunction, ParameterFunction, RowFunction, stage_on_data
+from jgmm.evaluators.staged import (
+    DataFunction,
+    ParameterFunction,
+    ParameterFunctionLike,
+    RowFunction,
+    Statistics,
+    stage_on_data,
+)
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import is_traced
 from jgmm.execution.sharing.executors import Pool
@@ -39,33 +54,40 @@ from jgmm.inputs.arguments import Arguments, required
 from jgmm.inputs.data.table import DataTable
 from jgmm.inputs.space import ParameterSpace
 from jgmm.inputs.structure import Named
+from jgmm.numerics.arrays import EitherArray
 
+T = TypeVar("T")
 Convert = Callable[[Any], Any]  # from one row's output to a `Named` or an array
 
 
 class Binder:
-    """It traces each function. With a dict for `traces`, it does so only once."""
+    """Traces the user's functions for one fit, and returns them in the form that problems hold.
+
+    A study passes a dict for `traces`, in which each trace is kept for its later fits.
+    """
 
     def __init__(
         self,
         space: ParameterSpace,
         arguments: Arguments,
-        solve_model: Any,
+        solve_model: Callable[..., Any] | None,
         traces: dict[Any, Any] | None,
-        reject: tuple[type[BaseException], ...] = (),
+        reject: Rejected = (),
     ) -> None:
         self.layout, self.arguments, self._traces = space.layout, arguments, traces
         self.space, self._reject = space, reject
         # An estimate may be differentiated in a fixed value that is being traced.
         has_constants = space.count < len(space.layout.names) and not is_traced(space.values)
         self._free = space.layout.free if has_constants else None
-        trace = functools.partial(stage_solution, solve_model, space.layout, arguments)
-        self.evaluator = Evaluator(
-            arguments=arguments,
-            solver=solve_model and self.once("solution", trace).holding(self._free),
-        )
+        solver = None
+        if solve_model:
+            trace = functools.partial(stage_solution, solve_model, space.layout, arguments)
+            solver = self.once("solution", trace).holding(self._free)
+        self.evaluator = Evaluator(arguments=arguments, solver=solver)
 
-    def once(self, part: Hashable, trace: Callable[[], Any]) -> Any:
+    def once(self, part: Hashable, trace: Callable[[], T]) -> T:
+        """Trace one part of the model, or recall its trace, and mark the exceptions it rejects."""
+
         def is_trace(node: object) -> bool:
             return isinstance(node, Staged)
 
@@ -76,13 +98,13 @@ class Binder:
         return jax.tree.map(rejecting, found, is_leaf=is_trace) if self._reject else found
 
     @property
-    def _first(self) -> Any:
+    def _first(self) -> object:
         return first_argument(self.layout, self.evaluator.solver)
 
     def of_parameters(self, function: Callable[..., Named], role: str, advice: str) -> Any:
-        """For `function(params, *args)`."""
+        """Bind `function(params, *args)`. The result is a `ParameterFunctionLike`."""
 
-        def flat(inputs: Any, arguments: Arguments) -> Named:
+        def flat(inputs: Inputs, arguments: Arguments) -> Named:
             params, args = opened(self.layout, inputs, arguments)
             with explained(role, advice):
                 return function(params, *args)
@@ -91,17 +113,23 @@ class Binder:
         return ParameterFunction(staged=staged.holding(self._free))
 
     def on_data(
-        self, flat: Any, table: DataTable, first: Any, role: str, per_row: bool, **options: Any
+        self,
+        flat: Callable[..., Any],
+        table: DataTable,
+        first: object,
+        role: str,
+        per_row: bool,
+        **options: Any,
     ) -> DataFunction:
-        """For `flat(inputs, data, arguments)`."""
+        """Trace `flat(inputs, data, arguments)` on one row of the table, or on all of it."""
         trace = functools.partial(
             stage_on_data, flat, table, first, self.arguments, role=role, per_row=per_row, **options
         )
         function = self.once((role, table.form(per_row)), trace)
         return dataclasses.replace(function, staged=function.staged.holding(self._free))
 
-    def _flat(self, function: Callable[..., Any], convert: Convert) -> Any:
-        def flat(inputs: Any, data: Any, arguments: Arguments) -> Any:
+    def _flat(self, function: Callable[..., Any], convert: Convert) -> Callable[..., Any]:
+        def flat(inputs: Inputs, data: object, arguments: Arguments) -> Any:
             params, args = opened(self.layout, inputs, arguments)
             return convert(function(params, data, *args))
 
@@ -110,40 +138,46 @@ class Binder:
     def of_row(
         self, function: Callable[..., Any], convert: Convert, table: DataTable, role: str
     ) -> RowFunction:
-        """For `function(params, row, *args)`."""
+        """Bind `function(params, row, *args)`."""
         return self.on_data(self._flat(function, convert), table, self._first, role, True)
 
     def of_instruments(
         self, function: Callable[[Any], Any], convert: Convert, table: DataTable, role: str
     ) -> RowFunction:
-        """For `function(row)` or, after a first stage, `function(row, its parameters)`."""
+        """Bind `function(row)` or, after a first stage, `function(row, its parameters)`."""
         count = self._leading(function)
 
-        def flat(_: Any, row: Any, arguments: Arguments) -> Any:
+        def flat(_: object, row: object, arguments: Arguments) -> Any:
             return convert(function(row, *arguments.unpack()[:count]))
 
         return self.on_data(flat, table, self._first, role, True)
 
     def _leading(self, function: Callable[..., Any]) -> int:
+        """How many of the arguments the instruments take: one if they use a first stage."""
         return int(self.arguments.first is not None and len(required(function)) > 1)
 
     def of_sample(
         self, function: Callable[..., Any], convert: Convert, table: DataTable, role: str
     ) -> RowFunction:
-        """For `function(params, data, *args)`. `convert` puts the rows last."""
+        """Bind `function(params, data, *args)`, where `convert` puts the rows last."""
         return self.on_data(self._flat(function, convert), table, self._first, role, False)
 
-    def simulator(self, simulate: Any, statistics: Any, stream: Stream) -> Simulator:
+    def simulator(
+        self, simulate: Callable[..., Any], statistics: Callable[..., Any], stream: Stream
+    ) -> Simulator:
         specimens = self._first, stream.shocks.one, self.arguments
         trace = functools.partial(stage_simulator, simulate, statistics, self.layout, *specimens)
         return self.once("simulator", trace).holding(self._free)
 
-    def statistics(self, statistics: Any, table: DataTable, kinds: Kinds) -> tuple[Any, Any]:
-        """The function of the data and, for `Averages`, that of the means of its terms."""
+    def statistics(
+        self, statistics: Callable[..., Any], table: DataTable, kinds: Kinds
+    ) -> tuple[Any, Any]:
+        """Bind the statistics of the data and, for `Averages`, the function of their means."""
 
-        def flat(_: Any, data: Any, __: Any) -> Any:
-            is_mean = isinstance(statistics, Averages)
-            return terms_of(statistics, data) if is_mean else named_statistics(statistics(data))
+        def flat(_: object, data: object, __: object) -> Any:
+            if isinstance(statistics, Averages):
+                return terms_of(statistics, data)
+            return named_statistics(statistics(data))
 
         role, empty = "The statistics function", Arguments.of(())
         trace = functools.partial(
@@ -155,7 +189,7 @@ class Binder:
         finish = self.once("finish", lambda: stage_finish(statistics, function.output[1]))
         return function, Finish(staged=finish)
 
-    def simulated(self, simulate: Any, stream: Stream, values: Any) -> Any:
+    def simulated(self, simulate: Callable[..., Any], stream: Stream, values: EitherArray) -> Any:
         """The data set of the stream's first draw."""
         arguments = jax.tree.map(jnp.asarray, self.arguments)  # which a traced value may index
         params, args = opened(self.layout, self.evaluator.point(values).inputs, arguments)
@@ -163,16 +197,16 @@ class Binder:
 
 
 class PlainBinder(Binder):
-    """It calls each function at the start `values`, to learn what it reads and returns."""
+    """Binds plain Python. It calls each function at the start to learn what it reads and gives."""
 
     def __init__(
         self,
         space: ParameterSpace,
         arguments: Arguments,
-        solve_model: Any,
+        solve_model: Callable[..., Any] | None,
         pool: Pool,
-        values: Any,
-        reject: Any,
+        values: EitherArray,
+        reject: Rejected,
     ) -> None:
         self.layout, self.arguments, self._traces, self.space = space.layout, arguments, None, space
         self._reject = ()  # the calls see to it
@@ -181,7 +215,8 @@ class PlainBinder(Binder):
         self.evaluator = PlainEvaluator(arguments=arguments, calls=self._calls)
 
     def of_parameters(self, function: Callable[..., Named], role: str, advice: str) -> Any:
-        return PlainParameterFunction(self._calls, function, self._values)
+        bound: ParameterFunctionLike = PlainParameterFunction(self._calls, function, self._values)
+        return bound
 
     def of_row(
         self, function: Callable[..., Any], convert: Convert, table: DataTable, role: str
@@ -202,27 +237,34 @@ class PlainBinder(Binder):
         converted = functools.partial(_converted, function, convert)
         return PlainFunction(self._calls, converted, table, self._values, role)
 
-    def simulator(self, simulate: Any, statistics: Any, stream: Stream) -> Any:
-        return PlainSimulator(self._calls, simulate, statistics, self._values, stream.twins(0)[0])
+    def simulator(
+        self, simulate: Callable[..., Any], statistics: Callable[..., Any], stream: Stream
+    ) -> Any:
+        draw = stream.twins(0)[0]
+        bound: SimulatorLike = PlainSimulator(self._calls, simulate, statistics, self._values, draw)
+        return bound
 
-    def statistics(self, statistics: Any, table: DataTable, kinds: Kinds) -> tuple[Any, Any]:
-        function = (FrameStatistics if kinds.is_frame else PlainStatistics)(
-            statistics, table, kinds
-        )
-        is_mean = isinstance(statistics, Averages)
-        return function, PlainFinish(statistics, *function.output) if is_mean else None
+    def statistics(
+        self, statistics: Callable[..., Any], table: DataTable, kinds: Kinds
+    ) -> tuple[Any, Any]:
+        kind = FrameStatistics if kinds.is_frame else PlainStatistics
+        function: Statistics = kind(statistics, table, kinds)
+        if not isinstance(statistics, Averages):
+            return function, None
+        return function, PlainFinish(statistics, *function.output)
 
-    def simulated(self, simulate: Any, stream: Stream, values: Any) -> Any:
+    def simulated(self, simulate: Callable[..., Any], stream: Stream, values: EitherArray) -> Any:
         draw = stream.twins(0)[0]
         work = self._calls.shipment(lambda p, args: simulated(simulate, p(), copied(draw), args()))
         return self._calls.run(work, values)
 
 
-def _converted(function: Callable[..., Any], convert: Convert, *inputs: Any) -> Any:
+def _converted(function: Callable[..., Any], convert: Convert, *inputs: object) -> Any:
     return detached(convert(function(*inputs)))
 
 
-def trace_once(traces: dict[Any, Any] | None, part: Hashable, trace: Callable[[], Any]) -> Any:
+def trace_once(traces: dict[Any, Any] | None, part: Hashable, trace: Callable[[], T]) -> T:
+    """Call `trace`, or recall what it gave for this part of the model if `traces` keeps that."""
     if traces is None:
         return trace()
     if part not in traces:

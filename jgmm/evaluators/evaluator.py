@@ -8,11 +8,12 @@ all parameters or, if the model is solved, the pair of that vector and the solut
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jgmm.execution.cache import Memo
 from jgmm.execution.compilation import for_large_arrays
@@ -24,24 +25,30 @@ from jgmm.execution.tracing.advice import explained
 from jgmm.execution.tracing.staging import Staged, stage
 from jgmm.inputs.arguments import Arguments
 from jgmm.inputs.parameters import Layout
+from jgmm.numerics.arrays import EitherArray
 
+T = TypeVar("T")
+Inputs = Array | tuple[Array, Arguments]  # all parameters, with the solution if there is one
 _ADVICE = "It receives the parameters and any args, and returns arrays."
 
 
-def opened(layout: Layout, inputs: Any, arguments: Arguments) -> tuple[Any, tuple[Any, ...]]:
+def opened(layout: Layout, inputs: Inputs, arguments: Arguments) -> tuple[Any, tuple[Any, ...]]:
     """The parameters as the user wrote them, and the arguments that follow the data."""
     if not isinstance(inputs, tuple):
         return layout.params(inputs), arguments.unpack()
     return layout.params(inputs[0]), (*inputs[1].unpack(), *arguments.unpack())
 
 
-def first_argument(layout: Layout, solver: Staged | None) -> Any:
+def first_argument(layout: Layout, solver: Staged | None) -> object:
+    """The shapes of a staged function's `Inputs`, on which it is traced."""
     values = specimen((len(layout.names),), real())
     return values if solver is None else (values, solver.output)
 
 
 def stage_solution(solve_model: Callable[..., Any], layout: Layout, arguments: Arguments) -> Staged:
-    def flat(values: Any, arguments: Arguments) -> Arguments:
+    """Trace `solve_model` as a function of the vector of all parameters."""
+
+    def flat(values: Array, arguments: Arguments) -> Arguments:
         with explained("The solve_model function", _ADVICE):
             found = solve_model(layout.params(values), *arguments.unpack())
             return Arguments.of_arrays((found,), jnp.asarray)
@@ -58,17 +65,21 @@ def _solve(function: Callable[..., Any], arguments: Arguments, point: Point) -> 
 
 
 @jax.custom_jvp
-def _with_slopes(values: Any, leaf: Any, slopes: Any) -> Any:
+def _with_slopes(values: Array, leaf: Array, slopes: Array) -> Array:
+    """`leaf`, with `slopes` as its derivatives in `values`."""
     return leaf
 
 
 @_with_slopes.defjvp
-def _(primals: Any, tangents: Any) -> Any:
+def _(
+    primals: tuple[Array, Array, Array], tangents: tuple[Array, Array, Array]
+) -> tuple[Array, Array]:
     _, leaf, slopes = primals
     return leaf, jnp.tensordot(tangents[0], slopes, 1).astype(leaf.dtype)
 
 
-def _recalled(known: Point, values: Any, arguments: Arguments) -> Any:
+def _recalled(known: Point, values: Array, arguments: Arguments) -> Arguments:
+    """The solution at a known point, with its stored derivatives, in place of solving again."""
     moving, slopes = values[np.array(known.moving, int)], iter(known.solution_slopes)
     return jax.tree.map(
         lambda x: (
@@ -83,8 +94,10 @@ _compiled_solve = for_large_arrays(_solve)
 
 @pytree
 class Evaluator:
+    """Makes the `Point` for a parameter vector: its values, and the model's solution there."""
+
     arguments: Arguments
-    solver: Staged | None = None
+    solver: Staged | None = None  # the trace of `solve_model`, if the model has one
     pinned: Point | None = None  # whose solution and slopes stand in for the solver
 
     is_traceable: ClassVar[bool] = True
@@ -102,14 +115,14 @@ class Evaluator:
 
     def point(
         self,
-        values: Any,
+        values: EitherArray,
         free: tuple[int, ...] = (),
         has_slopes: bool = False,
         is_cheap: bool = False,
     ) -> Point:
-        """With slopes in the `free` parameters, if it `has_slopes`.
+        """Make the point at `values`, with slopes in the `free` parameters if it `has_slopes`.
 
-        The host takes them in any case, so that one program and one solution serve every use.
+        The host takes slopes in any case, so that one program and one solution serve every use.
         """
         if is_tracing():
             return self._traced(Point(values=values, moving=free * has_slopes))
@@ -134,14 +147,14 @@ class Evaluator:
             known = self._memo.keep(point.values, dataclasses.replace(known, values=point.values))
         return known
 
-    def pinned_at(self, values: Any, free: tuple[int, ...]) -> Self:
-        """For a program of the host's that takes first derivatives at `values` alone."""
+    def pinned_at(self, values: EitherArray, free: tuple[int, ...]) -> Self:
+        """A copy with the solution at `values` built in, for first derivatives there alone."""
         if self.solver is None or is_tracing():
             return self
         return dataclasses.replace(self, pinned=self.point(values, free, has_slopes=True))
 
-    def at_each(self, function: Callable[[Any], Any], thetas: Sequence[Any], pieces: Any) -> Any:
-        """On the host, `function` at several points. `pieces` are the rows or draws, if any."""
+    def at_each(self, function: Callable[[Any], T], thetas: Sequence[Any], pieces: Any) -> list[T]:
+        """On the host, evaluate `function` at several points. `pieces` are any rows or draws."""
         if pieces is None:
             return list(map(function, thetas))
         return pieces.at_each(function, thetas, is_solved=self.solver is not None)

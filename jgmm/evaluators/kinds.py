@@ -10,11 +10,12 @@ T = TypeVar("T")
 
 
 class Kinds(dict[str, str]):
-    """Those in which a function gets simulated columns, and so must get the real ones."""
+    """The kind of each simulated column as a function gets it, which the real data must match."""
 
     is_frame = False  # whether it gets them as a pandas DataFrame
 
     def of(self, names: Sequence[str]) -> tuple[str, ...] | None:
+        """The kinds of these columns, or None if the simulation has none of them."""
         if len(self) == len(names) == 1:
             return tuple(self.values())
         return tuple(self.get(name, "float") for name in names) if set(self) & set(names) else None
@@ -27,10 +28,11 @@ def in_fewest_other_types(
     wanted: tuple[str, ...] | None = None,
     errors: type[Exception] = UsageError,
 ) -> tuple[T, tuple[str, ...]]:
-    """Floats come first, since integers overflow and True + True is True.
+    """Run `attempt` with as many columns as floats as it allows, and return the kinds too.
 
-    Indexing and & need other types. A column gets one only if the function fails without, so that
-    what one column needs cannot change what another means. Types that are `wanted` leave no choice.
+    Floats come first, since integers overflow and True + True is True. Indexing and & need other
+    types. A column gets one only if the function fails without, so that what one column needs
+    cannot change what another means. `wanted` kinds leave no choice. If all fail, that is raised.
     """
     if wanted is not None:
         return attempt(wanted), wanted
@@ -52,7 +54,7 @@ def in_fewest_other_types(
     others = [place for place, kind in enumerate(kinds) if kind != "float" and is_read[place]]
     for place in others if len(others) > 1 else ():
         for kind in ("float", native[place])[: 1 + (kinds[place] != native[place])]:
-            with contextlib.suppress(errors):
+            with contextlib.suppress(errors):  # the column needs its type, and `found` stands
                 tried = (*kinds[:place], kind, *kinds[place + 1 :])
                 found, kinds = attempt(tried), tried
                 break

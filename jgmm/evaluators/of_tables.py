@@ -1,11 +1,12 @@
 """A function of a whole table that is not differentiated in the parameters: traced if it can be."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from jgmm.errors import InputError, NeedsValuesError, UnknownNameError
 from jgmm.evaluators.plain_data import first_call, plain_column
@@ -17,17 +18,24 @@ from jgmm.execution.state import is_tracing
 from jgmm.execution.tracing.copies import own_copy
 from jgmm.inputs.arguments import Arguments
 from jgmm.inputs.data.table import DataTable, find_incomplete
+from jgmm.numerics.arrays import EitherArray
 
 
 @jax.tree_util.register_static
 class _Plain:
-    def __init__(self, function: Callable[[Any, Any], Any], table: DataTable, first: Any) -> None:
+    """The function as plain Python, for when JAX cannot trace it."""
+
+    def __init__(
+        self, function: Callable[[Any, Any], Any], table: DataTable, first: jax.ShapeDtypeStruct
+    ) -> None:
         self._function, ones = function, np.random.default_rng(0).normal(size=first.shape)
         self.output, self._feed, read = first_call(functools.partial(function, ones), table)
         self.columns = tuple((name, plain_column(table.arrays[name][:0]).dtype) for name in read)
         self._text = {x: np.array(table.arrays[x]) for x in read if x not in table.numeric}
 
-    def __call__(self, first: Any, columns: Any, arguments: Any) -> Any:
+    def __call__(
+        self, first: EitherArray, columns: Mapping[str, EitherArray], arguments: object
+    ) -> Any:
         return self._function(np.array(first), self._feed({**self._text, **columns}))
 
 
@@ -42,9 +50,9 @@ class OfTable:
     def of(
         cls, given: Callable[..., Any], table: DataTable, shape: tuple[int, ...], role: str
     ) -> "OfTable":
-        """`shape` is that of the first argument."""
+        """Trace the function for a first argument of this `shape`, or else keep it plain."""
 
-        def function(first: Any, data: Any, *_: Any) -> Any:
+        def function(first: EitherArray, data: object, *_: object) -> Array:
             return xp.asarray(given(first, data), real())
 
         bound: Any
@@ -71,10 +79,10 @@ class OfTable:
     def is_traceable(self) -> bool:
         return not isinstance(self.function, _Plain)
 
-    def __call__(self, first: Any) -> Any:
+    def __call__(self, first: EitherArray) -> Array:
         return self.function(first, self.columns, Arguments.of(()))
 
-    def at_rows(self, rows: Any) -> "OfTable":
+    def at_rows(self, rows: EitherArray) -> "OfTable":
         return OfTable(
             function=self.function,
             columns=jax.tree.map(lambda x: xp.asarray(x)[rows], self.columns),

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import jax
 import numpy as np
@@ -21,10 +21,14 @@ from jgmm.execution.state import is_tracing
 from jgmm.inputs.arguments import Arguments
 from jgmm.inputs.parameters import Layout
 from jgmm.inputs.structure import Named, array_in, flatten, in_order, with_array
+from jgmm.numerics.arrays import EitherArray
 
-# It takes functions that give new copies of the parameters and of the arguments that follow the
-# data, and then whatever a call adds.
-Work = Callable[..., Any]
+T = TypeVar("T")
+Rejected = tuple[type[BaseException], ...]  # the exceptions that mark a point as infeasible
+# Each call gives new copies: of the parameters, and of the arguments that follow the data.
+GetParams = Callable[[], object]
+GetArgs = Callable[[], tuple[object, ...]]
+Work = Callable[..., Any]  # takes those two functions, and then whatever a call adds
 # Two runs agree within these shares of each number, and of the largest. Both are judgements.
 _RELATIVE_POWER, _ABSOLUTE_POWER = 0.4, 0.6
 
@@ -44,7 +48,7 @@ def own(array: Any) -> Any:
     return np.array(array) if np.ndim(array) else np.asarray(array).item()
 
 
-def is_repeated(first: Any, second: Any) -> bool:
+def is_repeated(first: EitherArray, second: EitherArray) -> bool:
     """Whether two runs agree, up to the rounding that threads or a warm start may bring."""
     if np.shape(first) != np.shape(second):
         return False
@@ -54,7 +58,8 @@ def is_repeated(first: Any, second: Any) -> bool:
     )
 
 
-def copied(tree: Any, mapping: Any = dict) -> Any:
+def copied(tree: object, mapping: Callable[..., Any] = dict) -> Any:
+    """A copy of a pytree that the user's code may overwrite."""
     leaves, structure = flatten(tree)
     return structure.build((x if isinstance(x, str) else own(x) for x in leaves), mapping)
 
@@ -66,6 +71,7 @@ def detached(output: Any) -> Any:
 
 @contextlib.contextmanager
 def _naming(layout: Layout, values: np.ndarray) -> Iterator[None]:
+    """Add the parameter values to any exception from the user's code, and let it go on."""
     try:
         yield
     except Exception as error:
@@ -80,14 +86,18 @@ def _naming(layout: Layout, values: np.ndarray) -> Iterator[None]:
 
 @dataclasses.dataclass(frozen=True)
 class _Job:
-    solve_model: Any
+    """One call of the user's code at a point. It can be pickled, and so sent to a worker."""
+
+    solve_model: Callable[..., Any] | None
     layout: Layout
     args: tuple[Any, ...]
     first: Layout | None  # of a first stage, whose values follow the model's own
-    reject: tuple[type[BaseException], ...]
+    reject: Rejected
 
-    def __call__(self, work: Work, values: np.ndarray, known: Any, *extra: Any) -> tuple[Any, Any]:
-        """The solution if it is new, and the result of the work."""
+    def __call__(
+        self, work: Work, values: np.ndarray, known: tuple[object, ...] | None, *extra: object
+    ) -> tuple[Any, Any]:
+        """Solve the model unless `known`, do the work, and return any new solution and result."""
 
         def params() -> Any:
             return self.layout.params(values, own)
@@ -110,7 +120,7 @@ class _Job:
 
 
 class _Rejection(str):
-    """It stands in for a result."""
+    """What a job returns in place of a result at a rejected point: the exception's repr."""
 
 
 class RejectedError(InputError):
@@ -124,10 +134,15 @@ def _unless_rejected(found: Any) -> Any:
 
 
 class Calls:
-    """Runs work at parameter points, and solves the model once at each."""
+    """Runs plain Python at parameter points, here or on workers, solving the model once at each."""
 
     def __init__(
-        self, solve_model: Any, layout: Layout, arguments: Arguments, pool: Pool, reject: Any
+        self,
+        solve_model: Callable[..., Any] | None,
+        layout: Layout,
+        arguments: Arguments,
+        pool: Pool,
+        reject: Rejected,
     ) -> None:
         require_untraced()
         self._job = _Job(
@@ -136,12 +151,21 @@ class Calls:
         self.pool, self._solutions, self._results = pool, Solutions(), Memo()
 
     def shipment(self, work: Work) -> Shipment:
+        """Wrap some work with the model and its arguments, for sending to workers once."""
         return Shipment(functools.partial(self._job, work))
 
-    def run(self, shipment: Shipment, values: Any, *extra: Any, is_here: bool = False) -> Any:
+    def run(
+        self, shipment: Shipment, values: EitherArray, *extra: object, is_here: bool = False
+    ) -> Any:
         return _unless_rejected(self._run(shipment, values, extra, is_here))
 
-    def _run(self, shipment: Shipment, values: Any, extra: Any = (), is_here: bool = False) -> Any:
+    def _run(
+        self,
+        shipment: Shipment,
+        values: EitherArray,
+        extra: tuple[object, ...] = (),
+        is_here: bool = False,
+    ) -> Any:
         require_untraced()
         values = np.asarray(values, real())
         pool = Pool() if is_here else self.pool
@@ -150,8 +174,8 @@ class Calls:
             self._solutions.keep(values, solution)
         return found
 
-    def recalled(self, shipment: Shipment, values: Any) -> Any:
-        """`run`, for work whose result is wanted more than once."""
+    def recalled(self, shipment: Shipment, values: EitherArray) -> Any:
+        """Like `run`, but the result is kept for a later call at the same point."""
         values = np.asarray(values, real())
         known = self._results.get(values)
         if known is None or known[0] is not shipment:
@@ -164,7 +188,7 @@ class Calls:
 
 @pytree
 class PlainEvaluator(Evaluator):
-    """It has no callbacks, so exceptions and Ctrl-C work as usual, and no worker needs JAX."""
+    """The evaluator of plain Python. With no callbacks, exceptions and Ctrl-C work as usual."""
 
     calls: Calls = static()
 
@@ -173,21 +197,23 @@ class PlainEvaluator(Evaluator):
     def forget(self) -> None:
         self.calls.forget()
 
-    def at_each(self, function: Callable[[Any], Any], thetas: Sequence[Any], pieces: Any) -> Any:
+    def at_each(
+        self, function: Callable[[Any], T], thetas: Sequence[Any], pieces: object
+    ) -> list[T]:
         return self.calls.pool.at_each(function, thetas)
 
 
-def _of_parameters(function: Callable[..., Named], params: Any, args: Any) -> Named:
+def _of_parameters(function: Callable[..., Named], params: GetParams, args: GetArgs) -> Named:
     return function(params(), *args())
 
 
 @jax.tree_util.register_static
 class PlainParameterFunction:
-    """It stands in for a `ParameterFunction`."""
+    """A `ParameterFunctionLike` in plain Python. It has no slopes, and is NaN if rejected."""
 
     traces = ()
 
-    def __init__(self, calls: Calls, function: Callable[..., Named], values: Any) -> None:
+    def __init__(self, calls: Calls, function: Callable[..., Named], values: EitherArray) -> None:
         self._calls = calls
         self._shipment = calls.shipment(functools.partial(_of_parameters, function))
         self.names = calls.recalled(self._shipment, values).names

@@ -4,36 +4,49 @@ import contextlib
 import copy
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
+from numpy.typing import DTypeLike
 
 from jgmm.errors import UsageError
 from jgmm.evaluators.kinds import Kinds, in_fewest_other_types
-from jgmm.evaluators.plain import Calls, RejectedError, copied, detached, is_repeated, own
+from jgmm.evaluators.plain import (
+    Calls,
+    GetArgs,
+    GetParams,
+    RejectedError,
+    copied,
+    detached,
+    is_repeated,
+    own,
+)
+from jgmm.evaluators.staged import ColumnBlock
 from jgmm.execution.derivatives import Point
 from jgmm.execution.precision import real
 from jgmm.inputs.arguments import Arguments
 from jgmm.inputs.data.columns import kind_of, without_gaps
 from jgmm.inputs.data.table import DataTable, Row, Schema
 from jgmm.inputs.structure import Named, array_in, flatten, in_order, with_array
+from jgmm.numerics.arrays import EitherArray
 
 
 class _Watched(Row):
-    """Notes which columns are read. Going through them all counts as reading them all."""
+    """A row that notes which columns are read. Looping over it counts as reading them all."""
 
-    def __init__(self, *args: Any) -> None:
+    def __init__(self, *args: Iterable[tuple[Hashable, object]]) -> None:
         super().__init__(*args)
         self.read: set[Any] = set()
 
-    def __getitem__(self, name: Any) -> Any:
+    def __getitem__(self, name: Hashable) -> Any:
         found = super().__getitem__(name)
         self.read.add(name)
         return found
 
-    def get(self, name: Any, default: Any = None) -> Any:
+    def get(self, name: Hashable, default: Any = None) -> Any:
         return self[name] if name in self else default  # noqa: SIM401
 
     def __iter__(self) -> Iterator[Any]:
@@ -47,24 +60,24 @@ class _Watched(Row):
         return [self[name] for name in self]
 
 
-def as_kind(array: Any, kind: str) -> np.ndarray:
+def as_kind(array: EitherArray, kind: str) -> np.ndarray:
     """A new array, in the widest type of that kind."""
     dtype = {"float": real(), "int": np.int64, "bool": bool}.get(kind)
     return np.array(without_gaps(array, dtype), dtype)
 
 
-def plain_column(array: Any) -> np.ndarray:
+def plain_column(array: EitherArray) -> np.ndarray:
     return as_kind(array, kind_of(array := np.asarray(array)))
 
 
 @dataclasses.dataclass(frozen=True)
 class Feed:
-    """It gives a function new copies of the columns, in the types that the function needs."""
+    """Gives a function new copies of the columns, in the types that the function needs."""
 
     schema: Schema
     kinds: dict[str, str]
 
-    def __call__(self, columns: Mapping[str, Any], mapping: Any = Row) -> Any:
+    def __call__(self, columns: Mapping[str, Any], mapping: Callable[..., Any] = Row) -> Any:
         given = {name: own(as_kind(x, self.kinds[name])) for name, x in columns.items()}
         return self.schema.build(given, mapping)
 
@@ -72,7 +85,7 @@ class Feed:
 def first_call(
     function: Callable[[Any], Any], table: DataTable, wanted: Kinds | None = None
 ) -> tuple[Any, Feed, list[str]]:
-    """`function(data)`, how it was fed, and the names of the columns that it has read."""
+    """Call `function(data)`, and return its output, its `Feed` and the columns that it read."""
     schema, names = table.schema, table.numeric
 
     def feed(kinds: tuple[str, ...]) -> Feed:
@@ -103,29 +116,40 @@ def first_call(
 def read_columns(
     table: DataTable, names: Sequence[str], kinds: Mapping[str, str]
 ) -> tuple[tuple[str, Any], ...]:
-    """Their names and types. One that is fed in `kinds` as whole numbers can keep no gap."""
+    """The names and dtypes of the numeric columns among `names`, when fed in these `kinds`."""
 
-    def dtype(name: str) -> Any:
+    def dtype(name: str) -> DTypeLike:
         own = plain_column(table.arrays[name][:0])
         return (as_kind(own, kinds.get(name, "float")) if kind_of(own) == "float" else own).dtype
 
     return tuple((name, dtype(name)) for name in names if name in table.numeric)
 
 
-def _on_columns(function: Any, feed: Feed, columns: Any, params: Any, args: Any) -> Any:
+def _on_columns(
+    function: Callable[..., Any],
+    feed: Feed,
+    columns: Mapping[str, np.ndarray],
+    params: GetParams,
+    args: GetArgs,
+) -> Any:
     return function(params(), feed(columns), *args())
 
 
 @jax.tree_util.register_static
 class PlainFunction:
-    """It stands in for a `DataFunction` of the whole sample, and holds the columns itself."""
+    """A `RowFunction` in plain Python. It runs on the whole sample, whose columns it holds."""
 
     is_whole, traces = True, ()
 
     def __init__(
-        self, calls: Calls, function: Callable[..., Any], table: DataTable, values: Any, role: str
+        self,
+        calls: Calls,
+        function: Callable[..., Any],
+        table: DataTable,
+        values: EitherArray,
+        role: str,
     ) -> None:
-        def on(data: Any) -> Any:
+        def on(data: object) -> Any:
             work = calls.shipment(lambda params, args: function(params(), data, *args()))
             return calls.run(work, values, is_here=True)
 
@@ -143,12 +167,15 @@ class PlainFunction:
             )
 
     def holding(self, data: dict[str, Any]) -> "PlainFunction":
+        """The same function on other data, such as a resample."""
         other = copy.copy(self)
         other.held = {name: data[name] for name in self.held}
         other._shipment = self._calls.shipment(functools.partial(self._work, other.held))
         return other
 
-    def of_block(self, arguments: Arguments, point: Point, block: Any, has_slopes: bool) -> Any:
+    def of_block(
+        self, arguments: Arguments, point: Point, block: ColumnBlock, has_slopes: bool
+    ) -> Array:
         first = self.output
         try:
             found = self._calls.recalled(self._shipment, arguments.appended_to(point.values))
@@ -165,7 +192,7 @@ class PlainFunction:
 
 @jax.tree_util.register_static
 class PlainInstruments:
-    """A function that ignores the parameters runs only once for each first stage."""
+    """A `RowFunction` for plain instruments, which are computed once for each first stage."""
 
     is_whole, traces = True, ()
 
@@ -179,10 +206,12 @@ class PlainInstruments:
         if arguments.first is not None:
             self._arrays = {name: plain_column(each) for name, each in table.arrays.items()}
 
-    def _at(self, arguments: Arguments, data: Any) -> Any:
+    def _at(self, arguments: Arguments, data: object) -> Any:
         return self._function(None, data, *copied(arguments.unpack()[:1]))
 
-    def of_block(self, arguments: Arguments, point: Point, block: Any, has_slopes: bool) -> Any:
+    def of_block(
+        self, arguments: Arguments, point: Point, block: ColumnBlock, has_slopes: bool
+    ) -> Array:
         latest = self._latest
         if self._arrays is not None and not np.array_equal(latest[0], arguments.first):
             latest = self._latest = arguments.first, self._at(arguments, self._feed(self._arrays))
@@ -196,10 +225,12 @@ class RowByRow:
     can, and one row is then computed by itself to show that it makes no difference.
     """
 
-    def __init__(self, function: Callable[..., Any], convert: Any, role: str) -> None:
+    def __init__(
+        self, function: Callable[..., Any], convert: Callable[..., Any], role: str
+    ) -> None:
         self._function, self._convert, self._role = function, convert, role
 
-    def __call__(self, params: Any, data: Any, *args: Any) -> Any:
+    def __call__(self, params: object, data: Any, *args: object) -> Any:
         leaves, structure = flatten(dict(dict.items(data)) if isinstance(data, dict) else data)
         count = max(len(each) for each in leaves if np.ndim(each))
 
@@ -211,6 +242,7 @@ class RowByRow:
             getattr(data, "read", set()).update(getattr(row, "read", ()))
             return detached(self._convert(output))
 
+        # Each way may fail where the other works. If both do, the loop below raises the error.
         alone = whole = None
         with contextlib.suppress(Exception):
             alone = of_row(count - 1)
@@ -226,7 +258,8 @@ class RowByRow:
             )
         return whole
 
-    def _of_columns(self, output: Any, count: int) -> Any:
+    def _of_columns(self, output: object, count: int) -> Any:
+        """Convert the output for whole columns, or return None unless it has one entry a row."""
         leaves, structure = flatten(output)
         arrays = [np.asarray(leaf, real()) for leaf in leaves]
         if any(each.shape[:1] != (count,) for each in arrays):

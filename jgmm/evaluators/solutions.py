@@ -16,26 +16,29 @@ from jgmm.execution.cache import Memo
 class _Inspector(pickle.Pickler):
     """It goes through all that an object holds, and stops at anything that a copy would share."""
 
-    def persistent_id(self, part: Any) -> int | None:
+    def persistent_id(self, part: object) -> int | None:
         if isinstance(part, types.FunctionType):
             raise pickle.PicklingError
         is_numbers = isinstance(part, jax.Array | np.ndarray) and part.dtype != object
         return 0 if is_numbers or isinstance(part, type) else None
 
 
-def _own_copy(solution: Any) -> tuple[Any] | None:
-    """None where the state may lie elsewhere: in a closure, a file or a global variable."""
+def _own_copy(solution: object) -> tuple[Any] | None:
+    """Copy a solution, or return None if its state may lie in a closure, a file or a global."""
     if isinstance(solution, str | os.PathLike | None):
         return None
     try:
         _Inspector(io.BytesIO()).dump(solution)
         return (copy.deepcopy(solution),)
-    except Exception:  # the user's classes may refuse in any way
+    except Exception:  # a class may refuse in any way, which only means solving again
         return None
 
 
 class Solutions:
-    """Each is a tuple of one solution or none. One that cannot be copied lasts until the next."""
+    """The solutions at recent points. One that cannot be copied is kept only until the next.
+
+    Each is wrapped in a tuple, which is empty for a model without `solve_model`.
+    """
 
     _turn: ClassVar[object] = None  # of the latest in any fit, since models may share an object
 
@@ -43,7 +46,7 @@ class Solutions:
         self._copies = Memo()
         self._latest: tuple[Any, Any] = None, None
 
-    def get(self, values: np.ndarray) -> Any:
+    def get(self, values: np.ndarray) -> tuple[Any, ...] | None:
         mark, solution = self._latest
         return solution if mark == (Solutions._turn, values.tobytes()) else self._copies.get(values)
 

@@ -4,6 +4,8 @@ import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol
 
+from jax import Array
+
 from jgmm.errors import TextColumnError, UsageError
 from jgmm.evaluators.kinds import Kinds, in_fewest_other_types
 from jgmm.execution.debugging import users_settings
@@ -16,11 +18,12 @@ from jgmm.inputs.arguments import Arguments
 from jgmm.inputs.data.columns import dtype_for
 from jgmm.inputs.data.table import DataTable
 
+ColumnBlock = dict[str, Array]  # some rows of the data, by column
 _ORDER = (
     'The arguments are the parameters (shaped like start, so p["a"] for a dict), the row and any '
     "args; instruments take the row alone."
 )
-_WHOLE = "It receives one whole data set, real or simulated."
+WHOLE_DATA = "It receives one whole data set, real or simulated."
 ONE_ROW = (
     "It receives one row, so each column is a single number or that row's own vector, and it "
     "returns that row's values. Take out anything that spans rows (.mean(), len, [:, None], "
@@ -30,11 +33,11 @@ ONE_ROW = (
 
 
 class RowFunction(Protocol):
-    """What gives each row's values."""
+    """A function that gives values for each row of the data, whether staged or plain."""
 
     @property
     def columns(self) -> tuple[tuple[str, Any], ...]:
-        """The name and the dtype of each that it reads."""
+        """The name and the dtype of each column that it reads."""
 
     @property
     def output(self) -> Any:
@@ -47,8 +50,39 @@ class RowFunction(Protocol):
     @property
     def traces(self) -> tuple[Staged, ...]: ...
 
-    def of_block(self, arguments: Arguments, point: Point, block: Any, has_slopes: bool) -> Any:
-        """With the rows last. With slopes, those follow the values on a new first axis."""
+    def of_block(
+        self, arguments: Arguments, point: Point, block: ColumnBlock, has_slopes: bool
+    ) -> Array:
+        """Evaluate a block, rows last. Any slopes follow the values on a new first axis."""
+
+
+class ParameterFunctionLike(Protocol):
+    """A function of the parameters alone that gives named moments, whether staged or plain."""
+
+    @property
+    def names(self) -> tuple[str, ...]: ...
+
+    @property
+    def traces(self) -> tuple[Staged, ...]: ...
+
+    def at(self, arguments: Arguments, point: Point) -> tuple[Any, Array | None]:
+        """The values, and any slopes that the point calls for."""
+
+
+class Statistics(Protocol):
+    """A function of a whole data set: a `DataFunction`, or one of its plain counterparts."""
+
+    @property
+    def columns(self) -> tuple[tuple[str, Any], ...]: ...
+
+    @property
+    def output(self) -> Any:
+        """A `Named` or, for `Averages`, the terms of each window and their layout."""
+
+    @property
+    def traces(self) -> tuple[Staged, ...]: ...
+
+    def __call__(self, values: object, data: Mapping[str, Any], arguments: Arguments, /) -> Any: ...
 
 
 @pytree
@@ -59,7 +93,7 @@ class DataFunction:
     columns: tuple[tuple[str, Any], ...] = static()
     is_whole: bool = static()
 
-    def __call__(self, values: Any, data: Mapping[str, Any], arguments: Arguments) -> Any:
+    def __call__(self, values: object, data: Mapping[str, Any], arguments: Arguments) -> Any:
         mine = [data[name].astype(dtype) for name, dtype in self.columns]
         return self.staged(values, mine, arguments)
 
@@ -71,7 +105,9 @@ class DataFunction:
     def traces(self) -> tuple[Staged, ...]:
         return (self.staged,)
 
-    def of_block(self, arguments: Arguments, point: Point, block: Any, has_slopes: bool) -> Any:
+    def of_block(
+        self, arguments: Arguments, point: Point, block: ColumnBlock, has_slopes: bool
+    ) -> Array:
         return over_rows(self, arguments, point, block, has_slopes)
 
     def factors(self) -> list["DataFunction"]:
@@ -81,7 +117,7 @@ class DataFunction:
 
 @pytree
 class ParameterFunction:
-    """A staged function of the parameters alone, which returns a `Named`."""
+    """A `ParameterFunctionLike` that JAX has traced."""
 
     staged: Staged
 
@@ -93,8 +129,7 @@ class ParameterFunction:
     def traces(self) -> tuple[Staged, ...]:
         return (self.staged,)
 
-    def at(self, arguments: Arguments, point: Point) -> tuple[Any, Any]:
-        """The values, and any slopes that the point calls for."""
+    def at(self, arguments: Arguments, point: Point) -> tuple[Array, Any]:
         if point.moving:
             return linearized(self.staged, point, arguments)
         return self.staged(point.inputs, arguments).values, None
@@ -103,7 +138,7 @@ class ParameterFunction:
 def stage_on_data(
     function: Callable[[Any, Any, Arguments], Any],
     table: DataTable,
-    values: Any,
+    values: object,
     arguments: Arguments,
     *,
     role: str,
@@ -113,7 +148,7 @@ def stage_on_data(
     """Trace `function(values, data, arguments)` on one row of `table`, or on all of it."""
     schema, names = table.schema, tuple(table.numeric)
 
-    def on_columns(values: Any, arrays: list[Any], arguments: Arguments) -> Any:
+    def on_columns(values: object, arrays: list[Any], arguments: Arguments) -> Any:
         with users_settings():
             return function(values, schema.build(dict(zip(names, arrays, strict=True))), arguments)
 
@@ -123,7 +158,7 @@ def stage_on_data(
             for name, kind in zip(names, kinds, strict=True)
         ]
         try:
-            with explained(role, f"{_ORDER} {ONE_ROW}" if per_row else _WHOLE):
+            with explained(role, f"{_ORDER} {ONE_ROW}" if per_row else WHOLE_DATA):
                 return stage(on_columns, values, specimens, arguments)
         except TextColumnError as error:
             raise table.not_numbers(error.args[0]) from None

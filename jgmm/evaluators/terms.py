@@ -5,14 +5,15 @@ q x n, and instruments are l x n (each meets every residual) or m x q x n (a mat
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, cast
 
 import numpy as np
-from jax import Array
+from jax import Array, Device
+from numpy.typing import DTypeLike
 
 from jgmm.covariance.sample import Sample
-from jgmm.evaluators.staged import RowFunction
+from jgmm.evaluators.staged import ColumnBlock, RowFunction
 from jgmm.execution.derivatives import Point
 from jgmm.execution.driver import cross, dot, xp
 from jgmm.execution.precision import real
@@ -26,11 +27,12 @@ SCALE, OFFSET = "\0scale", "\0offset"
 
 
 def scaled(array: Array, shares: Array | None) -> Array:
+    """Multiply each row's values by its share, where None means equal shares."""
     return array if shares is None else array * shares
 
 
 @functools.cache
-def _nowhere(count: int, dtype: Any) -> Point:
+def _nowhere(count: int, dtype: DTypeLike) -> Point:
     return Point(values=np.zeros(count, dtype), moving=())
 
 
@@ -44,7 +46,7 @@ def _contract(residuals: Array, instruments: Array) -> Array:
 
 @pytree
 class Columns:
-    """In place of a function of the row: columns of the data, one under another."""
+    """A `RowFunction` that needs no tracing: columns of the data, one under another."""
 
     names: tuple[str, ...] = static()
     keeps_shape: bool = static(False)  # of a single column that holds matrices
@@ -55,19 +57,21 @@ class Columns:
     def columns(self) -> tuple[tuple[str, Any], ...]:
         return tuple((name, real()) for name in self.names)
 
-    def stacked(self, block: Any) -> Array:
+    def stacked(self, block: Mapping[str, Any]) -> Array:
         if self.keeps_shape:
             return xp.moveaxis(block[self.names[0]], 0, -1)
         parts = [block[name].reshape(len(block[name]), -1).T for name in self.names]
         return parts[0] if len(parts) == 1 else xp.concatenate(parts)
 
-    def of_block(self, arguments: Arguments, point: Point, block: Any, has_slopes: bool) -> Array:
+    def of_block(
+        self, arguments: Arguments, point: Point, block: ColumnBlock, has_slopes: bool
+    ) -> Array:
         return self.stacked(block)
 
 
 @pytree
 class LinearResidual:
-    """y - x'b, which needs no tracing."""
+    """The `RowFunction` y - x'b, which needs no tracing."""
 
     y: Columns
     x: Columns
@@ -80,7 +84,9 @@ class LinearResidual:
     def columns(self) -> tuple[tuple[str, Any], ...]:
         return self.y.columns + self.x.columns
 
-    def of_block(self, arguments: Arguments, point: Point, block: Any, has_slopes: bool) -> Array:
+    def of_block(
+        self, arguments: Arguments, point: Point, block: ColumnBlock, has_slopes: bool
+    ) -> Array:
         x = self.x.stacked(block)
         residuals = self.y.stacked(block) - point.values @ x
         if not has_slopes:
@@ -100,8 +106,8 @@ class Terms:
     arguments: Arguments
     instruments: RowFunction | None = None
     log_density: RowFunction | None = None
-    equations: int = static(1)
-    mix: Any = None  # of a `Basis`
+    equations: int = static(1)  # the number of residuals in a row
+    mix: Any = None  # a matrix that combines the moments into better conditioned ones; see `Basis`
     known_instruments: Any = None  # of every row, when the rows are one block
     selection: Any = None  # of the rows that a whole function returns, in a block bootstrap
 
@@ -110,10 +116,11 @@ class Terms:
 
     @property
     def row_axis(self) -> int | None:
-        """That of the rows in the data. None if a row's moments may need other rows."""
+        """The axis of the data that holds the rows, or None if a row's moments may need others."""
         return None if self.function.is_whole else 0
 
-    def in_blocks(self, data: Any, sample: Sample, cost: Cost, devices: Any) -> Any:
+    def in_blocks(self, data: Any, sample: Sample, cost: Cost, devices: tuple[Device, ...]) -> Any:
+        """Divide the data into the blocks of rows over which sums are taken."""
         if self.function.is_whole:
             numbers = sample.rows * cost.numbers
             return Whole(arrays=data, numbers=numbers, is_traceable=bool(self.function.traces))
@@ -127,13 +134,13 @@ class Terms:
         )
 
     def observations(self, rows: Any) -> Any:
-        """In each row, if that can be other than one."""
+        """The number of observations in each row, or None if each row is one."""
         return None
 
     def _selected(self, array: Array) -> Array:
         return array if self.selection is None else array[..., self.selection]
 
-    def own(self, point: Point, block: Any, has_slopes: bool = False) -> Array:
+    def own(self, point: Point, block: ColumnBlock, has_slopes: bool = False) -> Array:
         """The moments or the residuals. With slopes, those follow on a new first axis."""
         found = self.function.of_block(self.arguments, point, block, has_slopes)
         if SCALE in block:  # a zero also hides a NaN
@@ -148,7 +155,8 @@ class Terms:
         """The column `OFFSET` that multiplies each row's values at this point by its factor."""
         return (rows.map(Terms.own, self, point) * (factors - 1)).T
 
-    def instruments_of(self, point: Point, block: Any) -> Any:
+    def instruments_of(self, point: Point, block: ColumnBlock) -> Any:
+        """The instruments of a block after any `mix`, or None if the model has none."""
         if self.instruments is None or self.known_instruments is not None:
             return self.known_instruments
         nowhere = _nowhere(len(point.values), real())  # they ignore the parameters, so any will do
@@ -161,7 +169,8 @@ class Terms:
             return self.mix.reshape(-1, self.equations, len(instruments)) @ instruments
         return xp.tensordot(self.mix, instruments, 1)
 
-    def moments_of(self, own: Array, instruments: Any, block: Any) -> Array:
+    def moments_of(self, own: Array, instruments: Array | None, block: ColumnBlock) -> Array:
+        """Combine what `own` gave with the instruments, into m moments for each row."""
         if instruments is None:
             return own if self.mix is None else self.mix @ own
         if instruments.ndim == 3:
@@ -171,12 +180,13 @@ class Terms:
         )
 
     def series(self, point: Point, block: Any) -> Array:
+        """The moments of each row of a block."""
         return self.moments_of(self.own(point, block), self.instruments_of(point, block), block)
 
-    def with_slopes(self, point: Point, block: Any) -> tuple[Array, Any]:
+    def with_slopes(self, point: Point, block: ColumnBlock) -> tuple[Array, Any]:
         return self.own(point, block, has_slopes=True), self.instruments_of(point, block)
 
-    def totals(self, point: Point, block: Any, shares: Any, has_slopes: bool) -> Array:
+    def totals(self, point: Point, block: Any, shares: Array | None, has_slopes: bool) -> Array:
         """The sum of the moments, and under it those of their slopes."""
         own, instruments = self.own(point, block, has_slopes), self.instruments_of(point, block)
         stack = scaled(own if has_slopes else own[None], shares)
@@ -184,13 +194,15 @@ class Terms:
             return _contract(stack, instruments)
         return stack.sum(axis=-1) if self.mix is None else stack.sum(axis=-1) @ self.mix.T
 
-    def totals_and_gram(self, point: Point, block: Any, shares: Any) -> tuple[Array, Array]:
+    def totals_and_gram(
+        self, point: Point, block: Any, shares: Array | None
+    ) -> tuple[Array, Array]:
         stack, instruments = self.with_slopes(point, block)
         weighted = by_row(scaled, block, instruments, shares)
         return _contract(stack, weighted), cross(instruments, weighted)
 
     def slope_series(self, point: Point, place: int, block: Any) -> Array:
-        """That of `series` in one of the point's moving parameters."""
+        """The derivative of `series` in one of the point's moving parameters."""
         own, instruments = self.with_slopes(point, block)
         return self.moments_of(own[1 + place], instruments, block)
 
@@ -204,36 +216,55 @@ class Terms:
         own, instruments = self.with_slopes(point, block)
         return ((bread @ instruments) * own[1:, 0]).sum(axis=0)
 
-    def _twice_scaled(self, point: Point, shift: Any, block: Any, amplitudes: Any) -> Array:
+    def _twice_scaled(
+        self, point: Point, shift: Array | None, block: ColumnBlock, amplitudes: Array | None
+    ) -> Array:
         terms = self.series(point, block)
         return scaled(
             scaled(terms if shift is None else terms - shift[:, None], amplitudes), amplitudes
         )
 
     def slopes_by_moments(
-        self, point: Point, direction: Array, shift: Any, block: Any, amplitudes: Any
+        self,
+        point: Point,
+        direction: Array,
+        shift: Array | None,
+        block: ColumnBlock,
+        amplitudes: Array | None,
     ) -> Array:
         """The sum of G u' direction, for u the moments less `shift`."""
         along = dot(direction, self._twice_scaled(point, shift, block, amplitudes))
         return self.totals(point, block, along, has_slopes=True)[1:]
 
     def moments_by_slopes(
-        self, point: Point, direction: Array, shift: Any, block: Any, amplitudes: Any
+        self,
+        point: Point,
+        direction: Array,
+        shift: Array | None,
+        block: ColumnBlock,
+        amplitudes: Array | None,
     ) -> Array:
         """The sum of u G' direction."""
         terms = self._twice_scaled(point, shift, block, amplitudes)
         return self.directed_slopes(point, direction, block) @ terms.T
 
-    def log_likelihood(self, point: Point, block: Any, shares: Any) -> Array:
+    def log_likelihood(self, point: Point, block: ColumnBlock, shares: Array | None) -> Array:
         density = cast(RowFunction, self.log_density)
         return scaled(density.of_block(self.arguments, point.still, block, False), shares).sum()
 
     def error_variance(self, mean: Callable[..., Any], point: Point, sample: Sample) -> Array:
-        """Of a single residual. `mean` averages a summand over the rows."""
+        """The variance of a single residual. `mean` averages a summand over the rows."""
         squares = mean(Terms.residual_squares, point, has_slopes=False)
         return squares[0, 0] * (sample.n / sample.size)
 
-    def squares(self, point: Point, center: Any, block: Any, amplitudes: Any, is_full: bool) -> Any:
+    def squares(
+        self,
+        point: Point,
+        center: Array | None,
+        block: Any,
+        amplitudes: Array | None,
+        is_full: bool,
+    ) -> Array:
         """The sum of u u' for u the moments less `center`, or only its diagonal."""
         terms = self.series(point, block)
         terms = by_row(
@@ -241,11 +272,15 @@ class Terms:
         )
         return cross(terms, terms) if is_full else (terms**2).sum(axis=1)
 
-    def residual_squares(self, point: Point, block: Any, shares: Any, has_slopes: bool) -> Array:
+    def residual_squares(
+        self, point: Point, block: ColumnBlock, shares: Array | None, has_slopes: bool
+    ) -> Array:
         own = self.own(point, block, has_slopes)
         return scaled(own, shares) @ (own[0] if has_slopes else own).T
 
-    def sandwiched(self, point: Point, sigma: Array, block: Any, shares: Any) -> Array:
+    def sandwiched(
+        self, point: Point, sigma: Array, block: ColumnBlock, shares: Array | None
+    ) -> Array:
         """The sum of h sigma h', which for plain instruments is sigma (x) Z'Z."""
         instruments = self.instruments_of(point, block)
         if instruments.ndim == 2:

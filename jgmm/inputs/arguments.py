@@ -1,4 +1,4 @@
-"""The extra `args` of a fit."""
+"""The `args` of a fit: the values that the user's functions get after the parameters and data."""
 
 import dataclasses
 import inspect
@@ -20,37 +20,41 @@ from jgmm.inputs.notes import note
 from jgmm.inputs.parameters import Layout
 from jgmm.inputs.space import ParameterSpace
 from jgmm.inputs.structure import Structure, flatten
+from jgmm.numerics.arrays import EitherArray
 
 _KEY_SHAPES = ((2,), (4,))  # of JAX's generators
 
 
 @dataclasses.dataclass(frozen=True)
 class _ArgumentForm:
+    """The part of `Arguments` that a compiled program takes as constant."""
+
     structure: Structure
-    constants: tuple[Any, ...]  # text and functions stay as they are; None marks an array
-    first: Layout | None = None
+    constants: tuple[str | None, ...]  # the text of each leaf, or None where it is an array
+    first: Layout | None = None  # of a first stage's parameters, if there is one
 
 
 @pytree
 class Arguments:
-    """Numbers and arrays are traced, so new values do not recompile."""
+    """The user's `args` as a pytree. Its numbers are traced, so new values do not recompile."""
 
     arrays: tuple[Any, ...]
     form: _ArgumentForm = static()
     first: Any = None  # the parameters of a first stage, which come before the others
 
     def after(self, space: ParameterSpace | None) -> "Arguments":
+        """These arguments, preceded by the parameters of a first stage if `space` is given."""
         if space is None:
             return self
         form = dataclasses.replace(self.form, first=space.layout)
         return dataclasses.replace(self, form=form, first=space.values)
 
-    def appended_to(self, values: Any) -> Any:
-        """All that plain Python's results depend on."""
+    def appended_to(self, values: EitherArray) -> EitherArray:
+        """The parameters and then the first stage's, which together determine every result."""
         return values if self.first is None else np.concatenate([values, self.first])
 
     @classmethod
-    def of(cls, args: Any) -> "Arguments":
+    def of(cls, args: object) -> "Arguments":
         if not isinstance(args, tuple):
             raise UsageError("args must be a tuple. For one argument write args=(value,).")
         return cls.of_arrays(args, _argument_array)
@@ -63,13 +67,15 @@ class Arguments:
         return cls(arrays=arrays, form=_ArgumentForm(structure, constants))
 
     def unpack(self) -> tuple[Any, ...]:
+        """The arguments in the form in which the user's function receives them."""
         arrays = iter(self.arrays)
         leaves = [next(arrays) if each is None else each for each in self.form.constants]
         args = self.form.structure.build(leaves)
         return (self.form.first.params(self.first), *args) if self.form.first else args
 
 
-def _argument_array(leaf: Any) -> Any:
+def _argument_array(leaf: object) -> EitherArray:
+    """Copy one leaf of `args`, in a type in which JAX computes with it safely."""
     if isinstance(leaf, jax.Array):
         return own_copy(leaf, integer() if _could_wrap(leaf) else None).values
     if isinstance(array := as_array(leaf), jax.Array):  # from a list of traced numbers
@@ -90,18 +96,18 @@ def _argument_array(leaf: Any) -> Any:
     return np.array(array, real())
 
 
-def _could_wrap(array: np.ndarray | jax.Array) -> bool:
+def _could_wrap(array: EitherArray) -> bool:
     """Whether it holds integers so narrow that the square of an age overflows."""
     return not is_key(array) and array.dtype.kind in "iu" and array.dtype.itemsize < 4
 
 
 def indexed_in(args: object) -> list[Any]:
-    """Those of the leaves that have a pandas index."""
+    """The leaves of `args` that have a pandas index."""
     return [leaf for leaf in flatten(args)[0] if index_of(leaf) is not None]
 
 
 def matched_to(data: object, args: Any) -> Any:
-    """`args`, in the data's order wherever an index has an entry for each of their rows."""
+    """Reorder each pandas object in `args` that has an entry for each row to the data's index."""
     if not (indexed := indexed_in(args)):
         return args
     if (rows := row_index(data)) is None:
@@ -112,7 +118,7 @@ def matched_to(data: object, args: Any) -> Any:
 
 
 def in_order_of_index(rows: Index | None, args: Any) -> Any:
-    """The same, from the data's index if they have one."""
+    """Do what `matched_to` does, given the data's index, or None if they have none."""
     if rows is None:
         return args
     leaves, structure = flatten(args)

@@ -1,4 +1,9 @@
-"""The coordinates in which a solver meets only bounds, however the parameters are constrained."""
+"""Constraints as a change of coordinates, so that a solver meets only bounds.
+
+The solver searches over `theta`, which has one coordinate for each degree of freedom. A `Chart`
+maps it to the vector of all parameters, which then obeys the constraints by construction. A "place"
+is a position in that vector.
+"""
 
 import dataclasses
 import functools
@@ -6,18 +11,23 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
 from jgmm.errors import InputError, UsageError, quoted
-from jgmm.execution.derivatives import rational_slopes
 from jgmm.execution.driver import hosting, xp
 from jgmm.execution.pytrees import is_traced
+from jgmm.execution.state import is_tracing
 from jgmm.inputs.constraints import Constraint, Entry, Limits
 from jgmm.inputs.expressions import restriction_from
 from jgmm.inputs.parameters import Layout
+from jgmm.numerics.arrays import EitherArray
 from jgmm.numerics.linalg import nonzero
 
 _ZERO = 1e-10  # of an equation's largest coefficient
+_COMPLEX_STEP = 1e-40
 _SLACK = 1e-6  # by which a start that was typed in may miss a constraint
 
 
@@ -31,15 +41,18 @@ class Solved(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Chart:
-    constraints: tuple[Constraint | str, ...]
+    """The map between the solver's coordinates and the user's parameters."""
+
+    constraints: tuple[Constraint | str, ...]  # as the user gave them
     bounds: tuple[Limits, ...]  # of every parameter
+    # The entries that each one ties together.
     groups: tuple[tuple[Constraint, tuple[Entry, ...]], ...]
-    solved: tuple[Solved, ...]
+    solved: tuple[Solved, ...]  # the parameters that linear equations determine
     owners: tuple[int, ...]  # the parameter that each coordinate belongs to
     limits: tuple[Limits, ...]  # of each coordinate
 
     @classmethod
-    def of(cls, given: Any, layout: Layout, bounds: Sequence[Limits], values: Any) -> "Chart":
+    def of(cls, given: Any, layout: Layout, bounds: Sequence[Limits], values: Array) -> "Chart":
         is_listed = isinstance(given, list | tuple)
         if not is_listed or not all(isinstance(each, Constraint | str) for each in given):
             raise UsageError(
@@ -70,8 +83,8 @@ class Chart:
             tuple(map(limits.__getitem__, owners)),
         )
 
-    def values(self, theta: Any, base: Any) -> Any:
-        """Those of all parameters. `base` gives the fixed ones."""
+    def values(self, theta: EitherArray, base: EitherArray) -> Array:
+        """All parameters at the coordinates `theta`. The fixed ones are taken from `base`."""
         own, x = dict(zip(self.owners, theta, strict=True)), list(base)
         for place, value in own.items():
             x[place] = value
@@ -81,10 +94,11 @@ class Chart:
             x[place] = constant + sum(share * x[other] for other, share in shares)
         return xp.stack([xp.asarray(each, theta.dtype) for each in x])
 
-    def coordinates(self, values: Any) -> Any:
+    def coordinates(self, values: EitherArray) -> Array:
+        """The inverse of `values`, clipped to the limits of the coordinates."""
         own = {place: values[place] for place in self.owners}
 
-        def measured(place: int, base: Any, scale: Any) -> Any:
+        def measured(place: int, base: ArrayLike, scale: ArrayLike) -> Array:
             found = (values[place] - base) / nonzero(xp.asarray(scale))
             own[place] = xp.clip(found, *self.limits[self.owners.index(place)])
             return own[place]
@@ -93,16 +107,22 @@ class Chart:
             constraint._walk(group, list(values), measured)
         return xp.asarray(list(own.values()), values.dtype)
 
-    def slopes(self, theta: Any, base: Any) -> Any:
-        """Of all parameters, with a row for each coordinate."""
-        return rational_slopes(functools.partial(self.values, base=base), theta)
+    def slopes(self, theta: Array, base: Array) -> Array:
+        """The Jacobian of `values`, with a row for each coordinate."""
+        values = functools.partial(self.values, base=base)
+        units = np.eye(len(theta), dtype=theta.dtype)
+        if is_tracing():
+            return jax.vmap(lambda unit: jax.jvp(values, (xp.asarray(theta),), (unit,))[1])(units)
+        # Complex steps are exact for sums, products and ratios, and need no compiling.
+        steps = theta + 1j * _COMPLEX_STEP * np.eye(len(theta))
+        return (xp.stack([values(x).imag for x in steps]) / _COMPLEX_STEP).astype(theta.dtype)
 
-    def nearest(self, values: Any) -> Any:
-        """Values that obey the constraints, and are the same if those do."""
+    def nearest(self, values: EitherArray) -> Array:
+        """Move parameters so that they obey the constraints. Any that already do are unchanged."""
         return self.values(self.coordinates(values), values)
 
-    def inside(self, values: Any) -> Any:
-        """A start of jgmm's own, off the edges of the constraints."""
+    def inside(self, values: EitherArray) -> Array:
+        """Move a start that jgmm chose itself away from the edges of the constraints."""
         theta, taken = (
             self.coordinates(values),
             {x.place for _, group in self.groups for x in group},
@@ -110,8 +130,8 @@ class Chart:
         middles = [0.5 if high == 1 else float(low == 0) for low, high in self.limits]
         return self.values(np.where(np.isin(self.owners, list(taken)), middles, theta), values)
 
-    def require_met(self, values: Any, names: Sequence[str]) -> None:
-        """Equations need not hold, since they give some parameters from the others."""
+    def require_met(self, values: EitherArray, names: Sequence[str]) -> None:
+        """Refuse values that break a constraint. Equations are imposed, so they need not hold."""
         if is_traced(values):
             return
         is_met = np.isclose(self.nearest(values), values, _SLACK, _SLACK)
@@ -123,8 +143,8 @@ class Chart:
                     f"{constraint!r} does not hold at {found}. Give values that obey it."
                 )
 
-    def spread(self, flags: Any, places: Sequence[int]) -> Any:
-        """A flag for each of `places`, from one for each coordinate. A group shares its flags."""
+    def spread(self, flags: Array, places: Sequence[int]) -> Array:
+        """Turn a flag for each coordinate into one for each of `places`. A group shares flags."""
         linked = [{x.place for x in group} for _, group in self.groups]
         reaches = [
             [a == b or any({a, b} <= each for each in linked) for a in self.owners] for b in places
@@ -135,8 +155,8 @@ class Chart:
         return (np.array(reaches) & flags).any(axis=1)
 
 
-def _places(layout: Layout, name: Any) -> np.ndarray:
-    """In the shape of the parameter, if the name is that of a whole array."""
+def _places(layout: Layout, name: str | Sequence[str]) -> np.ndarray:
+    """The places that a constraint names, in the shape of the parameter if it is a whole array."""
     names = name if isinstance(name, tuple) else (name,)
     places = [place for each in names for place in layout.indices(each, "constraints")]
     first = 0
@@ -150,7 +170,7 @@ def _places(layout: Layout, name: Any) -> np.ndarray:
 
 
 def _linear(text: str, layout: Layout) -> np.ndarray:
-    """A row for each equation: its coefficients, and then its constant."""
+    """Read linear equations into rows that hold the coefficients and then the constant."""
     zeros, count = restriction_from(text, layout), len(layout.names)
     with np.errstate(all="ignore"):
         constant = zeros(np.zeros(count))
@@ -165,7 +185,7 @@ def _linear(text: str, layout: Layout) -> np.ndarray:
 
 
 def _solved(texts: list[str], layout: Layout, limits: dict[int, Limits]) -> tuple[Solved, ...]:
-    """Gauss-Jordan elimination, for parameters without bounds where there is a choice."""
+    """Solve the equations by Gauss-Jordan elimination, for unbounded parameters where possible."""
     if not texts:
         return ()
     with hosting():
@@ -193,8 +213,10 @@ def _solved(texts: list[str], layout: Layout, limits: dict[int, Limits]) -> tupl
     )
 
 
-def _pass_bounds_on(solved: Solved, limits: dict[int, Limits], layout: Layout, values: Any) -> None:
-    """Those of a parameter that is solved for go to the one that moves it."""
+def _pass_bounds_on(
+    solved: Solved, limits: dict[int, Limits], layout: Layout, values: Array
+) -> None:
+    """Turn the bounds of a solved parameter into limits on the one free parameter that moves it."""
     if np.isinf(own := limits.pop(solved.place)).all():
         return
     moving = [each for each in solved.shares if each[0] in layout.free]

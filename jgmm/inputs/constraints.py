@@ -3,13 +3,15 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax import Array
 
 from jgmm.errors import InputError
 from jgmm.execution.driver import xp
+from jgmm.numerics.arrays import EitherArray
 from jgmm.numerics.linalg import nonzero
 
 Limits = tuple[float, float]
@@ -27,7 +29,10 @@ class Entry(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Constraint:
-    """A coordinate belongs to one entry. `x` has all parameters, and may be complex or traced."""
+    """The base of all constraints, which `chart.py` combines into one change of coordinates.
+
+    Each coordinate belongs to one entry. `x` lists all parameters, and may be complex or traced.
+    """
 
     name: str | Sequence[str]
 
@@ -40,22 +45,23 @@ class Constraint:
         return places.reshape(-1, places.shape[-1])
 
     def _limits(self, group: Sequence[Entry]) -> dict[int, Limits]:
-        """Those of each coordinate, by its entry's place."""
+        """The bounds of each coordinate, by the place of its entry."""
         raise NotImplementedError
 
-    def _walk(self, group: Sequence[Entry], x: list[Any], coordinate: Any) -> None:
-        """Fill in `x`. An entry is `base + coordinate(place, base, scale) * scale`."""
+    def _walk(self, group: Sequence[Entry], x: list[Any], coordinate: Callable[..., Any]) -> None:
+        """Fill in the group's part of `x`, as `base + coordinate(place, base, scale) * scale`."""
         raise NotImplementedError
 
-    def _admits(self, values: np.ndarray) -> bool:
-        """What fixed entries could break, though the others obey the constraint."""
+    def _admits(self, values: EitherArray) -> bool:
+        """Whether the values obey the constraint, which fixed entries can break."""
         return True
 
     def _refuse_bounds(self) -> InputError:
         return InputError(f"{self!r} cannot be combined with these bounds. Leave them out.")
 
 
-def _most(values: Sequence[Any], sign: int) -> Any:
+def _most(values: Sequence[Any], sign: int) -> Array:
+    """The greatest of the values by their real parts or, with a `sign` of -1, the least."""
     return functools.reduce(lambda a, b: xp.where(sign * xp.real(a - b) >= 0, a, b), values)
 
 
@@ -66,10 +72,13 @@ class Increasing(Constraint):
     `name` may also list several parameters. Example: `constraints=[jgmm.Increasing("cutoffs")]`.
     """
 
-    def _admits(self, values: np.ndarray) -> bool:
+    def _admits(self, values: EitherArray) -> bool:
         return bool((np.diff(values) >= 0).all())
 
-    def _sides(self, group: Sequence[Entry], at: int, x: Any) -> tuple[list[Any], list[Any]]:
+    def _sides(
+        self, group: Sequence[Entry], at: int, x: Sequence[Any] | Mapping[int, float]
+    ) -> tuple[list[Any], list[Any]]:
+        """The values that bound an entry from below, and those that bound it from above."""
         below = [x[group[at - 1].place]] * bool(at)
         below += [group[at].lower] * (group[at].lower > (group[at - 1].lower if at else -math.inf))
         above = [x[each.place] for each in group[at:] if not each.is_free][:1]
@@ -84,7 +93,7 @@ class Increasing(Constraint):
             if each.is_free
         }
 
-    def _walk(self, group: Sequence[Entry], x: list[Any], coordinate: Any) -> None:
+    def _walk(self, group: Sequence[Entry], x: list[Any], coordinate: Callable[..., Any]) -> None:
         for at, each in enumerate(group):
             if each.is_free:
                 below, above = self._sides(group, at, x)
@@ -100,7 +109,7 @@ class Simplex(Constraint):
     In a matrix, that holds for each row. Example: `constraints=[jgmm.Simplex("type_shares")]`.
     """
 
-    def _admits(self, values: np.ndarray) -> bool:
+    def _admits(self, values: EitherArray) -> bool:
         return bool((values >= 0).all() and np.isclose(values.sum(), 1))
 
     def _limits(self, group: Sequence[Entry]) -> dict[int, Limits]:
@@ -109,7 +118,7 @@ class Simplex(Constraint):
             raise self._refuse_bounds()
         return dict.fromkeys([each.place for each in group if each.is_free][:-1], _SHARE)
 
-    def _walk(self, group: Sequence[Entry], x: list[Any], coordinate: Any) -> None:
+    def _walk(self, group: Sequence[Entry], x: list[Any], coordinate: Callable[..., Any]) -> None:
         rest = 1 - sum(max(y.lower, 0.0) if y.is_free else x[y.place] for y in group)
         free = [each for each in group if each.is_free]
         for each in free:
@@ -146,7 +155,7 @@ class PositiveDefinite(Constraint):
                 raise self._refuse_bounds()
         return {own.place: _POSITIVE if i == j else _ANY for i, j, own, _ in pairs}
 
-    def _walk(self, group: Sequence[Entry], x: list[Any], coordinate: Any) -> None:
+    def _walk(self, group: Sequence[Entry], x: list[Any], coordinate: Callable[..., Any]) -> None:
         """The matrix is L D L'. The coordinates are D and the entries below L's unit diagonal."""
         factor: dict[tuple[int, int], Any] = {}
         for i, j, own, mirror in self._pairs(group):

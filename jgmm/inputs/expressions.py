@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+from jax import Array
 
 from jgmm.errors import InputError, UnknownNameError, suggestion
 from jgmm.execution.driver import xp
@@ -32,7 +33,7 @@ _FORM = (
 
 
 def _tokens(text: str, layout: Layout) -> Iterator[str | list[int]]:
-    """Operators and numbers as text, and names as their places among the parameters."""
+    """Split the text into operators and numbers, and turn each name into its parameters' places."""
     names = sorted(spellings(layout.names), key=len, reverse=True)
     pattern = (
         rf"\s*(?:`(?P<quoted>[^`]*)`|(?P<number>{_NUMBER})"
@@ -67,7 +68,7 @@ def restriction_from(text: str, layout: Layout) -> Callable[[Any], Any]:
     source = " ".join(each if isinstance(each, str) else f"p{at}" for at, each in enumerate(tokens))
     unreadable = InputError(f"The restriction {text!r} cannot be read. {_FORM}")
 
-    def value(node: ast.expr, values: Any) -> Any:
+    def value(node: ast.expr, values: Array) -> Array:
         match node:
             case ast.Constant(float(number)):
                 return xp.asarray([number], values.dtype)
@@ -81,7 +82,7 @@ def restriction_from(text: str, layout: Layout) -> Callable[[Any], Any]:
                 return getattr(xp, name)(value(argument, values))
         raise unreadable
 
-    def zeros(values: Any) -> Any:
+    def zeros(values: Array) -> Array:
         found = []
         try:
             body = ast.parse(source, mode="eval").body

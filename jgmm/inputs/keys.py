@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jgmm.errors import UsageError, shown
 from jgmm.execution.pytrees import is_key
@@ -24,6 +25,7 @@ _APART = np.array([0x6A676D07, 0x9E3779B9], np.uint32)  # between a key and its 
 
 
 def raw_key(key: Any) -> Any:
+    """Turn a seed or a JAX key into the two integers of a threefry key."""
     if isinstance(key, np.ndarray) and not key.ndim:  # as a seed in a data set is
         key = key.item()
     if isinstance(key, Integral) and not isinstance(key, bool) and 0 <= int(key) < 2**64:
@@ -41,17 +43,17 @@ def raw_key(key: Any) -> Any:
     )
 
 
-def other_key(raw: Any, index: Any) -> Any:
+def other_key(raw: Array, index: Array) -> Array:
     """A raw key for independent draws. Unlike `stream`, it needs no compiled program."""
     return raw + _APART * (index + 1).astype(np.uint32)
 
 
-def stream_code(name: str) -> Any:
-    """It can stand for the name, so that one program serves every stream."""
+def stream_code(name: str) -> np.uint32:
+    """The number of a stream. Unlike its name it can be traced, so one program serves them all."""
     return np.uint32(_STREAMS[name])
 
 
-def stream(raw: Any, name: Any, index: Any) -> Array:
+def stream(raw: Array, name: str | ArrayLike, index: ArrayLike) -> Array:
     """The key of item `index` of a named stream. It depends on nothing else."""
     key = jax.random.wrap_key_data(raw, impl="threefry2x32")
     code = _STREAMS[name] if isinstance(name, str) else name

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jgmm.errors import InputError, quoted
 from jgmm.execution.precision import epsilon, zero_tolerance
@@ -15,12 +16,14 @@ from jgmm.inputs.data.containers import column_names
 from jgmm.inputs.data.indexes import index_of
 from jgmm.inputs.notes import note
 from jgmm.inputs.structure import label_of
+from jgmm.numerics.arrays import EitherArray
 
 _PRINTED = 1e-6  # the rounding that a matrix copied from a table may carry; a judgement
 _COMPUTED_POWER = 0.6  # and one that was computed, which is the larger in float32; a judgement
 
 
-def square_matrix(given: Any, option: str) -> Any:
+def square_matrix(given: object, option: str) -> Any:
+    """Read a square matrix of numbers, with its rows in the order of its columns' labels."""
     matrix, (rows, columns) = as_array(given), _axes_of(given)
     if kind_of(matrix) == "text":
         raise InputError(
@@ -48,12 +51,12 @@ def _axes_of(matrix: object) -> tuple[tuple[str, ...], tuple[str, ...]]:
 
 
 def _are_set(labels: tuple[str, ...]) -> bool:
-    """Whether the user chose them, and not pandas or polars."""
+    """Whether the user chose these labels, which are otherwise the defaults of pandas or polars."""
     return any(each not in (str(place), f"column_{place}") for place, each in enumerate(labels))
 
 
 def labels_of(matrix: object) -> tuple[str, ...]:
-    """Those of the columns of `square_matrix`, or else of its rows."""
+    """The labels of what `square_matrix` returns: those of the columns, or else of the rows."""
     rows, columns = _axes_of(matrix)
     are_in_rows = columns and _are_set(rows) and not _are_set(columns) and set(rows) != set(columns)
     return rows if are_in_rows else columns
@@ -99,7 +102,10 @@ def order_by_labels(
 
 
 def note_if_doubtful(labels: tuple[str, ...], names: tuple[str, ...], option: str) -> None:
-    """For labels that match no moment. Rising numbers, or text for unnamed moments, are no sign."""
+    """Warn if labels that match no moment suggest another order than the model's.
+
+    Rising numbers do not, and nor does text where the model only numbers its moments.
+    """
     try:
         numbers = [tuple(map(float, re.split(r"[\[,]", each.rstrip("]")))) for each in labels]
     except ValueError:
@@ -120,7 +126,7 @@ def note_by_position(labels: tuple[str, ...], names: tuple[str, ...], option: st
     )
 
 
-def require_size(matrix: Any, count: int, option: str) -> None:
+def require_size(matrix: EitherArray, count: int, option: str) -> None:
     if len(matrix) != count:
         raise InputError(
             f"{option} is {len(matrix)} x {len(matrix)}, and there are {count} moments. Give it "
@@ -128,13 +134,13 @@ def require_size(matrix: Any, count: int, option: str) -> None:
         )
 
 
-def is_asymmetric(matrix: Any) -> Any:
+def is_asymmetric(matrix: Array) -> Array:
     sizes = abs(matrix.diagonal()) ** 0.5
     return (abs(matrix - matrix.T) > _PRINTED * sizes * sizes[:, None]).any()
 
 
-def root_of(matrix: Any, option: str) -> Any:
-    """R with R'R = `matrix`, which must be symmetric and positive semi-definite."""
+def root_of(matrix: EitherArray, option: str) -> Any:
+    """Find R with R'R = `matrix`, which must be symmetric and positive semi-definite."""
     if is_traced(matrix):
         return semidefinite_root(matrix)
     if not np.isfinite(matrix).all():
@@ -166,11 +172,11 @@ def root_of(matrix: Any, option: str) -> Any:
     return (vectors * np.sqrt(np.where(is_null, 0, values))).T * sizes
 
 
-def semidefinite_root(matrix: Any) -> Any:
-    """Cholesky that passes over zero pivots, and gives NaN for an indefinite matrix."""
+def semidefinite_root(matrix: EitherArray) -> Array:
+    """A traceable Cholesky factor that skips zero pivots, and is NaN for an indefinite matrix."""
     floors = zero_tolerance() * jnp.abs(jnp.diagonal(matrix))
 
-    def eliminate(rest: Any, index: Any) -> Any:
+    def eliminate(rest: Array, index: Array) -> tuple[Array, Array]:
         pivot = rest[index, index]
         is_null = jnp.abs(pivot) <= floors[index]
         row = jnp.where(is_null, 0, rest[index] / jnp.sqrt(jnp.where(is_null, 1, pivot)))

@@ -1,4 +1,4 @@
-"""Which of some labels a name stands for."""
+"""The labels that a name stands for, as "beta" stands for "beta[0]" and "beta[1]"."""
 
 import itertools
 import re
@@ -8,7 +8,7 @@ _NESTED = re.compile(r"\[[^\[\]]*\]|\([^()]*\)")
 
 
 def _factors(name: str) -> list[str]:
-    """Those of an interaction such as "C(g)[T.1]:x", without their spaces."""
+    """The factors of an interaction such as "C(g)[T.1]:x", without their spaces."""
     masked, count = name, 1
     while count:
         masked, count = _NESTED.subn(lambda found: "_" * len(found[0]), masked)
@@ -24,7 +24,7 @@ def _covers(factors: list[str], others: list[str]) -> bool:
 
 
 def covered_by(name: str, labels: Sequence[str]) -> list[int]:
-    """The label itself, or else the entries of the array, group or formula's term of that name.
+    """The place of the label `name`, or else those of the array, group or term of that name.
 
     A term never stands for its interactions, and the order of an interaction's factors is free.
     """

@@ -11,7 +11,7 @@ _collected = contextvars.ContextVar[list[str] | None]("notes", default=None)
 
 @contextlib.contextmanager
 def collecting_notes() -> Iterator[list[str]]:
-    """Hold the notes back for the caller, each of them once."""
+    """Collect the notes in a list, without repeats, in place of issuing them as warnings."""
     token = _collected.set(notes := list[str]())
     try:
         yield notes

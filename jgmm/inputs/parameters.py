@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jgmm.execution.pytrees import is_traced
 from jgmm.inputs.data.containers import values_of
 from jgmm.inputs.names import covered_by
 from jgmm.inputs.structure import Structure, element_names, flatten, register_mapping
+from jgmm.numerics.arrays import EitherArray
 
 
 @jax.tree_util.register_static
@@ -22,13 +23,13 @@ from jgmm.inputs.structure import Structure, element_names, flatten, register_ma
 class Layout:
     """Where each parameter sits in the flat vector, and which of them are free."""
 
-    structure: Structure
-    shapes: tuple[tuple[int, ...], ...]
-    names: tuple[str, ...]
-    free: tuple[int, ...]
+    structure: Structure  # of the user's start
+    shapes: tuple[tuple[int, ...], ...]  # of its leaves
+    names: tuple[str, ...]  # of each number, as in "beta[0]"
+    free: tuple[int, ...]  # the places of those that are not fixed
 
     @classmethod
-    def of(cls, example: Any, stem: str = "theta") -> "Layout":
+    def of(cls, example: object, stem: str = "theta") -> "Layout":
         leaves, structure = flatten(_without_series(example))
         shapes = tuple(
             jnp.asarray(leaf).shape if is_traced(leaf) else np.shape(leaf) for leaf in leaves
@@ -40,17 +41,17 @@ class Layout:
     def free_names(self) -> tuple[str, ...]:
         return tuple(self.names[index] for index in self.free)
 
-    def unflatten(self, values: Any, mapping: Any = dict) -> Any:
-        """The user's structure from the last axis of `values`; other axes stay in front."""
+    def unflatten(self, values: EitherArray, mapping: Callable[..., Any] = dict) -> Any:
+        """Build the user's structure from the last axis of `values`. Other axes stay in front."""
         return self.structure.build(self._leaves(values), mapping)
 
-    def pairs(self, lower: Any, upper: Any) -> Any:
+    def pairs(self, lower: EitherArray, upper: EitherArray) -> Any:
         """The user's structure, with a last axis that holds both ends of each interval."""
         xp = np if isinstance(lower, np.ndarray) else jnp
         ends = zip(self._leaves(lower), self._leaves(upper), strict=True)
         return self.structure.build(xp.stack(pair, axis=-1) for pair in ends)
 
-    def _leaves(self, values: Any) -> list[Any]:
+    def _leaves(self, values: EitherArray) -> list[Any]:
         if values.ndim == 1 and is_traced(values) and not any(self.shapes):
             return list(jax.lax.unstack(values))  # much quicker to trace than an index for each
         leaves, start = [], 0
@@ -63,12 +64,12 @@ class Layout:
             start = stop
         return leaves
 
-    def params(self, values: Any, convert: Callable[[Any], Any] = lambda leaf: leaf) -> Any:
-        """What the user's function receives."""
+    def params(self, values: EitherArray, convert: Callable[[Any], Any] = lambda leaf: leaf) -> Any:
+        """The parameters in the form in which the user's function receives them."""
         return self.structure.build(map(convert, self._leaves(values)), _Parameters)
 
-    def spread_out(self, values: Any, base: Any) -> Any:
-        """`base`, with `values` in the free places."""
+    def spread_out(self, values: EitherArray, base: EitherArray) -> Any:
+        """All parameters, from `values` for the free ones and from `base` for the others."""
         if len(self.free) == len(self.names):
             return values
         source = np.arange(len(self.names)) + len(self.free)
@@ -76,7 +77,7 @@ class Layout:
         xp = np if isinstance(values, np.ndarray) and isinstance(base, np.ndarray) else jnp
         return xp.concatenate([values, base])[source]
 
-    def indices(self, name: Any, option: str) -> list[int]:
+    def indices(self, name: object, option: str) -> list[int]:
         """The flat places that a name covers: one number, a whole array or a whole group."""
         if isinstance(name, int | np.integer) and str(name) not in self.names:
             if 0 <= name < len(self.names):
@@ -90,7 +91,7 @@ class Layout:
             )
         return found
 
-    def entries(self, given: Any, option: str, prefix: str = "") -> list[tuple[list[int], Any]]:
+    def entries(self, given: object, option: str, prefix: str = "") -> list[tuple[list[int], Any]]:
         """The flat places and the value of each entry of a dict such as `bounds` or `fixed`."""
         if not isinstance(given, Mapping):
             raise UsageError(f"{option} must be a dict by parameter name, not {shown(given)}.")
@@ -103,7 +104,7 @@ class Layout:
                 found.append((self.indices(name, option), value))
         return found
 
-    def assigned(self, given: Any, option: str) -> dict[int, Any]:
+    def assigned(self, given: object, option: str) -> dict[int, Any]:
         """The number that a dict by parameter name gives to each flat place."""
         return {
             index: number
@@ -111,7 +112,7 @@ class Layout:
             for index, number in zip(places, as_numbers(value, len(places), option), strict=True)
         }
 
-    def vector(self, given: Any, option: str, base: Any = None, strict: bool = True) -> Any:
+    def vector(self, given: object, option: str, base: Any = None, strict: bool = True) -> Any:
         """Flatten values shaped like the parameters. `base` fills in what a dict leaves out."""
         given = _without_series(given)
         if isinstance(given, Mapping):
@@ -139,7 +140,7 @@ class Layout:
 class _Parameters(dict[Any, Any]):
     """A dict that suggests the nearest name."""
 
-    def __missing__(self, name: Any) -> Any:
+    def __missing__(self, name: object) -> NoReturn:
         raise UnknownNameError(
             f"The function reads the parameter {name!r}, which start lacks. "
             f"{suggestion(name, self)}"
@@ -150,7 +151,8 @@ def _without_series(values: Any) -> Any:
     return values.to_dict() if type(values).__name__ == "Series" else values
 
 
-def as_numbers(value: Any, count: int | None, option: str) -> Any:
+def as_numbers(value: object, count: int | None, option: str) -> Any:
+    """Read a user's value as a flat array of floats, broadcast to `count` if that is given."""
     xp = jnp if is_traced(value) else np
     try:
         if isinstance(value, str) or value is None:

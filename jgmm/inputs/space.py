@@ -15,15 +15,22 @@ from jgmm.execution.pytrees import is_traced, pytree, static
 from jgmm.inputs.chart import Chart
 from jgmm.inputs.matrices import labels_of, require_size, root_of, square_matrix
 from jgmm.inputs.parameters import Layout, as_numbers
+from jgmm.numerics.arrays import EitherArray
 from jgmm.numerics.slopes import slopes_by_steps
 
 
 @pytree
 class ParameterSpace:
+    """The parameters of a fit: their start, their bounds, and which of them the solver moves.
+
+    Throughout jgmm, `values` holds all parameters, and `theta` holds the solver's coordinates.
+    Those are the free parameters, unless constraints call for a `chart`.
+    """
+
     layout: Layout = static()
-    bounded: bool = static()
-    values: Any  # of all parameters: the start where free
-    lower: Any  # of the solver's coordinates, which without a chart are the free parameters
+    bounded: bool = static()  # whether any coordinate has a finite bound
+    values: Array  # of all parameters: the start where free
+    lower: Any  # the bounds of the solver's coordinates
     upper: Any
     chart: Chart | None = static(None)
     fixed_root: Any = None  # its rows r give the covariance of the fixed parameters, sum(r r')
@@ -31,14 +38,14 @@ class ParameterSpace:
     @classmethod
     def of(
         cls,
-        start: Any,
-        bounds: Any,
-        fixed: Any,
+        start: object,
+        bounds: object,
+        fixed: object,
         constraints: Any = None,
-        fixed_cov: Any = None,
+        fixed_cov: object = None,
         clip: bool = False,
     ) -> "ParameterSpace":
-        """With `clip`, the start is jgmm's own and moves inside the bounds."""
+        """Check the user's options. With `clip`, the start is jgmm's and moves into bounds."""
         layout = Layout.of(start)
         if not layout.names:
             raise InputError('start is empty. Give a start for each parameter, as in {"b": 1.0}.')
@@ -83,6 +90,7 @@ class ParameterSpace:
         )
 
     def unconstrained(self) -> "ParameterSpace":
+        """The same space without its chart, so that the coordinates are the free parameters."""
         if self.chart is None:
             return self
         lower, upper = np.array(self.chart.bounds, real())[list(self.layout.free)].T
@@ -90,24 +98,24 @@ class ParameterSpace:
 
     @property
     def names(self) -> tuple[str, ...]:
-        """Those of the solver's coordinates."""
+        """The names of the solver's coordinates."""
         return tuple(
             self.layout.names[i] for i in (self.chart.owners if self.chart else self.layout.free)
         )
 
-    def turns(self, theta: Any) -> Any:
-        """The slopes of the free parameters in each coordinate; None if they are the same."""
+    def turns(self, theta: Array) -> Any:
+        """The Jacobian of the free parameters in the coordinates, or None if there is no chart."""
         return self.chart and self.chart.slopes(theta, self.values)[:, np.array(self.layout.free)]
 
-    def ties(self, theta: Any, steps: Any) -> Any:
+    def ties(self, theta: Array, steps: Array) -> Array:
         """How constraints move the free parameters, for each row of `steps` in the fixed ones."""
         found = slopes_by_steps(
             lambda values: self.with_values(values).full(theta), self.values, steps, False
         )
         return found[:, np.array(self.layout.free)]
 
-    def chained(self, theta: Any, slopes: Any) -> Any:
-        """From slopes in the free parameters to those in the coordinates."""
+    def chained(self, theta: Array, slopes: Array) -> Array:
+        """Turn derivatives in the free parameters into derivatives in the coordinates."""
         return slopes if self.chart is None else xp.tensordot(self.turns(theta), slopes, 1)
 
     @property
@@ -118,17 +126,18 @@ class ParameterSpace:
     def start(self) -> Array:
         return self.free_in(self.values)
 
-    def free_in(self, values: Any) -> Any:
+    def free_in(self, values: Any) -> Array:
+        """The solver's coordinates at these values of all parameters. `full` is its inverse."""
         if self.chart is not None:
             return self.chart.coordinates(values)
         return values if self.count == len(values) else values[np.array(self.layout.free, int)]
 
-    def full(self, theta: Any) -> Any:
+    def full(self, theta: Array) -> Array:
         if self.chart is not None:
             return self.chart.values(theta, self.values)
         return self.layout.spread_out(theta, self.values)
 
-    def with_values(self, values: Any) -> "ParameterSpace":
+    def with_values(self, values: Array) -> "ParameterSpace":
         return dataclasses.replace(self, values=values)
 
     def holding(self, held: dict[int, Any]) -> "ParameterSpace":
@@ -154,7 +163,7 @@ class ParameterSpace:
             upper=self.upper[places],
         )
 
-    def starting_at(self, start: Any, strict: bool) -> "ParameterSpace":
+    def starting_at(self, start: object, strict: bool) -> "ParameterSpace":
         """A copy in the working precision, from other start values if any are given."""
         values = self.values
         if start is not None:
@@ -167,7 +176,8 @@ class ParameterSpace:
         return jax.tree.map(lambda each: each.astype(real()), self.with_values(values))
 
 
-def _fixed_root(layout: Layout, given: Any) -> np.ndarray:
+def _fixed_root(layout: Layout, given: object) -> np.ndarray:
+    """Read `fixed_cov` into a root of the covariance, with a column for every parameter."""
     if isinstance(given, Mapping):
         variances = layout.assigned(given, "fixed_cov")
         places, matrix = list(variances), np.diag(list(variances.values()))
@@ -184,7 +194,7 @@ def _fixed_root(layout: Layout, given: Any) -> np.ndarray:
     return root
 
 
-def _bounds(layout: Layout, bounds: Any) -> tuple[np.ndarray, np.ndarray]:
+def _bounds(layout: Layout, bounds: object) -> tuple[np.ndarray, np.ndarray]:
     lower, upper = np.full(len(layout.names), -np.inf), np.full(len(layout.names), np.inf)
     for places, pair in layout.entries(bounds, "bounds"):
         name = layout.names[places[0]]
@@ -203,7 +213,9 @@ def _bounds(layout: Layout, bounds: Any) -> tuple[np.ndarray, np.ndarray]:
     return lower, upper
 
 
-def _check_inside(names: tuple[str, ...], values: Any, lower: Any, upper: Any) -> None:
+def _check_inside(
+    names: tuple[str, ...], values: EitherArray, lower: EitherArray, upper: EitherArray
+) -> None:
     if is_traced((values, lower, upper)):
         return
     for name, value, low, high in zip(names, values, lower, upper, strict=True):

@@ -2,8 +2,8 @@
 
 import collections
 import dataclasses
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -17,17 +17,20 @@ from jgmm.execution.pytrees import pytree, static
 from jgmm.execution.state import is_tracing
 from jgmm.inputs.data.containers import is_arrow, is_missing, values_of
 
+Ordered = TypeVar("Ordered", bound=dict[Any, Any])
 _STEMS = ("moment", "statistic", "value", "collected")  # for what the user left unnamed
 _SQUARE_COPIES = 24  # m x m matrices that a fit holds at once; an upper estimate
 
 
 @dataclasses.dataclass(frozen=True)
 class Structure:
+    """The nesting of a pytree without its leaves. It is hashable, so a trace can depend on it."""
+
     node: Any = None  # None for a leaf, "dict", or the definition of another pytree's top level
     keys: tuple[Any, ...] = ()
     children: tuple["Structure", ...] = ()
 
-    def __eq__(self, other: Any) -> bool:  # JAX's definitions raise when compared with None
+    def __eq__(self, other: object) -> bool:  # JAX's definitions raise when compared with None
         if not isinstance(other, Structure) or type(self.node) is not type(other.node):
             return False
         return vars(self) == vars(other)
@@ -59,7 +62,7 @@ class Structure:
 _LEAF = Structure()
 
 
-def _is_list_of_values(tree: Any) -> bool:
+def _is_list_of_values(tree: object) -> bool:
     if not isinstance(tree, list):
         return False
     first: Any = tree[0] if tree else None
@@ -68,7 +71,7 @@ def _is_list_of_values(tree: Any) -> bool:
     return not (isinstance(first, Mapping | tuple) or np.ndim(first))
 
 
-def flatten(tree: Any) -> tuple[list[Any], Structure]:
+def flatten(tree: object) -> tuple[list[Any], Structure]:
     """The leaves and the structure of a pytree. A list of plain values is one leaf, an array."""
     if isinstance(tree, Mapping):
         node, keys, children = "dict", tuple(tree), list(tree.values())
@@ -85,11 +88,11 @@ def flatten(tree: Any) -> tuple[list[Any], Structure]:
     return leaves, Structure(node, keys, tuple(structure for _, structure in parts))
 
 
-def _plain_key(key: Any) -> Any:
+def _plain_key(key: object) -> Hashable:
     return next(getattr(key, name) for name in ("name", "idx", "key") if hasattr(key, name))
 
 
-def register_mapping(cls: Any) -> Any:
+def register_mapping(cls: type[Ordered]) -> type[Ordered]:
     """Make a subclass of dict a pytree that keeps its order."""
     jax.tree_util.register_pytree_with_keys(
         cls,
@@ -99,7 +102,9 @@ def register_mapping(cls: Any) -> Any:
     return cls
 
 
-def element_names(structure: Structure, shapes: Iterable[Any], stem: str) -> tuple[str, ...]:
+def element_names(
+    structure: Structure, shapes: Iterable[tuple[int, ...]], stem: str
+) -> tuple[str, ...]:
     """One name for each number. `stem` names what the user left unnamed."""
     names = []
     for path, shape in zip(structure.paths(), shapes, strict=True):
@@ -118,12 +123,12 @@ class Named:
     names: tuple[str, ...] = static()
 
 
-def is_labelled(leaf: Any) -> bool:
+def is_labelled(leaf: object) -> bool:
     """Whether it is a pandas Series or DataFrame."""
     return hasattr(leaf, "iloc") and hasattr(leaf, "index")
 
 
-def label_of(key: Any, stem: str = "") -> str:
+def label_of(key: object, stem: str = "") -> str:
     """A name for an entry of a pandas index. Text comes first, as in "wealth[30]"."""
     parts = [
         str(int(x)) if isinstance(x, float | np.floating) and x.is_integer() else str(x)
@@ -134,7 +139,10 @@ def label_of(key: Any, stem: str = "") -> str:
     return f"{stem}[{','.join(parts)}]" if parts else stem
 
 
-def _with_labels(names: tuple[str, ...], paths: list[str], leaves: list[Any], stem: str) -> Any:
+def _with_labels(
+    names: tuple[str, ...], paths: list[str], leaves: list[Any], stem: str
+) -> tuple[str, ...]:
+    """Rename the numbers that came in a pandas Series or DataFrame after its labels."""
     found: list[str] = []
     for path, leaf in zip(paths, leaves, strict=True):
         if not is_labelled(leaf):
@@ -151,8 +159,8 @@ def _with_labels(names: tuple[str, ...], paths: list[str], leaves: list[Any], st
     return tuple(found)
 
 
-def in_order(named: Named, names: tuple[str, ...], role: str) -> Any:
-    """Its values, which are matched by name."""
+def in_order(named: Named, names: tuple[str, ...], role: str) -> Array:
+    """The values of `named` in the order of `names`, which must be the same set of names."""
     if named.names == names:
         return named.values
     if sorted(named.names) != sorted(names):
@@ -172,7 +180,8 @@ def _as_float(value: Any) -> float:
     return np.nan if np.ndim(value) == 0 and is_missing(value) else float(value)
 
 
-def named_vector(output: Any, stem: str) -> Named:
+def named_vector(output: object, stem: str) -> Named:
+    """Flatten what a user's function returned into one named vector of real numbers."""
     leaves, structure = flatten(output)
     try:
         # pandas holds arrays of one number as objects.
@@ -206,10 +215,11 @@ def named_vector(output: Any, stem: str) -> Named:
     return Named(values=flat[0] if is_own else xp.concatenate(flat), names=names)
 
 
-def array_in(output: Any) -> Any:
-    """That of a `Named`, or a bare one."""
+def array_in(output: Named | Array) -> Array:
+    """The values of a `Named`, or a bare array as it is."""
     return output.values if isinstance(output, Named) else output
 
 
 def with_array(output: Any, array: Any) -> Any:
+    """Put `array` in place of the values of `output`, and keep any names that it has."""
     return Named(values=array, names=output.names) if isinstance(output, Named) else array

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array, lax
+from numpy.typing import DTypeLike
 
 from jgmm.execution.driver import diagonal, entry, repeat, xp
 from jgmm.execution.precision import epsilon, rounding_margin
@@ -20,6 +21,8 @@ _BOTH = np.array([[True], [False]])
 
 
 class Whitening(NamedTuple):
+    """A matrix that turns moments into uncorrelated ones with unit variance."""
+
     matrix: Array  # matrix' matrix is the inverse of the covariance
     conditioning: Array  # about the least eigenvalue of its correlations; 0 if not positive
 
@@ -29,7 +32,7 @@ class Whitening(NamedTuple):
 
 
 @functools.lru_cache(maxsize=_KEPT_SIZES)
-def identity(count: int, dtype: Any) -> np.ndarray:
+def identity(count: int, dtype: DTypeLike) -> np.ndarray:
     matrix = np.eye(count, dtype=dtype)
     matrix.flags.writeable = False
     return matrix
@@ -89,12 +92,12 @@ def nonzero(values: Array) -> Array:
 
 
 class Orthogonal(NamedTuple):
-    """`basis = combinations @ vectors`, except that dependent vectors give rows of zeros."""
+    """The result of Gram-Schmidt: `basis = combinations @ vectors`, with zeros if dependent."""
 
-    basis: Array
-    combinations: Array
+    basis: Array  # orthonormal rows
+    combinations: Array  # lower triangular
     coordinates: Array  # of the target in the basis
-    dependent: Array
+    dependent: Array  # whether each vector is a combination of those before it
     relations: Array  # for each dependent vector, a combination of the vectors that vanishes
 
 
@@ -137,7 +140,7 @@ def orthogonalize(vectors: Array, target: Array, sizes: Array, tolerance: float)
 
 
 def _by_cholesky(vectors: Any, target: Any, sizes: Any) -> Orthogonal | None:
-    """The same from LAPACK, if the vectors are so far from dependent that squaring loses little."""
+    """`orthogonalize` by LAPACK, or None if the vectors are too near to dependent for that."""
     combinations = _inverse_cholesky(vectors.dot(vectors.T))
     if not abs(combinations).dot(sizes).max(initial=0) < epsilon(_MOST_MAGNIFICATION_POWER):
         return None
@@ -162,7 +165,7 @@ def positive_inverse(matrix: Array, least_pivot: float) -> Array:
 
 
 def inverse(matrix: Array) -> Array:
-    """NaN, and no exception, for a singular matrix."""
+    """Invert a matrix. A singular one gives NaN under both drivers, and never an exception."""
     try:
         return xp.linalg.inv(matrix)
     except np.linalg.LinAlgError:

@@ -1,4 +1,4 @@
-"""Which columns add something to those before them, on the host."""
+"""The rank of a set of columns, found on the host by going through them in order."""
 
 import numpy as np
 
@@ -7,9 +7,10 @@ _ROUNDING = 256 * np.finfo(float).eps
 
 
 def independent(gram: np.ndarray, noise: np.ndarray | None = None) -> np.ndarray:
-    """From the columns' products with each other, by a Cholesky factor that skips null pivots.
+    """Mark each column that is not a combination of those before it, given X'X as `gram`.
 
-    `noise` holds the same products of their rounding errors, if the data have fewer digits.
+    It builds a Cholesky factor that skips null pivots. If the data have fewer digits than float64,
+    `noise` holds the same cross products of their rounding errors.
     """
     sizes = np.sqrt(gram.diagonal())
     sizes = np.where(sizes > 0, sizes, np.inf)

@@ -4,9 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from jax import Array
 
 from jgmm.execution.driver import each, once, xp
 from jgmm.execution.precision import epsilon, real, rounding_margin
+from jgmm.numerics.arrays import EitherArray
 
 # All are judgements. Lengths are in steps, each of which is about one standard error.
 _NARROW_POWER = 0.2  # 7e-4 in float64, which leaves about nine digits
@@ -20,7 +22,7 @@ def uneven_shares(count: int) -> np.ndarray:
     return (shares / np.linalg.norm(shares)).astype(real())
 
 
-def is_smooth(function: Callable[[Any], Any], center: Any, steps: Any) -> Any:
+def is_smooth(function: Callable[[Array], Array], center: EitherArray, steps: EitherArray) -> Array:
     """Whether the change of each value along a mix of the steps is the integral of its slope."""
     narrow, direction = epsilon(_NARROW_POWER), uneven_shares(len(steps)) @ steps
     places = np.add.outer([-_PROBE, 0, _PROBE], [-narrow, narrow]).astype(real()).reshape(-1, 1)
@@ -33,9 +35,13 @@ def is_smooth(function: Callable[[Any], Any], center: Any, steps: Any) -> Any:
     return ~(miss > allowed).any()
 
 
-def slopes_by_steps(function: Callable[[Any], Any], center: Any, steps: Any, may_jump: bool) -> Any:
-    """The change in a vector for each row of `steps`: by its derivative if it has a useful one, and
-    otherwise by its trend. A side on which the function is not finite is left out.
+def slopes_by_steps(
+    function: Callable[[Any], Any], center: EitherArray, steps: EitherArray, may_jump: bool
+) -> Array:
+    """The change in a vector-valued function along each row of `steps`, by central differences.
+
+    A smooth function gets a narrow difference, which is its derivative. One that jumps gets a whole
+    step, which is its trend. A side on which the function is not finite is left out.
     """
     function, width = once(function), real()(epsilon(_NARROW_POWER))
     if may_jump:

@@ -1,7 +1,5 @@
 """An extreme eigenvalue of a small matrix, without the eigendecomposition that devices lack."""
 
-from typing import Any
-
 import numpy as np
 from jax import Array
 
@@ -16,7 +14,7 @@ def least_direction(matrix: Array) -> tuple[Array, Array]:
     """The least eigenvalue and its unit vector, for eigenvalues between zero and one."""
     root = whiten(matrix + rounding_margin() * np.eye(len(matrix), dtype=matrix.dtype)).matrix
 
-    def squared(_: Any, power: Array) -> Array:
+    def squared(_: Array, power: Array) -> Array:
         power = power / diagonal(power).sum()
         return power @ power
 

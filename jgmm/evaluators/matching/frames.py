@@ -1,6 +1,6 @@
 """Statistics of a pandas DataFrame, for a plain simulator that returns one."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -13,6 +13,8 @@ from jgmm.evaluators.plain_data import as_kind, read_columns
 from jgmm.inputs.data.columns import Categories, kind_of
 from jgmm.inputs.data.containers import is_missing
 from jgmm.inputs.data.table import DataTable
+from jgmm.inputs.structure import Named
+from jgmm.numerics.arrays import EitherArray
 
 ROW = "\0row"  # the column of row numbers, by which text and the index follow a resample
 
@@ -46,7 +48,7 @@ class Spelling(NamedTuple):
 
     @property
     def labels(self) -> list[Any]:
-        """With None for a gap."""
+        """The column's values, with None for a missing one."""
         return [None if is_missing(each) else each for each in self.array.ravel().tolist()]
 
     @property
@@ -80,7 +82,7 @@ def _in_pandas(table: DataTable, name: str) -> Any:
 
 
 def with_kinds(frame: Any, columns: Mapping[str, Any], kinds: Mapping[str, str]) -> Any:
-    """A copy with these columns in these types."""
+    """Copy a DataFrame, with the given `columns` cast to `kinds` in place of its own."""
     frame = frame.copy()
     for key in frame.columns:
         if str(key) in kinds and frame[key].dtype != "category":
@@ -90,11 +92,11 @@ def with_kinds(frame: Any, columns: Mapping[str, Any], kinds: Mapping[str, str])
 
 @jax.tree_util.register_static
 class FrameStatistics:
-    """It stands in for the `DataFunction` of the statistics. The table has the column `ROW`."""
+    """The `Statistics` of a pandas DataFrame. Its table must have the column `ROW`."""
 
     traces = ()
 
-    def __init__(self, statistics: Any, table: DataTable, kinds: Kinds) -> None:
+    def __init__(self, statistics: Callable[..., Any], table: DataTable, kinds: Kinds) -> None:
         pandas, self._statistics = import_extra("pandas", "pandas"), statistics
         columns = {name: _in_pandas(table, name) for name in table.arrays if name != ROW}
         is_numbered = table.index is None or (
@@ -106,9 +108,11 @@ class FrameStatistics:
         self.columns = read_columns(table, [*self._kinds, ROW], self._kinds)
         self.output = self._of(self._frame, table.arrays)
 
-    def _of(self, frame: Any, columns: Any) -> Any:
+    def _of(self, frame: Any, columns: Mapping[str, EitherArray]) -> Named:
         return named_statistics(self._statistics(with_kinds(frame, columns, self._kinds)))
 
-    def __call__(self, values: Any, columns: Any, arguments: Any) -> Any:
+    def __call__(
+        self, values: object, columns: Mapping[str, EitherArray], arguments: object
+    ) -> Named:
         frame = self._frame.iloc[np.searchsorted(self._rows, columns[ROW])]
         return self._of(frame.reset_index(drop=True) if self._is_numbered else frame, columns)

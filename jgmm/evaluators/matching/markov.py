@@ -16,12 +16,14 @@ from jgmm.execution.precision import real
 from jgmm.execution.pytrees import is_key
 from jgmm.inputs.data.table import DataTable, Row
 from jgmm.inputs.parameters import Layout
-from jgmm.inputs.structure import flatten, named_vector
+from jgmm.inputs.structure import Structure, flatten, named_vector
+from jgmm.numerics.arrays import EitherArray
 
 _OF_FORM = (TypeError, ValueError, AttributeError)  # from a step with the wrong kind of state
 
 
-def periods_in(tree: Any, what: str) -> int:
+def periods_in(tree: object, what: str) -> int:
+    """The length of the first axis, which all the arrays of a pytree must share."""
     counts = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(tree)}
     if len(counts) != 1 or () in counts:
         raise InputError(
@@ -52,7 +54,7 @@ class Markov:
         require_periods(self, shocks)
         state, observation = begin(self, params, jax.tree.map(lambda each: each[0], shocks), args)
 
-        def advance(state: Any, shock: Any) -> Any:
+        def advance(state: object, shock: object) -> tuple[object, list[Array]]:
             state, seen = self.step(params, state, shock, *args)
             return state, [jnp.asarray(leaf) for leaf in flatten(seen)[0]]
 
@@ -60,7 +62,7 @@ class Markov:
         return flatten(observation)[1].build(path[self.burn_in :] for path in paths)
 
 
-def require_periods(markov: Markov, shocks: Any) -> None:
+def require_periods(markov: Markov, shocks: object) -> None:
     if (periods := periods_in(shocks, "The shocks")) <= markov.burn_in:
         raise InputError(
             f"The shocks have {periods} periods, and burn_in discards {markov.burn_in}. Make "
@@ -68,7 +70,7 @@ def require_periods(markov: Markov, shocks: Any) -> None:
         )
 
 
-def as_pair(output: Any) -> tuple[Any, Any]:
+def as_pair(output: object) -> tuple[Any, Any]:
     if not isinstance(output, tuple) or len(output) != 2:
         raise UsageError("step must return a pair: the next state, then the observation.")
     return output
@@ -79,16 +81,16 @@ def require_windows(periods: int, lags: int) -> None:
         raise InputError(f"There are {periods} periods, too few for {lags} lags. Use fewer lags.")
 
 
-def begin(markov: Markov, params: Any, shock: Any, args: tuple[Any, ...]) -> tuple[Any, Any]:
+def begin(markov: Markov, params: object, shock: object, args: tuple[Any, ...]) -> tuple[Any, Any]:
     """The first state in the types that `step` returns, and an observation of zeros."""
     initial = markov.initial(params, *args) if callable(markov.initial) else markov.initial
 
-    def once(state: Any) -> Any:
+    def once(state: object) -> tuple[object, list[Array], "_Form"]:
         output = as_pair(markov.step(params, state, shock, *args))
         seen, form = flatten(output[1])
         return output[0], [jnp.asarray(leaf) for leaf in seen], _Form(form)
 
-    def tried(state: Any) -> tuple[Any, ...]:
+    def tried(state: object) -> tuple[Any, ...]:
         found = jax.eval_shape(once, state)
         if len(set(map(jax.tree.structure, (found[0], state)))) > 1:
             raise UsageError("step returns a state unlike initial. Give both the same structure.")
@@ -114,7 +116,7 @@ def _widened(first: Array, following: jax.ShapeDtypeStruct) -> Array:
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class _Form:
-    structure: Any
+    structure: Structure
 
 
 @suggests_options
@@ -142,6 +144,7 @@ class Averages:
 
 
 def window_terms(averages: Averages, observations: list[Any]) -> tuple[Array, Layout]:
+    """The contribution of one window, newest observation first, as a vector with its layout."""
     is_array = isinstance(observations[0], Array | np.ndarray | np.generic)
     window: Any = _Window(observations) if not is_array else xp.stack(observations)
     try:
@@ -156,6 +159,8 @@ def window_terms(averages: Averages, observations: list[Any]) -> tuple[Array, La
 
 
 class _Window(tuple[Any, ...]):
+    """A tuple of observations that explains the mistake of indexing it by column first."""
+
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, str):
             raise UsageError(f"A window takes the lag first. Write window[0][{index!r}].")
@@ -177,6 +182,7 @@ def terms_of(averages: Averages, data: Any) -> tuple[Array, Layout]:
     return jax.vmap(lambda window: window_terms(averages, window), out_axes=-1)(shifted)
 
 
-def finish(averages: Averages, layout: Layout, means: Array) -> Any:
+def finish(averages: Averages, layout: Layout, means: EitherArray) -> Any:
+    """Turn the means of the contributions into the statistics, in the user's structure."""
     output = layout.unflatten(means)
     return output if averages.transform is None else averages.transform(output)

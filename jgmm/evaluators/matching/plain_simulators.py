@@ -3,11 +3,12 @@
 import copy
 import dataclasses
 import functools
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 from jgmm.errors import UsageError
 from jgmm.evaluators.kinds import Kinds, in_fewest_other_types
@@ -19,12 +20,13 @@ from jgmm.evaluators.matching.shocks import Stream
 from jgmm.evaluators.matching.simulators import (
     UNUSED_SHOCKS,
     DrawPlan,
+    DrawSet,
     Samples,
     by_column,
     has_names,
     named_statistics,
 )
-from jgmm.evaluators.plain import Calls, RejectedError, copied, is_repeated
+from jgmm.evaluators.plain import Calls, GetArgs, GetParams, RejectedError, copied, is_repeated
 from jgmm.evaluators.plain_data import as_kind, first_call, plain_column, read_columns
 from jgmm.execution.derivatives import Point
 from jgmm.execution.precision import epsilon, real, rounding_margin
@@ -35,7 +37,8 @@ from jgmm.inputs.data.columns import as_array, categories_of, kind_of
 from jgmm.inputs.data.indexes import require_same_order
 from jgmm.inputs.data.table import DataTable, Row
 from jgmm.inputs.parameters import Layout
-from jgmm.inputs.structure import Named, flatten, in_order
+from jgmm.inputs.structure import Named, Structure, flatten, in_order
+from jgmm.numerics.arrays import EitherArray
 from jgmm.solvers.criterion import typical_size
 
 _ROLE = "The statistics"
@@ -45,19 +48,21 @@ _SENT_BYTES = 2**24  # of shocks in one call to a worker
 _FEW_DRAWS = 8  # in one call, so that workers share the samples for Omega evenly
 
 
-def _stacked(trees: Sequence[Any]) -> Any:
+def _stacked(trees: Sequence[Any]) -> object:
     columns = zip(*(flatten(each)[0] for each in trees), strict=True)
     return flatten(trees[0])[1].build(map(np.array, columns), Row)
 
 
-def _periods(tree: Any, what: str) -> list[Any]:
+def _periods(tree: object, what: str) -> list[Any]:
     leaves, structure = flatten(tree)
     times = range(markov.periods_in(leaves, what))
     return [structure.build((leaf[time] for leaf in leaves), Row) for time in times]
 
 
-def simulated(simulate: Any, params: Any, shocks: Any, args: tuple[Any, ...]) -> Any:
-    """One data set, as arrays or as the DataFrame that it is."""
+def simulated(
+    simulate: Callable[..., Any], params: object, shocks: object, args: tuple[Any, ...]
+) -> Any:
+    """Simulate one data set, as arrays or as the DataFrame that the user's function returns."""
     if not isinstance(simulate, Markov):
         if is_frame(data := simulate(params, shocks, *args)):
             return data.copy()
@@ -73,7 +78,7 @@ def simulated(simulate: Any, params: Any, shocks: Any, args: tuple[Any, ...]) ->
     return _stacked(path[simulate.burn_in :])
 
 
-def _terms_of(statistics: Any, data: Any) -> Any:
+def _terms_of(statistics: Callable[..., Any], data: object) -> Any:
     """The statistics or, for `Averages`, each window's terms and their layout."""
     if not isinstance(statistics, Averages):
         return named_statistics(statistics(data))
@@ -84,13 +89,13 @@ def _terms_of(statistics: Any, data: Any) -> Any:
     return np.stack(terms, axis=-1), layouts[0]
 
 
-def _finished(statistics: Averages, layout: Layout, means: Any) -> Named:
+def _finished(statistics: Averages, layout: Layout, means: EitherArray) -> Named:
     return named_statistics(markov.finish(statistics, layout, means.copy()))
 
 
-def _statistics(statistics: Any, data: Any) -> Named:
+def _statistics(statistics: Callable[..., Any], data: object) -> Named:
     found = _terms_of(statistics, data)
-    if isinstance(found, Named):
+    if not isinstance(statistics, Averages):
         return found
     return _finished(statistics, found[1], found[0].mean(axis=1))
 
@@ -99,18 +104,34 @@ def _spellings(columns: dict[str, Any]) -> dict[str, Spelling]:
     return {name: Spelling.of(as_array(x), categories_of(x)) for name, x in columns.items()}
 
 
+class _Sample(NamedTuple):
+    """What one simulated data set gave."""
+
+    statistics: Named
+    columns: dict[str, Any]  # empty unless the call keeps the data
+    kinds: tuple[str, ...]  # in which the statistics got the columns
+    spellings: dict[str, Spelling]  # empty after the first call
+    structure: Structure | None  # None for a DataFrame
+
+
 @dataclasses.dataclass(frozen=True)
 class _Simulation:
     """Work on a list of draws, each a list of one set of shocks or of two antithetic ones."""
 
-    simulate: Any
-    statistics: Any
+    simulate: Callable[..., Any]
+    statistics: Callable[..., Any]
     kinds: tuple[str, ...] | None = None  # until the first call has chosen them
-    stored: Any = None
+    stored: Sequence[list[object]] = ()  # draws that travel with the work
     as_array: bool = False  # for statistics that read a DataFrame by position
 
-    def __call__(self, params: Any, args: Any, draws: Any = None, keeps_data: bool = False) -> Any:
-        def one(shocks: Any) -> Any:
+    def __call__(
+        self,
+        params: GetParams,
+        args: GetArgs,
+        draws: Sequence[list[object]] = (),
+        keeps_data: bool = False,
+    ) -> list[list[_Sample]]:
+        def one(shocks: object) -> _Sample:
             data = simulated(self.simulate, params(), copied(shocks), args())
             data = data.to_numpy() if self.as_array else data
             frame = data if is_frame(data) and not isinstance(self.statistics, Averages) else None
@@ -130,11 +151,11 @@ class _Simulation:
             found, kinds = in_fewest_other_types(
                 attempt, native, lambda _: [True] * len(native), self.kinds, Exception
             )
-            return (
+            return _Sample(
                 found,
-                columns if keeps_data else None,
+                columns if keeps_data else {},
                 kinds,
-                _spellings(leaves) if self.kinds is None else None,
+                _spellings(leaves) if self.kinds is None else {},
                 None if frame is not None else structure,
             )
 
@@ -143,32 +164,34 @@ class _Simulation:
 
 @jax.tree_util.register_static
 class PlainSimulator:
-    """It stands in for a `Simulator`. One draw at the start shows the names and the shapes."""
+    """A `SimulatorLike` in plain Python. One draw at the start shows the names and the shapes."""
 
     traces, may_lag = (), True
     rows: DataRows | None = None  # of the data, if its samples follow them
 
     def __init__(
-        self, calls: Calls, simulate: Any, statistics: Any, values: Any, draw: Any
+        self,
+        calls: Calls,
+        simulate: Callable[..., Any],
+        statistics: Callable[..., Any],
+        values: EitherArray,
+        draw: object,
     ) -> None:
-        def tried(work: _Simulation) -> Any:
-            return work, *calls.run(
-                calls.shipment(work), values, [[draw, draw]], True, is_here=True
-            )[0]
+        def tried(work: _Simulation) -> tuple[_Simulation, list[_Sample]]:
+            shipment = calls.shipment(work)
+            return work, calls.run(shipment, values, [[draw, draw]], True, is_here=True)[0]
 
         try:
             found = tried(_Simulation(simulate, statistics))
         except Exception as error:
-            if (
-                not isinstance(error, LookupError | TypeError)
-                and "Index" not in type(error).__name__
-            ):
+            # The statistics may index a DataFrame by position, so they get an array next.
+            if not (isinstance(error, LookupError | TypeError) or "Index" in type(error).__name__):
                 raise
             try:
                 found = tried(_Simulation(simulate, statistics, as_array=True))
             except Exception:
                 raise error from None
-        work, (first, columns, kinds, self.spellings, self.structure), again = found
+        work, ((first, columns, kinds, self.spellings, self.structure), again) = found
         self.is_frame = self.structure is None
         self.calls, self.work = calls, dataclasses.replace(work, kinds=kinds)
         self.shipment, self.has_varied = calls.shipment(self.work), False
@@ -176,7 +199,7 @@ class PlainSimulator:
         self.columns = {name: specimen(each.shape, each.dtype) for name, each in columns.items()}
         self.has_names = has_names(self.columns)
         self.numbers_per_draw = max(each.size for each in columns.values())
-        if not is_repeated(first.values, in_order(again[0], self.names, _ROLE)):
+        if not is_repeated(first.values, in_order(again.statistics, self.names, _ROLE)):
             raise UsageError(
                 "The simulate function, or the statistics, gives other numbers each time it runs "
                 "on the same shocks, as when it draws its own or changes the solution in place. "
@@ -189,13 +212,15 @@ class PlainSimulator:
         found.rows, found.columns = rows, rows.shapes
         return found
 
-    def operations(self, shocks: Any) -> tuple[int, int]:
+    def operations(self, shocks: object) -> tuple[int, int]:
         return self.numbers_per_draw, 0
 
-    def drawn(self, stream: Stream, count: int, plan: DrawPlan, devices: Any) -> "_PlainDraws":
+    def drawn(self, stream: Stream, count: int, plan: DrawPlan, devices: object) -> DrawSet:
         return _PlainDraws(self, stream, count, plan.stores)
 
-    def new_sample(self, stream: Stream, index: Any, point: Point, arguments: Arguments) -> Any:
+    def new_sample(
+        self, stream: Stream, index: int, point: Point, arguments: Arguments
+    ) -> tuple[Array, dict[str, Any]]:
         draws = [stream.twins(index)[:1]]
         named, columns, *_ = self.calls.run(self.shipment, point.values, draws, True)[0][0]
         if self.rows is not None:
@@ -204,7 +229,7 @@ class PlainSimulator:
 
 
 class _PlainDraws:
-    """It stands in for `Draws`."""
+    """A `DrawSet` that calls plain Python for each draw, on workers if there are any."""
 
     is_cheap = has_one_program = False
 
@@ -221,8 +246,12 @@ class _PlainDraws:
         simulator, stored = self._simulator, list(map(self._draw, range(self._count)))
         return simulator.calls.shipment(dataclasses.replace(simulator.work, stored=stored))
 
-    def _run(self, values: Any, count: int, keeps_data: bool = False) -> list[Any]:
-        """In several calls, of which the first solves the model for the rest."""
+    def _run(
+        self, values: EitherArray, count: int, keeps_data: bool = False
+    ) -> list[list[_Sample]]:
+        """Simulate `count` draws in several calls, of which the first solves the model for the
+        rest.
+        """
         calls, size = self._simulator.calls, self._per_call
         keeps_data |= self._simulator.rows is not None
 
@@ -233,11 +262,11 @@ class _PlainDraws:
         parts = [some(0), *calls.pool.at_each(some, range(size, count, size))]
         return [draw for part in parts for draw in part]
 
-    def _by_draw(self, found: list[Any]) -> np.ndarray:
+    def _by_draw(self, found: list[list[_Sample]]) -> np.ndarray:
         names, rows = self._simulator.names, self._simulator.rows
         if rows is not None:
-            return np.array([[rows.statistics(each[1]) for each in twins] for twins in found])
-        return np.array([[in_order(each[0], names, _ROLE) for each in twins] for twins in found])
+            return np.array([[rows.statistics(x.columns) for x in twins] for twins in found])
+        return np.array([[in_order(x.statistics, names, _ROLE) for x in twins] for twins in found])
 
     def mean(self, function: Samples, point: Point, has_slopes: bool = False) -> Any:
         simulator, values = self._simulator, point.values
@@ -262,39 +291,41 @@ class _PlainDraws:
         statistics = self._by_draw(found)
         single = statistics[:, 0]
         if (observed := function.with_missing) is not None:
-            single = np.array([observed.with_columns(x[0][1]).statistics() for x in found])
+            single = np.array([observed.with_columns(x[0].columns).statistics() for x in found])
         return np.stack([single.T, statistics.mean(axis=1).T])
 
 
 @jax.tree_util.register_static
 class PlainStatistics:
-    """It stands in for the `DataFunction` of the statistics."""
+    """The `Statistics` of the data in plain Python."""
 
     traces = ()
 
-    def __init__(self, statistics: Any, table: DataTable, kinds: Kinds) -> None:
+    def __init__(self, statistics: Callable[..., Any], table: DataTable, kinds: Kinds) -> None:
         self._of_data = functools.partial(_terms_of, statistics)
         self.output, self._feed, read = first_call(self._of_data, table, kinds)
         if texts := [name for name in read if name not in table.numeric]:
             raise table.not_numbers(texts[0])
         self.columns = read_columns(table, read, self._feed.kinds)
 
-    def __call__(self, values: Any, columns: Any, arguments: Any) -> Any:
+    def __call__(
+        self, values: object, columns: Mapping[str, EitherArray], arguments: object
+    ) -> Any:
         return self._of_data(self._feed(columns))
 
 
 @jax.tree_util.register_static
 class PlainFinish:
-    """It stands in for a `Finish`."""
+    """The counterpart of `Finish` in plain Python, whose slopes are central differences."""
 
     def __init__(self, statistics: Averages, series: np.ndarray, layout: Layout) -> None:
         self._finish = functools.partial(_finished, statistics, layout)
         self.names = self._finish(np.nanmean(series, axis=1)).names
 
-    def __call__(self, means: Any) -> Any:
+    def __call__(self, means: EitherArray) -> Any:
         return self._finish(means).values
 
-    def slopes(self, means: Any, errors: Any) -> Any:
+    def slopes(self, means: Array, errors: np.ndarray) -> np.ndarray:
         steps = np.maximum(epsilon(_STEP_POWER) * errors, rounding_margin() * typical_size(means))
         changes = [self(means + step) - self(means - step) for step in np.diag(steps)]
         return np.array(changes) / (2 * steps[:, None])

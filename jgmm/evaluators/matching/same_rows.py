@@ -14,11 +14,12 @@ from jgmm.execution.derivatives import Point
 from jgmm.execution.driver import xp
 from jgmm.execution.pytrees import pytree, specimen, static
 from jgmm.inputs.arguments import Arguments
+from jgmm.numerics.arrays import EitherArray
 
 
 @pytree
 class DataRows:
-    """How the data's rows count. It serves a sample with one row for each of the user's."""
+    """Which of the user's rows count, for treating a simulated sample of their length alike."""
 
     observed: ObservedData
     positions: Any  # of the rows that are used, if some are not
@@ -28,7 +29,7 @@ class DataRows:
     is_weighted: bool = static()
 
     def columns_of(self, simulated: dict[str, Any]) -> dict[str, Any]:
-        """A column that is not simulated, such as the row numbers of a frame, stays the data's."""
+        """Give simulated columns the data's rows and gaps. Those not simulated stay the data's."""
         found = dict(self.observed.columns)
         for name in found.keys() & simulated.keys():
             column = xp.asarray(simulated[name])
@@ -46,6 +47,8 @@ class DataRows:
 
 @pytree
 class SimulatorOnRows(Simulator):
+    """A `Simulator` whose statistics are taken on the rows that the data use."""
+
     rows: DataRows
 
     @classmethod
@@ -58,12 +61,14 @@ class SimulatorOnRows(Simulator):
     def columns(self) -> dict[str, Any]:
         return self.rows.shapes
 
-    def new_sample(self, stream: Stream, index: Any, point: Point, arguments: Arguments) -> Any:
+    def new_sample(
+        self, stream: Stream, index: EitherArray | int, point: Point, arguments: Arguments
+    ) -> tuple[Array, dict[str, Any]]:
         columns = Simulator.new_sample(self, stream, index, point, arguments)[1]
         return self.rows.statistics(columns), self.rows.columns_of(columns)
 
-    def __call__(self, values: Array, shocks: Any, arguments: Arguments) -> Array:
-        def of_draw(one: Any) -> Array:
+    def __call__(self, values: Array, shocks: object, arguments: Arguments) -> Array:
+        def of_draw(one: object) -> Array:
             return self.rows.statistics(self.whole(values, one, arguments)[1])
 
         return jax.vmap(of_draw, -1, -1)(shocks)

@@ -18,11 +18,13 @@ from jgmm.execution.tracing.advice import explained
 from jgmm.execution.tracing.staging import Staged, own_code, stage
 from jgmm.inputs.data.columns import as_array, for_device
 from jgmm.inputs.keys import raw_key, stream, stream_code
+from jgmm.numerics.arrays import EitherArray
 
 SPLIT_THE_SAMPLE = "Split it into more, shorter draws."
 
 
-def as_shape(shocks: Any) -> tuple[int, ...] | None:
+def as_shape(shocks: object) -> tuple[int, ...] | None:
+    """Read `shocks` as the shape of one draw, or return None if it is a function or arrays."""
     sizes = tuple(shocks) if isinstance(shocks, tuple | list) else (shocks,)
     if not all(isinstance(size, Integral) for size in sizes):
         return None
@@ -39,7 +41,7 @@ def require_renewable(is_given: bool) -> None:
         )
 
 
-def own_arrays(shocks: Any) -> Any:
+def own_arrays(shocks: object) -> Any:
     """A copy of the user's own shocks, which have the draws on their first axis."""
     if any(map(is_key, jax.tree.leaves(shocks))):
         raise UsageError(
@@ -62,19 +64,19 @@ def own_arrays(shocks: Any) -> Any:
     return arrays
 
 
-def _for_jax(leaf: Any) -> Any:
-    """Whole numbers that would wrap become real ones."""
+def _for_jax(leaf: EitherArray) -> EitherArray:
+    """Cast floats to the working precision, and with them integers that would wrap in JAX."""
     is_real = leaf.dtype.kind == "f" or (not is_traced(leaf) and for_device(leaf) == real())
     return leaf.astype(real()) if is_real else leaf
 
 
 @pytree
 class Shocks:
-    """Either `make` or `given`. `mirror` gives a draw's antithetic twin."""
+    """The source of each draw's shocks: a function of a key, or the user's own arrays."""
 
-    make: Staged | None
-    given: Any
-    mirror: Staged | None
+    make: Staged | None  # gives one draw from a raw key
+    given: Any  # a pytree of arrays with the draws first, if there is no `make`
+    mirror: Staged | None  # gives a draw's antithetic twin
 
     @classmethod
     def of(cls, source: Any, antithetic: bool | Callable[[Any], Any]) -> "Shocks":
@@ -84,7 +86,7 @@ class Shocks:
             shocks = cls(make=None, given=given, mirror=None)
         else:
 
-            def make(raw: Array) -> Any:
+            def make(raw: Array) -> object:
                 key = jax.random.wrap_key_data(raw, impl="threefry2x32")
                 if shape is None:
                     return source(key)
@@ -116,27 +118,27 @@ class Shocks:
 
 @pytree
 class Stream:
-    """The shocks of one use, such as g or Omega, by the numbers of the draws."""
+    """The draws for one purpose, such as g or Omega, each of which is found by its number."""
 
     shocks: Shocks
-    key: Any
-    code: Any
-    keys: Any = None  # of the first draws, if they are at hand
+    key: Array  # the raw key of the fit
+    code: np.uint32  # see `stream_code`
+    keys: Array | None = None  # of the first draws, if they are at hand
 
     @classmethod
-    def of(cls, shocks: Shocks, key: Any, name: str) -> "Stream":
+    def of(cls, shocks: Shocks, key: Array, name: str) -> "Stream":
         return cls(shocks=shocks, key=key, code=stream_code(name))
 
     @property
     def given(self) -> Any:
         return self.shocks.given
 
-    def draw(self, index: Any) -> Any:
+    def draw(self, index: EitherArray | np.integer | int) -> Any:
         if (make := self.shocks.make) is None:
             return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], self.given)
         return make(self.key_of(index) if self.keys is None else self.keys[index])
 
-    def key_of(self, index: Any) -> Array:
+    def key_of(self, index: EitherArray | np.integer | int) -> Array:
         return jax.random.key_data(stream(self.key, self.code, index))
 
     def __call__(self, numbers: Array) -> Any:
@@ -151,7 +153,7 @@ class Stream:
 
 
 @evaluation
-def _twins(stream: Stream, index: Any) -> list[Any]:
+def _twins(stream: Stream, index: Array | np.integer | int) -> list[Any]:
     draw, mirror = stream.draw(index), stream.shocks.mirror
     return [draw] if mirror is None else [draw, mirror(draw)]
 

@@ -2,19 +2,20 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterable
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar, Protocol, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jgmm.errors import UsageError
-from jgmm.evaluators.evaluator import opened
+from jgmm.evaluators.evaluator import Inputs, opened
 from jgmm.evaluators.kinds import in_fewest_other_types
 from jgmm.evaluators.matching import markov
 from jgmm.evaluators.matching.markov import Averages, Markov
 from jgmm.evaluators.matching.shocks import Stream
+from jgmm.evaluators.staged import WHOLE_DATA
 from jgmm.execution.checking.traces import checked
 from jgmm.execution.derivatives import Point
 from jgmm.execution.driver import xp
@@ -32,24 +33,24 @@ from jgmm.inputs.data.columns import dtype_for, kind_of
 from jgmm.inputs.data.table import Row, columns_of
 from jgmm.inputs.parameters import Layout
 from jgmm.inputs.structure import Named, Structure, flatten, named_vector
+from jgmm.numerics.arrays import EitherArray
 
 _SIMULATE = "It receives the parameters and one draw's shocks, and returns one data set."
 UNUSED_SHOCKS = (
     "The simulate function does not use its shocks, so every draw is the same. Take all its "
     "randomness from them; for a model that has none, use jgmm.MinimumDistance."
 )
-_STATISTICS = "It receives one whole data set, real or simulated."
 
 
 @dataclasses.dataclass(frozen=True)
 class DrawPlan:
-    """Counts are of independent draws, so of pairs if they are antithetic."""
+    """How many draws a fit makes and how it uses them. An antithetic pair counts as one draw."""
 
-    draws: int
+    draws: int  # for g
     covariance_draws: int  # zero if the data give all of S
     lanes: int = dataclasses.field(repr=False)  # draws in a block, which changes no number
-    cost: Cost
-    stores: bool
+    cost: Cost  # of one draw
+    stores: bool  # whether the shocks are kept, and not drawn again at each evaluation
     length_ratio: float  # of a simulated sample to the data
     scales_omega: bool  # whether the data's Omega also measures the simulation's noise
     copies_missing: bool  # whether a simulated Omega leaves out what the data lack
@@ -57,8 +58,30 @@ class DrawPlan:
     is_measured: bool  # whether the shapes say nothing of the simulation's noise
 
 
+class DrawSet(Protocol):
+    """The draws over which a problem averages. `Draws` is the usual kind."""
+
+    def mean(self, function: "Samples", point: Point, has_slopes: bool = False) -> Any:
+        """The mean statistics over all draws, with their slopes if those are asked for."""
+
+    def map(self, function: "Samples", point: Point, count: int) -> Any:
+        """What `function` gives for each of the first `count` draws, which lie on the last axis."""
+
+    def thinned(self) -> Self | None:
+        """A share of the draws that gives a rough start, or None if that would gain nothing."""
+
+
+class SimulatorLike(Protocol):
+    """What a search needs of a simulator, whether it is staged, plain or one of a family."""
+
+    @property
+    def names(self) -> tuple[str, ...]: ...
+
+    def drawn(self, stream: Stream, count: int, plan: DrawPlan, devices: object) -> DrawSet: ...
+
+
 def named_statistics(output: Any) -> Named:
-    """An auxiliary model's fit stands for its estimates."""
+    """Flatten what a statistics function returned. A fitted model stands for its estimates."""
     is_fit = hasattr(output, "_as_statistics")
     return output._as_statistics() if is_fit else named_vector(output, "statistic")
 
@@ -70,9 +93,9 @@ def has_names(columns: dict[str, Any]) -> bool:
 
 @pytree
 class Simulator:
-    """`whole(values, shocks, arguments)` gives one draw's statistics and its data by column."""
+    """The user's simulator and statistics, traced as one function of a draw's shocks."""
 
-    whole: Staged
+    whole: Staged  # gives one draw's statistics and its data by column
     kinds: tuple[tuple[str, str], ...] = static()  # in which the statistics get each column
     structure: Structure = static()  # of a simulated data set
 
@@ -103,35 +126,37 @@ class Simulator:
         return self.whole.program.may_lag
 
     def holding(self, free: tuple[int, ...] | None) -> Self:
-        """With the other parameters as constants."""
+        """A copy in which all parameters but the `free` ones are constants of the traces."""
         names = [name for name in ("whole", "begin", "advance") if hasattr(self, name)]
         return dataclasses.replace(self, **{x: getattr(self, x).holding(free) for x in names})
 
-    def operations(self, shocks: Any) -> tuple[int, int]:
-        """Those that depend on the shocks, and the others."""
+    def operations(self, shocks: object) -> tuple[int, int]:
+        """Count the operations that depend on the shocks, and the others."""
         return self.whole.program.operations(len(jax.tree.leaves(shocks)))
 
-    def drawn(self, stream: Stream, count: int, plan: DrawPlan, devices: Any) -> Any:
+    def drawn(self, stream: Stream, count: int, plan: DrawPlan, devices: object) -> DrawSet:
         is_shared = self.whole.program.nests_a_fit and not devices and is_on("shared-draws")
         kind = SharedDraws if is_shared else Draws
         return kind.of(stream, count, plan, devices)
 
-    def new_sample(self, stream: Stream, index: Any, point: Point, arguments: Arguments) -> Any:
+    def new_sample(
+        self, stream: Stream, index: EitherArray | int, point: Point, arguments: Arguments
+    ) -> tuple[Array, dict[str, Any]]:
         """The statistics and the columns of one draw."""
         named, columns = self.whole(point.inputs, stream.draw(index), arguments)
         return named.values, columns
 
-    def __call__(self, values: Array, shocks: Any, arguments: Arguments) -> Array:
+    def __call__(self, values: Array, shocks: object, arguments: Arguments) -> Array:
         return jax.vmap(lambda one: self.whole(values, one, arguments)[0].values, -1, -1)(shocks)
 
 
 @pytree
 class StreamedSimulator(Simulator):
-    """Adds up the statistics inside the time loop, and stores no path."""
+    """A simulator that adds up the statistics inside its time loop, and stores no path."""
 
-    begin: Staged
-    advance: Staged
-    finish: Staged
+    begin: Staged  # gives the first state and window
+    advance: Staged  # takes one period, and gives its terms
+    finish: Staged  # turns the means of the terms into the statistics
     skipped: int = static()  # the burn-in, and the periods that fill the first window
 
     @property
@@ -142,11 +167,11 @@ class StreamedSimulator(Simulator):
         """The simulator that stores its path, as the user's own functions do."""
         return Simulator(whole=self.whole, kinds=self.kinds, structure=self.structure)
 
-    def __call__(self, values: Array, shocks: Any, arguments: Arguments) -> Array:
+    def __call__(self, values: Array, shocks: object, arguments: Arguments) -> Array:
         first = jax.tree.leaves(shocks)[0]
         periods, lanes = first.shape[0], first.shape[-1]
 
-        def advance(carry: Any, time: Array) -> Any:
+        def advance(carry: object, time: Array) -> tuple[object, list[Array]]:
             shock = jax.tree.map(
                 lambda each: lax.dynamic_index_in_dim(
                     each, time, 0, False, allow_negative_indices=False
@@ -157,7 +182,7 @@ class StreamedSimulator(Simulator):
                 carry, shock
             )
 
-        def add(time: Array, state: Any) -> Any:
+        def add(time: Array, state: tuple[object, Total]) -> tuple[object, Total]:
             carry, terms = advance(state[0], time)
             return carry, state[1].plus(terms)
 
@@ -192,19 +217,19 @@ class Samples:
     arguments: Arguments
     with_missing: Any = None  # the observed data, if samples are to have their missing values
 
-    def _twins(self, values: Array, block: Any) -> list[Array]:
+    def _twins(self, values: Array, block: object) -> list[Array]:
         blocks = [block] if self.mirror is None else [block, jax.vmap(self.mirror, -1, -1)(block)]
         return [self.simulator(values, each, self.arguments) for each in blocks]
 
-    def pooled(self, values: Array, block: Any) -> Any:
-        """As they enter g."""
+    def pooled(self, values: Array, block: object) -> Any:
+        """The statistics as they enter g, averaged over antithetic twins."""
         twins = self._twins(values, block)
         return sum(twins) / len(twins)
 
-    def __call__(self, values: Array, block: Any) -> Array:
-        """Those of samples like the data, and then the pooled ones."""
+    def __call__(self, values: Array, block: object) -> Array:
+        """Stack the statistics of single samples like the data on top of the pooled ones."""
 
-        def like_data(shocks: Any) -> Array:
+        def like_data(shocks: object) -> Array:
             columns = self.simulator.whole(values, shocks, self.arguments)[1]
             return self.with_missing.with_columns(columns).statistics()
 
@@ -213,8 +238,8 @@ class Samples:
         return xp.stack([single, sum(twins) / len(twins)])
 
 
-def by_column(data: Any) -> tuple[dict[str, Any], Structure]:
-    """A simulated data set, which may be a table."""
+def by_column(data: object) -> tuple[dict[str, Any], Structure]:
+    """Split a simulated data set, which may be a table, into named columns and its structure."""
     leaves, structure = flatten(columns_of(data))
     return Row(zip((x or "data" for x in structure.paths()), leaves, strict=True)), structure
 
@@ -224,18 +249,26 @@ def _as_kinds(leaves: Iterable[Any], kinds: Iterable[str]) -> list[Any]:
 
 
 def stage_simulator(
-    simulate: Any, statistics: Any, layout: Layout, values: Any, shocks: Any, arguments: Arguments
+    simulate: Callable[..., Any],
+    statistics: Callable[..., Any],
+    layout: Layout,
+    values: object,
+    shocks: object,
+    arguments: Arguments,
 ) -> Simulator:
+    """Trace the simulator. A `Markov` one with `Averages` for statistics is streamed."""
     chosen, structures = dict[str, str](), list[Structure]()
 
-    def whole(values: Array, shocks: Any, arguments: Arguments) -> Any:
+    def whole(
+        values: Inputs, shocks: object, arguments: Arguments
+    ) -> tuple[Named, dict[str, Array]]:
         with explained("The simulate function", _SIMULATE):
             params, args = opened(layout, values, arguments)
             columns, structure = by_column(simulate(params, shocks, *args))
             columns = Row((name, jnp.asarray(leaf)) for name, leaf in columns.items())
 
         def attempt(kinds: tuple[str, ...]) -> Named:
-            with explained("The statistics function", _STATISTICS):
+            with explained("The statistics function", WHOLE_DATA):
                 data = structure.build(_as_kinds(columns.values(), kinds), Row)
                 return named_statistics(statistics(data))
 
@@ -277,7 +310,9 @@ def stage_simulator(
 
 
 def _unrolled(advance: Staged, inputs: tuple[Any, ...]) -> Staged:
-    def function(values: Array, carry: Any, shock: Any, arguments: Arguments) -> Any:
+    """Rewrite a period's step to hold its short vectors as separate numbers, which XLA fuses."""
+
+    def function(values: Array, carry: object, shock: object, arguments: Arguments) -> Any:
         return unrolled(lambda *both: advance(values, *both, arguments), carry, shock)
 
     if not (is_on("unrolling") and advance.program.fingerprint.is_complete):
@@ -292,7 +327,7 @@ def stage_finish(statistics: Averages, terms: Layout) -> Staged:
     return stage(finish, specimen((len(terms.names),), real()))
 
 
-def _observed(observation: Any, kinds: dict[str, str]) -> Any:
+def _observed(observation: object, kinds: dict[str, str]) -> object:
     leaves, structure = flatten(observation)
     return structure.build(_as_kinds(leaves, kinds.values()), Row)
 
@@ -303,9 +338,10 @@ def _begin(
     layout: Layout,
     shapes: Any,
     kinds: dict[str, str],
-    values: Array,
+    values: Inputs,
     arguments: Arguments,
-) -> Any:
+) -> tuple[object, list[object]]:
+    """The first state of a streamed simulator, and a window of `lags` observations of zero."""
     shock = shapes[0].unflatten([jnp.zeros(*each) for each in shapes[1]])
     params, args = opened(layout, values, arguments)
     state, observation = markov.begin(simulate, params, shock, args)
@@ -317,11 +353,12 @@ def _advance(
     statistics: Averages,
     layout: Layout,
     kinds: dict[str, str],
-    values: Array,
-    carry: Any,
-    shock: Any,
+    values: Inputs,
+    carry: tuple[object, list[object]],
+    shock: object,
     arguments: Arguments,
-) -> Any:
+) -> tuple[object, list[Array], Layout]:
+    """Take one period: return the next state and window, the window's terms and their layout."""
     (state, past), (params, args) = carry, opened(layout, values, arguments)
     following, seen = simulate.step(params, state, shock, *args)
     following = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), following, state)

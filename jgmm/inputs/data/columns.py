@@ -1,22 +1,26 @@
 """One column of the user's data, whatever holds it, as numbers or as group labels."""
 
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from numpy.typing import DTypeLike
 
 from jgmm.errors import InputError, shown
 from jgmm.execution.precision import integer, real
 from jgmm.execution.pytrees import is_traced
 from jgmm.inputs.data.containers import is_arrow, is_missing, is_number, values_of
+from jgmm.numerics.arrays import EitherArray
 
 _BLUR = 1e-3  # of a column's standard deviation; a judgement
 _KINDS = {"f": "float", "i": "int", "u": "int", "b": "bool"}
 
 
-def as_array(column: Any) -> Any:
-    """A NumPy or JAX array. Missing numbers become NaN; anything else keeps its type."""
+def as_array(column: object) -> Any:
+    """Read a column as an array. Missing numbers become NaN, and anything else keeps its type."""
     if isinstance(column, jax.Array):
         return column
     if isinstance(column, list) and is_traced(column[:1]):
@@ -25,12 +29,14 @@ def as_array(column: Any) -> Any:
 
 
 class Categories(NamedTuple):
+    """The levels that a categorical column declares, in their order."""
+
     levels: list[Any]
     is_ordered: bool
 
 
 def categories_of(column: Any, is_from_pandas: bool = False) -> Categories | None:
-    """Those that a pandas category, a polars enum or an Arrow dictionary declares, in their order.
+    """The categories of a pandas category, a polars enum or an Arrow dictionary, or else None.
 
     A dictionary that is not ordered, and not from pandas, only lists its values as they came.
     """
@@ -49,17 +55,19 @@ def categories_of(column: Any, is_from_pandas: bool = False) -> Categories | Non
     )
 
 
-def kind_of(array: Any) -> str:
-    """ "float", "int", "bool", or "text" for whatever is not a number."""
+def kind_of(array: EitherArray) -> str:
+    """The kind of an array: "float", "int", "bool", or "text" for whatever is not a number."""
     return _KINDS.get(getattr(array.dtype, "kind", ""), "text")
 
 
-def dtype_for(kind: str) -> Any:
+def dtype_for(kind: str) -> type:
     return {"float": real(), "int": integer(), "bool": np.bool_}[kind]
 
 
-def require_fit(name: str, array: Any, dtype: Any, raises: bool = True) -> Any:
-    """Whether whole numbers or booleans of this type would change the column's values."""
+def require_fit(
+    name: str, array: EitherArray, dtype: type[np.generic], raises: bool = True
+) -> np.bool_ | Array:
+    """Whether a cast to integers or booleans changes values. With `raises`, that is an error."""
     if dtype == real() or np.can_cast(array.dtype, dtype):
         return np.False_
     array = array if is_traced(array) else np.asarray(array)
@@ -73,7 +81,7 @@ def require_fit(name: str, array: Any, dtype: Any, raises: bool = True) -> Any:
     return changes
 
 
-def merges(array: Any) -> bool:
+def merges(array: EitherArray) -> bool:
     """Whether rounding to the working precision joins whole numbers, or blurs a column's spread."""
     if real() is np.float64 or is_traced(array) or np.can_cast(array.dtype, real()):
         return False
@@ -85,20 +93,20 @@ def merges(array: Any) -> bool:
     return matters and len(np.unique(values.astype(real()))) < len(np.unique(values))
 
 
-def for_device(array: Any) -> Any:
+def for_device(array: EitherArray) -> type:
     """The type in which JAX can hold a column. Whole numbers that would wrap become real ones."""
     dtype = dtype_for(kind_of(array))
     return real() if require_fit("", array, dtype, raises=False) else dtype
 
 
-def library_of(array: Any) -> Any:
+def library_of(array: EitherArray) -> ModuleType:
     return np if isinstance(array, np.ndarray | np.generic) else jnp
 
 
-def value_at_fault(array: np.ndarray) -> str:
-    """Words on the first value that is no number, and if possible does not spell one either."""
+def value_at_fault(array: EitherArray) -> str:
+    """Describe the first value that is not a number, preferring one that does not spell one."""
 
-    def spells_number(value: Any) -> bool:
+    def spells_number(value: object) -> bool:
         try:
             float(value if isinstance(value, str | bytes) else "")
         except ValueError:
@@ -115,7 +123,7 @@ def value_at_fault(array: np.ndarray) -> str:
     return f"{type(value).__name__} values such as {shown(value)} (row {row}, counting from 0)"
 
 
-def not_numbers(name: str, array: Any) -> InputError:
+def not_numbers(name: str, array: EitherArray) -> InputError:
     return InputError(
         f"Column {name!r} holds {value_at_fault(array)}, not numbers. Convert it: text that spells "
         "a number with .astype(float), categories and value labels to dummies or their codes, "
@@ -123,8 +131,8 @@ def not_numbers(name: str, array: Any) -> InputError:
     )
 
 
-def without_gaps(array: Any, dtype: Any) -> Any:
-    """With zero for NaN if `dtype` has no NaN, so that it can be cast before its gaps go."""
+def without_gaps(array: EitherArray, dtype: DTypeLike | None) -> EitherArray:
+    """Replace NaN by zero if `dtype` has no NaN, so that a column can be cast before rows go."""
     has_none = np.dtype(dtype).kind in "bi" and isinstance(array, np.ndarray)
     return np.where(np.isfinite(array), array, 0) if has_none and array.dtype.kind == "f" else array
 
@@ -146,7 +154,7 @@ def incomplete_in(array: Any) -> np.ndarray | None:
     return bad.reshape(len(array), -1).any(axis=1) if bad.any() else None
 
 
-def group_codes(labels: Any) -> Any:
+def group_codes(labels: EitherArray) -> Any:
     """Number the distinct labels from zero."""
     if is_traced(labels):
         return jnp.unique(labels, size=len(labels), return_inverse=True)[1].astype(integer())
@@ -157,7 +165,7 @@ def group_codes(labels: Any) -> Any:
     return np.array([codes.setdefault(label, len(codes)) for label in labels], dtype=integer())
 
 
-def crossed_codes(first: Any, second: Any) -> Any:
+def crossed_codes(first: EitherArray, second: EitherArray) -> Any:
     """Number the distinct pairs of codes."""
     if is_traced((first, second)):
         pairs = jnp.stack([first, second], axis=1)

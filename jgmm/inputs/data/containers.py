@@ -24,7 +24,7 @@ def is_from_table(given: object) -> bool:
 
 
 def column_names(table: object) -> list[Any]:
-    """Those of a pandas, polars or Arrow table. Anything else has none."""
+    """The column names of a pandas, polars or Arrow table. Anything else has none."""
     return list(getattr(table, "column_names" if is_arrow(table) else "columns", ()))
 
 
@@ -45,15 +45,18 @@ def whole_kind(column: Any) -> str | None:
 
 
 def on_one_clock(universal: np.ndarray, local: np.ndarray) -> np.ndarray:
-    """Times with a zone, without it. Daylight saving unsettles hours in local time, days in UTC."""
+    """Choose between UTC and local time, by which of them has the more regular steps.
+
+    Daylight saving makes hourly data irregular in local time, and daily data irregular in UTC.
+    """
     known = ~np.isnat(universal)
     ticks = [each[known].astype(np.int64) for each in (universal, local)]
     steps = [np.gcd.reduce(np.diff(each)) for each in ticks]
     return local if np.array_equal(*map(np.diff, ticks)) or steps[1] > steps[0] else universal
 
 
-def values_of(column: Any) -> np.ndarray:
-    """Numbers with gaps become floats with NaN, unless that would cost digits."""
+def values_of(column: object) -> np.ndarray:
+    """Read a column into NumPy. Gaps in numbers become NaN, unless floats would lose digits."""
     array = _unpacked(column)
     is_rounded = array.dtype.kind == "f" and array.ndim == 1 and whole_kind(column) == "int"
     if is_rounded and (np.abs(array) > _EXACT).any():
@@ -114,7 +117,7 @@ def _from_arrow(column: Any) -> np.ndarray:
 
 
 def is_number(value: object) -> bool:
-    """A gap counts as one."""
+    """Whether a value is a real number. A missing value counts as one."""
     is_real = isinstance(value, numbers.Real | Decimal | np.bool_)
     return is_real or (np.ndim(value) == 0 and is_missing(value))  # type: ignore[arg-type]
 

@@ -14,7 +14,7 @@ def has_gaps(array: object) -> bool:
 
 
 def fillings(arrays: Mapping[Key, np.ndarray]) -> list[dict[Key, np.ndarray]]:
-    """With each array's least value in its gaps, then its greatest, and then mixes of all."""
+    """Copies of the arrays with their gaps filled: by the least value, the greatest, and mixes."""
     gaps = {name: np.isnan(x) for name, x in arrays.items() if has_gaps(x)}
     known = {name: np.unique(arrays[name][~x]) for name, x in gaps.items() if not x.all()}
     needed = (-(-len(x) // gaps[name].sum()) for name, x in known.items() if len(x) <= _FEW_VALUES)

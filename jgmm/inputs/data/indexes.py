@@ -17,7 +17,7 @@ def index_of(given: object) -> Index | None:
 
 
 def is_default(labels: Iterable[object]) -> bool:
-    """Whether they count from 0, as those do that the user never set."""
+    """Whether the labels are 0, 1, 2 and so on, as they are when the user never set any."""
     return all(
         isinstance(label, int | np.integer) and label == place for place, label in enumerate(labels)
     )
@@ -37,7 +37,7 @@ def first_difference(index: Index, other: Index) -> str:
 
 
 def require_same_order(series: Iterable[object]) -> None:
-    """Rows are matched by position, which must not silently undo a pandas alignment."""
+    """Refuse pandas indexes that differ in order, since jgmm matches rows by position."""
     firsts: dict[int, Index] = {}
     for index in (found for each in series if (found := index_of(each)) is not None):
         if index is (first := firsts.setdefault(len(index), index)) or index.equals(first):
@@ -55,7 +55,7 @@ def require_same_order(series: Iterable[object]) -> None:
 
 
 def note_other_columns(tables: Iterable[Any]) -> None:
-    """For wide tables. Columns that are named in text may well be different variables."""
+    """Warn if wide tables of one shape differ in their column labels, unless those are text."""
     firsts: dict[tuple[int, ...], Index] = {}
     for table in tables:
         if index_of(table) is None or table.ndim != 2 or is_default(labels := table.columns):
@@ -71,7 +71,7 @@ def note_other_columns(tables: Iterable[Any]) -> None:
 
 
 def in_order_of_rows(given: Any, rows: Index, name: str) -> Any:
-    """A Series or a DataFrame in the order of `rows`, if it has an entry for each of them."""
+    """Reorder a Series or a DataFrame to the index `rows`, if it has an entry for each of them."""
     if (index := index_of(given)) is None or len(index) != len(rows) or index.equals(rows):
         return given
     if not is_shuffled(index, rows):

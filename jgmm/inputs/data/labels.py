@@ -15,7 +15,7 @@ _BLANKS = ("", ".", "nan", "<NA>", "NaT")  # as Stata and pandas write a missing
 
 
 def checked_labels(labels: Labels, name: str) -> Labels:
-    """The labels, with one spelling for a value and its text. Doubtful ones give a warning."""
+    """Give a value and its text, such as 1 and "1", one spelling, and warn of doubtful labels."""
     if getattr(labels.dtype, "kind", "") not in "OSUT" or not labels.size:
         return labels
     flat = labels.ravel().tolist()
@@ -63,7 +63,7 @@ def _note_padding(texts: dict[str | bytes, str], name: str) -> None:
 
 
 def _twins(texts: dict[str | bytes, str], values: list[Any]) -> dict[Any, Any]:
-    """The value that each text spells, among those of the same column."""
+    """Map each text label to the value in the same column that it spells, if there is one."""
     spelled = {str(each): each for each in values}
     spelled |= {text.removesuffix(" 00:00:00"): each for text, each in spelled.items()}
     by_number = {each: each for each in values if isinstance(each, numbers.Real)}

@@ -2,7 +2,7 @@
 
 import datetime
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from jgmm.execution.pytrees import is_traced
 from jgmm.inputs.data.columns import group_codes
 from jgmm.inputs.data.containers import on_one_clock
 from jgmm.inputs.notes import note
+from jgmm.numerics.arrays import EitherArray
 
 # Empty periods for each one with a row. More than this suggests codes such as 20240131.
 _MOST_EMPTY = 20
@@ -19,6 +20,8 @@ _NUMBER_THEM = "Number the periods one after another, or pass dates or pandas pe
 
 
 class Periods(NamedTuple):
+    """The grid of periods that a time column spans."""
+
     labels: tuple[str, ...]  # of every period from the first to the last; "" if it has no row
 
     @property
@@ -39,7 +42,7 @@ class Periods(NamedTuple):
 
 
 def numbered(times: np.ndarray, name: str) -> tuple[np.ndarray, Periods]:
-    """The period of each of the distinct `times`. A period is the longest step that fits all."""
+    """Number the distinct `times` on a regular grid, with the longest step that fits them all."""
     counts, labels = _counts(times, name)
     counts = counts - counts.min()
     places = counts // max(np.gcd.reduce(counts), 1)
@@ -52,7 +55,7 @@ def numbered(times: np.ndarray, name: str) -> tuple[np.ndarray, Periods]:
     return places, Periods(tuple(by_place.get(place, "") for place in range(span)))
 
 
-def _counts(times: Any, name: str) -> tuple[np.ndarray, Sequence[str]]:
+def _counts(times: np.ndarray, name: str) -> tuple[np.ndarray, Sequence[str]]:
     if (times := _without_objects(times)).dtype.kind == "M":
         return _of_dates(times, name), np.datetime_as_string(times, "auto").tolist()
     if times.dtype == object and all(hasattr(each, "ordinal") for each in times):
@@ -101,9 +104,9 @@ def _of_dates(dates: np.ndarray, name: str) -> np.ndarray:
 
 
 def counted(times: np.ndarray, name: str) -> tuple[np.ndarray, Periods, bool]:
-    """The period of each of the distinct `times`, and whether they may be codes.
+    """Number the distinct `times`, and say whether they may be codes such as 202401.
 
-    Those, and times that follow no grid, such as trading days, count in their order.
+    Codes, and times that follow no grid, such as trading days, are counted in their order.
     """
     times = _without_objects(times)
     is_whole = times.dtype.kind in "iuf" and bool((times == np.round(times)).all())
@@ -130,8 +133,8 @@ def _come_in_seasons(times: np.ndarray, places: np.ndarray) -> bool:
     return bool(_is_monthly(times) or (gaps.min() >= day and np.mean(steps == 1) > _IN_RUNS))
 
 
-def periods_of(times: Any) -> np.ndarray:
-    """The period of each row."""
+def periods_of(times: EitherArray) -> np.ndarray:
+    """Number the period of each row from zero."""
     if is_traced(times):
         raise NeedsValuesError("A time column cannot be read under jit or vmap. Pass its labels.")
     codes = group_codes(times := np.asarray(times))

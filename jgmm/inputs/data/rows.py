@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jgmm.errors import InputError, shown
 from jgmm.execution.precision import real
@@ -26,17 +27,20 @@ from jgmm.inputs.data.columns import (
 from jgmm.inputs.data.indexes import require_same_order
 from jgmm.inputs.data.labels import checked_labels
 from jgmm.inputs.data.table import DataTable, count_rows, find_incomplete
+from jgmm.numerics.arrays import EitherArray
 
 MISSING = ("raise", "drop", "pairwise")
 MISSING_REMEDY = 'Fill them, or pass missing="drop" to leave those rows out.'
 
 
 class Gathered(NamedTuple):
+    """The checked copy of the data that a fit works on."""
+
     columns: dict[str, Any]
-    weights: Any
-    labels: list[list[Any]]  # for each grouping
-    length: int
-    incomplete: Any  # among the user's rows; None if there are none
+    weights: Any  # the sampling weights, or None
+    labels: list[list[Any]]  # the columns of cluster labels of each grouping
+    length: int  # the number of rows here
+    incomplete: Any  # a mask over the user's rows, or None if all are complete
     positions: Any  # of these rows among the user's; None if they are the same
     is_unfit: Any = None  # where values are not checked: whether a check would have refused them
 
@@ -53,14 +57,14 @@ def gather_rows(
     weights: Any,
     missing: str | None,
     keep_places: bool,
-    dropped: Any = None,
+    dropped: np.ndarray | None = None,
     whole: Collection[str] = (),
 ) -> Gathered:
-    """Copy the columns in `read`, each a name and a dtype. With `missing` None, never raise.
+    """Copy the columns in `read`, each a name and a dtype, and deal with their missing values.
 
-    With `keep_places`, a dropped row stays as a copy of a good one, with weight zero. Those that
-    are `dropped` already count as incomplete. With "pairwise", NaN stays in any column of real
-    numbers that need not be `whole`.
+    With `missing` None, no value is refused. With `keep_places`, a dropped row stays as a copy of a
+    good one, with weight zero. Rows marked in `dropped` count as incomplete. With "pairwise", NaN
+    stays in any column of real numbers that is not listed in `whole`.
     """
     dtypes: dict[str, Any] = {}
     for name, dtype in read:  # the narrower type can be cast to the wider
@@ -74,7 +78,8 @@ def gather_rows(
 
     require_same_order([table.indexed, weights, *(x for some in groupings for x in some)])
 
-    def beside(given: Any, name: str, are_labels: bool = True) -> Any:
+    def beside(given: object, name: str, are_labels: bool = True) -> EitherArray:
+        """Read labels or weights, given as a column or its name, and watch them for gaps."""
         name, array = (
             (given, table.column(given)) if isinstance(given, str) else (name, as_array(given))
         )
@@ -136,8 +141,8 @@ def _any(flags: Iterable[Any]) -> Any:
     return functools.reduce(operator.or_, flags, np.False_)
 
 
-def has_missing(arrays: Iterable[Any]) -> Any:
-    """Whether any value is missing, also where only a running program knows."""
+def has_missing(arrays: Iterable[Any]) -> Array:
+    """Whether any value is missing. For traced arrays the answer is a traced flag."""
     arrays, by_shape = list(arrays), dict[Any, Any]()
     for each in arrays:
         if is_traced(each) and kind_of(each) == "float":  # one pass serves columns of one shape
@@ -146,7 +151,8 @@ def has_missing(arrays: Iterable[Any]) -> Any:
     return _any([*known, *(~each.all() for each in by_shape.values())])
 
 
-def check_weights(weights: Any, strict: bool = True) -> Any:
+def check_weights(weights: EitherArray, strict: bool = True) -> Any:
+    """Copy the sampling weights. A negative one is refused or, if that cannot be, becomes NaN."""
     if kind_of(weights) == "text":
         raise not_numbers("weights", weights)
     if weights.ndim != 1:

@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any
 
 import jax
@@ -24,16 +24,19 @@ from jgmm.inputs.data.containers import is_arrow, whole_kind
 from jgmm.inputs.data.indexes import Index, index_of, note_other_columns, require_same_order
 from jgmm.inputs.data.time_order import Disorder, disorder_in, order_notes
 from jgmm.inputs.structure import Structure, flatten, register_mapping
+from jgmm.numerics.arrays import EitherArray
 
 
 @dataclasses.dataclass(frozen=True)
 class Schema:
+    """The nesting, names and kinds of the data's columns, without their values."""
+
     structure: Structure
     names: tuple[str, ...]
     kinds: tuple[str, ...]
 
-    def build(self, values: Mapping[str, Any], mapping: Any = None) -> Any:
-        """The user's structure around the numeric columns in `values`."""
+    def build(self, values: Mapping[str, Any], mapping: Callable[..., Any] | None = None) -> Any:
+        """Build the data as the user's function gets them, from the numeric columns in `values`."""
         leaves = [values[name] if name in values else _Text(name) for name in self.names]
         if self.structure.node is None and isinstance(leaves[0], _Text):
             raise TextColumnError(self.names[0])
@@ -42,6 +45,8 @@ class Schema:
 
 @dataclasses.dataclass(frozen=True)
 class _Text:
+    """A placeholder for a column of text, which raises if the function reads it."""
+
     name: str
 
 
@@ -52,7 +57,7 @@ jax.tree_util.register_static(_Text)
 class Row(dict[Any, Any]):
     """A dict that explains a column which is absent or holds no numbers."""
 
-    def __getitem__(self, name: Any) -> Any:
+    def __getitem__(self, name: object) -> Any:
         if isinstance(name, list | slice) or (isinstance(name, tuple) and name not in self):
             raise UsageError(
                 f"The function indexes its data with {name!r}, but they are a dict by column name. "
@@ -66,14 +71,14 @@ class Row(dict[Any, Any]):
         return value
 
 
-def unknown_column(name: Any, known: Iterable[Any]) -> UnknownNameError:
+def unknown_column(name: object, known: Iterable[object]) -> UnknownNameError:
     return UnknownNameError(f"The data have no column {name!r}. {suggestion(name, known)}")
 
 
 class DataTable:
-    """A DataFrame, a structured array or any pytree of columns."""
+    """The user's data by column name, from a DataFrame, a structured array or any pytree."""
 
-    def __init__(self, data: Any, has_rows: bool = True) -> None:
+    def __init__(self, data: object, has_rows: bool = True) -> None:
         if data is None or isinstance(data, str):
             raise UsageError(
                 f"The data are {shown(data)}. Pass a DataFrame, a dict of arrays or an array."
@@ -113,11 +118,11 @@ class DataTable:
         return self.schema.kinds[self.schema.names.index(name)]
 
     def form(self, per_row: bool) -> Hashable:
-        """All that a trace knows of it."""
+        """All that a trace depends on: the schema, and the shapes of the columns or of one row."""
         numeric = self.numeric
         return self.schema, tuple(self.arrays[name].shape[per_row:] for name in numeric)
 
-    def column(self, name: Any) -> Any:
+    def column(self, name: object) -> Any:
         if str(name) not in self.arrays:
             if name in getattr(getattr(self.indexed, "index", None), "names", ()):
                 raise UnknownNameError(
@@ -127,7 +132,7 @@ class DataTable:
         return self.arrays[str(name)]
 
     def in_order_of(self, names: Iterable[str]) -> "DataTable":
-        """With these columns first, so that code which goes through them all meets them alike."""
+        """Put these columns first, so that a loop over the columns meets them in this order."""
         structure = self.schema.structure
         if not isinstance(structure.node, str) or any(each.node for each in structure.children):
             return self
@@ -168,6 +173,7 @@ class DataTable:
         ]
 
     def at_rows(self, rows: np.ndarray) -> "DataTable":
+        """The same table with only these rows."""
         shorter = copy.copy(self)
         shorter.arrays = {
             name: array[rows] if array.ndim and len(array) > rows.max() else array
@@ -177,7 +183,7 @@ class DataTable:
         return shorter
 
     def with_columns(self, added: Mapping[str, Any]) -> "DataTable":
-        """For a table with named columns."""
+        """Add or replace columns, in a table whose columns have names."""
         return self._remade({**self.arrays, **added})
 
     def not_numbers(self, name: str) -> InputError:
@@ -193,8 +199,8 @@ def _is_from_pandas(data: Any) -> bool:
     return is_arrow(data) and hasattr(data, "schema") and bool(data.schema.pandas_metadata)
 
 
-def _kind(given: object, array: np.ndarray | jax.Array) -> str:
-    """Integers and booleans stay such, although their gaps make the array one of floats."""
+def _kind(given: object, array: EitherArray) -> str:
+    """The kind of a column. Integers and booleans keep theirs, although gaps make them floats."""
     kind = columns.kind_of(array) if array.ndim else "text"
     return (whole_kind(given) if kind == "float" else None) or kind
 
@@ -206,6 +212,7 @@ def row_index(data: object) -> Index | None:
 
 
 def columns_of(data: Any) -> Any:
+    """Turn any library's table into a dict of its columns, and leave other data as they are."""
     if isinstance(data, np.ndarray) and data.dtype.names:
         return {name: data[name] for name in data.dtype.names}
     if isinstance(data, Mapping | np.ndarray | jax.Array | tuple | list):

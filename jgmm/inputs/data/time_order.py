@@ -19,14 +19,14 @@ _WRITTEN_DATE = re.compile(r"\d{4}(-?Q\d|[-/M]\d\d([-/]\d\d([ T][\d:.]+)?)?)")  
 _FALLS_PER_RISE = 3  # in stacked units that each run backward; a judgement
 
 
-def _starts_again(times: Any) -> bool:
-    """Whether they run upward several times over, as those of stacked units do."""
+def _starts_again(times: np.ndarray) -> bool:
+    """Whether the times run upward several times over, as those of stacked units do."""
     falls = np.count_nonzero(times[1:] < times[:-1])
     return bool(0 < falls <= len(times) / 2) and len(np.unique(times)) <= 2 * len(times) / 3
 
 
-def _is_calendar(index: Any) -> bool:
-    """Years, and then months or the like."""
+def _is_calendar(index: Index) -> bool:
+    """Whether the first two levels of an index are years and parts of a year, such as months."""
     years, parts = (np.asarray(index.get_level_values(level)) for level in (0, 1))
     if years.dtype.kind not in "iu" or not _YEARS[0] < years.min() <= years.max() < _YEARS[1]:
         return False
@@ -59,7 +59,7 @@ def is_clock(labels: np.ndarray, name: object) -> bool:
 def _times_in(
     index: Index | None, columns: Mapping[str, Any], names: tuple[str, ...]
 ) -> Iterator[tuple[str, np.ndarray]]:
-    """Each clock that the data have, and where it is."""
+    """Each index level or column that holds times, with words on where it is."""
     for level, name in enumerate(getattr(index, "names", ())):
         labels = index.get_level_values(level)  # type: ignore[union-attr]
         if hasattr(labels, "freq"):
@@ -72,17 +72,20 @@ def _times_in(
 
 
 class Disorder(NamedTuple):
-    place: str
+    """Evidence that the rows are out of time order."""
+
+    place: str  # the index or the column that shows it, in words
     times: np.ndarray
-    is_backward: bool
+    is_backward: bool  # whether the newest row comes first
 
     def order(self, rows: np.ndarray | None = None) -> np.ndarray:
-        """What would put all rows, or these ones, in the order of time."""
+        """The permutation that puts all rows, or these ones, in time order."""
         times = self.times if rows is None else self.times[rows]
         is_reversed = self.is_backward and len(np.unique(times)) < len(times)
         return np.arange(len(times))[::-1] if is_reversed else np.argsort(times, kind="stable")
 
     def on_lags(self, taker: str) -> str:
+        """The warning for a function, named by `taker`, that takes lags of these rows."""
         fault = "run from the newest to the oldest" if self.is_backward else "are out of time order"
         effect = "leads" if self.is_backward else "other periods than you mean"
         return (
@@ -93,7 +96,7 @@ class Disorder(NamedTuple):
 
 
 def disorder_in(index: Index | None, columns: Mapping[str, Any]) -> Disorder | None:
-    """None if the data have no clock, or one of their clocks runs forward."""
+    """Look for disorder. There is none if the data have no times, or any of them run forward."""
     found = []
     for place, times in _times_in(index, columns, _TIME_NAMES + _PART_NAMES):
         known = times if (gaps := incomplete_in(times)) is None else times[~gaps]
@@ -110,6 +113,7 @@ def disorder_in(index: Index | None, columns: Mapping[str, Any]) -> Disorder | N
 
 
 def _stacked_by(index: Any, columns: Mapping[str, Any]) -> str | None:
+    """The index or the column that shows the rows to be several units stacked, if any does."""
     is_panel = getattr(index, "nlevels", 1) > 1 and index.get_level_values(0).nunique() > 1
     if is_panel and not index.get_level_values(0).is_unique and not _is_calendar(index):
         return "index"
@@ -120,7 +124,7 @@ def _stacked_by(index: Any, columns: Mapping[str, Any]) -> str | None:
 
 
 def order_notes(index: Any, columns: Mapping[str, Any]) -> list[str]:
-    """For a covariance of one series, which is the same backward."""
+    """Warn if a HAC covariance would misread the rows. Reversed rows are harmless to it."""
     if place := _stacked_by(index, columns):
         return [
             f"Going by the data's {place}, the rows are several units stacked, and this covariance "

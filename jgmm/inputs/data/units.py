@@ -10,18 +10,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jgmm.errors import ProcessError
 from jgmm.execution.precision import epsilon, rounding_margin
 from jgmm.inputs.data.columns import group_codes, kind_of
+from jgmm.numerics.arrays import EitherArray
 
 
 class Units(NamedTuple):
+    """A column of unit labels, in a form from which a resample can number them anew."""
+
     codes: np.ndarray  # of each row's unit, counted within its cluster
     counts: np.ndarray  # of the units in each cluster
     first: int | None  # the least label; None for text
 
     @classmethod
     def of(cls, labels: np.ndarray, clusters: np.ndarray) -> "Units | None":
-        """None unless they are text or whole numbers, and none comes in two clusters."""
+        """Read labels as units. They must be text or whole numbers, each within one cluster."""
         is_text = kind_of(labels) == "text"
         if labels.shape != clusters.shape or not (is_text or (labels % 1 == 0).all()):
             return None
@@ -35,7 +39,7 @@ class Units(NamedTuple):
         return cls(within, counts, None if is_text else int(labels.min()))
 
     def labels(self, rows: np.ndarray, numbers: np.ndarray, offset: int = 0) -> np.ndarray:
-        """Those of a resample's rows, without gaps, given a new number for each row's cluster."""
+        """The unit labels of a resample's `rows`, given a new number for each row's cluster."""
         found = group_codes(numbers.astype(np.int64) * self.counts.max() + self.codes[rows])
         if self.first is None:
             return np.asarray(found.astype(str), object)
@@ -43,14 +47,17 @@ class Units(NamedTuple):
 
 
 def shuffled(clusters: np.ndarray) -> np.ndarray:
-    """Another number for each row's cluster."""
+    """Renumber the clusters at random."""
     return np.asarray(np.random.default_rng(0).permutation(clusters.max() + 1)[clusters])
 
 
-def is_unmoved(own: Any, recomputed: Callable[[], Any]) -> bool:
+def is_unmoved(own: EitherArray, recomputed: Callable[[], Any]) -> bool:
+    """Whether statistics that are `recomputed` with other labels equal the data's `own`."""
     try:
         found = recomputed()
-    except Exception:  # the user's function looked a label up, so it is more than a label
+    except (MemoryError, ProcessError):  # which say nothing about the labels
+        raise
+    except Exception:  # the function ran on the data's own labels, so their values matter
         return False
     own = np.reshape(own, (len(own), -1))  # each statistic, or each moment in all the rows
     slack = rounding_margin() * abs(own).max(axis=1, keepdims=True) + epsilon() * abs(own).max()
