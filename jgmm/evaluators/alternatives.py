@@ -53,8 +53,8 @@ class Simulations:
     """The simulators of a family, which serve as one `SimulatorLike` while JAX traces."""
 
     simulations: tuple[Simulation, ...]
-    chosen: Any  # the place of the simulator that runs
-    draws: Any  # how many draws give g
+    chosen: Array | np.integer  # the place of the simulator that runs
+    draws: Array | np.integer  # how many draws give g
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -127,7 +127,7 @@ class VectorizedFunctions:
     """A `RowFunction` that runs the chosen length, on columns padded to the longest."""
 
     functions: tuple[Vectorized, ...]
-    chosen: Any
+    chosen: Array | np.integer
 
     is_whole: ClassVar[bool] = True
 

@@ -8,7 +8,14 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
-from jgmm.evaluators.evaluator import Evaluator, Inputs, first_argument, opened, stage_solution
+from jgmm.evaluators.evaluator import (
+    Evaluator,
+    Function,
+    Inputs,
+    first_argument,
+    opened,
+    stage_solution,
+)
 from jgmm.evaluators.kinds import Kinds
 from jgmm.evaluators.matching.frames import FrameStatistics
 from jgmm.evaluators.matching.markov import Averages, terms_of
@@ -70,7 +77,7 @@ class Binder:
         self,
         space: ParameterSpace,
         arguments: Arguments,
-        solve_model: Callable[..., Any] | None,
+        solve_model: Function | None,
         traces: dict[Any, Any] | None,
         reject: Rejected = (),
     ) -> None:
@@ -88,14 +95,13 @@ class Binder:
     def once(self, part: Hashable, trace: Callable[[], T]) -> T:
         """Trace one part of the model, or recall its trace, and mark the exceptions it rejects."""
 
-        def is_trace(node: object) -> bool:
-            return isinstance(node, Staged)
-
-        def rejecting(node: Any) -> Any:
-            return dataclasses.replace(node, reject=self._reject) if is_trace(node) else node
+        def rejecting(x: object) -> object:
+            return dataclasses.replace(x, reject=self._reject) if isinstance(x, Staged) else x
 
         found = trace_once(self._traces, part, trace)
-        return jax.tree.map(rejecting, found, is_leaf=is_trace) if self._reject else found
+        if not self._reject:
+            return found
+        return jax.tree.map(rejecting, found, is_leaf=lambda x: isinstance(x, Staged))
 
     @property
     def _first(self) -> object:
@@ -114,7 +120,7 @@ class Binder:
 
     def on_data(
         self,
-        flat: Callable[..., Any],
+        flat: Function,
         table: DataTable,
         first: object,
         role: str,
@@ -128,15 +134,15 @@ class Binder:
         function = self.once((role, table.form(per_row)), trace)
         return dataclasses.replace(function, staged=function.staged.holding(self._free))
 
-    def _flat(self, function: Callable[..., Any], convert: Convert) -> Callable[..., Any]:
-        def flat(inputs: Inputs, data: object, arguments: Arguments) -> Any:
+    def _flat(self, function: Function, convert: Convert) -> Function:
+        def flat(inputs: Inputs, data: object, arguments: Arguments) -> object:
             params, args = opened(self.layout, inputs, arguments)
             return convert(function(params, data, *args))
 
         return flat
 
     def of_row(
-        self, function: Callable[..., Any], convert: Convert, table: DataTable, role: str
+        self, function: Function, convert: Convert, table: DataTable, role: str
     ) -> RowFunction:
         """Bind `function(params, row, *args)`."""
         return self.on_data(self._flat(function, convert), table, self._first, role, True)
@@ -147,34 +153,30 @@ class Binder:
         """Bind `function(row)` or, after a first stage, `function(row, its parameters)`."""
         count = self._leading(function)
 
-        def flat(_: object, row: object, arguments: Arguments) -> Any:
+        def flat(_: object, row: object, arguments: Arguments) -> object:
             return convert(function(row, *arguments.unpack()[:count]))
 
         return self.on_data(flat, table, self._first, role, True)
 
-    def _leading(self, function: Callable[..., Any]) -> int:
+    def _leading(self, function: Function) -> int:
         """How many of the arguments the instruments take: one if they use a first stage."""
         return int(self.arguments.first is not None and len(required(function)) > 1)
 
     def of_sample(
-        self, function: Callable[..., Any], convert: Convert, table: DataTable, role: str
+        self, function: Function, convert: Convert, table: DataTable, role: str
     ) -> RowFunction:
         """Bind `function(params, data, *args)`, where `convert` puts the rows last."""
         return self.on_data(self._flat(function, convert), table, self._first, role, False)
 
-    def simulator(
-        self, simulate: Callable[..., Any], statistics: Callable[..., Any], stream: Stream
-    ) -> Simulator:
+    def simulator(self, simulate: Function, statistics: Function, stream: Stream) -> Simulator:
         specimens = self._first, stream.shocks.one, self.arguments
         trace = functools.partial(stage_simulator, simulate, statistics, self.layout, *specimens)
         return self.once("simulator", trace).holding(self._free)
 
-    def statistics(
-        self, statistics: Callable[..., Any], table: DataTable, kinds: Kinds
-    ) -> tuple[Any, Any]:
+    def statistics(self, statistics: Function, table: DataTable, kinds: Kinds) -> tuple[Any, Any]:
         """Bind the statistics of the data and, for `Averages`, the function of their means."""
 
-        def flat(_: object, data: object, __: object) -> Any:
+        def flat(_: object, data: object, __: object) -> object:
             if isinstance(statistics, Averages):
                 return terms_of(statistics, data)
             return named_statistics(statistics(data))
@@ -189,7 +191,7 @@ class Binder:
         finish = self.once("finish", lambda: stage_finish(statistics, function.output[1]))
         return function, Finish(staged=finish)
 
-    def simulated(self, simulate: Callable[..., Any], stream: Stream, values: EitherArray) -> Any:
+    def simulated(self, simulate: Function, stream: Stream, values: EitherArray) -> Any:
         """The data set of the stream's first draw."""
         arguments = jax.tree.map(jnp.asarray, self.arguments)  # which a traced value may index
         params, args = opened(self.layout, self.evaluator.point(values).inputs, arguments)
@@ -203,7 +205,7 @@ class PlainBinder(Binder):
         self,
         space: ParameterSpace,
         arguments: Arguments,
-        solve_model: Callable[..., Any] | None,
+        solve_model: Function | None,
         pool: Pool,
         values: EitherArray,
         reject: Rejected,
@@ -219,7 +221,7 @@ class PlainBinder(Binder):
         return bound
 
     def of_row(
-        self, function: Callable[..., Any], convert: Convert, table: DataTable, role: str
+        self, function: Function, convert: Convert, table: DataTable, role: str
     ) -> RowFunction:
         by_row = RowByRow(function, convert, role)
         return PlainFunction(self._calls, by_row, table, self._values, role)
@@ -232,34 +234,30 @@ class PlainBinder(Binder):
         return PlainInstruments(by_row, table, self.arguments)
 
     def of_sample(
-        self, function: Callable[..., Any], convert: Convert, table: DataTable, role: str
+        self, function: Function, convert: Convert, table: DataTable, role: str
     ) -> RowFunction:
         converted = functools.partial(_converted, function, convert)
         return PlainFunction(self._calls, converted, table, self._values, role)
 
-    def simulator(
-        self, simulate: Callable[..., Any], statistics: Callable[..., Any], stream: Stream
-    ) -> Any:
+    def simulator(self, simulate: Function, statistics: Function, stream: Stream) -> Any:
         draw = stream.twins(0)[0]
         bound: SimulatorLike = PlainSimulator(self._calls, simulate, statistics, self._values, draw)
         return bound
 
-    def statistics(
-        self, statistics: Callable[..., Any], table: DataTable, kinds: Kinds
-    ) -> tuple[Any, Any]:
+    def statistics(self, statistics: Function, table: DataTable, kinds: Kinds) -> tuple[Any, Any]:
         kind = FrameStatistics if kinds.is_frame else PlainStatistics
         function: Statistics = kind(statistics, table, kinds)
         if not isinstance(statistics, Averages):
             return function, None
         return function, PlainFinish(statistics, *function.output)
 
-    def simulated(self, simulate: Callable[..., Any], stream: Stream, values: EitherArray) -> Any:
+    def simulated(self, simulate: Function, stream: Stream, values: EitherArray) -> Any:
         draw = stream.twins(0)[0]
         work = self._calls.shipment(lambda p, args: simulated(simulate, p(), copied(draw), args()))
         return self._calls.run(work, values)
 
 
-def _converted(function: Callable[..., Any], convert: Convert, *inputs: object) -> Any:
+def _converted(function: Function, convert: Convert, *inputs: object) -> object:
     return detached(convert(function(*inputs)))
 
 

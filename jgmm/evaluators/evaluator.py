@@ -28,6 +28,7 @@ from jgmm.inputs.parameters import Layout
 from jgmm.numerics.arrays import EitherArray
 
 T = TypeVar("T")
+Function = Callable[..., Any]  # one of the user's, or a wrapper of it
 Inputs = Array | tuple[Array, Arguments]  # all parameters, with the solution if there is one
 _ADVICE = "It receives the parameters and any args, and returns arrays."
 

@@ -10,7 +10,7 @@ from jax import Array
 
 from jgmm.errors import InputError, NeedsValuesError, UnknownNameError
 from jgmm.evaluators.plain_data import first_call, plain_column
-from jgmm.evaluators.staged import stage_on_data
+from jgmm.evaluators.staged import DataFunction, stage_on_data
 from jgmm.execution.driver import xp
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import pytree, specimen
@@ -35,7 +35,7 @@ class _Plain:
 
     def __call__(
         self, first: EitherArray, columns: Mapping[str, EitherArray], arguments: object
-    ) -> Any:
+    ) -> Array:
         return self._function(np.array(first), self._feed({**self._text, **columns}))
 
 
@@ -43,7 +43,7 @@ class _Plain:
 class OfTable:
     """`function(first, data)`, together with its own copy of the columns that it reads."""
 
-    function: Any
+    function: DataFunction | _Plain
     columns: dict[str, Any]
 
     @classmethod
@@ -55,7 +55,7 @@ class OfTable:
         def function(first: EitherArray, data: object, *_: object) -> Array:
             return xp.asarray(given(first, data), real())
 
-        bound: Any
+        bound: DataFunction | _Plain
         first = specimen(shape, real())
         try:
             bound = stage_on_data(

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jgmm.errors import InputError, UsageError
-from jgmm.evaluators.evaluator import Evaluator
+from jgmm.evaluators.evaluator import Evaluator, Function
 from jgmm.evaluators.solutions import Solutions
 from jgmm.execution.cache import Memo
 from jgmm.execution.derivatives import Point
@@ -41,7 +41,7 @@ def require_untraced() -> None:
         )
 
 
-def own(array: Any) -> Any:
+def own(array: EitherArray) -> Any:
     """A copy that the user's code may overwrite; a Python number if it is a single one."""
     if is_key(array):
         return array
@@ -58,7 +58,7 @@ def is_repeated(first: EitherArray, second: EitherArray) -> bool:
     )
 
 
-def copied(tree: object, mapping: Callable[..., Any] = dict) -> Any:
+def copied(tree: object, mapping: Function = dict) -> Any:
     """A copy of a pytree that the user's code may overwrite."""
     leaves, structure = flatten(tree)
     return structure.build((x if isinstance(x, str) else own(x) for x in leaves), mapping)
@@ -88,7 +88,7 @@ def _naming(layout: Layout, values: np.ndarray) -> Iterator[None]:
 class _Job:
     """One call of the user's code at a point. It can be pickled, and so sent to a worker."""
 
-    solve_model: Callable[..., Any] | None
+    solve_model: Function | None
     layout: Layout
     args: tuple[Any, ...]
     first: Layout | None  # of a first stage, whose values follow the model's own
@@ -99,7 +99,7 @@ class _Job:
     ) -> tuple[Any, Any]:
         """Solve the model unless `known`, do the work, and return any new solution and result."""
 
-        def params() -> Any:
+        def params() -> object:
             return self.layout.params(values, own)
 
         def args() -> tuple[Any, ...]:
@@ -127,7 +127,7 @@ class RejectedError(InputError):
     """A point at which the user's code has raised one of the exceptions in `reject`."""
 
 
-def _unless_rejected(found: Any) -> Any:
+def _unless_rejected(found: T) -> T:
     if isinstance(found, _Rejection):
         raise RejectedError(f"The start is rejected, with {found}. Choose another.")
     return found
@@ -138,7 +138,7 @@ class Calls:
 
     def __init__(
         self,
-        solve_model: Callable[..., Any] | None,
+        solve_model: Function | None,
         layout: Layout,
         arguments: Arguments,
         pool: Pool,

@@ -13,6 +13,7 @@ from jax import Array
 from numpy.typing import DTypeLike
 
 from jgmm.errors import UsageError
+from jgmm.evaluators.evaluator import Function
 from jgmm.evaluators.kinds import Kinds, in_fewest_other_types
 from jgmm.evaluators.plain import (
     Calls,
@@ -41,12 +42,12 @@ class _Watched(Row):
         super().__init__(*args)
         self.read: set[Any] = set()
 
-    def __getitem__(self, name: Hashable) -> Any:
+    def __getitem__(self, name: Hashable) -> object:
         found = super().__getitem__(name)
         self.read.add(name)
         return found
 
-    def get(self, name: Hashable, default: Any = None) -> Any:
+    def get(self, name: Hashable, default: object = None) -> object:
         return self[name] if name in self else default  # noqa: SIM401
 
     def __iter__(self) -> Iterator[Any]:
@@ -77,7 +78,7 @@ class Feed:
     schema: Schema
     kinds: dict[str, str]
 
-    def __call__(self, columns: Mapping[str, Any], mapping: Callable[..., Any] = Row) -> Any:
+    def __call__(self, columns: Mapping[str, Any], mapping: Function = Row) -> Any:
         given = {name: own(as_kind(x, self.kinds[name])) for name, x in columns.items()}
         return self.schema.build(given, mapping)
 
@@ -126,7 +127,7 @@ def read_columns(
 
 
 def _on_columns(
-    function: Callable[..., Any],
+    function: Function,
     feed: Feed,
     columns: Mapping[str, np.ndarray],
     params: GetParams,
@@ -142,14 +143,9 @@ class PlainFunction:
     is_whole, traces = True, ()
 
     def __init__(
-        self,
-        calls: Calls,
-        function: Callable[..., Any],
-        table: DataTable,
-        values: EitherArray,
-        role: str,
+        self, calls: Calls, function: Function, table: DataTable, values: EitherArray, role: str
     ) -> None:
-        def on(data: object) -> Any:
+        def on(data: object) -> Named | Array:
             work = calls.shipment(lambda params, args: function(params(), data, *args()))
             return calls.run(work, values, is_here=True)
 
@@ -196,9 +192,7 @@ class PlainInstruments:
 
     is_whole, traces = True, ()
 
-    def __init__(
-        self, function: Callable[..., Any], table: DataTable, arguments: Arguments
-    ) -> None:
+    def __init__(self, function: Function, table: DataTable, arguments: Arguments) -> None:
         self._function, self._arrays = function, None
         self.output, self._feed, read = first_call(functools.partial(self._at, arguments), table)
         self.columns = read_columns(table, read, self._feed.kinds)
@@ -206,7 +200,7 @@ class PlainInstruments:
         if arguments.first is not None:
             self._arrays = {name: plain_column(each) for name, each in table.arrays.items()}
 
-    def _at(self, arguments: Arguments, data: object) -> Any:
+    def _at(self, arguments: Arguments, data: object) -> Named | Array:
         return self._function(None, data, *copied(arguments.unpack()[:1]))
 
     def of_block(
@@ -225,18 +219,16 @@ class RowByRow:
     can, and one row is then computed by itself to show that it makes no difference.
     """
 
-    def __init__(
-        self, function: Callable[..., Any], convert: Callable[..., Any], role: str
-    ) -> None:
+    def __init__(self, function: Function, convert: Function, role: str) -> None:
         self._function, self._convert, self._role = function, convert, role
 
-    def __call__(self, params: object, data: Any, *args: object) -> Any:
+    def __call__(self, params: object, data: Any, *args: object) -> Named | Array:
         leaves, structure = flatten(dict(dict.items(data)) if isinstance(data, dict) else data)
         count = max(len(each) for each in leaves if np.ndim(each))
 
         kind = type(data) if isinstance(data, dict) else Row
 
-        def of_row(index: int) -> Any:
+        def of_row(index: int) -> Named | Array:
             row = structure.build((own(x[index]) if np.ndim(x) else x for x in leaves), kind)
             output = self._function(None if params is None else copied(params), row, *args)
             getattr(data, "read", set()).update(getattr(row, "read", ()))
@@ -258,7 +250,7 @@ class RowByRow:
             )
         return whole
 
-    def _of_columns(self, output: object, count: int) -> Any:
+    def _of_columns(self, output: object, count: int) -> Named | Array | None:
         """Convert the output for whole columns, or return None unless it has one entry a row."""
         leaves, structure = flatten(output)
         arrays = [np.asarray(leaf, real()) for leaf in leaves]

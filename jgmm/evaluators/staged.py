@@ -148,7 +148,7 @@ def stage_on_data(
     """Trace `function(values, data, arguments)` on one row of `table`, or on all of it."""
     schema, names = table.schema, tuple(table.numeric)
 
-    def on_columns(values: object, arrays: list[Any], arguments: Arguments) -> Any:
+    def on_columns(values: object, arrays: list[Any], arguments: Arguments) -> object:
         with users_settings():
             return function(values, schema.build(dict(zip(names, arrays, strict=True))), arguments)
 

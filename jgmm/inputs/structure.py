@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 from jax import Array
+from jax.tree_util import PyTreeDef
 
 from jgmm.errors import UsageError, quoted
 from jgmm.execution.driver import xp
@@ -26,7 +27,7 @@ _SQUARE_COPIES = 24  # m x m matrices that a fit holds at once; an upper estimat
 class Structure:
     """The nesting of a pytree without its leaves. It is hashable, so a trace can depend on it."""
 
-    node: Any = None  # None for a leaf, "dict", or the definition of another pytree's top level
+    node: str | PyTreeDef | None = None  # "dict", another pytree's top level, or None for a leaf
     keys: tuple[Any, ...] = ()
     children: tuple["Structure", ...] = ()
 

@@ -1,12 +1,13 @@
 """Statistics of a pandas DataFrame, for a plain simulator that returns one."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 
 from jgmm.errors import import_extra
+from jgmm.evaluators.evaluator import Function
 from jgmm.evaluators.kinds import Kinds
 from jgmm.evaluators.matching.simulators import named_statistics
 from jgmm.evaluators.plain_data import as_kind, read_columns
@@ -96,7 +97,7 @@ class FrameStatistics:
 
     traces = ()
 
-    def __init__(self, statistics: Callable[..., Any], table: DataTable, kinds: Kinds) -> None:
+    def __init__(self, statistics: Function, table: DataTable, kinds: Kinds) -> None:
         pandas, self._statistics = import_extra("pandas", "pandas"), statistics
         columns = {name: _in_pandas(table, name) for name in table.arrays if name != ROW}
         is_numbered = table.index is None or (

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, SupportsIndex
 
 import jax
 import jax.numpy as jnp
@@ -161,7 +161,7 @@ def window_terms(averages: Averages, observations: list[Any]) -> tuple[Array, La
 class _Window(tuple[Any, ...]):
     """A tuple of observations that explains the mistake of indexing it by column first."""
 
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: SupportsIndex | slice | str) -> Any:
         if isinstance(index, str):
             raise UsageError(f"A window takes the lag first. Write window[0][{index!r}].")
         return super().__getitem__(index)

@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jgmm.errors import UsageError
+from jgmm.evaluators.evaluator import Function
 from jgmm.evaluators.kinds import Kinds, in_fewest_other_types
 from jgmm.evaluators.matching import markov
 from jgmm.evaluators.matching.frames import Spelling, is_frame, with_kinds
@@ -59,9 +60,7 @@ def _periods(tree: object, what: str) -> list[Any]:
     return [structure.build((leaf[time] for leaf in leaves), Row) for time in times]
 
 
-def simulated(
-    simulate: Callable[..., Any], params: object, shocks: object, args: tuple[Any, ...]
-) -> Any:
+def simulated(simulate: Function, params: object, shocks: object, args: tuple[Any, ...]) -> Any:
     """Simulate one data set, as arrays or as the DataFrame that the user's function returns."""
     if not isinstance(simulate, Markov):
         if is_frame(data := simulate(params, shocks, *args)):
@@ -78,7 +77,7 @@ def simulated(
     return _stacked(path[simulate.burn_in :])
 
 
-def _terms_of(statistics: Callable[..., Any], data: object) -> Any:
+def _terms_of(statistics: Function, data: object) -> Any:
     """The statistics or, for `Averages`, each window's terms and their layout."""
     if not isinstance(statistics, Averages):
         return named_statistics(statistics(data))
@@ -93,7 +92,7 @@ def _finished(statistics: Averages, layout: Layout, means: EitherArray) -> Named
     return named_statistics(markov.finish(statistics, layout, means.copy()))
 
 
-def _statistics(statistics: Callable[..., Any], data: object) -> Named:
+def _statistics(statistics: Function, data: object) -> Named:
     found = _terms_of(statistics, data)
     if not isinstance(statistics, Averages):
         return found
@@ -118,8 +117,8 @@ class _Sample(NamedTuple):
 class _Simulation:
     """Work on a list of draws, each a list of one set of shocks or of two antithetic ones."""
 
-    simulate: Callable[..., Any]
-    statistics: Callable[..., Any]
+    simulate: Function
+    statistics: Function
     kinds: tuple[str, ...] | None = None  # until the first call has chosen them
     stored: Sequence[list[object]] = ()  # draws that travel with the work
     as_array: bool = False  # for statistics that read a DataFrame by position
@@ -172,8 +171,8 @@ class PlainSimulator:
     def __init__(
         self,
         calls: Calls,
-        simulate: Callable[..., Any],
-        statistics: Callable[..., Any],
+        simulate: Function,
+        statistics: Function,
         values: EitherArray,
         draw: object,
     ) -> None:
@@ -301,7 +300,7 @@ class PlainStatistics:
 
     traces = ()
 
-    def __init__(self, statistics: Callable[..., Any], table: DataTable, kinds: Kinds) -> None:
+    def __init__(self, statistics: Function, table: DataTable, kinds: Kinds) -> None:
         self._of_data = functools.partial(_terms_of, statistics)
         self.output, self._feed, read = first_call(self._of_data, table, kinds)
         if texts := [name for name in read if name not in table.numeric]:
@@ -322,7 +321,7 @@ class PlainFinish:
         self._finish = functools.partial(_finished, statistics, layout)
         self.names = self._finish(np.nanmean(series, axis=1)).names
 
-    def __call__(self, means: EitherArray) -> Any:
+    def __call__(self, means: EitherArray) -> Array:
         return self._finish(means).values
 
     def slopes(self, means: Array, errors: np.ndarray) -> np.ndarray:

@@ -22,7 +22,7 @@ class DataRows:
     """Which of the user's rows count, for treating a simulated sample of their length alike."""
 
     observed: ObservedData
-    positions: Any  # of the rows that are used, if some are not
+    positions: EitherArray | None  # of the rows that are used, if some are not
     gaps: dict[str, Any]  # where a column that is used pairwise is missing
     count: int = static()  # of the user's rows
     complete: int = static()

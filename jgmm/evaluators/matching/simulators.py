@@ -2,15 +2,16 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar, Protocol, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.tree_util import PyTreeDef
 
 from jgmm.errors import UsageError
-from jgmm.evaluators.evaluator import Inputs, opened
+from jgmm.evaluators.evaluator import Function, Inputs, opened
 from jgmm.evaluators.kinds import in_fewest_other_types
 from jgmm.evaluators.matching import markov
 from jgmm.evaluators.matching.markov import Averages, Markov
@@ -64,7 +65,7 @@ class DrawSet(Protocol):
     def mean(self, function: "Samples", point: Point, has_slopes: bool = False) -> Any:
         """The mean statistics over all draws, with their slopes if those are asked for."""
 
-    def map(self, function: "Samples", point: Point, count: int) -> Any:
+    def map(self, function: "Samples", point: Point, count: int) -> Array:
         """What `function` gives for each of the first `count` draws, which lie on the last axis."""
 
     def thinned(self) -> Self | None:
@@ -249,8 +250,8 @@ def _as_kinds(leaves: Iterable[Any], kinds: Iterable[str]) -> list[Any]:
 
 
 def stage_simulator(
-    simulate: Callable[..., Any],
-    statistics: Callable[..., Any],
+    simulate: Function,
+    statistics: Function,
     layout: Layout,
     values: object,
     shocks: object,
@@ -312,7 +313,7 @@ def stage_simulator(
 def _unrolled(advance: Staged, inputs: tuple[Any, ...]) -> Staged:
     """Rewrite a period's step to hold its short vectors as separate numbers, which XLA fuses."""
 
-    def function(values: Array, carry: object, shock: object, arguments: Arguments) -> Any:
+    def function(values: Array, carry: object, shock: object, arguments: Arguments) -> object:
         return unrolled(lambda *both: advance(values, *both, arguments), carry, shock)
 
     if not (is_on("unrolling") and advance.program.fingerprint.is_complete):
@@ -336,7 +337,7 @@ def _begin(
     simulate: Markov,
     lags: int,
     layout: Layout,
-    shapes: Any,
+    shapes: tuple[PyTreeDef, Sequence[tuple[Any, ...]]],
     kinds: dict[str, str],
     values: Inputs,
     arguments: Arguments,

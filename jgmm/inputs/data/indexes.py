@@ -1,14 +1,17 @@
 """The labels on the axes of pandas objects, which say what belongs together."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jgmm.errors import InputError, shown
 from jgmm.inputs.notes import note
 
-Index = Any  # of pandas, which is optional
+if TYPE_CHECKING:
+    from pandas import Index
+else:  # pandas is optional
+    Index = Any
 
 
 def index_of(given: object) -> Index | None:

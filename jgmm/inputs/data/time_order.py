@@ -112,7 +112,7 @@ def disorder_in(index: Index | None, columns: Mapping[str, Any]) -> Disorder | N
     return found[0] if found else None
 
 
-def _stacked_by(index: Any, columns: Mapping[str, Any]) -> str | None:
+def _stacked_by(index: Index, columns: Mapping[str, Any]) -> str | None:
     """The index or the column that shows the rows to be several units stacked, if any does."""
     is_panel = getattr(index, "nlevels", 1) > 1 and index.get_level_values(0).nunique() > 1
     if is_panel and not index.get_level_values(0).is_unique and not _is_calendar(index):
@@ -123,7 +123,7 @@ def _stacked_by(index: Any, columns: Mapping[str, Any]) -> str | None:
     return next((place for place, times in clocks if _starts_again(times)), None)
 
 
-def order_notes(index: Any, columns: Mapping[str, Any]) -> list[str]:
+def order_notes(index: Index, columns: Mapping[str, Any]) -> list[str]:
     """Warn if a HAC covariance would misread the rows. Reversed rows are harmless to it."""
     if place := _stacked_by(index, columns):
         return [
