@@ -107,13 +107,9 @@ class Terms:
     instruments: RowFunction | None = None
     log_density: RowFunction | None = None
     equations: int = static(1)  # the number of residuals in a row
-    mix: Any = (
-        None  # a matrix that combines the moments into better conditioned ones; see `Basis`
-    )
+    mix: Any = None  # a matrix that combines the moments into better conditioned ones; see `Basis`
     known_instruments: Array | None = None  # of every row, when the rows are one block
-    selection: Array | None = (
-        None  # of the rows that a whole function returns, in a block bootstrap
-    )
+    selection: Array | None = None  # of a whole function's rows, in a block bootstrap
 
     mixes_gram: ClassVar[bool] = True
     row_is_unit: ClassVar[bool] = False  # of a panel, with all its periods

@@ -11,9 +11,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jgmm.execution.pytrees import pytree, static
-from jgmm.execution.state import is_tracing
 
-_COMPLEX_STEP = 1e-40
 _SPARE_SLOPES = 1.5  # the factor on a costly evaluation that is worth one program less; a judgement
 
 
@@ -89,11 +87,3 @@ def sparse_jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> tup
         return function(*tree.unflatten([replaced.get(i, leaf) for i, leaf in enumerate(leaves)]))
 
     return jax.jvp(of_moving, [leaves[i] for i in moving], [changes[i] for i in moving])
-
-
-def rational_slopes(function: Callable[[Any], Any], theta: Any) -> Any:
-    """Of sums, products and ratios. The host takes complex steps, which are exact for those."""
-    if is_tracing():
-        return value_and_slopes(function, theta)[1]
-    steps = theta + 1j * _COMPLEX_STEP * np.eye(len(theta))
-    return (np.array([function(each).imag for each in steps]) / _COMPLEX_STEP).astype(theta.dtype)

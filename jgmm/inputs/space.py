@@ -33,9 +33,7 @@ class ParameterSpace:
     lower: Any  # the bounds of the solver's coordinates
     upper: Any
     chart: Chart | None = static(None)
-    fixed_root: Any = (
-        None  # its rows r give the covariance of the fixed parameters, sum(r r')
-    )
+    fixed_root: Any = None  # its rows r give the covariance of the fixed parameters, sum(r r')
 
     @classmethod
     def of(
