@@ -15,18 +15,12 @@ from typing import Any
 import jax
 from jax import Array
 
-from jgmm.core import criteria
 from jgmm.core.criteria import WeightedPoint
-from jgmm.core.methods import k_class, tilting
 from jgmm.core.problem import Problem
-from jgmm.core.steps import Search
-from jgmm.core.weights import reweighted, stated_whitener, weight_from
-from jgmm.errors import NotApplicableError
 from jgmm.execution.derivatives import sparse_jvp, value_and_slopes
 from jgmm.execution.driver import each, xp
 from jgmm.execution.precision import rank_tolerance
 from jgmm.numerics.linalg import orthogonalize
-from jgmm.problems.rows import RowProblem
 from jgmm.solvers.criterion import sum_of_squares
 
 # The problem, one more array, and theta, to a vector that is zero at the estimate.
@@ -59,9 +53,7 @@ def _root_jvp(conditions: Conditions, primals: Any, tangents: Any) -> tuple[Arra
 _root.defjvp(_root_jvp, symbolic_zeros=True)
 
 
-def _solution(
-    conditions: Conditions, problem: Problem, given: Array, point: WeightedPoint
-) -> Array:
+def solution(conditions: Conditions, problem: Problem, given: Array, point: WeightedPoint) -> Array:
     """`point.theta` as a function of `problem` and `given`. A parameter on a bound stays there."""
     local, box = sum_of_squares(point.moments, point.slopes, point.whitener), problem.box
     slopes = local.slopes
@@ -74,70 +66,16 @@ def _solution(
     return _root(conditions, problem, given, point.theta, axes)
 
 
-def _zero_moments(problem: Problem, mapping: Array, theta: Array) -> Array:
-    return mapping @ problem.moments(theta)
-
-
-def _fixed_weight(problem: Problem, whitener: Array, theta: Array) -> Array:
-    return sum_of_squares(*value_and_slopes(problem.moments, theta), whitener).gradient
-
-
-def _iterated(problem: Problem, _: Array, theta: Array) -> Array:
-    matrix = problem.covariance(theta, problem.moments(theta)).matrix
-    return _fixed_weight(problem, weight_from(problem.settings, matrix).matrix, theta)
-
-
-def _continuously_updated(problem: Problem, _: Array, theta: Array) -> Array:
-    return jax.jacfwd(criteria.continuously_updated(problem).value)(theta)
-
-
-def _tilted(problem: RowProblem, multipliers: Array, theta: Array) -> Array:
-    def value(theta: Array) -> Array:
-        return tilting.dual_near(
-            problem, tilting.weighted_series(problem, theta), multipliers
-        ).value
-
-    return jax.jacfwd(value)(theta)
-
-
-def _point_at(problem: Problem, theta: Array, whitener: Array) -> WeightedPoint:
+def point_at(problem: Problem, theta: Array, whitener: Array) -> WeightedPoint:
+    """With a g, a G and an S that can themselves be differentiated."""
     moments, slopes = value_and_slopes(problem.moments, theta)
     return WeightedPoint(theta, moments, slopes, whitener, problem.covariance(theta, moments))
 
 
-def differentiable(problem: Problem, found: Search) -> Search:
-    """The search of a prepared problem, with the same values and the right derivatives."""
-    settings, last = problem.settings, found.last
-    if settings.is_derivative_free:
-        raise NotApplicableError(
-            "A DerivativeFree fit cannot be differentiated. Smooth the moments and use GaussNewton."
-        )
-    if settings.is_k_class and isinstance(problem, RowProblem):  # a closed form
-        return k_class.search(problem, found)
-    if settings.is_tilted and isinstance(problem, RowProblem):
-        theta = _solution(_tilted, problem, found.multipliers, last)
-        series = tilting.weighted_series(problem, theta)
-        dual = tilting.dual_near(problem, series, found.multipliers)
-        slopes = value_and_slopes(tilting.under_probabilities(problem, dual).moments, theta)[1]
-        point = tilting.tilted_point(problem, theta, series, dual, slopes)
-        return found._replace(last=point, value=dual.value, multipliers=dual.multipliers)
-    if problem.is_likelihood or (problem.is_just_identified and not problem.space.bounded):
-        mapping = last.slopes @ last.whitener.T @ last.whitener
-        if problem.is_likelihood:
-            mapping = xp.eye(len(mapping))
-        point = _point_at(problem, _solution(_zero_moments, problem, mapping, last), last.whitener)
-        if problem.is_likelihood or not settings.is_one_step:
-            point = reweighted(settings, point)
-        return found._replace(first=point, last=point)
-    if settings.method in ("iterated", "cue"):
-        conditions = _iterated if settings.method == "iterated" else _continuously_updated
-        theta = _solution(conditions, problem, last.whitener, last)
-        return found._replace(last=reweighted(settings, _point_at(problem, theta, last.whitener)))
-    whitener = stated_whitener(problem)
-    first = last = _point_at(
-        problem, _solution(_fixed_weight, problem, whitener, found.first), whitener
-    )
-    if settings.method == "two-step":
-        whitener = reweighted(settings, first).whitener
-        last = _point_at(problem, _solution(_fixed_weight, problem, whitener, found.last), whitener)
-    return found._replace(first=first, last=last)
+def _zero_moments(problem: Problem, mapping: Array, theta: Array) -> Array:
+    return mapping @ problem.moments(theta)
+
+
+def root_of_moments(problem: Problem, last: WeightedPoint, mapping: Array) -> WeightedPoint:
+    """The last point as the solution of `mapping @ g = 0`."""
+    return point_at(problem, solution(_zero_moments, problem, mapping, last), last.whitener)

@@ -1,74 +1,126 @@
-"""What a model hands to the engine: g and S as pure functions of the free parameters.
+"""What the algorithm needs to know of a model: g and S as pure functions of the free parameters.
 
-Slopes are G transposed, with one row for each parameter. The variance of g is S / n.
+g is the vector of moments, and S / n is its variance. The *slopes* are the Jacobian G transposed,
+with one row for each parameter. A weighting matrix W is always held as a *whitener*, which is any
+matrix with W = whitener' whitener.
 """
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import jax
 from jax import Array
 
 from jgmm.core.settings import Schedule, Settings
 from jgmm.covariance.covariance import LongRun
-from jgmm.evaluators.evaluator import Evaluator
-from jgmm.evaluators.matching.simulators import Simulator
-from jgmm.execution.derivatives import Point
+from jgmm.errors import NotApplicableError
 from jgmm.execution.driver import xp
 from jgmm.execution.pytrees import pytree, static
-from jgmm.execution.sharing.blocks import Cost
-from jgmm.execution.state import is_tracing
-from jgmm.execution.tracing.staging import Staged
 from jgmm.inputs.space import ParameterSpace
-from jgmm.numerics.slopes import slopes_by_steps
 from jgmm.solvers.criterion import Box
+
+if TYPE_CHECKING:
+    from jgmm.core.criteria import WeightedPoint
+    from jgmm.problems.doubts.blindness import Blindness
+    from jgmm.problems.rows import RowProblem
+
+T = TypeVar("T")
 
 
 @pytree
 class Basis:
-    """The engine works on `mix @ g` where the user's own moments are nearly collinear."""
+    """Where the user's moments are nearly collinear, the algorithm works on `mix @ g` instead."""
 
     mix: Any
-    unmix: Any
+    unmix: Any  # the inverse of `mix`, which gives the user's moments back
 
 
 @pytree
 class Problem:
+    """A kind of problem defines `prepared`, `moments`, `linearize` and `covariance`.
+
+    Every other member has a default that is right for any kind. Models build on the subclass in
+    `problems/base.py`, which adds the running of the user's functions.
+    """
+
     space: ParameterSpace
     settings: Settings = static()
-    names: tuple[str, ...] = static()
-    evaluator: Evaluator
-    root: Any = None  # of the initial weight, which is root' root
-    scaled_at: Any = None  # or the parameters at which the moments' variances give that weight
-    weigher: Any = None  # the user's function of the data that gave `root`, for a resample
+    names: tuple[str, ...] = static()  # of the moments
+    root: Any = None  # the whitener of the user's first weighting matrix
+    scaled_at: Any = None  # or the parameters at which the moments' variances give that matrix
+    natural_whitener: Any = None  # or the model's own first weight, such as that of 2SLS
+    has_natural_weight: bool = static(False)  # whether `prepared` will compute that
     basis: Basis | None = None
     target: Any = None  # the data's own statistics, where g is those less the model's
-    natural_whitener: Any = None  # the first weight, if the model has a better one than identity
-    devices: tuple[Any, ...] = static(())  # that share the rows or draws
     fault: Any = None  # the status for data that `fit` would have refused; zero if they are sound
     shared_schedule: Schedule | None = None  # in place of the method's, in a shared program
-    pinned: Any = None  # added to S along G, where an estimate leaves some moments no variance
-    rounding: Any = None  # of each column, as a share of it, where its values cannot tell
-    may_jump: bool = static(False)  # whether g can be discontinuous in the parameters
-    has_covariance: bool = static(True)
-    has_natural_weight: bool = static(False)
-    is_likelihood: bool = static(False)
-    k_test_obstacle: str | None = static(None)  # why the slopes of S do not give cov(G, g)
-    lacking_options: tuple[str, ...] = static(())  # of the usual ones, so that none is advised
-    against_redundancy: str = static("Remove what is redundant.")  # among the moments
+    is_likelihood: bool = static(False)  # whether g is a mean score, whose likelihood is maximised
 
-    def replace(self, **changes: Any) -> Self:
-        return dataclasses.replace(self, **changes)
+    def prepared(self) -> Self:
+        """The same problem, with all the work done that does not depend on the parameters."""
+        raise NotImplementedError
 
-    def with_settings(self, **changes: Any) -> Self:
-        return self.replace(settings=dataclasses.replace(self.settings, **changes))
+    def moments(self, theta: Array) -> Array:
+        """g at the solver's coordinates `theta`."""
+        raise NotImplementedError
+
+    def linearize(self, theta: Array) -> tuple[Array, Array]:
+        """g and its slopes, as fast as possible. Differentiate `moments`, never this."""
+        raise NotImplementedError
+
+    def covariance(self, theta: Array, moments: Array) -> LongRun:
+        """S at `theta`, where g is `moments`."""
+        raise NotImplementedError
+
+    def covariance_slopes(self, theta: Array) -> Array:
+        """The derivative of S in each parameter, which CUE and Windmeijer's correction need."""
+        found = jax.jacfwd(lambda at: self.covariance(at, self.moments(at)).matrix)(theta)
+        return xp.moveaxis(found, -1, 0)
+
+    def slopes_along(self, theta: Array, direction: Array) -> Array:
+        """The derivative of S @ direction in each parameter."""
+        return self.covariance_slopes(theta) @ direction
+
+    def shared_slopes(self, theta: Array, direction: Array, bandwidth: Array | None) -> Array:
+        """cov(G, g) @ direction, or at least its symmetric part, at any automatic `bandwidth`."""
+        return self.covariance_slopes(theta) @ direction / 2
+
+    def for_errors(self) -> Self:
+        """The problem whose S the standard errors use, if the user gave `se_covariance`."""
+        return self.with_settings(covariance=self.settings.se_covariance, se_covariance=None)
+
+    def changes_by(self, theta: Array, steps: Array) -> Array:
+        """How g changes with each row of `steps` in the fixed parameters."""
+        raise NotImplementedError
+
+    def blindness(
+        self, point: "WeightedPoint", bread: Array, errors_cov: Array, is_flat: Array
+    ) -> "Blindness | None":
+        """The parameters whose variance S cannot see, if it adds up groups of rows first."""
+        return None
 
     @property
-    def schedule(self) -> Schedule:
-        is_known = self.knows_covariance and self.root is None and self.scaled_at is None
-        is_constant = self.has_constant_covariance and not self.has_borrowed_error
-        return self.shared_schedule or Schedule.of(self.settings, is_known, is_constant)
+    def by_rows(self) -> "RowProblem | None":
+        """The problem as a mean over rows, for a method or a variance that reads each row."""
+        return None
+
+    @property
+    def n(self) -> Any:
+        """The sample size, by which S is divided."""
+        return 1
+
+    @property
+    def small_sample_factor(self) -> Any:
+        """What the covariance of the estimate is multiplied by."""
+        return 1.0
+
+    @property
+    def has_borrowed_error(self) -> bool:
+        """Whether S includes the error of something that was estimated apart."""
+        return self.space.fixed_root is not None
+
+    # The members from here to `at_each` are shortcuts, which only save time.
 
     @property
     def knows_covariance(self) -> bool:
@@ -81,16 +133,44 @@ class Problem:
 
     @property
     def has_constant_covariance(self) -> bool:
+        """Whether that is all of S, so that the first weight is also the last."""
         return False
 
+    def thinned(self) -> Self | None:
+        """A rough copy whose g costs far less, and whose minimum is a good start."""
+        return None
+
+    def spread(self, theta: Array, moments: Array) -> Array:
+        """The rough size of each moment's noise, on the scale of the root of S."""
+        return xp.sqrt(abs(xp.diagonal(self.rough_covariance(theta, moments))))
+
+    def rough_covariance(self, theta: Array, moments: Array) -> Array:
+        """S, well enough to measure the length of a step by."""
+        return self.covariance(theta, moments).matrix
+
+    def under_jax(self, function: Callable[..., T]) -> Callable[..., T]:
+        """A function of this problem that differentiates it, which the host must compile."""
+        return function
+
+    def at_each(self, function: Callable[[Array], T], thetas: Sequence[Array]) -> list[T]:
+        """On the host, a function that evaluates this problem, at several points."""
+        return list(map(function, thetas))
+
+    def replace(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)
+
+    def with_settings(self, **changes: object) -> Self:
+        return self.replace(settings=dataclasses.replace(self.settings, **changes))  # type: ignore[arg-type]
+
     @property
-    def has_borrowed_error(self) -> bool:
-        """Whether S includes the error of something that was estimated apart."""
-        return self.space.fixed_root is not None
+    def schedule(self) -> Schedule:
+        is_known = self.knows_covariance and self.root is None and self.scaled_at is None
+        is_constant = self.has_constant_covariance and not self.has_borrowed_error
+        return self.shared_schedule or Schedule.of(self.settings, is_known, is_constant)
 
     @property
     def has_identity_first(self) -> bool:
-        """Unless the schedule has a known weight."""
+        """Whether neither the user nor the model gave a first weight. A known S may still be it."""
         return self.root is None and self.scaled_at is None and not self.has_natural_weight
 
     @property
@@ -102,168 +182,13 @@ class Problem:
         return len(self.names) == self.space.count
 
     @property
-    def n(self) -> Any:
-        return 1
+    def is_root(self) -> bool:
+        """Whether the estimate solves g = 0, so that no weight can affect it."""
+        return self.is_just_identified and not self.space.bounded
 
-    @property
-    def is_traceable(self) -> bool:
-        """Plain Python is not, so only the host can run it."""
-        return self.evaluator.is_traceable
 
-    @property
-    def may_switch(self) -> bool:
-        """The moments of a likelihood are themselves derivatives, so no solver can do without."""
-        return self.settings.may_switch and not self.is_likelihood
-
-    @property
-    def is_linear(self) -> bool:
-        return False
-
-    @property
-    def inputs(self) -> Any:
-        """The data, args and shocks, in the order that stored checkpoints have digested them."""
-        raise NotImplementedError
-
-    @property
-    def draw_counts(self) -> list[int] | None:
-        """For g and for Omega, if the model is simulated."""
-        return None
-
-    @property
-    def is_simulated(self) -> bool:
-        return self.draw_counts is not None
-
-    @property
-    def pieces(self) -> Any:
-        """The rows or draws of a prepared problem, in blocks."""
-        return None
-
-    @property
-    def load(self) -> Cost:
-        """That of one evaluation, with its slopes."""
-        raise NotImplementedError
-
-    @property
-    def is_cheap(self) -> bool:
-        return self.load.is_cheap(1)
-
-    def point(self, theta: Array, has_slopes: bool = False) -> Point:
-        is_exact = has_slopes or not self.settings.is_derivative_free
-        free = self.space.layout.free * is_exact
-        return self.evaluator.point(self.space.full(theta), free, has_slopes, self.is_cheap)
-
-    def under(self, null: ParameterSpace) -> Self:
-        """With more parameters fixed: as constants of its traces, if a slope needs that."""
-        plain = self.replace(space=null)
-        if self.settings.is_derivative_free or not null.count:
-            return plain
-        if not is_tracing() and xp.isfinite(plain.linearize(null.start)[1]).all():
-            return plain
-
-        def held(part: Any) -> Any:
-            return part.holding(null.layout.free) if isinstance(part, Staged | Simulator) else part
-
-        names = [
-            name for name in ("evaluator", "terms", "function", "simulator") if hasattr(self, name)
-        ]
-        parts = {name: getattr(self, name) for name in names}
-        return self.replace(
-            space=null,
-            **jax.tree.map(held, parts, is_leaf=lambda x: isinstance(x, Staged | Simulator)),
-        )
-
-    def slopes_in(self, point: Point, theta: Array, slopes: Array) -> Array:
-        """Those in the solver's coordinates, from those that a point has given."""
-        return self.space.chained(theta, point.among(slopes, self.space.layout.free))
-
-    def pinned_at(self, theta: Array) -> Self:
-        """So that a program which takes slopes there does not solve the model again for each."""
-        if self.has_borrowed_error:  # whose S solves it elsewhere too
-            return self
-        values, free = self.space.full(theta), self.space.layout.free
-        return self.replace(evaluator=self.evaluator.pinned_at(values, free))
-
-    def preliminary(self) -> "Problem | None":
-        """The problem that `prepared` fits first, if there is one."""
-        return None
-
-    @property
-    def can_be_padded(self) -> bool:
-        """With rows that never count, to a length that other problems share."""
-        return False
-
-    def prepared(self) -> Self:
-        """The same problem, with the work done that does not depend on the parameters."""
-        raise NotImplementedError
-
-    def thinned(self) -> Self | None:
-        """A rough copy whose g costs far less, if there is one."""
-        return None
-
-    def moments(self, theta: Array) -> Array:
-        raise NotImplementedError
-
-    def linearize(self, theta: Array) -> tuple[Array, Array]:
-        """g and its slopes, as fast as possible. Differentiate `moments`, never this."""
-        raise NotImplementedError
-
-    def own_covariance(self, theta: Array, moments: Array) -> LongRun:
-        """S if the fixed parameters are exact."""
-        raise NotImplementedError
-
-    def covariance(self, theta: Array, moments: Array) -> LongRun:
-        """Var(g) gains G_f V G_f' from fixed estimates (Gourinchas and Parker 2002)."""
-        found = self.own_covariance(theta, moments)
-        if (pinned := self.pinned) is not None:
-            pinned = pinned if self.basis is None else self.basis.mix @ pinned @ self.basis.mix.T
-            found = found._replace(matrix=found.matrix + pinned)
-        if self.space.fixed_root is None:
-            return found
-        changes = self.changes_by(theta, self.space.fixed_root)
-        return found._replace(matrix=found.matrix + self.n * changes.T @ changes)
-
-    def changes_by(self, theta: Array, steps: Array) -> Array:
-        """Those of g, for each row of `steps` in the fixed parameters."""
-
-        def moments(values: Array) -> Array:
-            return self.replace(space=self.space.with_values(values)).moments(theta)
-
-        may_jump = self.may_jump or self.is_simulated or self.settings.is_derivative_free
-        return slopes_by_steps(moments, self.space.values, steps, may_jump)
-
-    def for_errors(self) -> Self:
-        """The problem whose covariance the standard errors use."""
-        own = self.with_settings(covariance=self.settings.se_covariance, se_covariance=None)
-        return own.replace(pinned=None)
-
-    @property
-    def most_rounding(self) -> Any:
-        parts = [xp.ravel(each) for each in (self.rounding or {}).values()]
-        return xp.concatenate(parts).max() if parts else 0.0
-
-    @property
-    def error_groups(self) -> tuple[Any, ...] | None:
-        """The codes of any groups of rows that the standard errors add up first."""
-        return None
-
-    @property
-    def error_group(self) -> str:
-        """The word for such a group."""
-        return ""
-
-    @property
-    def errors_take_rows(self) -> bool:
-        """Whether the standard errors take each row's variance from that row's own moments."""
-        return False
-
-    def spread(self, theta: Array, moments: Array) -> Array:
-        """The rough size of each moment's noise, on the scale of the root of S."""
-        return xp.sqrt(abs(xp.diagonal(self.own_covariance(theta, moments).matrix)))
-
-    def rough_covariance(self, theta: Array, moments: Array) -> Array:
-        """S well enough to measure lengths by, if that costs less."""
-        return self.own_covariance(theta, moments).matrix
-
-    def at_each(self, function: Callable[[Any], Any], thetas: Sequence[Any]) -> list[Any]:
-        """On the host, a function that evaluates this problem at several points."""
-        return self.evaluator.at_each(function, thetas, self.pieces)
+def rows_of(problem: Problem) -> "RowProblem":
+    """For a method or a variance that reads each row."""
+    if (rows := problem.by_rows) is None:
+        raise NotApplicableError("This needs a moment for each row, which the model does not have.")
+    return rows

@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 
 from jgmm.core import criteria
-from jgmm.core.criteria import WeightedPoint
+from jgmm.core.criteria import Evaluation, WeightedPoint
 from jgmm.core.problem import Problem
-from jgmm.core.settings import MOST_ITERATED_STEPS, Schedule, Settings
+from jgmm.core.settings import Schedule, Settings
 from jgmm.core.verdict import is_one_of, is_perfect, verdict
 from jgmm.core.weights import first_whitener, scaled_whitener, weight_from
 from jgmm.covariance.covariance import LongRun
@@ -25,6 +25,7 @@ from jgmm.numerics.linalg import Whitening, lengths
 from jgmm.solvers.criterion import (
     Box,
     Criterion,
+    Local,
     Minimum,
     Start,
     clip,
@@ -42,6 +43,7 @@ from jgmm.solvers.many_starts import (
 from jgmm.status import Status
 
 # All are judgements.
+MOST_ITERATED_STEPS = 500  # before the weights are said to cycle
 # After so many steps, a change below this power of epsilon (1e-7 standard errors) is only noise.
 _PATIENT_STEPS, _NOISE_POWER = MOST_ITERATED_STEPS // 2, 0.45
 _OFF_BOUND = 1e-3  # of its size, by which a start on a bound is moved inward
@@ -51,17 +53,19 @@ _PATIENCE, _PATIENCE_EACH = 30, 5
 
 
 class Search(NamedTuple):
-    first: WeightedPoint
-    last: WeightedPoint
+    """Where a method has got to, after some of its minimisations or all of them."""
+
+    first: WeightedPoint  # the end of the first minimisation
+    last: WeightedPoint  # and of the latest
     status: Array
-    iterations: Array
-    steps: Array
-    held: Array
-    value: Array
-    weight_bandwidth: Array
-    first_is_deficient: Array
-    multipliers: Array
-    minima: Minima | None
+    iterations: Array  # the solver's trial points, over all minimisations
+    steps: Array  # the minimisations so far
+    held: Array  # for each parameter, whether a bound holds it
+    value: Array  # of the latest criterion, such as g'Wg / 2
+    weight_bandwidth: Array  # the HAC bandwidth of the S that gave the latest weight
+    first_is_deficient: Array  # whether the first weight left some parameter undetermined
+    multipliers: Array  # of the moments, where the weight moves
+    minima: Minima | None  # where each of several starts has led
     is_rescaled: Any  # whether the identity gave way to a scaled first weight
 
 
@@ -75,6 +79,7 @@ class Step(NamedTuple):
 
 
 def gives_a_start(status: Array) -> Array:
+    """Whether a search that ended so has left a point from which another can go on."""
     return is_one_of(
         status, Status.CONVERGED, Status.STALLED, Status.MAX_ITERATIONS, Status.NO_ROOT
     )
@@ -91,6 +96,7 @@ def origin(space: ParameterSpace) -> Array:
 
 
 def blank(problem: Problem) -> Search:
+    """A search at the start, with zeros in the shapes that a compiled loop will fill."""
     theta, count = origin(problem.space), len(problem.names)
     moments, square = xp.zeros(count, real()), xp.zeros((count, count), real())
     point = WeightedPoint(
@@ -121,6 +127,7 @@ def solve(
     steps_done: Any,
     known: Minima | None = None,
 ) -> tuple[Minimum, Minima | None]:
+    """One minimisation, from one start or from many. `known` has the minima of earlier starts."""
     journal.begin_step(steps_done, criterion.localize)
     solver, starts = problem.settings.solver, problem.settings.starts
     start = start._replace(is_of_old=problem.settings.is_of_old)
@@ -131,6 +138,7 @@ def solve(
 
 
 def record(found: Search, minimum: Minimum, point: WeightedPoint, status: Array) -> Search:
+    """The search after one more minimisation."""
     return found._replace(
         last=point,
         status=status.astype(xp.int32),
@@ -142,6 +150,8 @@ def record(found: Search, minimum: Minimum, point: WeightedPoint, status: Array)
 
 
 def fixed_weights(problem: Problem) -> Search:
+    """Run the weighting steps of the problem's schedule."""
+
     def measure(step: Step) -> tuple[Minimum, Minima | None, LongRun, Array | None]:
         # The last step's g and G still hold at its end, so this one begins without a new pass.
         last, is_known = step.found.last, may(schedule.steps > 1) and step.found.steps > 0
@@ -185,9 +195,8 @@ def fixed_weights(problem: Problem) -> Search:
 def _may_give_way(problem: Problem) -> Any:
     """Whether the first step is a costly one under an identity that nobody chose."""
     settings, schedule = problem.settings, problem.schedule
-    is_root = problem.is_just_identified and not problem.space.bounded
     if (
-        is_root
+        problem.is_root
         or settings.is_of_old
         or not (settings.is_derivative_free and problem.has_identity_first)
     ):
@@ -230,6 +239,7 @@ def _reweigh(
     step: Step,
     ended: tuple[Minimum, Minima | None, LongRun],
 ) -> Step:
+    """Judge the step that has `ended`, and give the next one the weight that its S implies."""
     minimum, minima, long_run = ended
     found, (moments, slopes) = step.found._replace(minima=minima), minimum.measured
     point = WeightedPoint(minimum.theta, moments, slopes, step.whitener, long_run)
@@ -266,3 +276,19 @@ def _reweigh(
         ),
     )
     return Step(goes_on & whitening.is_regular, whitening.matrix, recorded, minimum.roughness)
+
+
+def moving_weight(problem: Problem, criterion: Criterion, found: Search) -> Search:
+    """One more minimisation, of a criterion that `criteria.of_evaluations` has made."""
+    last = found.last
+    specimen = Evaluation(
+        last, Local(found.value, last.moments, last.slopes, last.slopes), last.moments
+    )
+    minimum, minima = solve(
+        problem, criterion, Start(last.theta, specimen, False), found.steps, found.minima
+    )
+    point, local, multipliers = minimum.measured
+    status = verdict(problem.settings, problem.n, minimum, local, point)
+    return record(found, minimum, point, status)._replace(
+        weight_bandwidth=point.long_run.bandwidth, multipliers=multipliers, minima=minima
+    )

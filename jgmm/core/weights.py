@@ -65,8 +65,7 @@ def scaled_whitener(problem: Problem, theta: Array) -> Array:
 
 def first_whitener(problem: Problem, theta: Array) -> Array:
     """Where the first weight cannot affect the estimate, take the one that helps the solver."""
-    is_root = problem.is_just_identified and not problem.space.bounded
-    is_irrelevant = problem.schedule.first_is_start | is_root
+    is_irrelevant = problem.schedule.first_is_start | problem.is_root
     is_irrelevant &= ~problem.schedule.first_is_known
     if not may(is_irrelevant) or not problem.has_identity_first:
         return stated_whitener(problem)

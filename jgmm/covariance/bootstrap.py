@@ -6,7 +6,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from jgmm.covariance.covariance import STATISTICS, Covariance, LongRun, Statistics
+from jgmm.covariance.covariance import (
+    STATISTICS,
+    Covariance,
+    LongRun,
+    Statistics,
+    Traits,
+    groupings_of,
+    without_labels,
+)
 from jgmm.covariance.drift import drift_of
 from jgmm.covariance.sample import Sample
 from jgmm.errors import InputError, check_count, suggests_options
@@ -33,7 +41,7 @@ class Bootstrap(Covariance):
     Example: `covariance=jgmm.Bootstrap(cluster="household", strata="region")`.
     """
 
-    _needs, _label_fields = STATISTICS, ("cluster", "strata")
+    _label_fields = ("cluster", "strata")
 
     replications: int = _Default(1000)
     _: dataclasses.KW_ONLY
@@ -43,19 +51,19 @@ class Bootstrap(Covariance):
 
     def __post_init__(self) -> None:
         check_count("replications", self.replications, least=2)
-        if check_count("block_length", self.block_length) > 1 and self._groupings:
+        if check_count("block_length", self.block_length) > 1 and groupings_of(self):
             raise InputError("Blocks cannot be combined with cluster or strata. Give one of them.")
 
     def __str__(self) -> str:
-        named = self._without_labels()
+        named = without_labels(self)
         unit = "rows" if self.block_length == 1 else f"blocks of {self.block_length}"
         unit = unit if self.cluster is None else f"clusters by {named.cluster}"
         within = "" if self.strata is None else f", within strata by {named.strata}"
         return f"bootstrap of {unit}{within}, {self.replications} resamples"
 
     @property
-    def _is_serial(self) -> bool:
-        return self.block_length > 1
+    def _traits(self) -> Traits:  # type: ignore[override]
+        return Traits(STATISTICS, is_serial=self.block_length > 1, may_be_indefinite=False)
 
     def _sample_parts(self, labels: Sequence[Any], codes: tuple[Any, ...]) -> tuple[Any, Any]:
         """The context is the strata. A cluster's label may come again in another stratum."""
@@ -91,5 +99,5 @@ class Bootstrap(Covariance):
 
     def _independent_terms(self, sample: Sample) -> tuple[Any, str]:
         own = sample.n // self.block_length, "blocks of rows"
-        own = sample.independent_terms() if self._groupings else own
+        own = sample.independent_terms() if groupings_of(self) else own
         return min(own, (self.replications, "resamples"))

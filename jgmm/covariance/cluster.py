@@ -5,7 +5,15 @@ from typing import Any
 
 from jax import Array
 
-from jgmm.covariance.covariance import Covariance, LongRun, centring
+from jgmm.covariance.covariance import (
+    Covariance,
+    LongRun,
+    Shortcuts,
+    Traits,
+    centring,
+    groupings_of,
+    without_labels,
+)
 from jgmm.covariance.sample import Sample
 from jgmm.errors import UsageError, check_flag, suggests_options
 from jgmm.execution.driver import group_sums
@@ -21,6 +29,7 @@ class Cluster(Covariance):
     """
 
     _label_fields = ("column", "second")
+    _shortcuts = Shortcuts(ignores_zero_rows=True, is_quadratic=True)
 
     column: Any
     second: Any = None
@@ -44,16 +53,16 @@ class Cluster(Covariance):
         return hash(self._identity)
 
     def __str__(self) -> str:
-        names = " and ".join(self._without_labels()._groupings)
+        names = " and ".join(groupings_of(without_labels(self)))
         return f"clustered by {names}, {centring(self.center)}"
 
     @property
     def _identity(self) -> Any:
-        return tuple(x if isinstance(x, str) else id(x) for x in self._groupings), self.center
+        return tuple(x if isinstance(x, str) else id(x) for x in groupings_of(self)), self.center
 
     @property
-    def _may_be_indefinite(self) -> bool:
-        return self.second is not None
+    def _traits(self) -> Traits:  # type: ignore[override]
+        return Traits(may_be_indefinite=self.second is not None)
 
     def _of_terms(self, terms: Array, sample: Sample, bandwidth: Any, unmix: Any) -> LongRun:
         return LongRun.of(clustered(terms, sample.clusters) / sample.n)

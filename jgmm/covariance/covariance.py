@@ -1,9 +1,13 @@
-"""What every estimate of S can do. Methods begin with an underscore, as users never call them."""
+"""What every estimate of S, the covariance of the moments, can do.
+
+Users hold these objects as options, so the members that a subclass defines begin with an
+underscore. Other packages ask about a covariance through the functions at the end.
+"""
 
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple, Protocol, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeVar
 
 from jax import Array
 
@@ -14,6 +18,12 @@ from jgmm.numerics.linalg import inverse
 
 # What a model has to offer: a series of terms, residuals and instruments, or whole statistics.
 TERMS, INSTRUMENTS, STATISTICS = "terms", "instruments", "statistics"
+_CHOICES = {  # that a message suggests
+    TERMS: ("jgmm.Robust(...)", "jgmm.HAC(...)", "jgmm.Cluster(...)"),
+    INSTRUMENTS: ("jgmm.Homoskedastic(...)",),
+    STATISTICS: ("simulated", "jgmm.Bootstrap(...)"),
+}
+C = TypeVar("C", bound="Covariance")
 
 
 class LongRun(NamedTuple):
@@ -32,7 +42,6 @@ class RowMoments(Protocol):
     def long_run(self, theta: Array, covariance: "Covariance") -> LongRun: ...
     def squares(self, theta: Array, center: Any, is_full: bool = True) -> Array: ...
     def homoskedastic(self, theta: Array) -> Array: ...
-    def homoskedastic_slopes(self, theta: Array) -> Array: ...
 
 
 class Statistics(Protocol):
@@ -44,63 +53,58 @@ class Statistics(Protocol):
     def resampled(self, key: Any, count: int, block_length: int) -> Array: ...
 
 
-class Covariance:
-    """A subclass is a frozen dataclass. Most need only `_of_terms` and `__str__`."""
+class Traits(NamedTuple):
+    """What a covariance says of itself. The defaults are safe for any estimate of S from rows."""
 
-    _needs: ClassVar[str] = TERMS
-    _is_homoskedastic: ClassVar[bool] = False
-    _is_simulated: ClassVar[bool] = False
-    _is_worst_case: ClassVar[bool] = False
-    _group: ClassVar[str] = "cluster"  # the word for the rows that it adds up first
+    needs: str = TERMS  # what a model must offer
+    is_serial: bool = False  # whether the order of the rows matters
+    may_be_indefinite: bool = True  # so that jgmm looks for a negative eigenvalue
+    is_homoskedastic: bool = False
+    is_simulated: bool = False  # whether the model's own samples give it, and not the data
+    is_worst_case: bool = False  # whether only its diagonal is known
+    group: str = "cluster"  # the word for the rows that it adds up first
+
+
+class Shortcuts(NamedTuple):
+    """What a covariance's formula lets jgmm do to save time. By default it allows none."""
+
+    ignores_zero_rows: bool = False  # so that a study may pad its samples to one length
+    is_quadratic: bool = False  # in the terms, so that the rows' slopes give those of S
+    chooses_bandwidth: bool = False  # so that it is quadratic only while that is held
+    adds_row_squares: bool = False  # whether S is the mean of u u'
+    pools_residuals: bool = False  # whether S is the residuals' covariance times Z'Z / n
+
+
+class Covariance:
+    """A subclass is a frozen dataclass. Most need only `_of_terms` and `__str__`.
+
+    A subclass that gives a new `_of_terms` inherits none of the shortcuts of the old formula.
+    """
+
+    _traits: Traits = Traits()
+    _shortcuts: Shortcuts = Shortcuts()
     _label_fields: ClassVar[tuple[str, ...]] = ()  # each holds a column, labels or None
 
+    def __init_subclass__(cls) -> None:
+        for name in ("_shortcuts", "_of_rows", "_of_regression"):
+            if "_of_terms" in vars(cls) and name not in vars(cls):
+                setattr(cls, name, vars(Covariance)[name])
+
     def _of_terms(self, terms: Array, sample: Sample, bandwidth: Any, unmix: Any) -> LongRun:
-        """S from weighted terms, with a row for each moment and a column for each observation."""
+        """S from weighted terms, with a row for each moment and a column for each observation.
+
+        `bandwidth` overrides an automatic one. If the terms have been mixed, `unmix @ terms` are
+        the user's own.
+        """
         raise NotImplementedError
 
-    @property
-    def _is_serial(self) -> bool:
-        """Whether the order of the rows matters."""
-        return False
-
-    @property
-    def _may_be_indefinite(self) -> bool:
-        return False
-
-    @property
-    def _groupings(self) -> tuple[Any, ...]:
-        """The columns or labels that become the sample's `clusters`."""
-        return tuple(x for name in self._label_fields if (x := getattr(self, name)) is not None)
-
-    @property
-    def _takes_rows_singly(self) -> bool:
-        return not (self._is_serial or self._groupings or self._is_homoskedastic)
-
-    def _is_quadratic(self, holds_bandwidth: bool) -> bool:
-        """Whether S is a fixed quadratic form in the terms, which gives its slopes cheaply."""
-        return True
-
-    def _of_series(
-        self, series: Array, sample: Sample, bandwidth: Any = None, unmix: Any = None
-    ) -> LongRun:
-        """`bandwidth` overrides an automatic one, which `unmix` bases on the user's own moments."""
-        multipliers, amplitudes, terms = sample.multipliers, sample.amplitudes, series
-        if getattr(self, "center", False):
-            total = series.sum(axis=1) if multipliers is None else series @ multipliers
-            terms = series - total[:, None] / sample.n
-        terms = terms if amplitudes is None else terms * amplitudes
-        return self._of_terms(terms, sample, bandwidth, unmix)
-
     def _of_rows(self, rows: RowMoments, theta: Array, moments: Array) -> LongRun:
+        """S of a problem's rows at `theta`, where g is `moments`."""
         return rows.long_run(theta, self)
-
-    def _slopes_of_rows(self, rows: RowMoments, theta: Array) -> Array | None:
-        """The derivative of S in each parameter, if it has a form of its own."""
-        return None
 
     def _of_regression(self, x: Array, residuals: Array, sample: Sample, unmix: Any) -> Array:
         """For regressors that are orthonormal."""
-        return self._of_series(x * residuals, sample, unmix=unmix).matrix
+        return long_run_of(self, x * residuals, sample, unmix=unmix).matrix
 
     def _of_statistics(self, statistics: Statistics, key: Any) -> LongRun | None:
         """Omega, or None if the data do not give it."""
@@ -126,12 +130,6 @@ class Covariance:
         """With whatever default depends on it."""
         return self
 
-    def _without_labels(self) -> Self:
-        """The part that a compiled program depends on."""
-        given = [x for x in self._label_fields if not isinstance(getattr(self, x), str | None)]
-        unnamed = dict.fromkeys(given, "given labels")
-        return dataclasses.replace(self, **unnamed) if given else self  # type: ignore[type-var]
-
     def _for_moments(self, order: Sequence[int] | None) -> Self:
         """For the same moments in this order or, without one, for other moments."""
         return self
@@ -145,8 +143,7 @@ class Covariance:
 class Simulated(Covariance):
     """Omega from samples that the model simulates."""
 
-    _needs = STATISTICS
-    _is_simulated = True
+    _traits = Traits(STATISTICS, may_be_indefinite=False, is_simulated=True)
 
     def _of_statistics(self, statistics: Statistics, key: Any) -> None:
         return None
@@ -161,11 +158,7 @@ class Simulated(Covariance):
 class Given(Covariance):
     """A matrix from the user, which `estimate` has not checked."""
 
-    _needs = ""
-
-    @property
-    def _may_be_indefinite(self) -> bool:
-        return True
+    _traits = Traits(needs="")
 
     def _facts(self) -> str:
         return "given"
@@ -177,7 +170,7 @@ class Given(Covariance):
 class WorstCase(Given):
     """Standard errors from the user, whose correlations are unknown."""
 
-    _is_worst_case = True
+    _traits = Traits(needs="", is_worst_case=True)
 
     def _facts(self) -> str:
         return "given standard errors, with unknown correlations"
@@ -195,20 +188,6 @@ class Custom(Covariance):
     def __str__(self) -> str:
         return "from your function"
 
-    @property
-    def _may_be_indefinite(self) -> bool:
-        return True
-
-    @property
-    def _takes_rows_singly(self) -> bool:
-        return False
-
-    def _is_quadratic(self, holds_bandwidth: bool) -> bool:
-        return False
-
-    def _without_labels(self) -> Self:
-        return dataclasses.replace(self, function=None)
-
     def _summed_within(self, clusters: tuple[Any, ...]) -> tuple[Any, ...]:
         return ()
 
@@ -219,6 +198,48 @@ class Custom(Covariance):
         return LongRun.of(mix @ sample.context(unmix @ terms) @ mix.T)
 
 
+def traits_of(covariance: Covariance) -> Traits:
+    return covariance._traits
+
+
+def shortcuts_of(covariance: Covariance) -> Shortcuts:
+    return covariance._shortcuts
+
+
+def groupings_of(covariance: Covariance) -> tuple[Any, ...]:
+    """The names of columns, or the labels, by which it groups the rows."""
+    return tuple(
+        x for name in covariance._label_fields if (x := getattr(covariance, name)) is not None
+    )
+
+
+def without_labels(covariance: C) -> C:
+    """The part that a compiled program depends on. Labels and functions travel in the sample."""
+    given = [
+        x for x in covariance._label_fields if not isinstance(getattr(covariance, x), str | None)
+    ]
+    changes = (
+        {"function": None}
+        if isinstance(covariance, Custom)
+        else dict.fromkeys(given, "given labels")
+    )
+    return dataclasses.replace(covariance, **changes) if changes else covariance  # type: ignore[type-var]
+
+
+def long_run_of(
+    covariance: Covariance, series: Array, sample: Sample, bandwidth: Any = None, unmix: Any = None
+) -> LongRun:
+    """S of a series with a row for each moment, after it has been centred and weighted."""
+    if getattr(sample.context, "drawn", None) is not None:  # the periods drawn hold the repeats
+        sample = dataclasses.replace(sample, frequency=None)
+    multipliers, amplitudes, terms = sample.multipliers, sample.amplitudes, series
+    if getattr(covariance, "center", False):
+        total = series.sum(axis=1) if multipliers is None else series @ multipliers
+        terms = series - total[:, None] / sample.n
+    terms = terms if amplitudes is None else terms * amplitudes
+    return covariance._of_terms(terms, sample, bandwidth, unmix)
+
+
 def centring(center: bool) -> str:
     return "centred" if center else "uncentred"
 
@@ -227,12 +248,7 @@ def checked_covariance(option: str, given: Any, *offered: str) -> Covariance:
     """`given` as a covariance, if it needs only what the model has `offered`."""
     found = Simulated() if isinstance(given, str) and given == str(Simulated()) else given
     found = Custom(found) if callable(found) and not isinstance(found, type) else found
-    if isinstance(found, Covariance) and found._needs in offered:
+    if isinstance(found, Covariance) and found._traits.needs in offered:
         return found
-    kinds = [
-        each
-        for each in Covariance.__subclasses__()
-        if each._needs in offered and each is not Custom
-    ]
-    names = [str(x()) if x._is_simulated else f"jgmm.{x.__name__}(...)" for x in kinds]
+    names = [name for each in offered for name in _CHOICES[each]]
     raise UsageError(f"{option}={given!r} does not apply here. {suggestion(given, names)}")

@@ -10,7 +10,14 @@ import numpy as np
 from jax import Array
 
 from jgmm.covariance.bandwidth import automatic_bandwidth, default_lags
-from jgmm.covariance.covariance import Covariance, LongRun, centring
+from jgmm.covariance.covariance import (
+    Covariance,
+    LongRun,
+    Shortcuts,
+    Traits,
+    centring,
+    without_labels,
+)
 from jgmm.covariance.kernels import KERNELS
 from jgmm.covariance.lag_sums import bartlett_sum, kernel_sum
 from jgmm.covariance.sample import Sample
@@ -64,7 +71,7 @@ class HAC(Covariance):
     See Newey and West (1987, 1994), Andrews (1991), and Andrews and Monahan (1992).
     """
 
-    _label_fields, _group = ("unit", "time"), "period"
+    _label_fields = ("unit", "time")
 
     kernel: str = "bartlett"
     _: dataclasses.KW_ONLY
@@ -108,7 +115,7 @@ class HAC(Covariance):
     def __str__(self) -> str:
         rule = f", {str(self.bandwidth).title()} bandwidth" if self._is_automatic else ""
         filtered = ", prewhitened" if self.prewhiten else ""
-        named = self._without_labels()
+        named = without_labels(self)
         kind = "HAC" if self.time is None else f"Driscoll-Kraay by {named.time}"
         kind = kind if self.unit is None else f"HAC by {named.time} within {named.unit}"
         return f"{kind}, {self.kernel} kernel{rule}{filtered}, {centring(self.center)}"
@@ -119,8 +126,13 @@ class HAC(Covariance):
         return isinstance(self.bandwidth, str)
 
     @property
-    def _is_serial(self) -> bool:
-        return self.time is None
+    def _traits(self) -> Traits:  # type: ignore[override]
+        is_negative = self.kernel in ("truncated", "tukey-hanning")  # at some frequencies
+        return Traits(is_serial=self.time is None, may_be_indefinite=is_negative, group="period")
+
+    @property
+    def _shortcuts(self) -> Shortcuts:  # type: ignore[override]
+        return Shortcuts(True, not self.prewhiten, chooses_bandwidth=self._is_automatic)
 
     def _facts(self) -> Any:
         facts = super()._facts()
@@ -154,22 +166,6 @@ class HAC(Covariance):
         return min(
             most, math.floor(widest) if self.kernel == "truncated" else math.ceil(widest) - 1
         )
-
-    def _of_series(
-        self, series: Array, sample: Sample, bandwidth: Any = None, unmix: Any = None
-    ) -> LongRun:
-        if (
-            sample.context is not None and sample.context.drawn is not None
-        ):  # which holds the repeats
-            sample = dataclasses.replace(sample, frequency=None)
-        return super()._of_series(series, sample, bandwidth, unmix)
-
-    @property
-    def _may_be_indefinite(self) -> bool:
-        return self.kernel in ("truncated", "tukey-hanning")
-
-    def _is_quadratic(self, holds_bandwidth: bool) -> bool:
-        return not self.prewhiten and (holds_bandwidth or not self._is_automatic)
 
     def _for_moments(self, order: Sequence[int] | None) -> Self:
         if (weights := self.bandwidth_weights) is None:

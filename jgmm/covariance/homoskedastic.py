@@ -5,7 +5,14 @@ from typing import Any
 
 from jax import Array
 
-from jgmm.covariance.covariance import INSTRUMENTS, Covariance, LongRun, RowMoments
+from jgmm.covariance.covariance import (
+    INSTRUMENTS,
+    Covariance,
+    LongRun,
+    RowMoments,
+    Shortcuts,
+    Traits,
+)
 from jgmm.covariance.sample import Sample
 from jgmm.errors import suggests_options
 from jgmm.execution.driver import xp
@@ -19,20 +26,14 @@ class Homoskedastic(Covariance):
     J is then Sargan's statistic.
     """
 
-    _needs = INSTRUMENTS
-    _is_homoskedastic = True
+    _traits = Traits(INSTRUMENTS, may_be_indefinite=False, is_homoskedastic=True)
+    _shortcuts = Shortcuts(ignores_zero_rows=True, pools_residuals=True)
 
     def __str__(self) -> str:
         return "homoskedastic"
 
-    def _is_quadratic(self, holds_bandwidth: bool) -> bool:
-        return False
-
     def _of_rows(self, rows: RowMoments, theta: Array, moments: Array) -> LongRun:
         return LongRun.of(rows.homoskedastic(theta))
-
-    def _slopes_of_rows(self, rows: RowMoments, theta: Array) -> Array:
-        return rows.homoskedastic_slopes(theta)
 
     def _of_regression(self, x: Array, residuals: Array, sample: Sample, unmix: Any) -> Array:
         squares = residuals**2 * (1 if sample.multipliers is None else sample.multipliers)

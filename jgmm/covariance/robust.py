@@ -5,7 +5,7 @@ from typing import Any
 
 from jax import Array
 
-from jgmm.covariance.covariance import Covariance, LongRun, RowMoments, centring
+from jgmm.covariance.covariance import Covariance, LongRun, RowMoments, Shortcuts, Traits, centring
 from jgmm.covariance.sample import Sample
 from jgmm.errors import check_flag, suggests_options
 
@@ -14,6 +14,9 @@ from jgmm.errors import check_flag, suggests_options
 @dataclasses.dataclass(frozen=True)
 class Robust(Covariance):
     """Independent rows: S = sum(u u') / n, with u a row's moments, less their mean if `center`."""
+
+    _traits = Traits(may_be_indefinite=False)
+    _shortcuts = Shortcuts(ignores_zero_rows=True, is_quadratic=True, adds_row_squares=True)
 
     center: bool = False
 

@@ -5,7 +5,15 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jgmm.covariance.covariance import TERMS, Covariance, Custom, checked_covariance
+from jgmm.covariance.covariance import (
+    TERMS,
+    Covariance,
+    Custom,
+    checked_covariance,
+    groupings_of,
+    long_run_of,
+    without_labels,
+)
 from jgmm.covariance.sample import Sample
 from jgmm.errors import InputError, warn
 from jgmm.execution.compilation import compiled
@@ -30,15 +38,15 @@ def long_run_covariance(x: Any, spec: Any, *, weights: Any = None) -> Any:
     spec = checked_covariance("spec", spec, TERMS)
     if isinstance(spec, Custom):
         raise InputError("spec is a function, which gives S by itself. Call it.")
-    require_same_order([x, weights, *spec._groupings])
+    require_same_order([x, weights, *groupings_of(spec)])
     x = as_array(x)
     if kind_of(x) == "text":
         raise not_numbers("x", x)
     if x.ndim not in (1, 2):
         raise InputError(f"x has shape {x.shape}. Give it one row for each observation.")
-    if any(isinstance(each, str) for each in spec._groupings):
+    if any(isinstance(each, str) for each in groupings_of(spec)):
         raise InputError('x has no named columns. Pass the labels, as in Cluster(data["firm"]).')
-    labels = {f"cluster {i + 1}": as_array(each) for i, each in enumerate(spec._groupings)}
+    labels = {f"cluster {i + 1}": as_array(each) for i, each in enumerate(groupings_of(spec))}
     labels = {name: checked_labels(each, name) for name, each in labels.items()}
     extra = {} if weights is None else {"weights": check_weights(as_array(weights))}
     n = count_rows({"x": x, **labels, **extra})
@@ -51,7 +59,7 @@ def long_run_covariance(x: Any, spec: Any, *, weights: Any = None) -> Any:
         rows=n, counted=n, weights=extra.get("weights"), clusters=codes, context=context
     )
     compute = compiled(_matrix) if is_tracing() else on_host(_matrix)
-    matrix: Any = compute(x.astype(real(), copy=False), sample, spec=spec._without_labels())
+    matrix: Any = compute(x.astype(real(), copy=False), sample, spec=without_labels(spec))
     if is_traced(matrix):
         return matrix
     matrix = np.array(matrix, real())
@@ -65,7 +73,7 @@ def long_run_covariance(x: Any, spec: Any, *, weights: Any = None) -> Any:
 
 
 def _matrix(x: Array, sample: Sample, spec: Covariance) -> Array:
-    return spec._of_series(xp.atleast_2d(x.T), sample.normalized()).matrix
+    return long_run_of(spec, xp.atleast_2d(x.T), sample.normalized()).matrix
 
 
 def _warn_if_indefinite(matrix: np.ndarray) -> None:

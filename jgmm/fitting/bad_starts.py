@@ -6,19 +6,19 @@ import jax
 import numpy as np
 
 from jgmm.core import steps
-from jgmm.core.problem import Problem
 from jgmm.errors import DerivativeError, InputError, quoted
 from jgmm.execution.compilation import evaluation
 from jgmm.execution.driver import on_host
 from jgmm.fitting.posed import Posed
 from jgmm.problems import program
+from jgmm.problems.base import ModelProblem
 from jgmm.problems.rows import RowProblem
 from jgmm.results.diagnosis import explain
 from jgmm.status import is_converged
 
 
 @on_host
-def _at_start(problem: Problem) -> Any:
+def _at_start(problem: ModelProblem) -> Any:
     prepared, theta = problem.prepared(), steps.origin(problem.space)
     source = prepared.series(theta) if isinstance(prepared, RowProblem) else prepared.target
     if problem.settings.is_derivative_free:
@@ -68,13 +68,13 @@ def raise_if_bad_start(posed: Posed) -> None:
 
 
 @evaluation
-def _reverse_slopes(problem: Problem) -> Any:
+def _reverse_slopes(problem: ModelProblem) -> Any:
     return jax.grad(lambda theta: problem.prepared().moments(theta).sum())(
         steps.origin(problem.space)
     )
 
 
-def _bad_slopes(problem: Problem, is_bad: np.ndarray) -> Any:
+def _bad_slopes(problem: ModelProblem, is_bad: np.ndarray) -> Any:
     """Forward mode spreads a NaN to parameters that play no part, and reverse mode does not."""
     forward = is_bad.any(axis=1)
     try:

@@ -1,17 +1,19 @@
 """What the host does for a fit whose covariance is blind to some parameters."""
 
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
 from jgmm.core.outcome import Outcome
-from jgmm.core.problem import Problem
+from jgmm.core.presets import in_one_step
 from jgmm.errors import quoted
 from jgmm.evaluators.terms import LinearResidual
 from jgmm.execution.driver import final
 from jgmm.fitting.posed import Posed
 from jgmm.numerics.linalg import lengths
-from jgmm.problems import blindness, program
+from jgmm.problems import program
+from jgmm.problems.base import ModelProblem
+from jgmm.problems.doubts import blindness
 from jgmm.problems.rows import RowProblem
 from jgmm.status import Status, is_converged
 
@@ -37,17 +39,17 @@ _REMEDIES = {
 }
 
 
-def _with_single_rows(problem: Problem, outcome: Outcome) -> Outcome:
+def _with_single_rows(problem: ModelProblem, outcome: Outcome) -> Outcome:
     """Only the host looks at rows that are no part of any group."""
     if not blindness.may_hide_a_row(problem, outcome):
         return outcome
     prepared = cast(RowProblem, program.prepare(problem.replace(basis=None)))
     found = blindness.of_single_rows(prepared, outcome)
-    cov = np.where(found.is_blind | found.is_blind[:, None], np.nan, outcome.cov)
+    cov: Any = np.where(found.is_blind | found.is_blind[:, None], np.nan, outcome.cov)
     return final(outcome._replace(cov=cov, blindness=found))
 
 
-def with_pinned_moments(problem: Problem, outcome: Outcome) -> tuple[Problem, Outcome]:
+def with_pinned_moments(problem: ModelProblem, outcome: Outcome) -> tuple[ModelProblem, Outcome]:
     """A linear fit again, if S could not be inverted because it is blind to some parameters.
 
     S + G D G' gives the same estimate and J as S for any D, and where S is singular it gives their
@@ -55,7 +57,7 @@ def with_pinned_moments(problem: Problem, outcome: Outcome) -> tuple[Problem, Ou
     """
     if not blindness.may_be_pinned(problem, outcome):
         return problem, outcome
-    probe = problem.with_settings(method="one-step", se="sandwich", se_covariance=None)
+    probe = problem.replace(settings=in_one_step(problem.settings))
     probe = probe.replace(is_resample=False)
     first = _with_single_rows(probe, program.fit(probe))
     if first.blindness is None or not first.blindness.is_blind.any():
@@ -87,7 +89,7 @@ def with_blind_spots(posed: Posed, outcome: Outcome) -> tuple[Posed, Outcome]:
     return posed.noting(*notes), outcome
 
 
-def are_group_effects(problem: Problem, flags: np.ndarray) -> bool:
+def are_group_effects(problem: ModelProblem, flags: np.ndarray) -> bool:
     """Whether some of a regression's parameters are just a dummy for each of the errors' groups."""
     if flags.all() or not (flags.any() and problem.is_linear and problem.error_groups):
         return False

@@ -4,14 +4,16 @@ from typing import Any, cast
 
 import numpy as np
 
-from jgmm.core import doubts
 from jgmm.core.outcome import Outcome
-from jgmm.core.problem import Basis, Problem
+from jgmm.core.problem import Basis
 from jgmm.core.steps import origin
+from jgmm.covariance.covariance import traits_of
 from jgmm.errors import SingularError, first_few, quoted
 from jgmm.execution.driver import on_host
 from jgmm.execution.precision import epsilon, real, rounding_margin, zero_tolerance
 from jgmm.numerics.rounding import SINGLE_ROUNDING, is_single_precision, rounding_noise
+from jgmm.problems.base import ModelProblem
+from jgmm.problems.doubts import signs
 from jgmm.problems.matching import SimulatedProblem
 from jgmm.problems.rows import RowProblem
 from jgmm.status import Status
@@ -27,7 +29,7 @@ def _counted_series(problem: RowProblem, values: Any) -> Any:
     return series if shares is None else series[:, shares > 0]
 
 
-def examine(problem: Problem, outcome: Outcome) -> tuple[Basis | None, list[str]]:
+def examine(problem: ModelProblem, outcome: Outcome) -> tuple[Basis | None, list[str]]:
     """A better basis for the moments if there is one, and notes. Raises if no weight can exist."""
     basis, is_rounding = None, False
     if isinstance(problem, RowProblem):
@@ -38,7 +40,7 @@ def examine(problem: Problem, outcome: Outcome) -> tuple[Basis | None, list[str]
         finding = _redundancy(
             triangle[1:], np.linalg.norm(triangle, axis=0), problem, zero_tolerance()
         )
-        is_poor = doubts.is_poorly_conditioned(problem, outcome)
+        is_poor = signs.is_poorly_conditioned(problem, outcome)
         is_poor = is_poor or outcome.status != Status.CONVERGED
         if not finding and is_poor:
             is_rounding = bool(finding := _within_rounding(problem, outcome, terms, triangle))
@@ -90,10 +92,10 @@ def _within_rounding(problem: RowProblem, outcome: Outcome, terms: Any, triangle
     return found and f"{found} They differ only by the rounding of the data, as in float32 columns."
 
 
-def refuse_identities(prepared: Problem) -> None:
+def refuse_identities(prepared: ModelProblem) -> None:
     """Before a costly search: statistics that obey a linear identity in the data and the model."""
     settings, count = prepared.settings, len(prepared.names)
-    is_due = settings.covariance._is_simulated and settings.is_derivative_free
+    is_due = traits_of(settings.covariance).is_simulated and settings.is_derivative_free
     if not (is_due and settings.is_efficient) or prepared.is_just_identified:
         return
     problem, theta = cast(SimulatedProblem, prepared), origin(prepared.space)
@@ -134,7 +136,7 @@ def _basis(triangle: np.ndarray) -> Basis:
 def _redundancy(
     root: np.ndarray,
     sizes: np.ndarray,
-    problem: Problem,
+    problem: ModelProblem,
     tolerance: float,
     noise: np.ndarray | None = None,
 ) -> str:

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from jgmm.core.problem import Problem
 from jgmm.core.steps import origin
 from jgmm.errors import InputError, first_few, quoted
 from jgmm.execution.driver import on_host
@@ -17,6 +16,7 @@ from jgmm.inputs.data.containers import is_from_table
 from jgmm.inputs.data.gaps import counts_gaps, fillings, has_gaps
 from jgmm.inputs.notes import collecting_notes, note
 from jgmm.inputs.structure import flatten
+from jgmm.problems.base import ModelProblem
 
 
 def with_notes(pose: Callable[[Call], Posed], call: Call) -> Posed:
@@ -27,7 +27,7 @@ def with_notes(pose: Callable[[Call], Posed], call: Call) -> Posed:
 
 
 @on_host
-def _at_start(problem: Problem) -> np.ndarray:
+def _at_start(problem: ModelProblem) -> np.ndarray:
     with recording(None):
         return np.asarray(problem.prepared().moments(origin(problem.space)))
 

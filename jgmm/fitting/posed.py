@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jgmm.core.problem import Problem
+from jgmm.covariance.covariance import traits_of
 from jgmm.errors import InputError, NotApplicableError, SingularError, UsageError, first_few
 from jgmm.execution.machine import require_memory
 from jgmm.execution.precision import real
@@ -15,17 +15,11 @@ from jgmm.execution.sharing.executors import Pool
 from jgmm.execution.tracing.program import Program
 from jgmm.execution.tracing.staging import Staged
 from jgmm.inference.description import Description
+from jgmm.problems.base import ModelProblem
 from jgmm.results.extras import Extras
 from jgmm.status import Status
 
 _START_COPIES = 64  # of each start that a search holds, with its value; an estimate
-_ERRORS = {
-    "sandwich": "sandwich",
-    "efficient": "efficient, (G'S^-1 G)^-1",
-    "weight": "from the weight, (G'WG)^-1",
-    "windmeijer": "with Windmeijer's correction",
-    "misspecified": "robust to misspecification",
-}
 
 
 class Call(NamedTuple):
@@ -47,7 +41,7 @@ class Call(NamedTuple):
 
 
 class Posed(NamedTuple):
-    problem: Problem
+    problem: ModelProblem
     outline: Description  # with the model's own details only, since a fit may change the others
     first_weight: str = "identity"  # in words
     notes: tuple[str, ...] = ()
@@ -83,7 +77,7 @@ class Posed(NamedTuple):
 
 
 def pose(
-    problem: Problem,
+    problem: ModelProblem,
     call: Call,
     *,
     model: str,
@@ -124,13 +118,13 @@ def pose(
         moment_names=problem.names,
         n=problem.n,
         n_obs=n_obs,
-        method=settings.method,
+        method=settings.method.name,
         weighting=settings.weighting,
-        se=settings.se,
+        se=settings.se.name,
         covariance=covariance,
         is_efficient=settings.is_efficient,
         restrictions=len(problem.space.layout.free) - problem.space.count,
-        is_homoskedastic=settings.covariance._is_homoskedastic,
+        is_homoskedastic=traits_of(settings.covariance).is_homoskedastic,
         **described,
     )
     may_jump = any(each.may_jump for each in giving_g)
@@ -148,7 +142,7 @@ def pose(
     )
 
 
-def _with_a_solver_for(problem: Problem, programs: Sequence[Program]) -> Problem:
+def _with_a_solver_for(problem: ModelProblem, programs: Sequence[Program]) -> ModelProblem:
     """A model that JAX cannot differentiate is fitted without derivatives."""
     if problem.settings.is_derivative_free:
         return problem
@@ -163,7 +157,7 @@ def _with_a_solver_for(problem: Problem, programs: Sequence[Program]) -> Problem
     return problem.replace(settings=problem.settings.without_derivatives(reason))
 
 
-def _in_words(problem: Problem, default: str) -> str:
+def _in_words(problem: ModelProblem, default: str) -> str:
     if problem.root is not None or problem.scaled_at is not None:
         return "diagonal at the start" if problem.root is None else "given"
     if not (schedule := problem.schedule).first_is_known:
@@ -175,7 +169,7 @@ def _in_words(problem: Problem, default: str) -> str:
     )
 
 
-def _fault(problem: Problem, terms: tuple[Any, str] | None, is_unfit: Any) -> Any:
+def _fault(problem: ModelProblem, terms: tuple[Any, str] | None, is_unfit: Any) -> Any:
     is_short = terms is not None and _has_too_few(problem, terms[0])
     is_unfit = np.False_ if is_unfit is None else is_unfit
     found = is_unfit * int(Status.NON_FINITE) + (is_short & ~is_unfit) * int(
@@ -185,19 +179,23 @@ def _fault(problem: Problem, terms: tuple[Any, str] | None, is_unfit: Any) -> An
 
 
 def _option_details(
-    problem: Problem, first_weight: str, is_cut_short: bool
+    problem: ModelProblem, first_weight: str, is_cut_short: bool
 ) -> list[tuple[str, str]]:
     settings, details = problem.settings, []
     if chart := problem.space.chart:
         details.append(("Constraints", first_few(map(str, chart.constraints), most=12)))
-    if not problem.is_just_identified and not settings.is_k_class:
+    if not problem.is_just_identified and not settings.method.needs_regression:
         later = f", then {settings.weighting}" * (problem.schedule.steps > 1).item()
         later = (
             f"; the step at the {settings.weighting} weight never ran" if is_cut_short else later
         )
         details.append(("Weights", first_weight + later))
-    errors = _ERRORS[settings.se]
-    errors = "worst case over all correlations" if settings.covariance._is_worst_case else errors
+    errors = settings.se.words
+    errors = (
+        "worst case over all correlations"
+        if traits_of(settings.covariance).is_worst_case
+        else errors
+    )
     errors += "; with the error of fixed parameters" * (problem.space.fixed_root is not None)
     if settings.se_covariance is not None:
         errors += f"; {settings.se_covariance}"
@@ -209,7 +207,7 @@ def _option_details(
     return [*details, ("Solver", type(settings.solver).__name__ + starts + reason)]
 
 
-def _require_enough_moments(problem: Problem) -> None:
+def _require_enough_moments(problem: ModelProblem) -> None:
     moments, count = len(problem.names), problem.space.count
     if moments < count:
         raise InputError(
@@ -226,12 +224,12 @@ def _require_enough_moments(problem: Problem) -> None:
         )
 
 
-def _has_too_few(problem: Problem, count: Any) -> Any:
+def _has_too_few(problem: ModelProblem, count: Any) -> Any:
     is_inverted = problem.settings.is_efficient and not problem.is_just_identified
     return count <= (len(problem.names) if is_inverted else 1)
 
 
-def _check_terms(problem: Problem, terms: tuple[Any, str] | None, call: Call) -> list[str]:
+def _check_terms(problem: ModelProblem, terms: tuple[Any, str] | None, call: Call) -> list[str]:
     """A count that is a Python integer holds whatever the values are."""
     moments = len(problem.names)
     if terms is None or is_traced(count := terms[0]) or count > moments:
@@ -248,36 +246,12 @@ def _check_terms(problem: Problem, terms: tuple[Any, str] | None, call: Call) ->
     return [f"{counts}, so their covariance is singular and joint tests can fail. {remedy}"]
 
 
-def _check_errors(problem: Problem) -> list[str]:
+def _check_errors(problem: ModelProblem) -> list[str]:
     settings = problem.settings
-    if problem.has_borrowed_error and (settings.is_tilted or settings.se == "misspecified"):
-        raise NotApplicableError(
-            'fixed_cov and after change S, which method="el" or "et" and se="misspecified" do not '
-            "use. Keep to the other methods and errors."
-        )
-    if problem.has_borrowed_error and settings.covariance._is_worst_case:
+    settings.method.check_problem(problem)
+    if problem.has_borrowed_error and traits_of(settings.covariance).is_worst_case:
         raise NotApplicableError(
             "Worst-case errors take no fixed_cov. Free each calibrated parameter, and add its "
             "value as one more statistic, with its standard error."
         )
-    if settings.is_k_class and (not problem.is_linear or problem.space.bounded):
-        raise NotApplicableError(
-            f"method={settings.method!r} serves LinearIV without bounds or inequalities. Use "
-            '"cue", which is LIML under Homoskedastic().'
-        )
-    if settings.method != "one-step" or settings.se not in ("efficient", "weight"):
-        return []
-    if problem.is_just_identified:
-        return []
-    if problem.root is not None or problem.scaled_at is not None:
-        return [
-            f"se={settings.se!r} is right only if initial_weight is the inverse of the moments' "
-            'covariance. Otherwise use se="sandwich".'
-        ]
-    is_optimal = settings.covariance._is_homoskedastic and problem.has_natural_weight
-    if is_optimal and settings.se == "efficient":
-        return []
-    raise NotApplicableError(
-        f"se={settings.se!r} holds only at the optimal weight, which a one-step fit does not use. "
-        'Use se="sandwich" or method="two-step".'
-    )
+    return settings.se.notes(problem)

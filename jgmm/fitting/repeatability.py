@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from jgmm.core.outcome import Outcome
-from jgmm.core.problem import Problem
 from jgmm.core.sampling import positive_errors
 from jgmm.core.steps import origin
 from jgmm.errors import ProcessError, other_results, quoted
@@ -18,6 +17,7 @@ from jgmm.execution.driver import hosting
 from jgmm.execution.precision import epsilon, rounding_margin
 from jgmm.execution.sharing.executors import Pool
 from jgmm.numerics.linalg import lengths
+from jgmm.problems.base import ModelProblem
 from jgmm.solvers.criterion import inward_step, typical_size
 
 # Both are judgements, in standard errors of the moments.
@@ -26,7 +26,7 @@ _TRIAL, _AGREEMENT = 0.01, 1e-5  # shares of a parameter, and of a moment; judge
 
 
 @hosting()
-def notes_on(prepared: Problem, outcome: Outcome) -> tuple[str, ...]:
+def notes_on(prepared: ModelProblem, outcome: Outcome) -> tuple[str, ...]:
     if prepared.is_traceable or not np.isfinite(outcome.moments.sum() + outcome.slopes.sum()):
         return ()
     theta, slopes = prepared.space.free_in(outcome.values), outcome.slopes
@@ -49,7 +49,7 @@ def notes_on(prepared: Problem, outcome: Outcome) -> tuple[str, ...]:
     )
 
 
-def trial_values(prepared: Problem) -> np.ndarray:
+def trial_values(prepared: ModelProblem) -> np.ndarray:
     """The model's moments just off the start, where no parameter is zero to hide a difference."""
     prepared.evaluator.forget()  # what it remembers may come from another process
     theta = origin(prepared.space)
@@ -71,7 +71,7 @@ def agree(first: Any, second: Any) -> bool:
 
 
 @hosting()
-def require_workers_agree(problem: Problem, pool: Pool) -> None:
+def require_workers_agree(problem: ModelProblem, pool: Pool) -> None:
     def values() -> Any:
         try:
             return trial_values(prepared)

@@ -6,10 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jgmm.core import doubts, jumps, steps
-from jgmm.core.jumps import Findings
+from jgmm.core import steps
 from jgmm.core.outcome import Outcome, failed
-from jgmm.core.problem import Problem
 from jgmm.core.weights import weight_from
 from jgmm.errors import (
     DerivativeError,
@@ -33,7 +31,10 @@ from jgmm.fitting.blind_spots import NO_ERRORS, with_blind_spots, with_pinned_mo
 from jgmm.fitting.posed import Posed
 from jgmm.fitting.watching import watching, with_history
 from jgmm.problems import program
-from jgmm.problems.cautions import cautioned
+from jgmm.problems.base import ModelProblem
+from jgmm.problems.doubts import jumps, signs
+from jgmm.problems.doubts.cautions import cautioned
+from jgmm.problems.doubts.jumps import Findings
 from jgmm.problems.rows import RowProblem
 from jgmm.problems.untargeted import with_untargeted
 from jgmm.results.cautions import in_words
@@ -81,7 +82,7 @@ def settled(posed: Posed) -> tuple[Posed, Outcome]:
         posed, outcome = _past_a_kink(*_with_another_first_weight(posed, outcome))
     problem, outcome = with_pinned_moments(posed.problem, outcome)
     posed = posed._replace(problem=problem)
-    if doubts.may_be_collinear(posed.problem, outcome, is_eager=True):
+    if signs.may_be_collinear(posed.problem, outcome, is_eager=True):
         basis, redundancy = collinearity.examine(posed.problem, outcome)
         posed = posed.noting(*redundancy)
         if basis is not None:
@@ -97,7 +98,9 @@ def settled(posed: Posed) -> tuple[Posed, Outcome]:
     return _with_cautions(posed._replace(is_cut_short=bool(is_cut_short)), drawn, outcome)
 
 
-def _with_cautions(posed: Posed, drawn: Problem | None, outcome: Outcome) -> tuple[Posed, Outcome]:
+def _with_cautions(
+    posed: Posed, drawn: ModelProblem | None, outcome: Outcome
+) -> tuple[Posed, Outcome]:
     """A simulated problem comes with the draws and the solutions that its fit has made."""
     problem = posed.problem if drawn is None else drawn.replace(settings=posed.problem.settings)
     found = cautioned(problem, outcome)
@@ -112,7 +115,7 @@ def status_after(error: InputError) -> Status:
     return Status.NON_FINITE_DERIVATIVE if isinstance(error, DerivativeError) else Status.NON_FINITE
 
 
-def _on_missing_errors(problem: Problem, outcome: Outcome, is_explained: bool) -> list[str]:
+def _on_missing_errors(problem: ModelProblem, outcome: Outcome, is_explained: bool) -> list[str]:
     if not problem.has_covariance:
         return []
     is_void = ~np.isfinite(outcome.moment_cov.diagonal()) & np.isfinite(outcome.moments)
@@ -140,7 +143,9 @@ def _looks_first(posed: Posed) -> bool:
     return problem.may_switch and posed.is_likely_to_jump and not is_of_one_row
 
 
-def _fit_or_switch(posed: Posed, drawn: Problem | None) -> tuple[Posed, Outcome, Findings | None]:
+def _fit_or_switch(
+    posed: Posed, drawn: ModelProblem | None
+) -> tuple[Posed, Outcome, Findings | None]:
     """Go on without derivatives if they mislead, or else say what was found of them."""
     problem, looks = posed.problem, _looks_first(posed)
     prepared, findings = drawn or program.prepare(problem), None
@@ -164,14 +169,14 @@ def _fit_or_switch(posed: Posed, drawn: Problem | None) -> tuple[Posed, Outcome,
     return posed, _fit(posed, by_values or prepared.replace(settings=posed.problem.settings)), None
 
 
-def _doubts_slopes(prepared: Problem, outcome: Outcome) -> bool:
-    if prepared.may_jump or doubts.is_stuck(prepared, outcome):
+def _doubts_slopes(prepared: ModelProblem, outcome: Outcome) -> bool:
+    if prepared.may_jump or signs.is_stuck(prepared, outcome):
         return True
     return prepared.is_simulated and not jumps.agrees_with_differences(prepared, outcome)
 
 
 def _compile_ahead(posed: Posed) -> None:
-    def evaluate(problem: Problem) -> None:
+    def evaluate(problem: ModelProblem) -> None:
         if problem.preliminary() is not None:  # a whole fit, which zeros would only prolong
             return
         prepared, theta = problem.prepared(), steps.origin(problem.space)
@@ -185,7 +190,7 @@ def _compile_ahead(posed: Posed) -> None:
             compile_ahead(evaluate, posed.problem)
 
 
-def _fit(posed: Posed, prepared: Problem) -> Outcome:
+def _fit(posed: Posed, prepared: ModelProblem) -> Outcome:
     collinearity.refuse_identities(prepared)
     outcome = program.fit_prepared(prepared)
     if int(outcome.status) in (Status.NON_FINITE, Status.NON_FINITE_DERIVATIVE):
@@ -193,11 +198,13 @@ def _fit(posed: Posed, prepared: Problem) -> Outcome:
     return outcome
 
 
-def _has_faded(problem: Problem, outcome: Outcome) -> Any:
-    return doubts.has_faded(problem, outcome, lambda: program.prepare(problem.replace(basis=None)))
+def _has_faded(problem: ModelProblem, outcome: Outcome) -> Any:
+    return signs.has_faded(problem, outcome, lambda: program.prepare(problem.replace(basis=None)))
 
 
-def _other_first_steps(problem: Problem, outcome: Outcome) -> Iterator[tuple[str, Problem]]:
+def _other_first_steps(
+    problem: ModelProblem, outcome: Outcome
+) -> Iterator[tuple[str, ModelProblem]]:
     prepared, theta = program.prepare(problem.replace(basis=None)), steps.origin(problem.space)
     is_stuck, is_regular = int(outcome.status) in (Status.STALLED, Status.MAX_ITERATIONS), False
     if not outcome.is_rescaled:
@@ -220,7 +227,9 @@ def _with_another_first_weight(posed: Posed, outcome: Outcome) -> tuple[Posed, O
     problem = posed.problem
     if outcome.is_rescaled:
         posed = posed._replace(first_weight=_SCALED_WEIGHT)
-    if problem.settings.method != "two-step" or not doubts.is_lost_at_identity(problem, outcome):
+    if not problem.settings.method.keeps_first_step or not signs.is_lost_at_identity(
+        problem, outcome
+    ):
         return posed, outcome
     for words, other in _other_first_steps(problem, outcome):
         again = program.fit(other)
@@ -234,7 +243,7 @@ def _with_another_first_weight(posed: Posed, outcome: Outcome) -> tuple[Posed, O
 def _past_a_kink(posed: Posed, outcome: Outcome) -> tuple[Posed, Outcome]:
     """The slopes on one side of a kink cannot tell whether it is a minimum, but values can."""
     problem = posed.problem
-    if not (posed.may_kink and doubts.is_stuck(problem, outcome)) or problem.is_just_identified:
+    if not (posed.may_kink and signs.is_stuck(problem, outcome)) or problem.is_just_identified:
         return posed, outcome
     settings = dataclasses.replace(problem.settings.without_derivatives(), solver_reason=_STUCK)
     other = problem.replace(settings=settings, space=problem.space.with_values(outcome.values))
@@ -244,10 +253,10 @@ def _past_a_kink(posed: Posed, outcome: Outcome) -> tuple[Posed, Outcome]:
     )
 
 
-def jump_report(problem: Problem, findings: Findings) -> str:
+def jump_report(problem: ModelProblem, findings: Findings) -> str:
     """Words on moments whose automatic derivative misleads."""
     names = np.array(problem.space.names)
-    can_do_without = not problem.is_likelihood and problem.settings.se != "misspecified"
+    can_do_without = not problem.is_likelihood and not problem.settings.se.differentiates
     other = "solver=jgmm.DerivativeFree()" if can_do_without else "a model that has a derivative"
     if not findings.jumps.any():
         return (

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from jgmm.core.outcome import Outcome
-from jgmm.core.problem import Problem
 from jgmm.execution.driver import final
 from jgmm.execution.journal import Journal, recording
+from jgmm.problems.base import ModelProblem
 from jgmm.storage.fit_checkpoint import FitCheckpoint
 from jgmm.storage.ownership import owning
 
@@ -53,7 +53,7 @@ class _Progress:
 
 
 @contextlib.contextmanager
-def watching(problem: Problem, progress: bool | None, checkpoint: Any) -> Iterator[Journal]:
+def watching(problem: ModelProblem, progress: bool | None, checkpoint: Any) -> Iterator[Journal]:
     bar = _Progress(progress, problem.n)
     with contextlib.ExitStack() as stack:
         store = None
@@ -66,7 +66,7 @@ def watching(problem: Problem, progress: bool | None, checkpoint: Any) -> Iterat
             yield journal
 
 
-def with_history(outcome: Outcome, problem: Problem, journal: Journal) -> Outcome:
+def with_history(outcome: Outcome, problem: ModelProblem, journal: Journal) -> Outcome:
     rows = [
         [each.step, each.evaluations, 2 * problem.n * each.value, *problem.space.full(each.theta)]
         for each in journal.history

@@ -4,6 +4,7 @@ import dataclasses
 
 import jax
 
+from jgmm.core.presets import method_named
 from jgmm.inputs.parameters import Layout
 from jgmm.release import VERSION
 
@@ -40,7 +41,12 @@ class Description:
 
     @property
     def title(self) -> str:
-        if not self.j_df and self.method != "fuller":  # every other method gives the same estimate
+        method = method_named(self.method)
+        if not (self.j_df or method.changes_a_root):  # every method then gives the same estimate
             return self.model
-        method = self.method.upper() if self.method in ("cue", "el", "et", "liml") else self.method
-        return f"{self.model}, {method}"
+        return f"{self.model}, {self.method.upper() if method.is_acronym else self.method}"
+
+    @property
+    def has_probabilities(self) -> bool:
+        """Whether the method gives each row a probability, as empirical likelihood does."""
+        return method_named(self.method).has_probabilities

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from jgmm.core.outcome import Outcome
-from jgmm.core.problem import Problem
 from jgmm.errors import NotApplicableError
 from jgmm.execution.driver import xp
 from jgmm.execution.tracing.recipes import Recipes
@@ -16,13 +15,16 @@ from jgmm.inference.hypothesis import chi_squared_tail
 from jgmm.inputs.data.columns import library_of
 from jgmm.inputs.parameters import Layout
 from jgmm.inputs.structure import Named
+from jgmm.problems.base import ModelProblem
 from jgmm.status import is_converged
 
 
 class Fitted(Estimates):
     _recipes: Recipes | None = None  # of the problem's traces, for workers
 
-    def __init__(self, description: Description, outcome: Outcome, problem: Problem | None) -> None:
+    def __init__(
+        self, description: Description, outcome: Outcome, problem: ModelProblem | None
+    ) -> None:
         self._description, self._outcome, self._problem = description, outcome, problem
 
     @property
@@ -145,7 +147,7 @@ class Fitted(Estimates):
         return Named(values=found, names=self.free_names)
 
     def _require_tilted(self, what: str) -> None:
-        if self._description.method not in ("el", "et"):
+        if not self._description.has_probabilities:
             raise NotApplicableError(
                 f'Only method="el" and "et" have {what}. Fit with one of them.'
             )

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 
 from jgmm.core.outcome import Outcome
 
@@ -11,11 +12,11 @@ LEAST_CONDITIONING = 1e-14  # of an S that is inverted: some fifty times float64
 
 
 class Identification(NamedTuple):
-    singular_values: np.ndarray
-    weakest_direction: np.ndarray
+    singular_values: np.ndarray | Array
+    weakest_direction: np.ndarray | Array
 
 
-def bread(jacobian: np.ndarray, whitener: np.ndarray) -> np.ndarray:
+def bread(jacobian: np.ndarray | Array, whitener: np.ndarray | Array) -> np.ndarray:
     """(G'WG)^-1 G'W, or infinities if G'WG is singular."""
     whitened = whitener @ jacobian
     order = np.argsort(-np.abs(whitened).max(axis=1))  # Householder QR wants large rows first
@@ -28,12 +29,12 @@ def bread(jacobian: np.ndarray, whitener: np.ndarray) -> np.ndarray:
     return np.linalg.solve(triangle, basis.T @ whitener[order])
 
 
-def _lengths(matrix: np.ndarray) -> np.ndarray:
+def _lengths(matrix: np.ndarray | Array) -> np.ndarray:
     lengths = np.linalg.norm(matrix, axis=0)
     return np.where(lengths > 0, lengths, 1)
 
 
-def _whitener_of(covariance: np.ndarray) -> np.ndarray:
+def _whitener_of(covariance: np.ndarray | Array) -> np.ndarray:
     return np.linalg.inv(np.linalg.cholesky(covariance))
 
 
@@ -44,7 +45,7 @@ def error_ratios(outcome: Outcome, is_efficient: bool) -> np.ndarray:
     """
     jacobian, count = outcome.slopes.T, len(outcome.moments)
 
-    def errors(kept: np.ndarray) -> np.ndarray:
+    def errors(kept: np.ndarray | Array) -> np.ndarray:
         block = np.ix_(kept, kept)
         whitener = (
             _whitener_of(outcome.moment_cov[block]) if is_efficient else outcome.whitener[:, kept]

@@ -7,7 +7,9 @@ from jax import Array
 
 from jgmm.core import bread
 from jgmm.core.outcome import Outcome
+from jgmm.core.presets import in_one_step
 from jgmm.core.search import search
+from jgmm.covariance.covariance import long_run_of
 from jgmm.evaluators.terms import scaled
 from jgmm.execution.derivatives import Point
 from jgmm.execution.driver import xp
@@ -41,7 +43,7 @@ def _own(problem: RowProblem) -> RowProblem:
 
 
 def _sargan(prepared: RowProblem, outcome: Outcome) -> Array:
-    one_step = prepared.replace(settings=prepared.settings.in_one_step())
+    one_step = prepared.replace(settings=in_one_step(prepared.settings))
     found = search(one_step.replace(root=None, space=prepared.space.with_values(outcome.values)))
     statistic = 2 * prepared.n * found.value / prepared.error_variance(found.last.theta)
     return _if_usable(outcome, xp.where(found.status == Status.CONVERGED, statistic, np.nan))
@@ -59,10 +61,10 @@ def _serial(prepared: RowProblem, outcome: Outcome, order: int) -> Array:
     theta, terms = space.free_in(outcome.values), cast(SerialTerms, prepared.terms)
     products, regressors = terms.serial_products(prepared, prepared.point(theta), order)
     both = xp.concatenate([products[None], prepared.series(theta)])
-    joint = prepared.settings.covariance._of_series(both, sample).matrix[0] / n
+    joint = long_run_of(prepared.settings.covariance, both, sample).matrix[0] / n
     # The slopes are those of means of Z'(y - Xb), so this is (X'ZWZ'X)^-1 X'ZW.
     response, regressors = -bread.bread_of(outcome), regressors[np.array(space.layout.free)]
-    cov, is_free = outcome.cov / bread.factor(prepared), ~outcome.on_bound
+    cov, is_free = outcome.cov / prepared.small_sample_factor, ~outcome.on_bound
     # An error that is too small to report still matches the sums above.
     sandwich = response @ outcome.errors_cov @ response.T / n
     cov = xp.where(xp.isnan(cov) & is_free & is_free[:, None], sandwich, cov)

@@ -7,8 +7,9 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jgmm.core.criteria import least_squares
+from jgmm.core.methods.method import Method
 from jgmm.core.outcome import Outcome
-from jgmm.core.problem import Problem
+from jgmm.core.presets import in_one_step
 from jgmm.core.sampling import linearize
 from jgmm.core.search import search
 from jgmm.core.weights import stated_whitener
@@ -18,6 +19,7 @@ from jgmm.execution.tracing.staging import Staged
 from jgmm.inference import delta
 from jgmm.inputs.space import ParameterSpace
 from jgmm.numerics.linalg import Orthogonal, inverse, lengths, orthogonalize, whiten
+from jgmm.problems.base import ModelProblem
 from jgmm.solvers.criterion import Start, sum_of_squares
 from jgmm.status import Status
 
@@ -35,14 +37,14 @@ class Restricted(NamedTuple):
     status: Array
 
 
-def _at_weight(problem: Problem, outcome: Outcome) -> Problem:
+def _at_weight(problem: ModelProblem, outcome: Outcome) -> ModelProblem:
     """The one-step problem at the fit's last weight, starting from its estimate."""
-    prepared = problem.prepared().replace(settings=problem.settings.in_one_step())
+    prepared = problem.prepared().replace(settings=in_one_step(problem.settings))
     space = prepared.space.with_values(outcome.values)
     return prepared.replace(root=outcome.whitener, space=space, is_likelihood=False)
 
 
-def _minimum(problem: Problem) -> tuple[Array, Array, Array]:
+def _minimum(problem: ModelProblem) -> tuple[Array, Array, Array]:
     """The values of all parameters, n g'Wg and the status."""
     space = problem.space
     if not space.count:
@@ -54,19 +56,21 @@ def _minimum(problem: Problem) -> tuple[Array, Array, Array]:
     return space.full(found.last.theta), 2 * problem.n * found.value, status
 
 
-def _unrestricted(problem: Problem, outcome: Outcome, method: str) -> Array:
-    if method in ("cue", "el", "et"):  # these do not minimise g'Wg at their own last W
+def _unrestricted(problem: ModelProblem, outcome: Outcome, method: Method) -> Array:
+    if method.moves_weight:
         _, criterion, status = _minimum(problem)
         return xp.where(status == Status.CONVERGED, criterion, np.nan)
     return problem.n * ((outcome.whitener @ outcome.moments) ** 2).sum()
 
 
-def _decomposed(problem: Problem, theta: Array) -> Orthogonal:
+def _decomposed(problem: ModelProblem, theta: Array) -> Orthogonal:
     local = sum_of_squares(*linearize(problem, theta), stated_whitener(problem))
     return orthogonalize(local.slopes, local.residual, local.sizes, rank_tolerance())
 
 
-def restricted_fit(problem: Problem, outcome: Outcome, null: ParameterSpace | Staged) -> Restricted:
+def restricted_fit(
+    problem: ModelProblem, outcome: Outcome, null: ParameterSpace | Staged
+) -> Restricted:
     """`null` is the space with more parameters fixed, or a function that must be zero."""
     method, problem = problem.settings.method, _at_weight(problem, outcome)
     if isinstance(null, ParameterSpace):
@@ -80,23 +84,23 @@ def restricted_fit(problem: Problem, outcome: Outcome, null: ParameterSpace | St
     return Restricted(criterion - _unrestricted(problem, outcome, method), score, values, status)
 
 
-def _stacked(problem: Problem, restriction: Staged, shift: Array, theta: Array) -> Array:
+def _stacked(problem: ModelProblem, restriction: Staged, shift: Array, theta: Array) -> Array:
     misses = _restrictions(problem, restriction, theta)[0]
     return xp.concatenate([problem.moments(theta), misses + shift])
 
 
-def _stacked_slopes(problem: Problem, restriction: Staged, shift: Array, theta: Array) -> Any:
+def _stacked_slopes(problem: ModelProblem, restriction: Staged, shift: Array, theta: Array) -> Any:
     moments, slopes = linearize(problem, theta)
     misses, turns = _restrictions(problem, restriction, theta)
     return xp.concatenate([moments, misses + shift]), xp.concatenate([slopes, turns], axis=1)
 
 
-def _restrictions(problem: Problem, restriction: Staged, theta: Array) -> tuple[Array, Array]:
+def _restrictions(problem: ModelProblem, restriction: Staged, theta: Array) -> tuple[Array, Array]:
     misses, turns = delta.linearize(restriction, problem.space.full(theta))
     return misses, problem.space.chained(theta, turns[np.array(problem.space.layout.free)])
 
 
-def _constrained(problem: Problem, restriction: Staged) -> tuple[Array, Array, Array]:
+def _constrained(problem: ModelProblem, restriction: Staged) -> tuple[Array, Array, Array]:
     """The method of multipliers, with each restriction measured in its own standard errors.
 
     Each round minimises g'Wg + c^2 |R + s|^2, and then adds R to the shift s (Hestenes 1969; Powell
@@ -141,7 +145,9 @@ def _constrained(problem: Problem, restriction: Staged) -> tuple[Array, Array, A
     return space.full(theta), problem.n * ((whitener @ problem.moments(theta)) ** 2).sum(), status
 
 
-def without_moments(problem: Problem, outcome: Outcome, suspect: tuple[int, ...]) -> Restricted:
+def without_moments(
+    problem: ModelProblem, outcome: Outcome, suspect: tuple[int, ...]
+) -> Restricted:
     method, problem = problem.settings.method, _at_weight(problem, outcome)
     # Projecting the suspects out of the whitener inverts the other moments' block of W^-1.
     whitener, columns = outcome.whitener, outcome.whitener[:, np.array(suspect)].T

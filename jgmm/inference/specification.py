@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from jgmm.core.problem import Problem
 from jgmm.errors import NotApplicableError, check_count
 from jgmm.evaluators.terms import LinearResidual
 from jgmm.execution.pytrees import is_traced
@@ -13,6 +12,7 @@ from jgmm.inference import panel, strength
 from jgmm.inference.hypothesis import HypothesisTest
 from jgmm.inference.strength import WeakInstruments
 from jgmm.inference.testing import Testable, may_not_apply
+from jgmm.problems.base import ModelProblem
 from jgmm.problems.rows import RowProblem
 
 
@@ -131,5 +131,5 @@ class SpecificationTests(Testable):
         }
 
 
-def _has_one_residual(problem: Problem) -> bool:
+def _has_one_residual(problem: ModelProblem) -> bool:
     return isinstance(problem, RowProblem) and problem.has_one_residual

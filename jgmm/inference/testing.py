@@ -9,7 +9,6 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from jgmm.core.problem import Problem
 from jgmm.errors import (
     FixedError,
     InputError,
@@ -27,6 +26,7 @@ from jgmm.inference.hypothesis import HypothesisTest
 from jgmm.inference.strength import weak_instruments_of
 from jgmm.inputs.data.columns import library_of
 from jgmm.inputs.space import ParameterSpace
+from jgmm.problems.base import ModelProblem
 from jgmm.status import Status
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -218,7 +218,7 @@ class Testable(Fitted):
             df = len(layout.names)
         return self._driven(refits.restricted_fit)(problem, self._outcome, null), df
 
-    def _start_under_null(self, problem: Problem) -> Any:
+    def _start_under_null(self, problem: ModelProblem) -> Any:
         values = self._values
         return library_of(values).where(self.converged, values, problem.space.values)
 

@@ -11,14 +11,15 @@ import jax
 import numpy as np
 from jax import Array
 
-from jgmm.core.covariance_slopes import shared_slopes
-from jgmm.core.problem import Problem
+from jgmm.core.methods.cue import CUE
 from jgmm.core.sampling import linearize
 from jgmm.core.search import search
+from jgmm.core.variances.variance import Variance
 from jgmm.execution.driver import each, xp
 from jgmm.execution.precision import rank_tolerance
 from jgmm.inputs.space import ParameterSpace
 from jgmm.numerics.linalg import orthogonalize, whiten
+from jgmm.problems.base import ModelProblem
 from jgmm.solvers.criterion import sum_of_squares
 from jgmm.status import Status
 
@@ -29,10 +30,10 @@ class UnderNull(NamedTuple):
     status: Array
 
 
-def _under_null(problem: Problem, null: ParameterSpace, test: str) -> UnderNull:
+def _under_null(problem: ModelProblem, null: ParameterSpace, test: str) -> UnderNull:
     values, status = null.full(null.start), xp.int32(Status.CONVERGED)
     if null.count:
-        updating = problem.with_settings(method="cue", weighting="optimal", se="sandwich")
+        updating = problem.with_settings(method=CUE(), weighting="optimal", se=Variance())
         found = search(updating.under(null).replace(is_likelihood=False))
         values, status = null.full(found.last.theta), found.status
     theta = problem.space.free_in(values)
@@ -41,7 +42,7 @@ def _under_null(problem: Problem, null: ParameterSpace, test: str) -> UnderNull:
     whitening = whiten(long_run.matrix)
     residual = whitening.matrix @ moments
     if slopes is not None:
-        shared = shared_slopes(problem, theta, residual @ whitening.matrix, long_run.bandwidth)
+        shared = problem.shared_slopes(theta, residual @ whitening.matrix, long_run.bandwidth)
         local = sum_of_squares(moments, slopes - shared, whitening.matrix)
         residual = orthogonalize(local.slopes, residual, local.sizes, rank_tolerance()).coordinates
     status = xp.where(whitening.is_regular, status, Status.SINGULAR_COVARIANCE)
@@ -50,7 +51,7 @@ def _under_null(problem: Problem, null: ParameterSpace, test: str) -> UnderNull:
     return UnderNull(statistic, values, status)
 
 
-def at_points(problem: Problem, null: ParameterSpace, points: Any, test: str) -> UnderNull:
+def at_points(problem: ModelProblem, null: ParameterSpace, points: Any, test: str) -> UnderNull:
     """`points` has one row of all parameters' values for each null hypothesis."""
     prepared = problem.prepared()
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jgmm.core.outcome import failed
 from jgmm.core.settings import Settings
 from jgmm.core.steps import origin
-from jgmm.covariance.covariance import Covariance
+from jgmm.covariance.covariance import Covariance, groupings_of
 from jgmm.errors import InputError, UsageError, check_choice, require_callable, suggests_options
 from jgmm.evaluators.binding import Binder, PlainBinder, trace_once
 from jgmm.evaluators.evaluator import Evaluator
@@ -87,7 +87,7 @@ class Model:
 
     def __repr__(self) -> str:
         settings = self._settings
-        return f"<{type(self).__name__}: {settings.method}, covariance {settings.covariance}>"
+        return f"<{type(self).__name__}: {settings.method.name}, covariance {settings.covariance}>"
 
     def _changed(self, **parts: Any) -> Self:
         changed = copy.copy(self)
@@ -107,7 +107,7 @@ class Model:
     @property
     def _groupings(self) -> list[tuple[Any, ...]]:
         """The columns or labels of each covariance."""
-        return [each._groupings for each in self._covariances]
+        return [groupings_of(each) for each in self._covariances]
 
     @property
     def _label_columns(self) -> set[str]:
@@ -213,7 +213,7 @@ class Model:
 
 
 def _with_own_labels(covariance: Covariance) -> Covariance:
-    return copy.deepcopy(covariance) if covariance._groupings else covariance
+    return copy.deepcopy(covariance) if groupings_of(covariance) else covariance
 
 
 class DataModel(Model):

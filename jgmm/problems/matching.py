@@ -7,8 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jgmm.core.problem import Problem
-from jgmm.covariance.covariance import LongRun
+from jgmm.covariance.covariance import LongRun, traits_of
 from jgmm.evaluators.matching.shocks import Shocks, Stream
 from jgmm.evaluators.matching.simulators import DrawPlan, Samples, Simulator
 from jgmm.evaluators.staged import ParameterFunction
@@ -16,13 +15,14 @@ from jgmm.execution.driver import cross, entry, xp
 from jgmm.execution.pytrees import pytree, static
 from jgmm.execution.sharing.blocks import Cost
 from jgmm.inputs.keys import other_key
+from jgmm.problems.base import ModelProblem
 
 # B samples give a standard error to about 1 / sqrt(2 B), here an eighth: enough to size a step.
 _ROUGH_SAMPLES, _ROUGH_SAMPLES_PER_PARAMETER = 32, 4
 
 
 @pytree
-class MatchingProblem(Problem):
+class MatchingProblem(ModelProblem):
     observed: Any
     key: Any = None
     omega: LongRun | None = None
@@ -118,7 +118,7 @@ class SimulatedProblem(MatchingProblem):
 
     @property
     def knows_covariance(self) -> bool:
-        return self.plan.starts_at_omega and not self.settings.covariance._is_simulated
+        return self.plan.starts_at_omega and not traits_of(self.settings.covariance).is_simulated
 
     @property
     def has_constant_covariance(self) -> bool:
@@ -196,7 +196,7 @@ class SimulatedProblem(MatchingProblem):
         return float((np.bincount(self._half) ** 2).sum() / self.plan.draws - 1)
 
     def for_errors(self) -> Self:
-        problem = Problem.for_errors(self)
+        problem = ModelProblem.for_errors(self)
         return problem.replace(observed=self.observed.for_errors()).prepared()
 
     def _statistics(self, with_missing: Any = None) -> Samples:

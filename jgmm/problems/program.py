@@ -4,42 +4,42 @@ from typing import Any
 
 import jax
 
-from jgmm.core.doubts import Judged, judged
-from jgmm.core.implicit import differentiable
-from jgmm.core.outcome import Outcome, conclude
-from jgmm.core.problem import Problem
-from jgmm.core.search import search
+from jgmm.core.conclusion import conclude
+from jgmm.core.outcome import Outcome
+from jgmm.core.search import differentiable, search
 from jgmm.execution.derivatives import sparse_jvp
 from jgmm.execution.driver import final, hosting, on_host
 from jgmm.execution.state import is_tracing
 from jgmm.execution.whole_fits import on_device
 from jgmm.problems import audit
-from jgmm.problems.cautions import cautioned
+from jgmm.problems.base import ModelProblem
+from jgmm.problems.doubts.cautions import cautioned
+from jgmm.problems.doubts.signs import Judged, judged
 
 
-def _solved(prepared: Problem) -> Outcome:
+def _solved(prepared: ModelProblem) -> Outcome:
     return conclude(prepared, search(prepared))
 
 
 @on_host
-def prepare(problem: Problem) -> Problem:
+def prepare(problem: ModelProblem) -> ModelProblem:
     return problem.prepared()
 
 
-def fit_prepared(prepared: Problem) -> Outcome:
+def fit_prepared(prepared: ModelProblem) -> Outcome:
     with hosting():
         return final(_solved(prepared))
 
 
-def fit(problem: Problem) -> Outcome:
+def fit(problem: ModelProblem) -> Outcome:
     return fit_prepared(prepare(problem))
 
 
-def _judged(prepared: Problem) -> Judged:
+def _judged(prepared: ModelProblem) -> Judged:
     return _verdict(prepared, _solved(prepared))
 
 
-def _verdict(prepared: Problem, outcome: Outcome) -> Judged:
+def _verdict(prepared: ModelProblem, outcome: Outcome) -> Judged:
     """A caution needs words, so it is a reason for the host to take over where it can."""
     outcome, is_doubtful = judged(prepared, outcome, is_handed_over=False)
     problem, seen = jax.lax.stop_gradient((prepared, outcome))
@@ -49,7 +49,7 @@ def _verdict(prepared: Problem, outcome: Outcome) -> Judged:
 
 def _derivative(primals: Any, tangents: Any) -> Any:
     # The solver's loop is never differentiated: only the conditions that hold at its end.
-    def concluded(problem: Problem) -> Judged:
+    def concluded(problem: ModelProblem) -> Judged:
         prepared = problem.prepared()
         return _verdict(prepared, conclude(prepared, differentiable(prepared, found)))
 
@@ -62,6 +62,6 @@ estimate = on_device(
 )
 
 
-def fit_within(problem: Problem) -> Outcome:
+def fit_within(problem: ModelProblem) -> Outcome:
     """For a fit that is part of another, under the driver that runs that one."""
     return estimate(problem).outcome if is_tracing() else fit(problem)

@@ -8,8 +8,15 @@ import jax
 import numpy as np
 from jax import Array
 
-from jgmm.core.problem import Problem
-from jgmm.covariance.covariance import Covariance, LongRun
+from jgmm.core.criteria import WeightedPoint
+from jgmm.covariance.covariance import (
+    Covariance,
+    LongRun,
+    groupings_of,
+    long_run_of,
+    shortcuts_of,
+    traits_of,
+)
 from jgmm.covariance.sample import Sample
 from jgmm.evaluators.terms import SCALE, Terms
 from jgmm.execution.compilation import beside_its_data
@@ -20,6 +27,10 @@ from jgmm.execution.pytrees import pytree, static
 from jgmm.execution.sharing.blocks import Cost
 from jgmm.numerics.linalg import whiten
 from jgmm.numerics.slopes import slopes_by_steps
+from jgmm.problems import covariance_slopes
+from jgmm.problems.base import ModelProblem
+from jgmm.problems.doubts import blindness
+from jgmm.problems.doubts.blindness import Blindness
 
 
 class Prelude(Protocol):
@@ -42,7 +53,7 @@ class Prelude(Protocol):
 
 
 @pytree
-class RowProblem(Problem):
+class RowProblem(ModelProblem):
     """A problem whose g is a mean over rows."""
 
     sample: Sample
@@ -142,11 +153,42 @@ class RowProblem(Problem):
             whitener = whitener @ self.basis.unmix
         return self.replace(gram=gram, natural_whitener=whitener)
 
+    @property
+    def by_rows(self) -> Self:
+        return self
+
+    @property
+    def small_sample_factor(self) -> Any:
+        """It is NaN if there is one cluster, which gives no standard error."""
+        sample = (self if self.settings.se_covariance is None else self.for_errors()).sample
+        correction = sample.correction(self.space.count) if self.settings.small_sample else 1.0
+        return xp.where(sample.groups > 1, correction, np.nan) if sample.clusters else correction
+
+    def blindness(
+        self, point: WeightedPoint, bread: Array, errors_cov: Array, is_flat: Array
+    ) -> Blindness | None:
+        return blindness.of_errors(self, point, bread, errors_cov, is_flat)
+
+    def covariance_slopes(self, theta: Array) -> Array:
+        return covariance_slopes.of_rows(self, theta)
+
+    def slopes_along(self, theta: Array, direction: Array) -> Array:
+        return covariance_slopes.along(self, theta, direction)
+
+    def shared_slopes(self, theta: Array, direction: Array, bandwidth: Array | None) -> Array:
+        return covariance_slopes.shared(self, theta, direction, bandwidth)
+
+    def slopes_and_residuals(self, theta: Array) -> Array:
+        """For one equation: a row for its slope in each parameter, and then one for itself."""
+        point = self.point(theta, has_slopes=True)
+        stack = self.rows.map(Terms.with_slopes, self.terms, point)[0][:, 0]
+        return xp.concatenate([self.slopes_in(point, theta, stack[1:]), stack[:1]])
+
     def thinned(self) -> Self | None:
         return (rows := self.rows.thinned()) and self.replace(rows=rows)
 
     def for_errors(self) -> Self:
-        return Problem.for_errors(self.replace(sample=self.sample.for_errors()))
+        return ModelProblem.for_errors(self.replace(sample=self.sample.for_errors()))
 
     @property
     def error_groups(self) -> tuple[Any, ...] | None:
@@ -163,11 +205,13 @@ class RowProblem(Problem):
         spec = self.settings.covariances[-1]
         if self.errors_take_rows:
             return "row"
-        return "unit" if self.terms.row_is_unit and not spec._groupings else spec._group
+        return (
+            "unit" if self.terms.row_is_unit and not groupings_of(spec) else traits_of(spec).group
+        )
 
     @property
     def errors_take_rows(self) -> bool:
-        is_pooled = self.settings.covariances[-1]._is_homoskedastic
+        is_pooled = traits_of(self.settings.covariances[-1]).is_homoskedastic
         return not (self.is_resample or is_pooled) and self.error_groups is None
 
     def with_multipliers(self, multipliers: Array) -> Self:
@@ -210,7 +254,8 @@ class RowProblem(Problem):
         """Whether its sample can be told how many rows count."""
         is_full = self.sample.counted == self.sample.rows
         has_context = self.sample.context is not None or self.sample.se_context is not None
-        return is_full and not has_context
+        is_offered = all(shortcuts_of(x).ignores_zero_rows for x in self.settings.covariances)
+        return is_full and is_offered and not has_context
 
     def padded(self, rows: int, pad: Callable[[Any, int], Any]) -> Self:
         filled = np.full((), self.sample.rows, real())
@@ -337,7 +382,7 @@ class RowProblem(Problem):
 
 @beside_its_data
 def _long_run(series: Array, sample: Sample, unmix: Any, covariance: Covariance) -> LongRun:
-    return covariance._of_series(series, sample, unmix=unmix)
+    return long_run_of(covariance, series, sample, unmix=unmix)
 
 
 @pytree

@@ -6,15 +6,16 @@ import numpy as np
 
 from jgmm.core.bread import bread_of
 from jgmm.core.outcome import Outcome
-from jgmm.core.problem import Problem
 from jgmm.core.sampling import slopes_of
+from jgmm.covariance.covariance import traits_of
 from jgmm.execution.driver import final, hosting
 from jgmm.execution.journal import recording
+from jgmm.problems.base import ModelProblem
 from jgmm.problems.matching import MatchingProblem
 
 
 @hosting()
-def with_untargeted(problem: Problem, outcome: Outcome) -> Outcome:
+def with_untargeted(problem: ModelProblem, outcome: Outcome) -> Outcome:
     """A gap is g_u - G_u B g_t to first order, with B = (G'WG)^-1 G'W of the targets t."""
     if not isinstance(problem, MatchingProblem) or problem.kept is None:
         return outcome
@@ -33,7 +34,7 @@ def with_untargeted(problem: Problem, outcome: Outcome) -> Outcome:
         matrix = whole.covariance(theta, data - model).matrix
     shares, own = -slopes[:, others].T @ bread_of(outcome._replace(turns=None)), matrix.diagonal()
     errors: Any
-    if problem.settings.covariance._is_worst_case:
+    if traits_of(problem.settings.covariance).is_worst_case:
         errors = own[others] ** 0.5 + abs(shares) @ own[kept] ** 0.5
     else:
         rest = 2 * matrix[np.ix_(others, kept)] + shares @ matrix[np.ix_(kept, kept)]

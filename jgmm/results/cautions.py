@@ -6,10 +6,11 @@ from typing import cast
 import numpy as np
 
 from jgmm.core.outcome import Outcome
-from jgmm.core.problem import Problem
+from jgmm.covariance.covariance import traits_of
 from jgmm.covariance.drift import drift_notes
 from jgmm.errors import quoted
-from jgmm.problems.cautions import (
+from jgmm.problems.base import ModelProblem
+from jgmm.problems.doubts.cautions import (
     FAR_RESAMPLES,
     FEW_DRAWS,
     NEAR_SINGULAR,
@@ -17,7 +18,7 @@ from jgmm.problems.cautions import (
     drift_in,
     pulls_of,
 )
-from jgmm.problems.draw_noise import MOST_BIAS, MOST_SHARE, Noise
+from jgmm.problems.doubts.draw_noise import MOST_BIAS, MOST_SHARE, Noise
 from jgmm.problems.matching import SimulatedProblem
 
 _MARGIN = 2.5  # by which the advised draws should keep within both limits; a judgement
@@ -39,7 +40,7 @@ IN_A_STUDY = {
 }
 
 
-def in_words(problem: Problem, found: Cautioned) -> tuple[str, ...]:
+def in_words(problem: ModelProblem, found: Cautioned) -> tuple[str, ...]:
     notes = [_near_singular(problem, found.outcome)] if found.marks & NEAR_SINGULAR else []
     if found.noise is not None and found.noise.is_too_large:
         notes.append(_few_draws(cast(SimulatedProblem, problem), found.noise))
@@ -85,11 +86,11 @@ def _few_draws(problem: SimulatedProblem, noise: Noise) -> str:
     )
 
 
-def _near_singular(problem: Problem, outcome: Outcome) -> str:
+def _near_singular(problem: ModelProblem, outcome: Outcome) -> str:
     pulls = abs(pulls_of(outcome))
     names = np.array(problem.names)[pulls >= _AMONG_STRONGEST * pulls.max()]
     cause = ""
-    if problem.settings.covariance._is_simulated:
+    if traits_of(problem.settings.covariance).is_simulated:
         cause = (
             " A model with fewer shocks than observed series does this (stochastic singularity), "
             "and then more shocks or measurement error would help too."

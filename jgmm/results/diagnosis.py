@@ -3,9 +3,9 @@
 import numpy as np
 
 from jgmm.core.outcome import Outcome
-from jgmm.core.problem import Problem
 from jgmm.errors import quoted
 from jgmm.execution.precision import real
+from jgmm.problems.base import ModelProblem
 from jgmm.problems.rows import RowProblem
 from jgmm.status import Status
 
@@ -122,7 +122,7 @@ _FIRST_STEP = (
 )
 
 
-def advice(remedies: list[str], problem: Problem) -> str:
+def advice(remedies: list[str], problem: ModelProblem) -> str:
     """Without any that the model lacks or has taken already."""
     settings, lacking = problem.settings, problem.lacking_options
     applies = {
@@ -142,7 +142,7 @@ def advice(remedies: list[str], problem: Problem) -> str:
     return f" {text[0].upper()}{text[1:]}."
 
 
-def explain(outcome: Outcome, problem: Problem) -> list[str]:
+def explain(outcome: Outcome, problem: ModelProblem) -> list[str]:
     status, names = Status(int(outcome.status)), np.array(problem.space.layout.free_names)
     if status == Status.NOT_IDENTIFIED and not outcome.unidentified.any():
         return [_FIRST_STEP]

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from jgmm.core.outcome import Outcome
-from jgmm.core.problem import Problem
 from jgmm.errors import (
     InputError,
     NotApplicableError,
@@ -28,6 +27,7 @@ from jgmm.inference.description import Description
 from jgmm.inference.hypothesis import HypothesisTest, chi_squared_tail
 from jgmm.inference.testing import C_TEST, D_TEST, LM_TEST, ROBUST_TESTS, WALD
 from jgmm.problems import program
+from jgmm.problems.base import ModelProblem
 from jgmm.results import encoding, moment_fit, plots
 from jgmm.results.confidence_set import ConfidenceSet
 from jgmm.results.diagnosis import CAUSES, SEARCH, START, advice
@@ -60,7 +60,7 @@ class Result(ModelSpecific, Summarized, archive.Saved):
         self,
         description: Description,
         outcome: Outcome,
-        problem: Problem | None,
+        problem: ModelProblem | None,
         warnings: Sequence[str],
         extras: Extras,
     ) -> None:
@@ -138,7 +138,7 @@ class Result(ModelSpecific, Summarized, archive.Saved):
                 space=problem.space.unconstrained()
             )
 
-    def _criterion_at(self, thetas: np.ndarray, problem: Problem | None = None) -> Any:
+    def _criterion_at(self, thetas: np.ndarray, problem: ModelProblem | None = None) -> Any:
         with hosting():
             return surfaces.criterion_at(problem or self._prepared, self._outcome.whitener, thetas)
 

@@ -6,11 +6,11 @@ import numpy as np
 
 from jgmm.core.bread import bread_of
 from jgmm.core.outcome import Outcome
-from jgmm.core.problem import Problem
 from jgmm.errors import NotApplicableError, quoted
 from jgmm.execution.driver import hosting
 from jgmm.inference import influence
 from jgmm.inference.description import Description
+from jgmm.problems.base import ModelProblem
 from jgmm.results import plots
 from jgmm.results.tables.numbers import decimals, number
 from jgmm.results.tables.rendering import Content, Grid
@@ -59,7 +59,7 @@ class Sensitivity(Summarized):
             is_efficient = (
                 description.is_efficient and outcome.conditioning > influence.LEAST_CONDITIONING
             )
-            self.error_ratios = influence.error_ratios(outcome, is_efficient)
+            self.error_ratios = influence.error_ratios(outcome, bool(is_efficient))
 
     def summary(self) -> Table:
         """Both tables, with a row for each moment, and the report on identification."""
@@ -115,7 +115,7 @@ class FixedSensitivity(Summarized):
     `fixed_names`, at the fit's weight. `elasticities` has the same in percentages of both.
     """
 
-    def __init__(self, problem: Problem, outcome: Outcome, warnings: tuple[str, ...]) -> None:
+    def __init__(self, problem: ModelProblem, outcome: Outcome, warnings: tuple[str, ...]) -> None:
         layout, values, self._warnings = problem.space.layout, outcome.values, warnings
         if not (fixed := [place for place in range(len(values)) if place not in layout.free]):
             raise NotApplicableError("The model fixes no parameter. Calibrate some with fixed.")

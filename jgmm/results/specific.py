@@ -34,7 +34,7 @@ class ModelSpecific(Derived):
 
     def _summary_tests(self) -> list[HypothesisTest]:
         tests = [self.j_test()]
-        if self._description.j_df and self._description.method in ("el", "et"):
+        if self._description.j_df and self._description.has_probabilities:
             tests.append(self.lr_test())
         if self._description.j_df and self._is_panel:
             tests.append(self.sargan_test())

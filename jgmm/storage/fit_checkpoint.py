@@ -13,19 +13,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from jgmm.core.problem import Problem
 from jgmm.errors import FileError, JgmmError, warn
 from jgmm.evaluators.plain import is_repeated
 from jgmm.execution.tracing import fingerprints
 from jgmm.execution.tracing.fingerprints import Fingerprint
 from jgmm.execution.tracing.old_faults import may_have_been_miscompiled
 from jgmm.execution.tracing.staging import Staged
+from jgmm.problems.base import ModelProblem
 from jgmm.release import UNRECORDED
 from jgmm.storage import archive
 from jgmm.storage.identity import MODEL, Identity, model_facts
 
 
-def _identity(problem: Problem) -> Identity:
+def _identity(problem: ModelProblem) -> Identity:
     facts = model_facts(problem)
     del facts["solver"]["max_iterations"]  # a fit that ran out of them may go on with more
     parts = jax.tree.leaves(problem.inputs, is_leaf=lambda each: isinstance(each, Staged))
@@ -41,7 +41,7 @@ def _identity(problem: Problem) -> Identity:
 
 
 class FitCheckpoint:
-    def __init__(self, folder: Path, problem: Problem) -> None:
+    def __init__(self, folder: Path, problem: ModelProblem) -> None:
         self._folder, identity = folder, _identity(problem)
         self._header = {**identity.header(), "is_of_old": problem.settings.is_of_old}
         paths = list(folder.glob(archive.EVALUATIONS))

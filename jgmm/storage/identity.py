@@ -14,10 +14,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jgmm.core.problem import Problem
 from jgmm.execution.machine import device_memory
 from jgmm.execution.precision import real
 from jgmm.execution.tracing.fingerprints import Fingerprint
+from jgmm.problems.base import ModelProblem
 
 MODEL = "the model"
 
@@ -81,16 +81,16 @@ def contrast(stored: Any, current: Any) -> str:
     return f" ({stored} there, {current} here)" if len(f"{stored}{current}") < 120 else ""
 
 
-def model_facts(problem: Problem) -> dict[str, Any]:
+def model_facts(problem: ModelProblem) -> dict[str, Any]:
     settings, space = problem.settings, problem.space
     return {
         "parameters": space.layout.names,
         "free parameters": space.layout.free_names,
         "moments": len(problem.names),
-        "method": settings.method,
+        "method": settings.method.name,
         "weighting": settings.weighting,
         "covariance": settings.covariance._facts(),
-        "se": settings.se,
+        "se": settings.se.name,
         "se_covariance": settings.se_covariance and settings.se_covariance._facts(),
         "small_sample": settings.small_sample,
         "solver": settings.solver._facts(),

@@ -18,7 +18,7 @@ from jgmm.status import Status, is_converged
 # collected follow them, and last come J's degrees of freedom and the remarks.
 STATUS, ITERATIONS, J_STATISTIC, _VALUES = range(4)
 _TAIL = 2
-WARNED, RETRIED = 1, 2  # the remarks, which add up with the marks of `problems/cautions.py`
+WARNED, RETRIED = 1, 2  # the remarks, which add up with the marks of `problems/doubts/cautions.py`
 STEM = "collected"
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jgmm.covariance.covariance import Covariance, LongRun
+from jgmm.covariance.covariance import Covariance, LongRun, long_run_of
 from jgmm.covariance.sample import Sample, moving_blocks
 from jgmm.evaluators.staged import DataFunction
 from jgmm.execution.compilation import evaluation
@@ -113,7 +113,7 @@ class ObservedData:
     def delta_method(self, covariance: Covariance) -> LongRun:
         """For a function f of means it is F S F' / n, with F the Jacobian of f."""
         series, n = self._output(self.columns), self.sample.n
-        found = covariance._of_series(series, self.sample.normalized())
+        found = long_run_of(covariance, series, self.sample.normalized())
         errors = xp.sqrt(abs(xp.diagonal(found.matrix)) / n)
         slopes = cast(Finish, self.finish).slopes(self._mean(series, self.sample), errors)
         return found._replace(matrix=slopes.T @ found.matrix @ slopes / n)

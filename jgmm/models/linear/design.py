@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jgmm.covariance.cluster import Cluster
-from jgmm.covariance.covariance import Covariance
+from jgmm.covariance.covariance import Covariance, groupings_of
 from jgmm.covariance.sample import Absorbed
 from jgmm.errors import InputError, NeedsValuesError, NotApplicableError, quoted
 from jgmm.evaluators.terms import Columns
@@ -90,7 +90,7 @@ class Design(NamedTuple):
 
     def with_gaps(self, covariances: Sequence[Covariance]) -> "Design":
         """Only an excluded instrument can be missing by itself."""
-        rows = self._gathered([each._groupings for each in covariances], (self.y, *self.x))
+        rows = self._gathered([groupings_of(each) for each in covariances], (self.y, *self.x))
         made, names, counts, scales = {}, list[str](), list[int](), list[float]()
         for name in self.z:
             column = rows.columns[str(name)]
@@ -112,7 +112,7 @@ class Design(NamedTuple):
     ) -> "Design":
         if self.call.missing == "pairwise":
             raise NotApplicableError('A sweep needs whole rows. Use missing="drop" with absorb.')
-        groupings = [list(map(str, names)), *(each._groupings for each in covariances)]
+        groupings = [list(map(str, names)), *(groupings_of(each) for each in covariances)]
         rows = self._gathered(groupings, (), keeps_digits=True)
         clusters = rows.labels[-1] if isinstance(covariances[-1], Cluster) else []
         if is_traced((rows.labels[0], clusters)):

@@ -96,7 +96,8 @@ class LinearIV(RowModel):
             raise UsageError("y must be the name of a column. The data go to fit.")
         x = column_names(x, "x")
         shared = row_options(options, INSTRUMENTS)
-        if absorb is not None and (shared["settings"].is_tilted or options["se"] == "misspecified"):
+        settings = shared["settings"]
+        if absorb is not None and (settings.method.reads_each_row or settings.se.reads_each_row):
             raise NotApplicableError(
                 'absorb takes neither method="el" or "et" nor se="misspecified". Use dummies.'
             )

@@ -8,6 +8,7 @@ import numpy as np
 
 from jgmm.core.bread import bread_of
 from jgmm.core.outcome import Outcome
+from jgmm.core.variances.variance import Variance
 from jgmm.errors import UsageError
 from jgmm.evaluators.binding import Binder
 from jgmm.evaluators.matching.given import GivenMoments
@@ -56,7 +57,7 @@ class SimulatedExtras(Extras):
             kept=None if outcomes else problem.kept,
             observed=GivenMoments(values=np.zeros(len(simulator.names), real()), cov=None),
             space=problem.space.unconstrained(),
-            settings=dataclasses.replace(problem.settings.without_derivatives(), se="sandwich"),
+            settings=dataclasses.replace(problem.settings.without_derivatives(), se=Variance()),
             plan=plan,
             shift=None,
             draws=None,

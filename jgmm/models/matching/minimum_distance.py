@@ -165,7 +165,7 @@ class MinimumDistance(Model):
             function=function,
             has_covariance=observed.cov is not None,
         )
-        is_weighted = self._settings.method != "one-step" and not problem.is_just_identified
+        is_weighted = not self._settings.is_one_step and not problem.is_just_identified
         if is_weighted and not problem.has_covariance:
             raise InputError(
                 "The optimal weight needs the covariance of the values. Pass cov, or use "

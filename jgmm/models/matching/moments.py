@@ -7,6 +7,7 @@ from typing import Any, cast
 import numpy as np
 
 from jgmm.covariance.bootstrap import Bootstrap
+from jgmm.covariance.covariance import traits_of, without_labels
 from jgmm.covariance.drift import drift_notes
 from jgmm.errors import (
     InputError,
@@ -111,7 +112,7 @@ def moments_of(
     require_callable(statistics, "statistics")
     check_choice("missing", missing, MISSING)
     covariance, table = for_statistics("covariance", covariance, statistics), DataTable(data)
-    if covariance._is_simulated:
+    if traits_of(covariance).is_simulated:
         raise InputError("Without a model nothing can be simulated. Use jgmm.Bootstrap().")
     binder, kinds, names = _first_that_runs(data, statistics, table)
     covariance, call = (
@@ -121,7 +122,7 @@ def moments_of(
     reading = observe(table, statistics, kinds, binder, [covariance], call, raw := raw_key(key))
     with hosting():
         values = reading.observed.statistics()
-        cov, _, drift = reading.observed.omega(covariance._without_labels(), raw)
+        cov, _, drift = reading.observed.omega(without_labels(covariance), raw)
     if not (is_finite := np.isfinite(values + cov.diagonal())).all():
         raise InputError(
             f"{quoted(np.array(names)[~is_finite])} is not finite in the data or in some resample, "

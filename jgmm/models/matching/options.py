@@ -3,10 +3,20 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+from jgmm.core.presets import method_given, settings_of, variance_given
 from jgmm.core.settings import Settings
+from jgmm.core.variances.variance import Variance
 from jgmm.covariance.bootstrap import Bootstrap
 from jgmm.covariance.cluster import Cluster
-from jgmm.covariance.covariance import STATISTICS, TERMS, Covariance, WorstCase, checked_covariance
+from jgmm.covariance.covariance import (
+    STATISTICS,
+    TERMS,
+    Covariance,
+    WorstCase,
+    checked_covariance,
+    groupings_of,
+    traits_of,
+)
 from jgmm.covariance.hac import HAC
 from jgmm.covariance.robust import Robust
 from jgmm.errors import InputError, NotApplicableError, UnknownNameError, suggestion
@@ -15,23 +25,23 @@ from jgmm.inputs.names import covered_by
 
 
 def matching_settings(model: str, **options: Any) -> Settings:
-    settings = Settings.of(small_sample=False, **options)
-    if settings.is_tilted:
+    method, se = method_given(options["method"]), variance_given(options["se"])
+    if method.reads_each_row:
         raise NotApplicableError(
-            f"method={settings.method!r} needs a moment for each row, which {model} does not have. "
+            f"method={method.name!r} needs a moment for each row, which {model} does not have. "
             'Use method="cue".'
         )
-    if settings.se == "misspecified":
+    if se.reads_each_row:
         raise NotApplicableError(
-            f'se="misspecified" needs a moment for each row, so it does not apply to {model}. Use '
+            f'se="{se.name}" needs a moment for each row, so it does not apply to {model}. Use '
             'se="sandwich".'
         )
-    return settings
+    return settings_of(small_sample=False, **options)
 
 
 def for_statistics(option: str, given: Any, statistics: Any) -> Covariance:
     covariance: Any = checked_covariance(option, given, STATISTICS, TERMS)
-    if covariance._needs == STATISTICS:
+    if traits_of(covariance).needs == STATISTICS:
         return covariance
     if isinstance(statistics, Averages):
         # The terms do not average zero, so Omega is always taken about their mean.
@@ -41,13 +51,13 @@ def for_statistics(option: str, given: Any, statistics: Any) -> Covariance:
     way = {Robust: ", or use jgmm.Bootstrap()", HAC: ", or use jgmm.Bootstrap(block_length=...)"}
     raise NotApplicableError(
         f"{option}={type(given).__name__}(...) needs each period's terms. Write the statistics "
-        f"as jgmm.Averages{way.get(type(given), '') * (not covariance._groupings)}."
+        f"as jgmm.Averages{way.get(type(given), '') * (not groupings_of(covariance))}."
     )
 
 
 def with_errors_alone(settings: Settings) -> Settings:
     """For statistics whose correlations are unknown."""
-    if settings.method == "cue" or settings.se != "sandwich":
+    if settings.method.moves_weight or settings.se != Variance():
         raise NotApplicableError(
             "std_errors gives a diagonal weight and worst-case errors. Leave out method and se."
         )

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jgmm.covariance.bootstrap import Bootstrap
-from jgmm.covariance.covariance import Covariance, Custom
+from jgmm.covariance.covariance import Covariance, Custom, groupings_of, traits_of
 from jgmm.covariance.drift import drift_notes, drift_of
 from jgmm.covariance.sample import Sample
 from jgmm.errors import InputError, NotApplicableError, check_count, quoted
@@ -63,7 +63,7 @@ def observe(
     """`covariances` have their labels. The statistics take the order of any `names`."""
     is_mean, simulates_omega = (
         isinstance(statistics, Averages),
-        any(x._is_simulated for x in covariances),
+        any(traits_of(x).is_simulated for x in covariances),
     )
     if call.weights is not None and (not is_mean or simulates_omega):
         raise NotApplicableError(
@@ -77,12 +77,12 @@ def observe(
         )
     table = _numbered(table, kinds)
     function, finish = binder.statistics(statistics, table, kinds)
-    notes = table.time_order_notes(any(each._is_serial for each in covariances))
+    notes = table.time_order_notes(any(traits_of(each).is_serial for each in covariances))
     notes += table.rounding_notes(name for name, dtype in function.columns if dtype == real())
     rows = gather_rows(
         table,
         function.columns,
-        groupings=[each._groupings for each in covariances],
+        groupings=[groupings_of(each) for each in covariances],
         weights=call.weights,
         missing=call.missing,
         keep_places=is_mean,
@@ -111,7 +111,7 @@ def observe(
     if is_pairwise:
         note_counted_gaps(observed)
     for field, covariance in zip(("known", "se_known"), covariances, strict=False):
-        if isinstance(covariance, Bootstrap) and covariance._groupings:
+        if isinstance(covariance, Bootstrap) and groupings_of(covariance):
             source = observed if field == "known" else observed.for_errors()
             omega = _survey_omega(source, statistics, table, kinds, binder, covariance, key)
             observed = dataclasses.replace(observed, **cast(Any, {field: omega.astype(real())}))
@@ -198,7 +198,10 @@ def read_data(
     key: Any,
     on_rows: Callable[[DataRows], Simulator | None],
 ) -> Reading:
-    kinds, simulates_omega = Kinds(simulator.kinds), any(x._is_simulated for x in covariances)
+    kinds, simulates_omega = (
+        Kinds(simulator.kinds),
+        any(traits_of(x).is_simulated for x in covariances),
+    )
     kinds.is_frame = simulator.is_frame
     if (
         kinds.is_frame

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, Self, Unpack
 
-from jgmm.covariance.covariance import Given
+from jgmm.covariance.covariance import Given, traits_of, without_labels
 from jgmm.errors import (
     InputError,
     require_callable,
@@ -99,8 +99,8 @@ class SMM(DataModel):
         se_covariance = se_covariance and for_statistics("se_covariance", se_covariance, statistics)
         settings = matching_settings(
             "SMM",
-            covariance=covariance._without_labels(),
-            se_covariance=se_covariance and se_covariance._without_labels(),
+            covariance=without_labels(covariance),
+            se_covariance=se_covariance and without_labels(se_covariance),
             jit=jit,
             **of_settings(options),
         )
@@ -210,7 +210,7 @@ class SMM(DataModel):
             covariances = tuple(
                 each._for_moment_count(len(simulator.names)) for each in covariances
             )
-            own, *others = (each._without_labels() for each in covariances)
+            own, *others = (without_labels(each) for each in covariances)
             settings = dataclasses.replace(
                 settings, covariance=own, se_covariance=next(iter(others), None)
             )
@@ -287,10 +287,10 @@ class SMM(DataModel):
             plan=plan,
             k_test_obstacle="SMM",
         )
-        if settings.covariance._is_simulated:
+        if traits_of(settings.covariance).is_simulated:
             problem = problem.replace(against_redundancy=_AGAINST_SINGULARITY)
         covariance, terms = str(settings.covariance), reading.terms
-        if settings.covariance._is_simulated:
+        if traits_of(settings.covariance).is_simulated:
             covariance = f"simulated from {plan.covariance_draws:,} samples"
             terms = (plan.covariance_draws, "covariance draws")
         return pose(

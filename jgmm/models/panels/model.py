@@ -126,7 +126,7 @@ class DynamicPanel(DataModel):
             "starts": 1,
         }
         shared = row_options(options)
-        if shared["settings"].is_tilted or shared["settings"].is_k_class:
+        if (chosen := shared["settings"].method).reads_each_row or chosen.needs_regression:
             raise NotApplicableError(f'DynamicPanel has no method={method!r}. Use "cue".')
         if any(isinstance(each, HAC) for each in shared["covariances"]):
             raise NotApplicableError(

@@ -70,7 +70,7 @@ class GMM(RowModel):
                 "moments for each observation. Write it so, and add vectorized=True."
             )
         shared = row_options(options, jit=jit)
-        if isinstance(moment, Score) and shared["settings"].is_tilted:
+        if isinstance(moment, Score) and shared["settings"].method.has_probabilities:
             raise NotApplicableError("A score is just identified, so leave method at its default.")
         space = ParameterSpace.of(start, *of_space(options))
         self._configure(

@@ -5,7 +5,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, Unpack
 
-from jgmm.covariance.covariance import INSTRUMENTS
+from jgmm.covariance.covariance import INSTRUMENTS, traits_of
 from jgmm.errors import NotApplicableError, UsageError, require_callable, suggests_options
 from jgmm.evaluators.binding import Binder
 from jgmm.evaluators.terms import Terms
@@ -56,7 +56,7 @@ class IV(RowModel):
         if not isinstance(instruments, OptimalInstruments):
             instruments = checked_instruments(instruments, "instruments")
         elif options["se"] == "misspecified" or any(
-            each._is_homoskedastic for each in shared["settings"].covariances
+            traits_of(each).is_homoskedastic for each in shared["settings"].covariances
         ):
             raise NotApplicableError(
                 'Optimal instruments take neither se="misspecified" nor Homoskedastic(). Use the '

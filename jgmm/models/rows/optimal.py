@@ -8,6 +8,7 @@ from typing import Any, cast
 import numpy as np
 from jax import Array
 
+from jgmm.core.presets import in_one_step
 from jgmm.core.sampling import slopes_of
 from jgmm.covariance.robust import Robust
 from jgmm.errors import InputError, UsageError, require_callable, suggests_options
@@ -118,7 +119,7 @@ class _Optimal:
             return None
         else:
             first = self._at(problem, problem.space.values)
-        settings = dataclasses.replace(problem.settings.in_one_step(), covariance=Robust())
+        settings = dataclasses.replace(in_one_step(problem.settings), covariance=Robust())
         return first.replace(
             settings=settings,
             prelude=None,

@@ -10,6 +10,7 @@ from typing import Any, cast
 import numpy as np
 
 from jgmm.core.steps import origin
+from jgmm.covariance.covariance import traits_of
 from jgmm.errors import InputError, NotApplicableError, quoted
 from jgmm.evaluators.terms import SCALE, Columns, Terms
 from jgmm.execution.driver import hosting
@@ -51,7 +52,7 @@ def with_gaps(posed: Posed) -> Posed:
     if (
         problem.prelude
         or problem.is_likelihood
-        or any(x._is_homoskedastic for x in problem.settings.covariances)
+        or any(traits_of(x).is_homoskedastic for x in problem.settings.covariances)
     ):
         raise NotApplicableError(
             'A score, optimal instruments and Homoskedastic() need whole rows. Use missing="drop".'

@@ -7,11 +7,18 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from jgmm.core.presets import settings_of
 from jgmm.core.settings import Settings
-from jgmm.covariance.cluster import Cluster
-from jgmm.covariance.covariance import TERMS, Covariance, Custom, checked_covariance
+from jgmm.covariance.covariance import (
+    TERMS,
+    Covariance,
+    Custom,
+    checked_covariance,
+    shortcuts_of,
+    traits_of,
+    without_labels,
+)
 from jgmm.covariance.homoskedastic import Homoskedastic
-from jgmm.covariance.robust import Robust
 from jgmm.covariance.sample import Absorbed, Sample
 from jgmm.errors import InputError, NotApplicableError, UsageError, quoted
 from jgmm.evaluators.binding import Binder
@@ -48,22 +55,12 @@ def row_options(options: RowOptions, *offered: str, jit: bool = True) -> dict[st
     covariance = checked_covariance("covariance", options["covariance"], TERMS, *offered)
     if (se_covariance := options["se_covariance"]) is not None:
         se_covariance = checked_covariance("se_covariance", se_covariance, TERMS, *offered)
-    settings = Settings.of(
-        covariance=covariance._without_labels(),
-        se_covariance=se_covariance and se_covariance._without_labels(),
+    settings = settings_of(
+        covariance=without_labels(covariance),
+        se_covariance=se_covariance and without_labels(se_covariance),
         jit=jit,
         **of_settings(options),
     )
-    if settings.is_tilted and (not covariance._takes_rows_singly or se_covariance is not None):
-        raise NotApplicableError(
-            f"method={settings.method!r} assumes independent rows, so it takes only "
-            'covariance=jgmm.Robust(). Use method="cue" with other covariances.'
-        )
-    of_errors = se_covariance or covariance
-    if settings.se == "misspecified" and not isinstance(of_errors, Robust | Cluster):
-        raise NotApplicableError(
-            'se="misspecified" covers the Robust and Cluster covariances only. Use one of them.'
-        )
     return {
         "settings": settings,
         "initial_weight": options["initial_weight"],
@@ -94,13 +91,9 @@ def instrument_details(names: Sequence[str]) -> list[tuple[str, str]]:
 
 
 def k_test_obstacle(covariance: Covariance, equations: int) -> str | None:
-    if covariance._is_homoskedastic:
+    if traits_of(covariance).is_homoskedastic:
         return "a homoskedastic system of equations" if equations > 1 else None
-    return (
-        None
-        if covariance._is_quadratic(holds_bandwidth=True)
-        else f"this covariance ({covariance})"
-    )
+    return None if shortcuts_of(covariance).is_quadratic else f"this covariance ({covariance})"
 
 
 class Bound(NamedTuple):
@@ -314,7 +307,12 @@ def _require_size(sample: Sample, free: int, moments: int, settings: Settings) -
             f"There are {sample.n} row(s) for {free} free parameters and {moments} moments. Give "
             "more rows than parameters; each array needs its rows on the first axis."
         )
-    if settings.is_serial or sample.clusters or sample.se_clusters or settings.is_tilted:
+    if (
+        settings.is_serial
+        or sample.clusters
+        or sample.se_clusters
+        or settings.method.reads_each_row
+    ):
         what = f"{moments:,} moments in {sample.rows:,} rows"
         needed = _SERIES_COPIES * 8 * sample.rows * moments
         require_memory(needed, what, "Use fewer, or the Robust covariance.")

@@ -10,8 +10,7 @@ import numpy as np
 from jax import Array
 
 from jgmm.core.outcome import Outcome
-from jgmm.core.problem import Problem
-from jgmm.covariance.covariance import Covariance, Custom
+from jgmm.covariance.covariance import Covariance, Custom, groupings_of, traits_of
 from jgmm.covariance.hac import Timeline
 from jgmm.covariance.sample import moving_blocks
 from jgmm.errors import InputError, NotApplicableError, check_count
@@ -25,6 +24,7 @@ from jgmm.inputs.data.columns import library_of
 from jgmm.inputs.keys import stream
 from jgmm.inputs.matrices import root_of
 from jgmm.models.panels.terms import PanelTerms
+from jgmm.problems.base import ModelProblem
 from jgmm.problems.matching import DistanceProblem, MatchingProblem, SimulatedProblem
 from jgmm.problems.rows import RowProblem
 from jgmm.studies.bootstrap.row_resampling import Draw, applied, needs_rows
@@ -67,12 +67,12 @@ class Scheme:
 
 
 def choose_scheme(
-    problem: Problem, outcome: Outcome, resample: str, block_length: int | None
+    problem: ModelProblem, outcome: Outcome, resample: str, block_length: int | None
 ) -> Scheme:
     is_serial = isinstance(problem, RowProblem) and (
         problem.settings.is_serial or _timeline(problem)
     )
-    if problem.settings.covariance._is_worst_case or any(
+    if traits_of(problem.settings.covariance).is_worst_case or any(
         isinstance(x, Custom) for x in problem.settings.covariances
     ):
         raise NotApplicableError(
@@ -80,7 +80,9 @@ def choose_scheme(
             "Use the fit's own errors, or monte_carlo with a dgp."
         )
     if resample == "wild" and (
-        is_serial or not isinstance(problem, RowProblem) or problem.settings.se == "misspecified"
+        is_serial
+        or not isinstance(problem, RowProblem)
+        or not problem.settings.se.assumes_true_model
     ):
         raise NotApplicableError(
             "The wild bootstrap needs moments that hold, in independent rows or clusters. "
@@ -91,7 +93,7 @@ def choose_scheme(
             "block_length goes with the HAC covariance of GMM, IV or LinearIV. Leave it out."
         )
     if isinstance(problem, SimulatedProblem):
-        is_survey = any(each._groupings for each in problem.settings.covariances)
+        is_survey = any(groupings_of(each) for each in problem.settings.covariances)
         if resample == "data" and (
             is_survey or problem.plan.is_measured
         ):  # no sample is like the data
@@ -122,7 +124,7 @@ def _timeline(problem: RowProblem) -> Timeline | None:
 
 def _of_rows(problem: RowProblem, outcome: Outcome, block_length: int | None) -> Scheme:
     clusters, settings, rows = _clusters(problem), problem.settings, problem.sample.rows
-    kinds = {each for each in settings.covariances if each._groupings}
+    kinds = {each for each in settings.covariances if groupings_of(each)}
     if (
         len(clusters) > 1
         or (clusters and settings.is_serial)
@@ -172,7 +174,7 @@ def _is_nested(*codes: np.ndarray) -> bool:
     return not is_traced(codes) and len(np.unique(np.stack(codes), axis=1).T) == codes[0].max() + 1
 
 
-def resampled(scheme: Scheme, problem: Problem, outcome: Outcome, key: Array) -> Problem:
+def resampled(scheme: Scheme, problem: ModelProblem, outcome: Outcome, key: Array) -> ModelProblem:
     """`key` is the replication's own. The fit starts from the estimate."""
     original, random = problem, stream(key, "data", 0)
     problem = problem.replace(space=problem.space.with_values(outcome.values))

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jgmm.core.outcome import Outcome
+from jgmm.covariance.covariance import groupings_of
 from jgmm.covariance.hac import Timeline
 from jgmm.errors import quoted
 from jgmm.evaluators.terms import OFFSET, Columns, LinearResidual, scaled
@@ -58,7 +59,7 @@ def needs_rows(problem: RowProblem) -> bool:
 
 def applied(draw: Draw, problem: RowProblem, outcome: Outcome | None) -> RowProblem:
     """Every stage starts from its estimate, which is found anew if there is no `outcome`."""
-    is_recentred = not (problem.is_just_identified or problem.settings.se == "misspecified")
+    is_recentred = problem.settings.se.assumes_true_model and not problem.is_just_identified
     if outcome is None and (is_recentred or draw.signs is not None):
         outcome = program.fit_within(problem)
     if outcome is not None:
@@ -90,7 +91,7 @@ def _with_signs(problem: RowProblem, signs: Array) -> RowProblem:
 def _with_rows(problem: RowProblem, draw: Draw) -> RowProblem:
     problem, sample = problem.with_rows(draw.rows), problem.sample
     if draw.numbers is not None:
-        named = {x for each in problem.settings.covariances for x in each._groupings} & set(
+        named = {x for each in problem.settings.covariances for x in groupings_of(each)} & set(
             problem.data
         )
         if named and problem.spans_rows and problem.is_order_free is not None:
@@ -160,7 +161,7 @@ def _unit_labels(codes: Any, first: Any, rows: Any, numbers: Any) -> Any:
 
 def _nested_units(problem: RowProblem, series: Any) -> Iterator[tuple[str, tuple[Any, Any]]]:
     """The columns that only label units within the clusters, which a resample must number anew."""
-    named = {x for each in problem.settings.covariances for x in each._groupings}
+    named = {x for each in problem.settings.covariances for x in groupings_of(each)}
     clusters, rows = problem.sample.se_clusters or problem.sample.clusters, np.arange(len(series.T))
     for name, values in problem.data.items() if clusters else ():
         units = None if name in named else Units.of(values := np.asarray(values), clusters[0])

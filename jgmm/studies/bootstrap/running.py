@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jgmm.core.outcome import Outcome, failed
-from jgmm.core.problem import Problem
 from jgmm.errors import (
     NotApplicableError,
     UsageError,
@@ -33,6 +32,7 @@ from jgmm.inference.description import Description
 from jgmm.inputs.keys import raw_key, stream
 from jgmm.models.matching.shock_faults import IN_DATA, balance_notes
 from jgmm.problems import program
+from jgmm.problems.base import ModelProblem
 from jgmm.problems.matching import SimulatedProblem
 from jgmm.problems.rows import RowProblem
 from jgmm.results.diagnosis import CAUSES
@@ -102,7 +102,7 @@ def bootstrap(
     if scheme.unit == "simulated":
         notes += balance_notes(cast(SimulatedProblem, problem).shocks, IN_DATA)
     # Without recentring, the resamples' J is not one under the null.
-    j_statistic = result.j_statistic * (np.nan if problem.settings.se == "misspecified" else 1)
+    j_statistic = result.j_statistic * (1 if problem.settings.se.assumes_true_model else np.nan)
     original = {"unit": scheme.unit, "errors": result._errors, "j_statistic": j_statistic}
     replication = getattr(result, "_replication", None)
     is_inner = replication is not None or is_traced((problem, result._outcome, raw))
@@ -139,14 +139,16 @@ def bootstrap(
     )
 
 
-def _resample(scheme: Scheme, problem: Problem, outcome: Outcome, key: Any, number: Any) -> Problem:
+def _resample(
+    scheme: Scheme, problem: ModelProblem, outcome: Outcome, key: Any, number: Any
+) -> ModelProblem:
     return resampled(
         scheme, problem, outcome, jax.random.key_data(stream(key, "resamples", number))
     )
 
 
 @compiled
-def _traced(scheme: Scheme, problem: Problem, outcome: Outcome, key: Any, count: int) -> Any:
+def _traced(scheme: Scheme, problem: ModelProblem, outcome: Outcome, key: Any, count: int) -> Any:
     """The records, and whether `fit` might end any resample otherwise."""
     layout = problem.space.layout
 
@@ -185,7 +187,7 @@ class _Numbers:
 
 def _plan(
     scheme: Scheme,
-    fit: Problem | WithRecipes,
+    fit: ModelProblem | WithRecipes,
     outcome: Outcome,
     form: Form,
     key: Any,
@@ -226,7 +228,7 @@ def _plan(
 
     def assemble(rows: np.ndarray, part: Part | None) -> BootstrapStudy:
         study = BootstrapStudy(
-            cell.forms[0], cell.forms[0].read(rows), outcome.values, original, part
+            cell.forms[0], cell.forms[0].read(rows), np.asarray(outcome.values), original, part
         )
         study._warn()
         return study

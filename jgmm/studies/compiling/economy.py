@@ -5,12 +5,12 @@ from collections.abc import Iterable, Mapping
 
 import jax
 
-from jgmm.core.problem import Problem
 from jgmm.execution import cache
 from jgmm.execution.sharing.batches import runs_in_turn
 from jgmm.execution.sharing.blocks import power_of_two
 from jgmm.execution.switches import is_on
 from jgmm.execution.tracing import fingerprints
+from jgmm.problems.base import ModelProblem
 from jgmm.studies.compiling.pipeline import Posing
 from jgmm.studies.defining.cells import Cell
 
@@ -48,9 +48,9 @@ class _Account:
     hosted: set[str] = dataclasses.field(default_factory=set)
 
 
-def _host_cost(problem: Problem) -> int:
+def _host_cost(problem: ModelProblem) -> int:
     settings = problem.settings
-    is_plain = settings.method in ("one-step", "two-step") and settings.is_usual
+    is_plain = settings.method.keeps_first_step and settings.is_usual
     return (1 if is_plain else _LONGER) * (_LONGER if problem.is_simulated else 1)
 
 

@@ -9,10 +9,10 @@ from collections.abc import Hashable, Mapping
 
 import jax
 
-from jgmm.core.problem import Problem
 from jgmm.execution import cache
 from jgmm.execution.sharing.batches import runs_in_turn
 from jgmm.execution.switches import is_on
+from jgmm.problems.base import ModelProblem
 from jgmm.studies.compiling.members import (
     Family,
     Member,
@@ -26,9 +26,9 @@ from jgmm.studies.compiling.members import (
 _MOST_MEMBERS = 8  # in one program; a judgement of the compiler's speed
 
 
-def families_of(fits: Mapping[Problem, int]) -> dict[Problem, Family]:
+def families_of(fits: Mapping[ModelProblem, int]) -> dict[ModelProblem, Family]:
     """For each problem that is to share programs with one of another form, given its fits."""
-    by_kin, found = collections.defaultdict(list), dict[Problem, Family]()
+    by_kin, found = collections.defaultdict(list), dict[ModelProblem, Family]()
     for each in fits if runs_in_turn() and is_on("families") else ():
         by_kin[kin_of(each, fits[each])].append(each)
     for kin, alike in by_kin.items():

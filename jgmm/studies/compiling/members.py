@@ -11,7 +11,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jgmm.core.problem import Problem
 from jgmm.covariance.sample import Sample
 from jgmm.evaluators.alternatives import Simulation, Simulations, Vectorized, VectorizedFunctions
 from jgmm.evaluators.matching.given import Summary
@@ -19,6 +18,7 @@ from jgmm.evaluators.staged import DataFunction
 from jgmm.execution.precision import real
 from jgmm.execution.sharing.batches import Each, for_each
 from jgmm.execution.sharing.blocks import Cost, padded, power_of_two
+from jgmm.problems.base import ModelProblem
 from jgmm.problems.matching import SimulatedProblem
 from jgmm.problems.rows import RowProblem
 
@@ -46,7 +46,7 @@ def _is_fixed(tree: Any) -> bool:
     return all(isinstance(x, np.ndarray | np.generic | jax.Array) for x in jax.tree.leaves(tree))
 
 
-def kin_of(problem: Problem, fits: int) -> Hashable | None:
+def kin_of(problem: ModelProblem, fits: int) -> Hashable | None:
     """What the members of a family have in common. None for a problem that joins none."""
     if isinstance(problem, SimulatedProblem):
         work = fits * max(problem.plan.draws, _LANES) * problem.plan.cost.operations
@@ -120,7 +120,7 @@ def bears(member: Member, family: Family) -> bool:
     return bool(total([each.size for each in family]) <= np.clip(_MOST_ROOM * member.size, *limits))
 
 
-def in_family(problem: Any, family: Family, count: int, number: Each) -> Problem:
+def in_family(problem: Any, family: Family, count: int, number: Each) -> ModelProblem:
     """A chunk's problem, in the form that the whole family has."""
     own, members = member_of(problem), list(family)
     chosen = np.int32(list(map(kernel_of, family)).index(kernel_of(own)))

@@ -15,11 +15,13 @@ from typing import Any, cast
 import jax
 import numpy as np
 
-from jgmm.core.doubts import judged
-from jgmm.core.outcome import Outcome, conclude
-from jgmm.core.problem import Problem
-from jgmm.core.search import first_search, moves_its_weight, search, second_search
+from jgmm.core.conclusion import conclude
+from jgmm.core.methods.stepped import Stepped
+from jgmm.core.outcome import Outcome
+from jgmm.core.presets import VARIANCES
+from jgmm.core.search import first_search, search, searches_on, second_search
 from jgmm.core.steps import Search
+from jgmm.core.variances.variance import Variance
 from jgmm.errors import NeedsValuesError
 from jgmm.execution.checking.claims import Claim
 from jgmm.execution.driver import xp
@@ -44,7 +46,9 @@ from jgmm.execution.tracing.staging import Staged, own_code, stage
 from jgmm.fitting.posed import Posed
 from jgmm.inference.description import Description
 from jgmm.problems import audit
-from jgmm.problems.cautions import cautioned
+from jgmm.problems.base import ModelProblem
+from jgmm.problems.doubts.cautions import cautioned
+from jgmm.problems.doubts.signs import judged
 from jgmm.problems.rows import RowProblem
 from jgmm.results.estimate import Estimate
 from jgmm.studies.compiling.members import Family, in_family, kernel_of, member_of
@@ -62,24 +66,24 @@ class _Slot:
     shape: tuple[int, ...]
 
 
-def _first_search(_: Any, problem: Problem) -> Search:
+def _first_search(_: Any, problem: ModelProblem) -> Search:
     return fused(first_search, problem.prepared())
 
 
-def _second_search(_: Any, problem: Problem, found: Search) -> Search:
+def _second_search(_: Any, problem: ModelProblem, found: Search) -> Search:
     return fused(second_search, problem.prepared(), found)
 
 
-def _conclusion(_: Any, problem: Problem, found: Search | None, keeps_all: bool) -> Any:
+def _conclusion(_: Any, problem: ModelProblem, found: Search | None, keeps_all: bool) -> Any:
     """The row, and the outcome if it `keeps_all`. If it searches too, it says where that ended."""
 
-    def concluded(prepared: Problem, given: Search | None) -> Any:
+    def concluded(prepared: ModelProblem, given: Search | None) -> Any:
         found = search(prepared) if given is None else given
         outcome, is_doubtful = judged(prepared, conclude(prepared, found), is_handed_over=True)
         ending = outcome, is_doubtful, found.last if given is None else None
         return ending if prepared.is_simulated else ended(prepared, *ending)
 
-    def ended(prepared: Problem, outcome: Outcome, is_doubtful: Any, last: Any) -> Any:
+    def ended(prepared: ModelProblem, outcome: Outcome, is_doubtful: Any, last: Any) -> Any:
         outcome, marks, _ = cautioned(prepared, outcome)
         row = xp.append(head_of(outcome, prepared.space.layout), is_doubtful + marks)
         return row, outcome if keeps_all else None, last
@@ -89,36 +93,48 @@ def _conclusion(_: Any, problem: Problem, found: Search | None, keeps_all: bool)
     return ended(prepared, *ending) if problem.is_simulated else ending
 
 
-def _audit_first(found: Search, _: Any, problem: Problem) -> Claim:
+def _audit_first(found: Search, _: Any, problem: ModelProblem) -> Claim:
     return audit.of_point(problem, found.last, is_last=False)
 
 
-def _audit_second(found: Search, _: Any, problem: Problem, __: Search) -> Claim:
+def _audit_second(found: Search, _: Any, problem: ModelProblem, __: Search) -> Claim:
     return audit.of_point(problem, found.last, is_last=True)
 
 
-def _audit_whole(ending: Any, _: Any, problem: Problem, __: None) -> Claim:
+def _audit_whole(ending: Any, _: Any, problem: ModelProblem, __: None) -> Claim:
     return audit.of_point(problem, ending[-1], is_last=True)
 
 
-def _for_searching(problem: Problem, shares_methods: bool) -> Problem:
-    """Without the options that only the conclusion reads."""
-    problem = problem.replace(fault=None, weigher=None).with_settings(
-        se="sandwich", se_covariance=None, small_sample=False, may_switch=False, solver_reason=""
+def _for_searching(problem: ModelProblem) -> ModelProblem:
+    """Without the options that only the conclusion reads, so that they need no other program."""
+    return problem.replace(fault=None, weigher=None).with_settings(
+        se=Variance(), se_covariance=None, small_sample=False, may_switch=False, solver_reason=""
     )
-    if not shares_methods:
+
+
+def _for_any_steps(problem: ModelProblem) -> ModelProblem:
+    """The weighting steps read nothing of a method but its schedule, which becomes an input."""
+    if type(problem.settings.method).first_search is not Stepped.first_search:
         return problem
     schedule = jax.tree.map(np.asarray, problem.schedule)
-    return problem.replace(shared_schedule=schedule).with_settings(method="iterated")
+    return problem.replace(shared_schedule=schedule).with_settings(method=_AnySteps())
 
 
-def _for_concluding(problem: Problem) -> Problem:
-    """Every method with an estimated weight concludes alike, but for some standard errors."""
-    is_alike = not problem.settings.is_one_step and problem.settings.se != "misspecified"
-    return problem.with_settings(method="two-step") if is_alike else problem
+class _AnySteps(Stepped):
+    """It stands for every method that estimates a weight, where only that much matters."""
+
+    keeps_first_step = takes_diagonal = True
 
 
-def _capped(problem: Problem, cap: int | None) -> Problem:
+def _for_concluding(problem: ModelProblem) -> ModelProblem:
+    """jgmm's own variances ask of a method only whether it has estimated a weight."""
+    method, se = problem.settings.method, problem.settings.se
+    is_alike = method.variance(se) in VARIANCES.values() and not se.differentiates
+    is_alike &= not problem.settings.is_one_step
+    return problem.with_settings(method=_AnySteps()) if is_alike else problem
+
+
+def _capped(problem: ModelProblem, cap: int | None) -> ModelProblem:
     """A fit that takes fewer than `cap` iterations in all is the same with or without the cap."""
     solver = problem.settings.solver
     if cap is None or not problem.settings.is_usual or solver.max_iterations <= cap:
@@ -166,7 +182,7 @@ class Posing:
                 self.posed[index] = posed._replace(problem=jax.tree.map(slot, problem))
         return values[len(inputs) :]
 
-    def problems(self, count: int, inputs: list[Each]) -> dict[int, Problem]:
+    def problems(self, count: int, inputs: list[Each]) -> dict[int, ModelProblem]:
         made = self.staged.output and run_staged(self.staged, count, inputs[0], inputs)
         values = [*inputs, *made]
         return {
@@ -258,19 +274,22 @@ class Pipeline:
             rows += [*(each[:, :-1] for each in found), tails]
         return np.hstack([*rows, flags])
 
-    def _fits(self, count: int, number: Each, problems: dict[int, Problem], cap: int | None) -> Any:
+    def _fits(
+        self, count: int, number: Each, problems: dict[int, ModelProblem], cap: int | None
+    ) -> Any:
         """Stage by stage, so that the longest compilations begin first."""
         branches = {index: kernel_of(member_of(problems[index])) for index in self._families}
         problems = problems | {
             index: in_family(problems[index], family, count, number)
             for index, family in self._families.items()
         }
+        shared = _for_any_steps if self._shares_methods else lambda problem: problem
         searched = {
             index: for_each(
                 _first_search,
                 count,
                 number,
-                _for_searching(_capped(each, cap), self._shares_methods),
+                shared(_for_searching(_capped(each, cap))),
                 audit=_audit_first,
                 branch=branches.get(index),
             )
@@ -278,8 +297,8 @@ class Pipeline:
             if self._shares_methods or not each.is_simulated  # each program draws the shocks anew
         }
         for index, each in problems.items():
-            if index in searched and moves_its_weight(each):
-                problem = _for_searching(_capped(each, cap), False)
+            if index in searched and searches_on(each):
+                problem = _for_searching(_capped(each, cap))
                 searched[index] = for_each(
                     _second_search,
                     count,

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jgmm.errors import InputError, UnknownNameError, UsageError, holding_warnings, quoted
-from jgmm.execution.driver import hosting
+from jgmm.execution.driver import hosting, xp
 from jgmm.execution.journal import recording
 from jgmm.execution.precision import real
 from jgmm.fitting.posed import Posed
@@ -166,7 +166,7 @@ def _fitted(entry: Entry, data: Any, number: Any) -> Hosted:
     )
     if posed.unknown:
         is_unknown = np.isin(range(len(outcome.values)), posed.unknown)
-        outcome = outcome._replace(values=np.where(is_unknown, np.nan, outcome.values))
+        outcome = outcome._replace(values=xp.where(is_unknown, np.nan, outcome.values))
     fit = HostedEstimate(posed.description, outcome, posed.problem)
     fit._extras = posed.extras
     return Hosted(fit, first, warnings=posed.notes, is_retried=is_retried, marks=posed.marks)

@@ -73,4 +73,4 @@ def as_estimate(output: Any, kind: type[Estimate]) -> Estimate:
         covariance="",
         is_efficient=False,
     )
-    return kind(description, Outcome(**dict.fromkeys(Outcome._fields) | known), None)
+    return kind(description, Outcome._make(map(known.get, Outcome._fields)), None)

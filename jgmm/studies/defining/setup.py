@@ -9,7 +9,6 @@ from typing import Any, NamedTuple, cast
 import jax
 import numpy as np
 
-from jgmm.core import jumps
 from jgmm.errors import InputError, UsageError, check_choice, holding_warnings, require_callable
 from jgmm.execution.driver import hosting
 from jgmm.execution.precision import real
@@ -22,6 +21,7 @@ from jgmm.inputs.keys import stream
 from jgmm.models.matching.smm import SMM
 from jgmm.models.model import Model
 from jgmm.problems import program
+from jgmm.problems.doubts import jumps
 from jgmm.studies.compiling.pipeline import posing_of
 from jgmm.studies.defining.cells import Cell, Entry, Pose, Source
 from jgmm.studies.defining.estimator import Estimator

@@ -4,7 +4,6 @@ from typing import Any, cast
 
 import numpy as np
 
-from jgmm.core.problem import Problem
 from jgmm.errors import (
     InputError,
     NotApplicableError,
@@ -16,6 +15,7 @@ from jgmm.errors import (
     warn,
 )
 from jgmm.execution.precision import epsilon
+from jgmm.problems.base import ModelProblem
 from jgmm.results import encoding
 from jgmm.results.diagnosis import CAUSES
 from jgmm.results.result import Result
@@ -233,7 +233,7 @@ class Study(Summarized, archive.Saved):
         elif result.status != status:
             difference = f"has the status {CAUSES[result.status]!r}"
         else:
-            is_exact = not cast(Problem, result._problem).settings.is_derivative_free
+            is_exact = not cast(ModelProblem, result._problem).settings.is_derivative_free
             slack = (_SAME_ERRORS if is_exact else _SAME_WITHOUT_SLOPES) * np.nan_to_num(errors)
             if not (
                 abs(result._values - values) > slack + epsilon(_SAME_POWER) * abs(values)

@@ -11,13 +11,13 @@ import numpy as np
 from jax import Array
 
 from jgmm.core.outcome import Outcome
-from jgmm.core.problem import Problem
 from jgmm.core.sampling import positive_errors
 from jgmm.execution import journal
 from jgmm.execution.driver import diagonal, hosting, while_loop, xp
 from jgmm.execution.precision import epsilon, real
 from jgmm.numerics.linalg import lengths
 from jgmm.numerics.slopes import uneven_shares
+from jgmm.problems.base import ModelProblem
 from jgmm.solvers.criterion import clip, inward_step, typical_size
 
 # Every number here is a judgement. First, those of the integral.
@@ -56,13 +56,13 @@ class Findings(NamedTuple):
         return bool(self.jumps.any() or self.is_jagged.any())
 
 
-def _errors(problem: Problem, theta: Array, moments: Array) -> Any:
+def _errors(problem: ModelProblem, theta: Array, moments: Array) -> Any:
     matrix = journal.watched(problem.rough_covariance, 0)(theta, moments)
     return np.sqrt(abs(np.diagonal(matrix)) / problem.n)
 
 
 @hosting()
-def is_plainly_rough(problem: Problem, theta: Any) -> bool:
+def is_plainly_rough(problem: ModelProblem, theta: Any) -> bool:
     """From a few values near `theta`: whether some moment moves, but not along its own slopes.
 
     This needs no derivative, so it spares compiling one that is of no use. It clears no model.
@@ -91,7 +91,7 @@ def is_plainly_rough(problem: Problem, theta: Any) -> bool:
 
 
 @hosting()
-def examine(problem: Problem, theta: Array, names_all: bool) -> Findings:
+def examine(problem: ModelProblem, theta: Array, names_all: bool) -> Findings:
     """Of a prepared problem, near `theta`. Unless it `names_all`, any sign of roughness ends it."""
     linearize = journal.watched(problem.linearize, (0, 0))
     moments, slopes = linearize(theta)
@@ -158,7 +158,12 @@ def _cubic_miss(values: Any, changes: Any) -> Array:
 
 
 def _is_plainly_smooth(
-    problem: Problem, linearize: Any, theta: Array, moments: Array, slopes: Array, errors: Array
+    problem: ModelProblem,
+    linearize: Any,
+    theta: Array,
+    moments: Array,
+    slopes: Array,
+    errors: Array,
 ) -> bool:
     step = _screening_step(slopes, errors)
     ends = np.stack([theta - step, theta + step]).astype(real())
@@ -169,11 +174,11 @@ def _is_plainly_smooth(
     return bool((miss <= _screening_slack(len(theta), errors)).all())
 
 
-def _errors_at(problem: Problem, outcome: Outcome) -> Array:
+def _errors_at(problem: ModelProblem, outcome: Outcome) -> Array:
     return positive_errors(problem, xp.sqrt(abs(diagonal(outcome.moment_cov)) / problem.n))
 
 
-def is_at_odds(problem: Problem, outcome: Outcome, moments: Any, slopes: Array) -> Any:
+def is_at_odds(problem: ModelProblem, outcome: Outcome, moments: Any, slopes: Array) -> Any:
     """Whether G misses a central difference of `moments` over about a standard error.
 
     No trace tells that: a narrow smoothing or a nested fit can be as rough as a jump.
@@ -194,10 +199,10 @@ def is_at_odds(problem: Problem, outcome: Outcome, moments: Any, slopes: Array) 
 
 
 @hosting()
-def agrees_with_differences(problem: Problem, outcome: Outcome) -> bool:
+def agrees_with_differences(problem: ModelProblem, outcome: Outcome) -> bool:
     """The opposite, on the host. A part of the draws is rougher than all, so it can clear them."""
 
-    def agrees(some: Problem) -> bool:
+    def agrees(some: ModelProblem) -> bool:
         linearize = journal.watched(some.linearize, (0, 0))  # which is compiled already
         theta = some.space.free_in(outcome.values)
         slopes = outcome.slopes if some is problem else linearize(theta)[1]
@@ -206,7 +211,7 @@ def agrees_with_differences(problem: Problem, outcome: Outcome) -> bool:
     return any(map(agrees, filter(None, [problem.thinned(), problem])))
 
 
-def is_suspect(problem: Problem, outcome: Outcome) -> Any:
+def is_suspect(problem: ModelProblem, outcome: Outcome) -> Any:
     """For the device: whether `examine` might find something. It looks along one line only.
 
     Three points clear a smooth g. The others are taken only if those fail, and clear kinks.
@@ -244,7 +249,9 @@ def is_suspect(problem: Problem, outcome: Outcome) -> Any:
     return (count > _NODES) & ~is_clear
 
 
-def _wide_interval(problem: Problem, values: Any, theta: Array, place: int, errors: Array) -> Any:
+def _wide_interval(
+    problem: ModelProblem, values: Any, theta: Array, place: int, errors: Array
+) -> Any:
     """Two values of one parameter between which g moves by several errors, and that move."""
     direction = np.eye(len(theta), dtype=real())[place]
     width: Any = _FIRST_WIDTH * typical_size(theta)[place]

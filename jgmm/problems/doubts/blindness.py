@@ -9,13 +9,13 @@ group, and about 1 / N of it where one group of N is treated.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import jax
 import numpy as np
 from jax import Array
 
-from jgmm.core import bread as variance
+from jgmm.core.bread import bread_at
 from jgmm.core.criteria import WeightedPoint
 from jgmm.core.problem import Problem
 from jgmm.core.verdict import is_one_of
@@ -25,9 +25,12 @@ from jgmm.execution.driver import diagonal, dot, each, group_sums, rarely, repea
 from jgmm.execution.precision import epsilon, rank_tolerance, real, rounding_margin, zero_tolerance
 from jgmm.execution.pytrees import is_traced
 from jgmm.numerics.linalg import inverse, nonzero, whiten
-from jgmm.problems.rows import RowProblem
+from jgmm.problems.base import ModelProblem
 from jgmm.solvers.criterion import inward_step
 from jgmm.status import Status
+
+if TYPE_CHECKING:
+    from jgmm.problems.rows import RowProblem
 
 # All are judgements. The first four are shares of an estimate's variance that the sums keep.
 _BLIND = 0.25  # so that the standard error would be less than half of the true one
@@ -56,7 +59,7 @@ class Blindness(NamedTuple):
 
 
 def of_errors(
-    problem: Problem, point: WeightedPoint, bread: Array, errors_cov: Array, is_flat: Any
+    problem: "RowProblem", point: WeightedPoint, bread: Array, errors_cov: Array, is_flat: Any
 ) -> Blindness | None:
     """None unless the standard errors add up groups of rows. S `is_flat` if it is all rounding."""
     if problem.error_groups is None:
@@ -66,16 +69,16 @@ def of_errors(
         jax.lax.stop_gradient(inputs) if is_traced(inputs) else inputs
     )
     groups = cast(tuple[Array, ...], problem.error_groups)
-    return _Look(cast(RowProblem, problem), point, bread, errors_cov).at(groups, is_flat)
+    return _Look(problem, point, bread, errors_cov).at(groups, is_flat)
 
 
-def _has_flat_moment(problem: Problem, outcome: Any, matrix: Array) -> Any:
+def _has_flat_moment(problem: ModelProblem, outcome: Any, matrix: Array) -> Any:
     """Whether some moment has no variance, as that of a dummy for a single row has none."""
     size = dot(abs(problem.space.free_in(outcome.values)), abs(outcome.slopes))
     return (abs(diagonal(matrix)) <= (rounding_margin() * size) ** 2).any()
 
 
-def may_hide_a_row(problem: Problem, outcome: Any) -> Any:
+def may_hide_a_row(problem: ModelProblem, outcome: Any) -> Any:
     if not problem.errors_take_rows:
         return np.False_
     is_singular = _has_flat_moment(problem, outcome, outcome.errors_cov)
@@ -83,7 +86,7 @@ def may_hide_a_row(problem: Problem, outcome: Any) -> Any:
     return is_singular & xp.isfinite(diagonal(outcome.cov)).any()
 
 
-def may_be_pinned(problem: Problem, outcome: Any) -> Any:
+def may_be_pinned(problem: ModelProblem, outcome: Any) -> Any:
     """Whether a linear fit may have inverted a variance that its estimate has taken away."""
     is_inverted = problem.settings.is_efficient and not problem.is_just_identified
     if not (is_inverted and problem.is_linear) or problem.space.chart:
@@ -93,17 +96,17 @@ def may_be_pinned(problem: Problem, outcome: Any) -> Any:
     return has_failed | is_flat & ~is_one_of(outcome.status, Status.PERFECT_FIT)
 
 
-def of_single_rows(prepared: RowProblem, outcome: Any) -> Blindness:
+def of_single_rows(prepared: "RowProblem", outcome: Any) -> Blindness:
     """Each row is a group of its own. `prepared` has the user's own moments."""
     theta = prepared.space.free_in(outcome.values)
     point = WeightedPoint(theta, outcome.moments, outcome.slopes, outcome.whitener, None)  # type: ignore[arg-type]
-    look = _Look(prepared, point, variance.bread_at(point), outcome.errors_cov)
+    look = _Look(prepared, point, bread_at(point), outcome.errors_cov)
     found = look.at((xp.arange(prepared.sample.rows),), np.False_)
     return found._replace(is_dim=np.zeros_like(found.is_dim)).spread(prepared)
 
 
 class _Look(NamedTuple):
-    problem: RowProblem
+    problem: "RowProblem"
     point: WeightedPoint
     bread: Array
     errors_cov: Array

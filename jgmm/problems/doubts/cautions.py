@@ -6,10 +6,11 @@ import numpy as np
 from jax import Array
 
 from jgmm.core.outcome import Outcome
-from jgmm.core.problem import Problem
+from jgmm.covariance.covariance import traits_of
 from jgmm.execution.driver import diagonal, dot, xp
-from jgmm.problems import draw_noise
-from jgmm.problems.draw_noise import Noise
+from jgmm.problems.base import ModelProblem
+from jgmm.problems.doubts import draw_noise
+from jgmm.problems.doubts.draw_noise import Noise
 from jgmm.problems.matching import SimulatedProblem
 
 # They add up, and a study stores them among its remarks.
@@ -34,7 +35,7 @@ def pulls_of(outcome: Outcome) -> Array:
     return dot(residual, outcome.whitener) * xp.sqrt(diagonal(outcome.moment_cov))
 
 
-def _is_near_singular(problem: Problem, outcome: Outcome) -> Any:
+def _is_near_singular(problem: ModelProblem, outcome: Outcome) -> Any:
     """Whether the inverse of Omega makes a huge criterion of a gap where Omega all but vanishes.
 
     A small eigenvalue alone is no fault: the autocovariances of a persistent series have one too.
@@ -49,7 +50,7 @@ def _is_near_singular(problem: Problem, outcome: Outcome) -> Any:
     is_missed = abs(outcome.moments) > _MISSED * errors
     relative = errors / (abs(outcome.target) + abs(outcome.moments) + errors)
     is_rigid = (is_missed & (relative < _RIGID * xp.exp(xp.log(relative).mean()))).any()
-    is_rigid &= problem.settings.covariance._is_simulated
+    is_rigid &= traits_of(problem.settings.covariance).is_simulated
     is_weighted = (outcome.steps > 1) | problem.schedule.first_is_known
     return is_weighted & (is_thin | is_rigid) & (criterion > _FAR + _FAR_EACH * len(errors))
 
@@ -62,7 +63,7 @@ def drift_in(prepared: SimulatedProblem) -> Array | None:
     return xp.stack(found).max(axis=0) if found else None
 
 
-def cautioned(prepared: Problem, outcome: Outcome, seen: Outcome | None = None) -> Cautioned:
+def cautioned(prepared: ModelProblem, outcome: Outcome, seen: Outcome | None = None) -> Cautioned:
     """Under differentiation, it looks at the outcome as `seen` without its derivative."""
     seen = seen or outcome
     if outcome.target is None or not prepared.has_covariance:

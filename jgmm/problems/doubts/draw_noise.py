@@ -11,8 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jgmm.core import bread as variance
-from jgmm.core.criteria import WeightedPoint
+from jgmm.core.bread import decompose
 from jgmm.core.outcome import Outcome, failed
 from jgmm.core.sampling import positive_errors
 from jgmm.core.verdict import is_one_of
@@ -73,8 +72,7 @@ class _Yardstick:
         whitening, errors = whiten(matrix), positive_errors(problem, xp.sqrt(diagonal(matrix)))
         self._scaler = xp.where(whitening.is_regular, whitening.matrix, xp.diag(1 / errors))
         self._whitener = self._scaler if problem.is_just_identified else outcome.whitener
-        point = WeightedPoint(None, outcome.moments, outcome.slopes, self._whitener, None)  # type: ignore[arg-type]
-        self._parts = variance.decompose(point, self._whitener, rank_tolerance())
+        self._parts = decompose(outcome, self._whitener, rank_tolerance())
         self._gauge, self.axes = ellipse(self._parts, self._whitener, matrix)[:2]
 
     def sums_of(self, moments: Array, slopes: Array, inflation: float) -> _Sums:

@@ -10,15 +10,14 @@ import jax
 import numpy as np
 from jax import Array
 
-from jgmm.core import jumps
 from jgmm.core.outcome import Outcome, failed
-from jgmm.core.problem import Problem
 from jgmm.core.steps import origin
 from jgmm.core.verdict import is_one_of
 from jgmm.execution.driver import both, diagonal, may, rarely, xp
 from jgmm.execution.precision import epsilon, rounding_margin
 from jgmm.numerics.linalg import lengths
-from jgmm.problems import blindness
+from jgmm.problems.base import ModelProblem
+from jgmm.problems.doubts import blindness, jumps
 from jgmm.problems.rows import RowProblem
 from jgmm.solvers.criterion import clip, typical_size
 from jgmm.status import Status, is_converged
@@ -43,11 +42,11 @@ class Judged(NamedTuple):
     is_doubtful: Any  # whether `fit` might end otherwise
 
 
-def is_poorly_conditioned(problem: Problem, outcome: Outcome) -> Any:
+def is_poorly_conditioned(problem: ModelProblem, outcome: Outcome) -> Any:
     return outcome.conditioning < epsilon(_POOR_POWER) + problem.most_rounding**2
 
 
-def may_be_collinear(problem: Problem, outcome: Outcome, is_eager: bool = False) -> Any:
+def may_be_collinear(problem: ModelProblem, outcome: Outcome, is_eager: bool = False) -> Any:
     """If it `is_eager`, every moment that no parameter moves is looked at."""
     found = is_one_of(outcome.status, Status.SINGULAR_COVARIANCE) | is_poorly_conditioned(
         problem, outcome
@@ -63,12 +62,12 @@ def may_be_collinear(problem: Problem, outcome: Outcome, is_eager: bool = False)
     return found & ~is_one_of(outcome.status, *_SETTLED)
 
 
-def is_stuck(problem: Problem, outcome: Outcome) -> Any:
+def is_stuck(problem: ModelProblem, outcome: Outcome) -> Any:
     """Whether a solver without derivatives may do better."""
     return is_one_of(outcome.status, *_STUCK) & problem.may_switch
 
 
-def is_lost_at_identity(problem: Problem, outcome: Outcome) -> Any:
+def is_lost_at_identity(problem: ModelProblem, outcome: Outcome) -> Any:
     """Whether the first step ran off, under a weight that nobody chose."""
     if not problem.has_identity_first or problem.is_just_identified or problem.settings.is_one_step:
         return np.False_
@@ -77,12 +76,12 @@ def is_lost_at_identity(problem: Problem, outcome: Outcome) -> Any:
     return is_lost & ~problem.schedule.first_is_known
 
 
-def _is_outward(problem: Problem, theta: Array) -> Array:
+def _is_outward(problem: ModelProblem, theta: Array) -> Array:
     start = problem.space.start
     return abs(theta) > abs(start) + typical_size(start)
 
 
-def _may_have_faded(problem: Problem, outcome: Outcome) -> Any:
+def _may_have_faded(problem: ModelProblem, outcome: Outcome) -> Any:
     if problem.settings.is_derivative_free or problem.is_linear:
         return np.False_
     theta = problem.space.free_in(outcome.values)
@@ -91,7 +90,7 @@ def _may_have_faded(problem: Problem, outcome: Outcome) -> Any:
     return is_faint & is_one_of(outcome.status, Status.CONVERGED, Status.NO_ROOT)
 
 
-def has_faded(problem: Problem, outcome: Outcome, prepare: Callable[[], Problem]) -> Any:
+def has_faded(problem: ModelProblem, outcome: Outcome, prepare: Callable[[], ModelProblem]) -> Any:
     """Whether a parameter has gone outward until its slope is lost beside the others'.
 
     Its moments' noise fades alike, so the fit can look converged, with a small standard error.
@@ -119,7 +118,7 @@ def has_faded(problem: Problem, outcome: Outcome, prepare: Callable[[], Problem]
     return rarely(is_due, look, np.False_) if may(is_due) else is_due
 
 
-def judged(prepared: Problem, outcome: Outcome, is_handed_over: bool) -> Judged:
+def judged(prepared: ModelProblem, outcome: Outcome, is_handed_over: bool) -> Judged:
     """The device's verdict. Unless a doubtful fit `is_handed_over`, its status must tell."""
     problem, seen = jax.lax.stop_gradient((prepared, outcome))
     is_doubtful = may_be_collinear(problem, seen) | is_lost_at_identity(problem, seen)

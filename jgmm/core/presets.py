@@ -1,0 +1,70 @@
+"""The methods and variances that the user's strings name."""
+
+import dataclasses
+from typing import Any
+
+from jgmm.core.methods.cue import CUE
+from jgmm.core.methods.k_class import LIML, Fuller
+from jgmm.core.methods.method import Method
+from jgmm.core.methods.stepped import Iterated, OneStep, TwoStep
+from jgmm.core.methods.tilted import EmpiricalLikelihood, ExponentialTilting
+from jgmm.core.settings import Settings
+from jgmm.core.variances.efficient import Efficient, FromWeight
+from jgmm.core.variances.misspecified import Misspecified
+from jgmm.core.variances.variance import Variance
+from jgmm.core.variances.windmeijer import Windmeijer
+from jgmm.errors import NotApplicableError, check_choice, check_flag
+from jgmm.solvers.derivative_free import DerivativeFree
+from jgmm.solvers.gauss_newton import UNNAMED
+from jgmm.solvers.solver import Solver
+
+_METHODS = TwoStep, OneStep, Iterated, CUE, EmpiricalLikelihood, ExponentialTilting, LIML, Fuller
+METHODS: dict[str, Method] = {each.name: each() for each in _METHODS}
+VARIANCES = {
+    each.name: each() for each in (Variance, Efficient, FromWeight, Windmeijer, Misspecified)
+}
+
+
+def method_given(option: Method | str) -> Method:
+    if not isinstance(option, Method):
+        check_choice("method", option, tuple(METHODS))
+    return option if isinstance(option, Method) else METHODS[option]
+
+
+def variance_given(option: Variance | str) -> Variance:
+    if not isinstance(option, Variance):
+        check_choice("se", option, tuple(VARIANCES))
+    return option if isinstance(option, Variance) else VARIANCES[option]
+
+
+def method_named(name: str) -> Method:
+    """For a description, which keeps only the name, as a saved file does."""
+    return METHODS.get(name, Method())
+
+
+def settings_of(
+    *, method: Method | str, se: Variance | str, solver: Solver, jit: bool = True, **options: Any
+) -> Settings:
+    """From a model's options. Where the user has named no solver, jgmm may choose one."""
+    check_flag("jit", jit)
+    variance, is_free = variance_given(se), solver is UNNAMED
+    options |= {"method": method_given(method), "se": variance}
+    if jit:
+        return Settings(
+            solver=solver, may_switch=is_free and not variance.differentiates, **options
+        )
+    if is_free:
+        return Settings(solver=DerivativeFree(), solver_reason="jit=False", **options)
+    if isinstance(solver, Solver) and solver._needs_derivatives:
+        raise NotApplicableError(
+            f"{type(solver).__name__} needs exact derivatives, which jit=False rules out. "
+            "Leave solver out, or use jgmm.DerivativeFree()."
+        )
+    return Settings(solver=solver, **options)
+
+
+def in_one_step(settings: Settings) -> Settings:
+    """For a fit at a given weight that a test or a diagnosis makes."""
+    return dataclasses.replace(
+        settings, method=OneStep(), weighting="optimal", se=Variance(), se_covariance=None
+    )
