@@ -28,26 +28,30 @@ from jgmm.inputs.matrices import (
     square_matrix,
 )
 from jgmm.inputs.structure import Named, is_labelled, label_of, named_vector
+from jgmm.numerics.arrays import EitherArray
 
 
 @pytree
 class GivenMoments:
-    """Both cover all the model's statistics, with NaN for any that is neither given nor needed."""
+    """Statistics and their covariance as the user gave them, put in the model's order.
+
+    Both cover all the model's statistics, with NaN for any that is neither given nor needed.
+    """
 
     values: Any
-    cov: Any
+    cov: Array | None
 
     @classmethod
     def of(
         cls,
-        values: Any,
-        cov: Any,
+        values: object,
+        cov: object,
         errors: Any,
         names: tuple[str, ...],
         needed: Sequence[str],
         strict: bool,
     ) -> Self:
-        """`errors` are standard errors, in place of `cov`."""
+        """Match the user's numbers to `names`. `errors` are standard errors, in place of `cov`."""
         vector, given, labels = _read(values, names, needed, "values")
         places = np.array([given.index(name) if name in given else -1 for name in names])
         vector, is_needed = _placed(vector, places), np.isin(names, needed)
@@ -69,8 +73,8 @@ class GivenMoments:
             root_of(matrix[np.ix_(is_needed, is_needed)], "cov")
         return cls(values=vector, cov=matrix)
 
-    def is_unfit(self, kept: tuple[int, ...] | None) -> Any:
-        """Whether a strict call would have refused these for their values."""
+    def is_unfit(self, kept: tuple[int, ...] | None) -> Array:
+        """Whether `of` would have refused these values, had it been strict."""
         values, cov = self.values, self.cov
         if kept is not None:
             values, cov = values[np.array(kept)], None if cov is None else cov[np.ix_(kept, kept)]
@@ -83,7 +87,7 @@ class GivenMoments:
     def statistics(self) -> Array:
         return self.values
 
-    def omega(self, covariance: Covariance, key: Any) -> LongRun | None:
+    def omega(self, covariance: Covariance, key: object) -> LongRun | None:
         return None if self.cov is None else LongRun.of(self.cov)
 
     def for_errors(self) -> Self:
@@ -92,13 +96,13 @@ class GivenMoments:
 
 @pytree
 class Summary:
-    """All that a search needs of some data, in a form that does not depend on their size."""
+    """The data's statistics and Omega: all that a search needs, whatever the data's size."""
 
-    values: Any
+    values: Array
     omegas: tuple[LongRun | None, ...]  # for the weights, and then for the errors if they differ
 
     @classmethod
-    def of(cls, observed: Any, covariances: Sequence[Covariance], key: Any) -> Self:
+    def of(cls, observed: Any, covariances: Sequence[Covariance], key: object) -> Self:
         sources = zip((observed, observed.for_errors()), covariances, strict=False)
         omegas = tuple(source.omega(covariance, key) for source, covariance in sources)
         return cls(values=observed.statistics(), omegas=omegas)
@@ -106,20 +110,21 @@ class Summary:
     def statistics(self) -> Array:
         return self.values
 
-    def omega(self, covariance: Covariance, key: Any) -> LongRun | None:
+    def omega(self, covariance: Covariance, key: object) -> LongRun | None:
         return self.omegas[0]
 
     def for_errors(self) -> Self:
         return dataclasses.replace(self, omegas=self.omegas[-1:])
 
 
-def _placed(array: Any, places: np.ndarray) -> Any:
+def _placed(array: EitherArray, places: np.ndarray) -> Any:
+    """Take the entries at `places` along the first axis, with NaN where a place is -1."""
     found = array[places].astype(real())
     return found if places.min() >= 0 else library_of(found).where(places >= 0, found.T, np.nan).T
 
 
 def _as_series(values: Any) -> Any:
-    """A table with one row or one column, as `read_csv` gives it."""
+    """Turn a table with one row or one column, as `read_csv` gives it, into a Series or dict."""
     if not (columns := column_names(values)) or 1 not in values.shape:
         return values
     if hasattr(values, "iloc"):
@@ -128,7 +133,7 @@ def _as_series(values: Any) -> Any:
 
 
 def _beside(errors: Any, values: object) -> Any:
-    """Standard errors that have the labels of the values, as an array in their order."""
+    """Reorder standard errors to the labels of the values, if both have the same labels."""
     ours, theirs = (index_of(_as_series(each)) for each in (errors, values))
     if ours is None or theirs is None or np.ndim(errors := _as_series(errors)) != 1:
         return errors
@@ -137,7 +142,7 @@ def _beside(errors: Any, values: object) -> Any:
 
 
 def _by_entry(values: Any, names: tuple[str, ...], needed: Sequence[str]) -> Any:
-    """A Series as a dict by name, if it is labelled as the entries of the model's one array are."""
+    """Turn a Series into a dict by name, if its labels are the entries of the model's one array."""
     if index_of(values) is None or values.ndim != 1:
         return values
     by_entry = dict(zip(entries_of(names), names, strict=True))
@@ -148,7 +153,7 @@ def _by_entry(values: Any, names: tuple[str, ...], needed: Sequence[str]) -> Any
 
 
 def _note_unmatched(values: Any, names: tuple[str, ...], option: str) -> None:
-    """For a Series or a DataFrame that goes by position."""
+    """Warn if a Series or a DataFrame that goes by position seems to be in another order."""
     for axis in values.axes:
         labels = tuple(map(label_of, axis))
         # Only these two names show that text is in the order of size, which is no model's.
@@ -159,8 +164,8 @@ def _note_unmatched(values: Any, names: tuple[str, ...], option: str) -> None:
             note_if_doubtful(labels, names if values.ndim == 1 else (), option)
 
 
-def _labelled(values: Any, names: tuple[str, ...]) -> Named | None:
-    """Under the name for unnamed numbers that the model's own have."""
+def _labelled(values: object, names: tuple[str, ...]) -> Named | None:
+    """Name the entries of a dict or pandas object as the model would. Others give None."""
     if not (isinstance(values, Mapping) or is_labelled(values)):
         return None
     stem = "statistic" if any(name.startswith("statistic") for name in names) else "moment"
@@ -174,7 +179,7 @@ def _labelled(values: Any, names: tuple[str, ...]) -> Named | None:
 def _read(
     values: Any, names: tuple[str, ...], needed: Sequence[str], option: str
 ) -> tuple[Any, tuple[str, ...], tuple[str, ...]]:
-    """A vector, the model's name for each entry, and the labels of a Series."""
+    """Read a vector, and return it with the model's name for each entry and any Series' labels."""
     named = _labelled(values, names)
     if named is None or set(named.names).isdisjoint(names):
         values = _as_series(values)

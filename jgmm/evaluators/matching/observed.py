@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Self, cast
 
 import jax
@@ -28,19 +28,19 @@ _RESAMPLED_NUMBERS = 2**16  # rows in one batch of resamples, to stay in the cac
 RESAMPLE_COPIES = 4  # of their statistics that are alive at once; an estimate
 
 
-def cut_to(array: Any, shape: tuple[int, ...]) -> Any:
-    """The last entries on each axis, which follow any burn-in."""
+def cut_to(array: Array, shape: tuple[int, ...]) -> Array:
+    """Keep the last entries on each axis, which are those that follow any burn-in."""
     cuts = [slice(-size, None) for size in shape] + [-1] * (array.ndim - len(shape))
     return array if array.shape == shape else array[tuple(cuts)]
 
 
-def _resampled_rows(key: Any, index: Any, count: int, length: int) -> Array:
+def _resampled_rows(key: Array, index: Array | np.integer, count: int, length: int) -> Array:
     return moving_blocks(stream(key, "resamples", index), count, length)
 
 
 @pytree
 class Finish:
-    """From the means of `Averages` to its statistics."""
+    """The traced function that turns the means of `Averages` into its statistics."""
 
     staged: Staged
 
@@ -57,18 +57,19 @@ class Finish:
 
 @pytree
 class ObservedData:
-    """`function` gives the statistics or, if there is a `finish`, the terms of their means."""
+    """The data of an SMM fit, from which their statistics and Omega are computed."""
 
-    function: DataFunction
+    function: DataFunction  # gives the statistics or, with a `finish`, the terms of their means
     finish: Finish | None
     columns: dict[str, Any]
     sample: Sample  # of the terms
     names: tuple[str, ...] = static()  # of the statistics, in the model's order
     is_pairwise: bool = static(False)  # whether a term that is NaN is left out of its mean
-    known: Any = None  # Omega, where only the host can resample
-    se_known: Any = None
+    known: Array | None = None  # Omega, where only the host can resample
+    se_known: Array | None = None  # the same for the standard errors
 
     def matches(self, simulated: dict[str, Any]) -> bool:
+        """Whether a simulated sample has each of the data's columns, in the same shape."""
         return all(
             name in simulated and simulated[name].shape == each.shape
             for name, each in self.columns.items()
@@ -79,7 +80,7 @@ class ObservedData:
         columns = {name: cut_to(simulated[name], x.shape) for name, x in self.columns.items()}
         return dataclasses.replace(self, columns=columns)
 
-    def _output(self, columns: Any) -> Array:
+    def _output(self, columns: Mapping[str, Any]) -> Array:
         found = self.function(real()(0), columns, Arguments.of(()))
         if self.finish is None:
             return in_order(found, self.names, "The statistics")
@@ -103,33 +104,34 @@ class ObservedData:
         return output if self.finish is None else self.finish(self._mean(output, self.sample))
 
     def for_errors(self) -> Self:
+        """These data as the standard errors see them, if those have their own covariance."""
         return dataclasses.replace(self, sample=self.sample.for_errors(), known=self.se_known)
 
-    def omega(self, covariance: Covariance, key: Any) -> LongRun | None:
+    def omega(self, covariance: Covariance, key: Array) -> LongRun | None:
         return (
             covariance._of_statistics(self, key) if self.known is None else LongRun.of(self.known)
         )
 
     def delta_method(self, covariance: Covariance) -> LongRun:
-        """For a function f of means it is F S F' / n, with F the Jacobian of f."""
+        """Omega of a function f of means, which is F S F' / n with F the Jacobian of f."""
         series, n = self._output(self.columns), self.sample.n
         found = long_run_of(covariance, series, self.sample.normalized())
         errors = xp.sqrt(abs(xp.diagonal(found.matrix)) / n)
         slopes = cast(Finish, self.finish).slopes(self._mean(series, self.sample), errors)
         return found._replace(matrix=slopes.T @ found.matrix @ slopes / n)
 
-    def resampled(self, key: Any, count: int, block_length: int) -> Array:
+    def resampled(self, key: Array, count: int, block_length: int) -> Array:
         """The statistics of `count` resamples."""
         needed = 8.0 * RESAMPLE_COPIES * count * self.statistics().size
         require_memory(needed, f"The statistics of {count:,} resamples", "Use fewer.", on_host=True)
         if self.function.traces:
             return self._in_batches(key, count=count, length=block_length)
-        one, sizes = self.of_rows(), {"count": self.sample.rows, "length": block_length}
-        rows: Any = functools.partial(evaluation(_resampled_rows), key, **sizes)
+        one, draw = self.of_rows(), evaluation(_resampled_rows)
+        rows = functools.partial(draw, key, count=self.sample.rows, length=block_length)
         return cast(Array, np.array([one(rows(np.int32(index))) for index in range(count)]))
 
     def of_rows(self) -> Callable[[Array], Array]:
-        """The statistics of a resample, from its row numbers."""
+        """Make a function that gives the statistics of a resample from its row numbers."""
         if (finish := self.finish) is None:
             return lambda rows: self._output(jax.tree.map(lambda each: each[rows], self.columns))
         series, sample = self._output(self.columns), self.sample
@@ -142,7 +144,7 @@ class ObservedData:
         return of_windows
 
     @evaluation
-    def _in_batches(self, key: Any, count: int, length: int) -> Array:
+    def _in_batches(self, key: Array, count: int, length: int) -> Array:
         sample, of_rows = self.sample, self.of_rows()
 
         def one(index: Array) -> Array:
