@@ -1,1 +1,5 @@
-"""How the work runs: the two drivers and compiling, with a package for each other trade."""
+"""How the work runs.
+
+The mathematics needs only the modules at this level, from `driver.py` on, which import none of the
+subpackages. The exceptions are `compilation.py` and `whole_fits.py`, which lead into them.
+"""

@@ -1,4 +1,4 @@
-"""What jgmm keeps between fits and within one, up to a limit in bytes."""
+"""What jgmm keeps for reuse: programs between fits, and evaluations and copies within one."""
 
 import contextlib
 import dataclasses
@@ -7,10 +7,13 @@ import itertools
 import threading
 import weakref
 from collections.abc import Hashable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax import Array
+
+T = TypeVar("T")
 
 # The limits are judgements of what a laptop can spare.
 _MOST_BYTES = 2**29  # of all programs
@@ -24,7 +27,7 @@ _BYTES_PER_PROGRAM, _BYTES_PER_EQUATION, _COPIES = 2**19, 2**13, 16
 
 @dataclasses.dataclass
 class _Entry:
-    value: Any
+    value: object
     size: int
     last_use: int
 
@@ -43,7 +46,7 @@ def get(key: Hashable) -> Any:
     return found.value
 
 
-def keep(key: Hashable, value: Any, equations: int, array_bytes: int) -> None:
+def keep(key: Hashable, value: object, equations: int, array_bytes: int) -> None:
     """Add a traced or compiled program, and drop those that were used least lately."""
     size = _BYTES_PER_PROGRAM + _BYTES_PER_EQUATION * equations + _COPIES * array_bytes
     with _lock:
@@ -60,10 +63,10 @@ class Memo:
     def __init__(self) -> None:
         self._entries: dict[bytes, tuple[Any, int]] = {}
 
-    def get(self, values: Any) -> Any:
+    def get(self, values: np.ndarray | Array) -> Any:
         return self._entries.get(values.tobytes(), (None,))[0]
 
-    def keep(self, values: Any, found: Any) -> Any:
+    def keep(self, values: np.ndarray | Array, found: T) -> T:
         size = sum(map(_bytes_in, jax.tree.leaves(found)))
         with _lock:
             entries = self._entries
@@ -75,7 +78,7 @@ class Memo:
         return found
 
 
-def _bytes_in(leaf: Any) -> int:
+def _bytes_in(leaf: object) -> int:
     """Any object may be a solution, and its arrays are usually among its attributes."""
     parts = [leaf, *getattr(leaf, "__dict__", {}).values()]
     return sum(each.nbytes for each in parts if isinstance(each, np.ndarray | jax.Array))

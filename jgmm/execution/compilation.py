@@ -9,6 +9,9 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
+from jax import Array
+from jax.extend import core
+from jax.tree_util import PyTreeDef
 
 from jgmm.execution import cache
 from jgmm.execution.checking.claims import Check, Claim, Expectation, all_outputs, as_written
@@ -16,7 +19,7 @@ from jgmm.execution.debugging import own_settings
 from jgmm.execution.machine import on_cpu, platform
 from jgmm.execution.precision import real
 from jgmm.execution.programs.opaque import OpaqueProgram
-from jgmm.execution.programs.plain import PlainProgram
+from jgmm.execution.programs.plain import Leaves, PlainProgram
 from jgmm.execution.programs.rejection import is_void
 from jgmm.execution.programs.tuned import TunedProgram
 from jgmm.execution.pytrees import is_key
@@ -66,7 +69,7 @@ def full_precision(function: F) -> F:
     """Keep all digits in matrix products, which accelerators drop by default in float32."""
 
     @functools.wraps(function)
-    def precise(*args: Any, **kwargs: Any) -> Any:
+    def precise(*args: object, **kwargs: object) -> object:
         with jax.default_matmul_precision("highest"):
             return function(*args, **kwargs)
 
@@ -86,6 +89,8 @@ class Manner(NamedTuple):
 
 
 class _Key(NamedTuple):
+    """All that decides whether a call can reuse a compiled program."""
+
     function: Callable[..., Any]
     form: tuple[Any, ...]  # the structure, shapes and types of the arguments, and the constants
     own: Tuning | None  # if jgmm owns the outermost jit, and may tune it for a CPU
@@ -106,7 +111,7 @@ def compiled(function: F, **options: Any) -> F:
 
     @functools.wraps(function)
     @own_settings()
-    def call(*args: Any, branch: Hashable = None, **constants: Any) -> Any:
+    def call(*args: object, branch: Hashable = None, **constants: object) -> object:
         key, leaves = _key(function, args, constants, manner)
         if not (on_cpu() or key.is_nested or is_void(leaves)):
             leaves = _sent(leaves)
@@ -132,10 +137,16 @@ def _sent(leaves: list[Any]) -> list[Any]:
 
 
 def for_large_arrays(function: F) -> F:
+    """Compile without tuning, since XLA's own library is the faster on large arrays."""
     return compiled(function, tuning=Tuning.NONE)
 
 
-def _key(function: Any, args: Any, constants: Any, manner: Manner) -> tuple[_Key, list[Any]]:
+def _key(
+    function: Callable[..., Any],
+    args: tuple[object, ...],
+    constants: dict[str, object],
+    manner: Manner,
+) -> tuple[_Key, list[Any]]:
     leaves, tree = jax.tree.flatten(args)
     kinds = [(getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves]
     form = tree, *kinds, *constants.items(), real()
@@ -144,16 +155,26 @@ def _key(function: Any, args: Any, constants: Any, manner: Manner) -> tuple[_Key
     return _Key(function, form, own, *details), leaves
 
 
-def _new_program(key: _Key, leaves: Any, args: Any, constants: Any, manner: Manner) -> PlainProgram:
-    """The function is traced once, as plain JAX. Tuning edits that trace and sets options."""
+def _new_program(
+    key: _Key,
+    leaves: Leaves,
+    args: tuple[object, ...],
+    constants: dict[str, object],
+    manner: Manner,
+) -> PlainProgram:
+    """Trace the function once, as plain JAX, and choose how it will be compiled and checked."""
     tree, protections = key.form[0], protective_options()
     parts = jax.tree.leaves(args, is_leaf=lambda each: hasattr(each, "written_bytes"))
     traces = [each for each in parts if hasattr(each, "written_bytes")]  # of the user's functions
     is_opaque = not key.is_nested and not all(x.program.fingerprint.is_complete for x in traces)
     own = None if is_opaque else key.own
 
-    def flat(function: Callable[..., Any], tree: Any, /, **constants: Any) -> Callable[..., Any]:
-        def call(*leaves: Any) -> Any:  # a new function, so JAX lets go of it when the cache does
+    def flat(
+        function: Callable[..., Any], tree: PyTreeDef, /, **constants: object
+    ) -> Callable[..., Any]:
+        def call(
+            *leaves: object,
+        ) -> object:  # a new function, so JAX lets go of it when the cache does
             with tracing_for(own or key.inherited), dry_run(None), own_settings():
                 return full_precision(function)(*tree.unflatten(leaves), **constants)
 
@@ -161,7 +182,7 @@ def _new_program(key: _Key, leaves: Any, args: Any, constants: Any, manner: Mann
         return call
 
     def expectation(claim: Claim) -> Expectation:
-        def of(given: Any) -> tuple[Any, list[Any]]:
+        def of(given: object) -> tuple[Any, list[Any]]:
             inputs, form = jax.tree.flatten(given)
             if claim.function is None and form == tree:
                 return plain, inputs
@@ -173,8 +194,8 @@ def _new_program(key: _Key, leaves: Any, args: Any, constants: Any, manner: Mann
         is_small = largest_array(jitted.trace(*inputs).jaxpr.jaxpr) <= _MOST_STORED
         return Expectation(*((jitted, inputs) if is_small else of(claim.inputs)))
 
-    def claim(run: Callable[[Any], Any], leaves: Any) -> Claim:
-        def with_args(*args: Any) -> Any:
+    def claim(run: Callable[[Any], Any], leaves: Leaves) -> Claim:
+        def with_args(*args: object) -> object:
             return run(jax.tree.leaves(args) if args else leaves)
 
         return manner.check(with_args, *tree.unflatten(leaves), **constants)
@@ -192,7 +213,7 @@ def _new_program(key: _Key, leaves: Any, args: Any, constants: Any, manner: Mann
         program = OpaqueProgram(plain, traced.out_info, size, reject, not manner.is_whole_fit)
     elif tuning is not None:
 
-        def edited_call(*leaves: Any) -> Any:
+        def edited_call(*leaves: object) -> object:
             return rewritten(functools.partial(jax.jit(function), *leaves), tuning[0])
 
         edited_call.__name__ = key.function.__name__
@@ -202,7 +223,7 @@ def _new_program(key: _Key, leaves: Any, args: Any, constants: Any, manner: Mann
     return program
 
 
-def _tuning(jaxpr: Any, own: Tuning | None, effort: Effort) -> tuple[Edit, Any] | None:
+def _tuning(jaxpr: core.Jaxpr, own: Tuning | None, effort: Effort) -> tuple[Edit, Any] | None:
     """The edit of a program and XLA's options for it. None if it runs as it was traced."""
     if not on_cpu():
         is_edited = is_on("unrolling") and edited(jaxpr, suited) is not jaxpr
@@ -212,7 +233,7 @@ def _tuning(jaxpr: Any, own: Tuning | None, effort: Effort) -> tuple[Edit, Any] 
     return lambda equation: with_quick_bits(with_kernels(equation)), compiler_options(effort)
 
 
-def _introduce(jitted: Any, key: _Key, args: Any) -> Any:
+def _introduce(jitted: jax.stages.Wrapped, key: _Key, args: Leaves) -> jax.stages.Traced:
     """Tell the fingerprint of an enclosing trace what this program is."""
     function, traced = key.function, jitted.trace(*args)
     name = f"{function.__module__}.{function.__qualname__}{sorted(key.switched_off)}"
@@ -221,11 +242,11 @@ def _introduce(jitted: Any, key: _Key, args: Any) -> Any:
 
 
 def evaluation(function: F, **options: Any) -> F:
-    """A step that runs the user's code. The host driver compiles it, and gets NumPy arrays."""
+    """Mark a function that runs the user's code. The host compiles it and gets NumPy arrays."""
     program = compiled(function, **options)
 
     @functools.wraps(function)
-    def call(*args: Any, **constants: Any) -> Any:
+    def call(*args: object, **constants: object) -> object:
         if is_tracing():
             return function(*args, **constants)
         found = program(*args, **constants)
@@ -235,7 +256,7 @@ def evaluation(function: F, **options: Any) -> F:
 
 
 def of_first(
-    function: Callable[..., Any], *others: Any, tuning: Tuning
+    function: Callable[..., Any], *others: object, tuning: Tuning
 ) -> Callable[[Any], np.ndarray]:
     """An `evaluation` that gives one array, for a first argument that keeps its form.
 
@@ -243,7 +264,7 @@ def of_first(
     """
     program, leaves, manner = None, jax.tree.leaves(others), Manner(tuning=tuning)
 
-    def call(first: Any) -> np.ndarray:
+    def call(first: object) -> np.ndarray:
         nonlocal program
         program = program or cache.get(_key(function, (first, *others), {}, manner)[0])
         if program is None:
@@ -254,7 +275,7 @@ def of_first(
 
 
 def compiled_off_the_cpu(function: F) -> F:
-    """For host code that would otherwise fetch large arrays from an accelerator."""
+    """Compile a function only on an accelerator, to spare fetching its arrays."""
     return function if on_cpu() else evaluation(function)
 
 
@@ -263,7 +284,7 @@ def beside_its_data(function: F) -> F:
     on_device = evaluation(function)
 
     @functools.wraps(function)
-    def call(array: Any, *others: Any, **constants: Any) -> Any:
+    def call(array: Array | np.ndarray, *others: object, **constants: object) -> object:
         if is_tracing():
             return function(array, *others, **constants)
         if isinstance(array, jax.Array) and not on_cpu():

@@ -7,12 +7,14 @@ the device driver. At any other time they are NumPy and Python, which is the hos
 import contextlib
 import functools
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jgmm.errors import NeedsValuesError
 from jgmm.execution.cache import keeping_copies
@@ -34,7 +36,7 @@ _ACCELERATOR_BATCH = 1024  # items side by side, which bounds their memory
 _LONG_SERIES = 2**16  # rows, whose sums by group take longer than a hand-over to a thread
 
 
-def _where(condition: Any, if_true: Any, if_false: Any) -> Any:
+def _where(condition: ArrayLike, if_true: Any, if_false: Any) -> Any:
     """Most choices are by one condition, and NumPy's own function is slow at those."""
     if type(condition) is np.bool_:
         chosen, other = (if_true, if_false) if condition else (if_false, if_true)
@@ -84,18 +86,18 @@ def hosting() -> Iterator[None]:
         yield
 
 
-def under_either() -> Any:
-    """The host's context, unless JAX is tracing."""
+def under_either() -> AbstractContextManager[object]:
+    """The context for code that either driver may run. It enters the host's if need be."""
     return own_settings() if is_tracing() else hosting()
 
 
 def require_host(message: str) -> None:
-    """For work that no trace can hold. A study then runs its replications on the host."""
+    """Refuse to be traced. A study that meets this error runs its replications on the host."""
     if is_tracing():
         raise NeedsValuesError(message)
 
 
-def on_the_cpu() -> Any:
+def on_the_cpu() -> AbstractContextManager[object]:
     """A context in which either driver keeps off any accelerator."""
     return jax.default_device(jax.local_devices(backend="cpu")[0])
 
@@ -103,11 +105,11 @@ def on_the_cpu() -> Any:
 def on_host(function: F) -> F:
     """`function` under the host driver, with NumPy arrays for its arguments."""
 
-    def to_numpy(leaf: Any) -> Any:
+    def to_numpy(leaf: object) -> object:
         return np.asarray(leaf) if isinstance(leaf, jax.Array) and not is_key(leaf) else leaf
 
     @functools.wraps(function)
-    def run(*args: Any, **constants: Any) -> Any:
+    def run(*args: object, **constants: object) -> object:
         if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(args)):
             args = jax.tree.map(to_numpy, args)
         with hosting():
@@ -117,9 +119,9 @@ def on_host(function: F) -> F:
 
 
 def final(tree: T) -> T:
-    """The host's results in the types that the device gives, safe from edits."""
+    """Give the host's results the types that the device would, and make them read-only."""
 
-    def settled(leaf: Any) -> Any:
+    def settled(leaf: ArrayLike) -> np.ndarray | np.generic:
         array = np.asarray(leaf)
         array = array.astype({"f": real(), "i": np.int32}.get(array.dtype.kind, array.dtype))
         array.flags.writeable = False
@@ -128,20 +130,21 @@ def final(tree: T) -> T:
     return jax.tree.map(settled, tree)
 
 
-def select(condition: Any, if_true: T, if_false: T) -> T:
+def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
+    """Choose between two pytrees of the same form, both of which are already computed."""
     if is_tracing():
         return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
     return if_true if condition else if_false
 
 
-def when(condition: Any, value: Callable[[], T], otherwise: T) -> T:
+def when(condition: ArrayLike, value: Callable[[], T], otherwise: T) -> T:
     """`select`, for a value that the device computes in any case and the host only if needed."""
     if is_tracing():
         return select(condition, value(), otherwise)
     return value() if condition else otherwise
 
 
-def both(first: Any, second: Callable[[], Any]) -> Any:
+def both(first: ArrayLike, second: Callable[[], Any]) -> Any:
     """`first & second()`, of which the host computes the second only if it matters."""
     return first & second() if is_tracing() or first else first
 
@@ -152,19 +155,20 @@ def shortcut(quick: Callable[[], T | None], general: Callable[[], T]) -> T:
     return general() if found is None else found
 
 
-def branch(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+def branch(condition: ArrayLike, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """Run one of two functions. Under `vmap` the device runs both."""
     if is_tracing():
         return lax.cond(condition, if_true, if_false)
     return if_true() if condition else if_false()
 
 
-def rarely(condition: Any, value: Callable[[], T], otherwise: T) -> T:
-    """`branch`, for a costly value. A batch skips it too, unless some member needs it."""
+def rarely(condition: ArrayLike, value: Callable[[], T], otherwise: T) -> T:
+    """Give `value()` if the condition holds. A batch skips it too, unless a member needs it."""
     return while_loop(lambda x: x[0], lambda _: (np.False_, value()), (condition, otherwise))[1]
 
 
-def may(condition: Any) -> bool:
-    """Whether code for a condition is needed: it holds, or only a running program knows."""
+def may(condition: ArrayLike) -> bool:
+    """Whether code for a condition is needed, because it holds or is not yet known."""
     return is_traced(condition) or bool(condition)
 
 
@@ -177,7 +181,10 @@ def while_loop(continues: Callable[[T], Any], advance: Callable[[T], T], state: 
 
 
 def at_least_once(continues: Callable[[T], Any], advance: Callable[[T], T], state: T) -> T:
-    """`while_loop`, from a state that continues. An accelerator asks its host at every test."""
+    """`while_loop`, for a first state that is known to continue.
+
+    An accelerator reports to its host at every test of a loop, so this skips the first test.
+    """
     return while_loop(
         continues, advance, advance(state) if is_tracing() and not on_cpu() else state
     )
@@ -195,7 +202,7 @@ def iterate(
     return while_loop(continues, lambda state: advance(state, measure(state)), state)
 
 
-def repeat(count: int, advance: Callable[[Any, T], T], state: T) -> T:
+def repeat(count: int | Array, advance: Callable[[Any, T], T], state: T) -> T:
     if is_tracing():
         return lax.fori_loop(0, count, advance, state)
     for index in range(count):
@@ -203,7 +210,7 @@ def repeat(count: int, advance: Callable[[Any, T], T], state: T) -> T:
     return state
 
 
-def each(function: Callable[[Any], Any], items: Any) -> Any:
+def each(function: Callable[[Any], Any], items: object) -> Any:
     """`function` of each entry on the first axis of `items`, stacked."""
     count = len(jax.tree.leaves(items)[0])
     if not is_tracing():
@@ -222,20 +229,21 @@ def once(function: F) -> F:
     return cast(F, jax.jit(function)) if is_tracing() else function
 
 
-def shaped_like(function: Callable[..., T], *args: Any) -> T:
+def shaped_like(function: Callable[..., T], *args: object) -> T:
     """Something in the shape of `function(*args)`, to hold its place in a loop's first state."""
     if not is_tracing():
         return function(*args)
     return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(function, *args))
 
 
-def entry(array: Any, index: Any) -> Any:
+def entry(array: Array | np.ndarray, index: ArrayLike) -> Any:
+    """`array[index]`, for an index that may be traced and is never negative."""
     if isinstance(index, np.integer):
         return array[index]
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 
-def diagonal(matrix: Any) -> Any:
+def diagonal(matrix: Array | np.ndarray) -> Any:
     if isinstance(matrix, np.ndarray):
         return matrix.diagonal()
     return lax.slice_in_dim(matrix.ravel(), 0, matrix.size, matrix.shape[1] + 1)  # a slice fuses
@@ -255,13 +263,13 @@ def dot(first: Any, *others: Any) -> Any:
     return first
 
 
-def quadratic(matrix: Any, vector: Any) -> Any:
+def quadratic(matrix: Array | np.ndarray, vector: Array | np.ndarray) -> Any:
     return (
         jnp.sum(vector[:, None] * matrix * vector) if is_tracing() else dot(vector, matrix, vector)
     )
 
 
-def cross(left: Any, right: Any) -> Any:
+def cross(left: Array | np.ndarray, right: Array | np.ndarray) -> Any:
     """left @ right.T for a few long rows, where XLA's product spends its time packing."""
     is_small = len(left) <= _FEW_ROWS and left.size * len(right) <= _SHORT_CROSS
     if is_small and forms.value.crosses_by_rows:
@@ -269,16 +277,16 @@ def cross(left: Any, right: Any) -> Any:
     return left @ right.T
 
 
-def group_sums(series: Any, codes: Any, count: int = 0) -> Any:
+def group_sums(series: Array | np.ndarray, codes: Array | np.ndarray, count: int = 0) -> Any:
     """Each row's sum within each group, groups first. Without a `count`, some are empty."""
     if is_tracing():
         return jax.ops.segment_sum(series.T, codes, count or len(codes))
     spread = on_every_core if len(codes) > _LONG_SERIES else map
     add_up = functools.partial(np.bincount, codes, minlength=count)
-    return np.stack(list(spread(add_up, series)), axis=1)
+    return np.stack(list(spread(add_up, list(series))), axis=1)
 
 
-def counted(codes: Any, length: int) -> Any:
+def counted(codes: Array | np.ndarray, length: int) -> Any:
     """How often each number below `length` occurs."""
     if is_tracing():
         return jnp.zeros(length).at[codes].add(1)

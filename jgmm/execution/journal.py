@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
+from jax import Array
 
 from jgmm.execution.driver import each, once, repeat, shaped_like
 from jgmm.execution.machine import on_cpu
@@ -27,18 +28,22 @@ def in_turn(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
 
 
 class Store(Protocol):
-    def recall(self, name: str, theta: Any, compute: Callable[[], list[Any]]) -> list[Any]:
+    def recall(self, name: str, theta: np.ndarray, compute: Callable[[], list[Any]]) -> list[Any]:
         """The stored arrays of an evaluation, which is computed and stored if it is new."""
 
 
 class Accepted(NamedTuple):
+    """One entry of a fit's history: a point that the solver accepted, in a weighting step."""
+
     step: int
     evaluations: int
     value: float
-    theta: Any
+    theta: Array
 
 
 class Journal:
+    """The record of one fit. It counts evaluations, shows progress and feeds a checkpoint."""
+
     def __init__(self, store: Store | None, show: Callable[["Journal"], None]) -> None:
         self.store, self.show = store, show
         self.step: int | None = None  # of weighting; None while no path is being recorded
@@ -69,8 +74,8 @@ def _journal() -> Journal | None:
     return None if journal is None or is_tracing() else journal
 
 
-def begin_step(done: Any, weight: Any) -> None:
-    """A minimisation follows `done` weighting steps or, if that is None, only finds a start."""
+def begin_step(done: int | Array | None, weight: object) -> None:
+    """Note that a search begins after `done` weighting steps. With None it only seeks a start."""
     if journal := _journal():
         journal.step = None if done is None else int(done) + 1
         if journal.store is not None:
@@ -80,23 +85,23 @@ def begin_step(done: Any, weight: Any) -> None:
             journal.history.clear()
 
 
-def accept(theta: Any, value: Any) -> None:
-    """The solver's best point so far."""
+def accept(theta: Array, value: Any) -> None:
+    """Add the solver's best point so far to the history."""
     if (journal := _journal()) and journal.step is not None and np.isfinite(value):
         last = journal.history[-1] if journal.history else None
         if last is None or (last.step, last.value) != (journal.step, value):
             journal.history.append(Accepted(journal.step, journal.evaluations, value, theta))
 
 
-def watched(function: Callable[..., Any], like: Any) -> Callable[..., Any]:
-    """`function(theta, ...)` as an evaluation of the model. Its result is a pytree `like` this."""
+def watched(function: Callable[..., Any], like: object) -> Callable[..., Any]:
+    """Count and store each call of `function(theta, ...)`, whose result is a pytree `like` this."""
     if (journal := _journal()) is None:
         return function
     # A release that evaluates in another order must miss what is stored, and never mistake it.
     kind = getattr(getattr(function, "func", function), "__name__", "")
     name = f"{next(journal.serials)} {kind} {journal.weight}"
 
-    def run(theta: Any, *others: Any) -> Any:
+    def run(theta: np.ndarray, *others: object) -> object:
         with recording(None):  # the user's function may run a fit of its own
             if journal.store is None:
                 found = function(theta, *others)
@@ -112,11 +117,13 @@ def watched(function: Callable[..., Any], like: Any) -> Callable[..., Any]:
     return run
 
 
-def _traced_at_each(function: Callable[[Any], Any], thetas: Any, count: Any = None) -> Any:
+def _traced_at_each(
+    function: Callable[[Any], Any], thetas: Array, count: Array | None = None
+) -> object:
     if count is None or not on_cpu():  # an accelerator takes all rows at once
         return each(function, thetas)
 
-    def advance(index: Any, found: Any) -> Any:
+    def advance(index: Array, found: object) -> object:
         """Each result fills the later rows too, so those that are left out repeat the last."""
         is_later = np.arange(len(thetas)) >= index
         return jax.tree.map(
@@ -131,18 +138,20 @@ def _traced_at_each(function: Callable[[Any], Any], thetas: Any, count: Any = No
     return repeat(count, advance, jax.tree.map(lambda x: x[None].repeat(len(thetas), 0), blank))
 
 
-def side_by_side(function: Callable[[Any], Any], like: Any, at_each: AtEach) -> Callable[..., Any]:
-    """The same for the rows of an array of points, of which the host evaluates none twice.
+def side_by_side(
+    function: Callable[[Any], Any], like: object, at_each: AtEach
+) -> Callable[..., Any]:
+    """Like `watched`, for an array of points. The host evaluates no point twice.
 
-    A second argument may count the first rows, which the rest only repeat. Each of the rest then
-    gets its own result or that of the last row that counts.
+    The result takes a second argument, which may say that only so many of the first points differ.
+    Each later point then gets either its own result or that of the last point that differs.
     """
     if is_tracing():
         return functools.partial(_traced_at_each, once(function))
     run = watched(function, like)
     known: dict[bytes, Any] = {}
 
-    def run_all(thetas: Any, count: Any = None) -> Any:
+    def run_all(thetas: Array, count: Array | None = None) -> object:
         new = {key: theta for theta in thetas if (key := theta.tobytes()) not in known}
         known.update(zip(new, at_each(run, list(new.values())), strict=True))
         found = [known[theta.tobytes()] for theta in thetas]

@@ -5,6 +5,7 @@ import functools
 import itertools
 import os
 from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,7 @@ _share: int | None = None
 
 
 def platform() -> str:
-    """That of `jax.default_device`, which may be a device, the name of a platform or unset."""
+    """The kind of device on which JAX computes by default, such as "cpu" or "gpu"."""
     chosen = jax.default_device.value
     return jax.default_backend() if chosen is None else str(getattr(chosen, "platform", chosen))
 
@@ -29,12 +30,12 @@ def on_cpu() -> bool:
 
 
 def local_devices() -> list[Any]:
-    """Those that a study may use."""
+    """The devices of this process that a study may use."""
     chosen = jax.default_device.value
     return [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
 
 
-def checked_devices(devices: Any) -> tuple[Any, ...]:
+def checked_devices(devices: object) -> tuple[Any, ...]:
     """The devices that share a fit; none if it runs on the default one."""
     if devices is None:
         return ()
@@ -43,20 +44,21 @@ def checked_devices(devices: Any) -> tuple[Any, ...]:
     return tuple(devices) if len(devices) > 1 else ()
 
 
-def on_only(devices: Any) -> Any:
-    """A context for a fit. One device alone shares nothing, and becomes the default."""
-    is_one = isinstance(devices, Sequence) and len(devices) == 1 and not checked_devices(devices)
-    return jax.default_device(devices[0]) if is_one else contextlib.nullcontext()
+def on_only(devices: object) -> AbstractContextManager[object]:
+    """Make the device the default, if the user has listed just one for a fit."""
+    if isinstance(devices, Sequence) and len(devices) == 1 and not checked_devices(devices):
+        return jax.default_device(devices[0])
+    return contextlib.nullcontext()
 
 
 def core_count() -> int:
-    """Those that this process may use, as under SLURM or in a container."""
+    """The number of cores that this process may use, within any limit of SLURM or a container."""
     return _share or _cores_within(tuple(getattr(os, "sched_getaffinity", lambda _: ())(0)))
 
 
 @contextlib.contextmanager
 def keeping_to(cores: int) -> Iterator[None]:
-    """For a worker that shares its machine."""
+    """Limit `core_count`, for a worker that shares its machine with others."""
     global _share
     before, _share = _share, min(cores, core_count())
     try:
@@ -74,7 +76,7 @@ def _cores_within(affinity: tuple[int, ...]) -> int:
 
 @functools.cache
 def host_memory() -> int:
-    """The machine's, or the limit of any control group that holds this process."""
+    """The bytes of the machine's memory, or less if a control group limits this process."""
     try:
         physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError):
@@ -83,7 +85,7 @@ def host_memory() -> int:
 
 
 def memory_limits(root: Path) -> Iterator[int]:
-    """Of this process's control groups and all above them, in either version of Linux's layout."""
+    """The limits on this process's control groups and their parents, in either Linux layout."""
 
     def words(path: Path) -> list[str]:
         try:
@@ -104,7 +106,7 @@ def device_memory() -> int:
 
 
 @functools.cache
-def _memory_of(device: Any) -> int:
+def _memory_of(device: jax.Device) -> int:
     return (device.memory_stats() or {}).get("bytes_limit") or host_memory()
 
 

@@ -42,7 +42,7 @@ def real() -> Any:
     return np.float64 if jax.enable_x64.value else np.float32
 
 
-def integer() -> Any:
+def integer() -> type[np.signedinteger]:
     return np.int64 if jax.enable_x64.value else np.int32
 
 

@@ -6,6 +6,7 @@ from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
+from numpy.typing import DTypeLike
 
 T = TypeVar("T")
 
@@ -23,16 +24,16 @@ def pytree(cls: type[T]) -> type[T]:
     return jax.tree_util.register_dataclass(frozen)
 
 
-def is_key(array: Any) -> bool:
+def is_key(array: object) -> bool:
     return jax.dtypes.issubdtype(getattr(array, "dtype", float), jax.dtypes.prng_key)
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: object) -> bool:
     if isinstance(tree, np.ndarray):
         return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 @functools.lru_cache(maxsize=_KEPT_SPECIMENS)
-def specimen(shape: tuple[int, ...], dtype: Any) -> jax.ShapeDtypeStruct:
+def specimen(shape: tuple[int, ...], dtype: DTypeLike) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(shape, dtype)

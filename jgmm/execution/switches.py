@@ -42,13 +42,13 @@ def is_on(mechanism: str) -> bool:
 
 
 def rewrites_off() -> frozenset[str]:
-    """They change what is traced and compiled, so they are part of a program's key."""
+    """The rewrites that are turned off, which are part of a compiled program's key."""
     return _off and _off.intersection(REWRITES)
 
 
 @contextlib.contextmanager
 def without(*names: str) -> Iterator[None]:
-    """For every thread."""
+    """Turn some mechanisms off for a while, in every thread."""
     global _off
     before, _off = _off, _off | _named(*names)
     try:

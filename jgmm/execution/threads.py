@@ -1,4 +1,4 @@
-"""The one pool of threads."""
+"""The one pool of threads, through which the host uses several cores."""
 
 import contextlib
 import functools
@@ -41,7 +41,7 @@ def for_a_thread(function: Callable[..., Any]) -> Callable[..., Any]:
     is_double, device = jax.enable_x64.value, jax.default_device.value
 
     @own_settings()
-    def run(*args: Any) -> Any:
+    def run(*args: object) -> object:
         with jax.enable_x64(is_double), jax.default_device(device), np.errstate(all="ignore"):
             return function(*args)
 
@@ -54,8 +54,8 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(_MOST_THREADS, "jgmm")
 
 
-def started(function: Callable[..., Any], *args: Any) -> Future[Any]:
-    """`function(*args)` on another thread, which works alone since the others fill the cores."""
+def started(function: Callable[..., Any], *args: object) -> Future[Any]:
+    """Start `function(*args)` on another thread, which may not share out work in its turn."""
     run = for_a_thread(alone()(function))
     try:
         return _pool(os.getpid()).submit(run, *args)
@@ -66,7 +66,7 @@ def started(function: Callable[..., Any], *args: Any) -> Future[Any]:
 
 
 @functools.cache
-def _blas() -> Any:
+def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
@@ -95,7 +95,7 @@ def in_threads(
         return list(map(function, items))
     has_ended = threading.Event()
 
-    def run(first: int) -> list[Any]:
+    def run(first: int) -> object:
         mine = items[first::count]
         return jax.block_until_ready([function(item) for item in mine if not has_ended.is_set()])
 

@@ -33,7 +33,7 @@ def on_device(
 ) -> Callable[[P], T]:
     """`solve(problem.prepared())` as one program, with the `derivative` rule of a `custom_jvp`."""
 
-    def unfused(function: Callable[..., Any], *args: Any) -> Any:
+    def unfused(function: Callable[..., Any], *args: object) -> Any:
         with tracing_for(Tuning.NONE), own_settings():  # a fused kernel cannot span devices
             return full_precision(function)(*args)
 
@@ -47,5 +47,5 @@ def on_device(
 
 
 def for_evaluations(function: F, count: int) -> F:
-    """`function` under the driver that is the sooner done with so many evaluations."""
+    """Compile `function` if `count` evaluations repay that, or else run it on the host."""
     return compiled(function) if count > _WORTH_COMPILING else on_host(function)

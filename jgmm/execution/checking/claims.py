@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 from jgmm.errors import warn
 from jgmm.execution.checking.reference import OutOfReach, Values, evaluate, nudged, on_host
@@ -60,13 +61,13 @@ Check = Callable[..., Claim]
 Audit = Callable[..., Claim]
 
 
-def all_outputs(run: Callable[..., Any], *args: Any, **constants: Any) -> Claim:
-    """The usual `Check`."""
+def all_outputs(run: Callable[..., Any], *args: object, **constants: object) -> Claim:
+    """The usual `Check`, which compares all that the program gives."""
     return Claim(run, None, args)
 
 
-def as_written(tree: Any) -> Any:
-    """With the plain form of each part that jgmm has rearranged for speed, and that offers one."""
+def as_written(tree: object) -> Any:
+    """Undo jgmm's rearrangements for speed, in each part of a pytree that knows how."""
 
     def has_one(node: object) -> bool:
         return hasattr(node, "as_written")
@@ -74,19 +75,19 @@ def as_written(tree: Any) -> Any:
     return jax.tree.map(lambda x: x.as_written() if has_one(x) else x, tree, is_leaf=has_one)
 
 
-def picked(array: Any, index: int | slice) -> Any:
+def picked(array: Array | np.ndarray, index: int | slice) -> Array | np.ndarray:
     """Some entries on the first axis. NumPy takes them where it can, since JAX would compile."""
     return array[index] if is_key(array) else np.asarray(array)[index]
 
 
-def numbers_in(tree: Any) -> Values:
+def numbers_in(tree: object) -> Values:
     return [on_host(leaf) for leaf in jax.tree.leaves(tree)]
 
 
 class Expectation:
     """What a jitted function without tuning gives at some inputs."""
 
-    def __init__(self, plain: Any, leaves: Sequence[Any]) -> None:
+    def __init__(self, plain: jax.stages.Wrapped, leaves: Sequence[Any]) -> None:
         self._plain, self._leaves = plain, leaves
         self._closed = plain.trace(*leaves).jaxpr
         try:
@@ -125,14 +126,14 @@ def are_close(first: Values, second: Values) -> bool:
     return all(_is_within(a, b, np.zeros(())) for a, b in zip(first, second, strict=True))
 
 
-def _nudged_input(seed: int, leaf: Any) -> Any:
+def _nudged_input(seed: int, leaf: object) -> object:
     is_real = isinstance(dtype := getattr(leaf, "dtype", None), np.dtype) and dtype.kind == "f"
     return nudged(np.asarray(leaf), seed) if is_real else leaf
 
 
 @np.errstate(all="ignore")
 def _gap(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """It is infinite where only one of the two is a number."""
+    """The absolute difference, which is infinite where only one of the two is a number."""
     if first.dtype.kind == "V" or first.shape != second.shape:  # the first is a slope of an integer
         return np.array(0.0 if first.shape == second.shape else np.inf)
     is_same = (first == second) | (np.isnan(first) & np.isnan(second))

@@ -63,7 +63,9 @@ def nudged(value: np.ndarray, seed: int, units: int = _NUDGE) -> np.ndarray:
     return np.where(np.isfinite(value), np.asarray(bits + steps).view(value.dtype), value)
 
 
-def evaluate(closed: Any, inputs: Sequence[Any], seconds: float, seed: int = 0) -> Values:
+def evaluate(
+    closed: core.ClosedJaxpr, inputs: Sequence[Any], seconds: float, seed: int = 0
+) -> Values:
     """The outputs of a jaxpr, within so many `seconds`.
 
     With a `seed`, every rounded result is nudged up or down. The change in the outputs then shows
@@ -75,7 +77,7 @@ def evaluate(closed: Any, inputs: Sequence[Any], seconds: float, seed: int = 0) 
         return list(map(np.asarray, function(*(_typed(x.aval, value) for x, value in pairs))))
 
 
-def _dtype(kind: Any) -> np.dtype:
+def _dtype(kind: object) -> np.dtype:
     if isinstance(dtype := getattr(kind, "dtype", None), np.dtype):
         return dtype
     if str(dtype) != "key<fry>":
@@ -83,7 +85,7 @@ def _dtype(kind: Any) -> np.dtype:
     return np.dtype(np.uint64)
 
 
-def _typed(kind: Any, value: Any) -> np.ndarray:
+def _typed(kind: object, value: object) -> np.ndarray:
     return on_host(value).astype(_dtype(kind), copy=False)[()]
 
 
@@ -99,7 +101,7 @@ def _as_key(value: np.ndarray) -> jax.Array:
     return jax.random.wrap_key_data(jax.numpy.asarray(key_words(value)), impl="threefry2x32")
 
 
-def _by_jax(equation: core.JaxprEqn, *values: np.ndarray) -> Any:
+def _by_jax(equation: core.JaxprEqn, *values: np.ndarray) -> np.ndarray | Values:
     inputs = [
         _as_key(value) if is_key(x.aval) else value
         for x, value in zip(equation.invars, values, strict=True)
@@ -138,7 +140,7 @@ class _Reference:
         self._deadline, self._seed = deadline, seed
         self._functions: dict[int, Function] = {}
 
-    def of_jaxpr(self, closed: Any) -> Function:
+    def of_jaxpr(self, closed: core.Jaxpr | core.ClosedJaxpr) -> Function:
         """A jaxpr is read when it first runs, since many branches never do."""
 
         def function(*inputs: np.ndarray) -> Values:
@@ -148,7 +150,7 @@ class _Reference:
 
         return function
 
-    def _read(self, closed: Any) -> Function:
+    def _read(self, closed: core.Jaxpr | core.ClosedJaxpr) -> Function:
         jaxpr, places, first = getattr(closed, "jaxpr", closed), dict[Any, int](), list[Any]()
 
         def place(atom: Any) -> int:

@@ -15,7 +15,7 @@ from jgmm.execution.tracing.staging import Staged
 _MOST_ORIGINALS = 256  # whose verdicts one rewritten program keeps; a judgement
 
 
-def checked(rewritten: Staged, original: Staged, *args: Any) -> Staged:
+def checked(rewritten: Staged, original: Staged, *args: object) -> Staged:
     """The `rewritten` function if it gives what the `original` does, and otherwise the original.
 
     They are compared at `args`, with arbitrary numbers for any that is only a shape. Such numbers
@@ -42,7 +42,7 @@ def _agree(rewritten: Staged, original: Staged, args: Sequence[Any]) -> bool:
         random, tree = np.random.default_rng(0), jax.tree.structure((args, staged))
         leaves = [_arbitrary(random, each) for each in jax.tree.leaves((args, staged))]
 
-        def flat(*leaves: Any) -> Any:
+        def flat(*leaves: object) -> object:
             inputs, function = tree.unflatten(leaves)
             return function(*inputs)
 
@@ -57,7 +57,7 @@ def _agree(rewritten: Staged, original: Staged, args: Sequence[Any]) -> bool:
     return agrees
 
 
-def _arbitrary(random: np.random.Generator, leaf: Any) -> Any:
+def _arbitrary(random: np.random.Generator, leaf: Any) -> object:
     if not isinstance(leaf, jax.ShapeDtypeStruct | jax.core.ShapedArray | jax.core.Tracer):
         return leaf
     if is_key(leaf):

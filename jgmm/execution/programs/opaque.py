@@ -25,14 +25,14 @@ Callbacks = Sequence[Callable[..., Any]]
 class _Shared:
     """One compilation. Runs with the same callbacks may overlap, and any other waits its turn."""
 
-    def __init__(self, lowered: Any, arguments: dict[str, Any]) -> None:
+    def __init__(self, lowered: jax.stages.Lowered, arguments: dict[str, Any]) -> None:
         self._callbacks: Callbacks = ()
         self._runs, self._turn = 0, threading.Condition()
         places = range(len(arguments.get("host_callbacks", ())))
         arguments["host_callbacks"] = [functools.partial(self._call, at) for at in places]
         self.job = begin_compiling(lowered)
 
-    def _call(self, place: int, *args: Any) -> Any:
+    def _call(self, place: int, *args: object) -> object:
         return self._callbacks[place](*args)
 
     @contextlib.contextmanager
@@ -50,7 +50,12 @@ class _Shared:
 
 class OpaqueProgram(PlainProgram):
     def __init__(
-        self, jitted: Any, shapes: Any, size: int, reject: rejection.Classes, gives_nan: bool
+        self,
+        jitted: jax.stages.Wrapped,
+        shapes: object,
+        size: int,
+        reject: rejection.Classes,
+        gives_nan: bool,
     ) -> None:
         """Where it raises one of `reject`, it either `gives_nan` or raises `Rejected`."""
         super().__init__(jitted, shapes)
@@ -66,7 +71,7 @@ class OpaqueProgram(PlainProgram):
                 self._by_place[place] = self._found(self.jitted.trace(*leaves).lower(), place)
         return self._by_place[place]
 
-    def _found(self, lowered: Any, place: Hashable) -> tuple[_Shared, Callbacks]:
+    def _found(self, lowered: jax.stages.Lowered, place: Hashable) -> tuple[_Shared, Callbacks]:
         if (arguments := jax_private.compile_arguments(lowered)) is None:
             return _Shared(lowered, {}), ()
         text = f"{lowered.in_avals}{lowered.as_text()}"
@@ -83,7 +88,7 @@ class OpaqueProgram(PlainProgram):
     def executable(self, leaves: Leaves) -> jax.stages.Compiled:
         return self._shared(leaves)[0].job.result()
 
-    def _answer(self, leaves: Leaves, branch: Hashable = None) -> Any:
+    def _answer(self, leaves: Leaves, branch: Hashable = None) -> object:
         shared, callbacks = self._shared(leaves)
         try:
             with rejection.watching(self._reject), shared.calling(callbacks) as executable:

@@ -25,7 +25,7 @@ not_yet_run = weakref.WeakSet[Any]()
 
 
 class PlainProgram:
-    def __init__(self, jitted: Any, shapes: Any) -> None:
+    def __init__(self, jitted: jax.stages.Wrapped, shapes: object) -> None:
         """`jitted` takes the leaves, and gives a result with these `shapes`."""
         self.jitted, self.shapes = jitted, shapes
         self._job: Future[jax.stages.Compiled] | None = None
@@ -54,14 +54,14 @@ class PlainProgram:
             self._job.exception()  # any error comes again when JAX compiles for the call
         self._has_begun = True
 
-    def _answer(self, leaves: Leaves, branch: Hashable = None) -> Any:
+    def _answer(self, leaves: Leaves, branch: Hashable = None) -> object:
         self._wait()
         found = self.jitted(*leaves)
         not_yet_run.discard(self)
         return found
 
     def executable(self, leaves: Leaves) -> jax.stages.Compiled:
-        """JAX keeps it for the first run."""
+        """Compile the program now. JAX keeps the result for the first run."""
         self._wait()
         return self.jitted.trace(*leaves).lower().compile()
 

@@ -13,6 +13,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from jgmm.errors import InputError
 from jgmm.execution.jax_private import CALLBACK_LOG
@@ -25,7 +26,7 @@ _RAISED = re.compile(r"^(?:[\w.<>]+\.)?_?(\w+)(?::|$)", re.MULTILINE)
 
 
 class Rejected(InputError):
-    """A whole fit in one program has met such a point. Only the host's solver can step back."""
+    """A compiled whole fit has met a rejected point. Only the host's solver can step back."""
 
 
 class _Void(np.ndarray):
@@ -36,8 +37,10 @@ def is_void(leaves: Sequence[Any]) -> bool:
     return _Void in map(type, leaves)
 
 
-def results_like(shapes: Any) -> Any:
-    def void(shape: Any) -> Any:
+def results_like(shapes: object) -> object:
+    """The result of a program at a rejected point, which is NaN wherever the type allows."""
+
+    def void(shape: jax.ShapeDtypeStruct) -> Array | np.ndarray:
         if is_key(shape):
             return jax.numpy.zeros(shape.shape, shape.dtype)
         found = np.zeros(shape.shape, shape.dtype)

@@ -24,9 +24,9 @@ Run = Callable[[Leaves], Any]
 class TunedProgram(PlainProgram):
     def __init__(
         self,
-        jitted: Any,
-        shapes: Any,
-        plain: Any,
+        jitted: jax.stages.Wrapped,
+        shapes: object,
+        plain: jax.stages.Wrapped,
         claim: Callable[[Run, Leaves], Claim],
         expectation: Callable[[Claim], Expectation],
     ) -> None:
@@ -38,14 +38,14 @@ class TunedProgram(PlainProgram):
     def _is_due(self, branch: Hashable) -> bool:
         return self._tries[branch] < _MOST_TRIES and self.jitted is not self._plain
 
-    def _answer(self, leaves: Leaves, branch: Hashable = None) -> Any:
+    def _answer(self, leaves: Leaves, branch: Hashable = None) -> object:
         if self._is_due(branch) and is_on("checks"):
             with self._turn:
                 if self._is_due(branch):
                     return self._checked(leaves, branch)
         return super()._answer(leaves)
 
-    def _checked(self, leaves: Leaves, branch: Hashable) -> Any:
+    def _checked(self, leaves: Leaves, branch: Hashable) -> object:
         if is_on("compile-ahead"):  # so that the reference can run meanwhile
             self._begin_compiling(leaves)
         tuned, plain = _once_for(leaves, super()._answer), _once_for(leaves, self._by_plain)
@@ -69,7 +69,7 @@ class TunedProgram(PlainProgram):
         self._tries[branch] += _MOST_TRIES if expected.is_informative else 1
         return tuned(leaves)
 
-    def _by_plain(self, leaves: Leaves) -> Any:
+    def _by_plain(self, leaves: Leaves) -> object:
         return self._plain(*leaves)
 
 
@@ -77,7 +77,7 @@ def _once_for(first: Leaves, run: Run) -> Run:
     """`run`, which keeps its result for the `first` leaves."""
     kept: list[Any] = []
 
-    def call(leaves: Leaves) -> Any:
+    def call(leaves: Leaves) -> object:
         if leaves is not first:
             return run(leaves)
         if not kept:

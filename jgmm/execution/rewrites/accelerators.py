@@ -6,10 +6,12 @@ its state. On a TPU a narrow matrix product becomes a sum, which compiles ten ti
 
 import functools
 import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 from jax.extend import core
 
 from jgmm.execution.machine import platform
@@ -36,7 +38,7 @@ def suited(equation: core.JaxprEqn) -> core.JaxprEqn:
     return equation
 
 
-def _turns(options: Any) -> int:
+def _turns(options: Mapping[str, Any]) -> int:
     body = list(equations(getattr(options["jaxpr"], "jaxpr", options["jaxpr"])))
     largest = max((getattr(x.aval, "size", 0) for each in body for x in each.outvars), default=0)
     if largest > _LARGEST or not {name_of(each.primitive) for each in body} <= _LIGHT:
@@ -56,7 +58,7 @@ def _is_narrow(equation: Any) -> bool:
     return is_plain and sorted(sides)[1] <= _NARROW
 
 
-def _as_sum(axes: Any, left: Any, right: Any) -> Any:
+def _as_sum(axes: Sequence[Sequence[Sequence[int]]], left: Array, right: Array) -> Array:
     (summed, shared), arrays = axes, []
     for array, last, first in zip((left, right), summed, shared, strict=True):
         own = [axis for axis in range(array.ndim) if axis not in (*first, *last)]

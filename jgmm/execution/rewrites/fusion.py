@@ -59,26 +59,26 @@ def tracing_for(tuning: Tuning) -> Iterator[None]:
 
 
 def single_kernel(function: F) -> F:
-    """`function`, to be fused if its arrays are small."""
+    """Mark a function to be fused into one kernel, if its arrays are small."""
     return _marked(function, _FUSES_FROM, _SMALL)
 
 
 def whole_fit(function: F) -> F:
-    """The same for a whole fit, which takes so long to compile that only a study repays it."""
+    """Mark a whole fit to be fused. That compiles so slowly that only a study repays it."""
     return _marked(function, Tuning.STUDY, _SMALL)
 
 
 def single_loop(function: F) -> F:
-    """`function`, to be fused if it has a loop, as a simulation does."""
+    """Mark a function to be fused if it has a loop, as a simulation does."""
     return _marked(function, Tuning.FIT, _LOOP)
 
 
 def _marked(function: F, least: Tuning, mark: str) -> F:
-    def marked(*args: Any) -> Any:
+    def marked(*args: object) -> object:
         if tuned.value < least or not is_on("fusion"):
             return function(*args)
 
-        def call(*args: Any) -> Any:
+        def call(*args: object) -> object:
             return function(*args)
 
         call.__name__ = mark

@@ -1,6 +1,6 @@
 """Run a jaxpr equation by equation, with each one in the hands of a rewrite."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -28,7 +28,7 @@ def interpret(
     """
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
-    def read(variable: Any) -> Any:
+    def read(variable: core.Var | core.Literal) -> object:
         return literal(variable.val) if isinstance(variable, core.Literal) else known[variable]
 
     waiting = list(jaxpr.eqns)
@@ -57,7 +57,7 @@ def edited(closed: Any, edit: Edit) -> Any:
                 equation = equation.replace(params=options)
         return edit(equation)
 
-    def of_item(item: Any) -> Any:
+    def of_item(item: object) -> object:
         if type(item) is tuple:
             parts = tuple(map(of_item, item))
             return item if _are_same(parts, item) else parts
@@ -65,7 +65,7 @@ def edited(closed: Any, edit: Edit) -> Any:
             done[id(item)] = of_jaxpr(item)
         return done.get(id(item), item)
 
-    def of_jaxpr(item: Any) -> Any:
+    def of_jaxpr(item: core.Jaxpr | core.ClosedJaxpr) -> object:
         if isinstance(item, core.Jaxpr):
             found = list(map(of_equation, item.eqns))
             return item if _are_same(found, item.eqns) else item.replace(eqns=found)
@@ -82,12 +82,12 @@ def rewritten(function: Callable[[], Any], edit: Edit) -> Any:
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
-def as_call(equation: core.JaxprEqn, jitted: Any) -> core.JaxprEqn:
-    """With a function of the same inputs and outputs in place of its primitive."""
+def as_call(equation: core.JaxprEqn, jitted: jax.stages.Wrapped) -> core.JaxprEqn:
+    """Replace an equation with a call of a jitted function of the same inputs and outputs."""
     with equation.ctx.manager:
         (call,) = jax.make_jaxpr(jitted)(*(each.aval for each in equation.invars)).eqns
     return equation.replace(primitive=call.primitive, params=call.params)
 
 
-def _are_same(first: Any, second: Any) -> bool:
+def _are_same(first: Iterable[object], second: Iterable[object]) -> bool:
     return all(a is b for a, b in zip(first, second, strict=True))

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jax.extend import core
 
 from jgmm.execution.checking.traces import checked
@@ -17,7 +17,7 @@ from jgmm.execution.tracing.equations import bind, counts_of_scan, equations, na
 from jgmm.execution.tracing.staging import Staged, stage
 
 
-def with_numbers_lifted(staged: Staged, *args: Any) -> Staged:
+def with_numbers_lifted(staged: Staged, *args: object) -> Staged:
     """The same function of `args`, with its real literals among its constants."""
     if not is_on("lifted-numbers") or not staged.program.fingerprint.is_complete:
         return staged
@@ -26,8 +26,8 @@ def with_numbers_lifted(staged: Staged, *args: Any) -> Staged:
     places = {id(each): place for place, each in enumerate(literals)}
     numbers = np.array([each.val for each in literals] + [0], real())  # never a scalar
 
-    def run(jaxpr: Any, inputs: Sequence[Any], lifted: Any) -> list[Any]:
-        def apply(equation: Any, values: list[Any]) -> list[Any]:
+    def run(jaxpr: core.Jaxpr, inputs: Sequence[Any], lifted: Sequence[Array]) -> list[Any]:
+        def apply(equation: core.JaxprEqn, values: list[Any]) -> list[Any]:
             pairs = zip(equation.invars, values, strict=True)
             values = [lifted[places[id(x)]] if id(x) in places else value for x, value in pairs]
             if _draws(equation):  # or XLA makes the numbers anew for each column that reads them
@@ -36,7 +36,9 @@ def with_numbers_lifted(staged: Staged, *args: Any) -> Staged:
                 return bind(equation, values)
             body, (fixed, carried) = equation.params["jaxpr"], counts
 
-            def step(carry: Any, entries: Any) -> Any:
+            def step(
+                carry: Sequence[Array], entries: Sequence[Array]
+            ) -> tuple[list[Array], list[Array]]:
                 inputs = [*getattr(body, "consts", ()), *values[:fixed], *carry, *entries]
                 found = run(getattr(body, "jaxpr", body), inputs, lifted)
                 return found[:carried], found[carried:]
@@ -49,14 +51,14 @@ def with_numbers_lifted(staged: Staged, *args: Any) -> Staged:
 
         return interpret(jaxpr, inputs, apply)
 
-    def function(*args: Any) -> Any:
+    def function(*args: object) -> object:
         inputs, lifted = [*closed.consts, *jax.tree.leaves(args)], lax.unstack(jnp.asarray(numbers))
         return staged.program.tree.unflatten(run(closed.jaxpr, inputs, lifted))
 
     return checked(stage(function, *args, is_own=True), staged, *args)
 
 
-def _draws(equation: Any) -> bool:
+def _draws(equation: core.JaxprEqn) -> bool:
     """Whether it calls one of JAX's samplers, or a jitted function that does."""
     return name_of(equation.primitive) == "jit" and any(
         name_of(each.primitive) == "random_bits"
@@ -64,7 +66,7 @@ def _draws(equation: Any) -> bool:
     )
 
 
-def _literals(jaxpr: Any) -> Iterator[Any]:
+def _literals(jaxpr: core.Jaxpr) -> Iterator[Any]:
     for equation in jaxpr.eqns:
         yield from (each for each in equation.invars if isinstance(each, core.Literal))
         if counts_of_scan(equation) is not None:

@@ -42,6 +42,8 @@ _BY_EFFORT: dict[Effort, dict[str, Any]] = {
 
 
 class Tuning(enum.IntEnum):
+    """How far a program may be rewritten for speed, which depends on how often it will run."""
+
     NONE = 0  # JAX allows the options on the outermost jit only, which may be the user's
     FIT = 1
     STUDY = 2  # runs often enough to repay a longer compilation
@@ -56,7 +58,7 @@ def can_tune() -> bool:
 
 
 def protective_options() -> dict[str, Any] | None:
-    """Those without which some programs do not compile on this device. They are no tuning."""
+    """XLA's options without which some programs fail to compile on this device."""
     return _known_for_gpu() if platform() in ("gpu", "cuda") and not is_tracing() else None
 
 

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 from jax.extend import core
 
 from jgmm.execution.rewrites.interpreter import interpret
@@ -35,7 +35,7 @@ _REPEATED = {
 class _Node:
     """A value, and how it was made if that is cheap to repeat for one period."""
 
-    def __init__(self, value: Any, equation: Any = None, inputs: Sequence["_Node"] = ()) -> None:
+    def __init__(self, value: Array, equation: Any = None, inputs: Sequence["_Node"] = ()) -> None:
         name, options = (known_as(equation, _REPEATED), equation.params) if equation else ("", {})
         is_strided = name == "slice" and not set(options["strides"] or ()) <= {1}
         self.depth: int = 1 + max((each.depth for each in inputs), default=0)
@@ -67,10 +67,10 @@ def _without(entries: Sequence[int], place: int) -> list[int]:
     return [each for at, each in enumerate(entries) if at != place]
 
 
-def _period(node: _Node, axis: int, offset: int, time: Any, known: dict[Any, Any]) -> Any:
+def _period(node: _Node, axis: int, offset: int, time: Array, known: dict[Any, Any]) -> Array:
     """The entry at `time + offset` on an axis, from those of its inputs where that is cheap."""
 
-    def of(source: _Node, axis: int, further: int = 0) -> Any:
+    def of(source: _Node, axis: int, further: int = 0) -> Array:
         if jnp.shape(source.value)[axis] == 1:  # it is broadcast
             return lax.squeeze(source.value, (axis,))
         if (key := (source, axis, offset + further)) not in known:
@@ -104,7 +104,7 @@ def _period(node: _Node, axis: int, offset: int, time: Any, known: dict[Any, Any
 
 
 def _totals(sums: list[tuple[core.JaxprEqn, _Node]], length: int) -> list[Any]:
-    def add(time: Any, totals: Total) -> Total:
+    def add(time: Array, totals: Total) -> Total:
         known: dict[Any, Any] = {}
         return totals.plus(
             _period(node, each.params["axes"][0], 0, time, known) for each, node in sums
@@ -133,7 +133,7 @@ def _in_loops(sums: list[tuple[core.JaxprEqn, list[_Node]]]) -> dict[Any, _Node]
     }
 
 
-def evaluate(jaxpr: Any, constants: Sequence[Any], *args: Any) -> list[Any]:
+def evaluate(jaxpr: core.Jaxpr, constants: Sequence[Any], *args: Array) -> list[Any]:
     """`eval_jaxpr` for a program without effects. Independent sums share a loop."""
     inputs = list(map(_Node, [*constants, *args]))
     return [each.value for each in interpret(jaxpr, inputs, _apply, _Node, _in_loops)]

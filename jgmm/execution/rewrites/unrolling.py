@@ -3,12 +3,13 @@
 Inside a loop, XLA rebuilds a stacked array in memory at every pass. Separate numbers fuse.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.extend import core
 
 from jgmm.execution.rewrites.interpreter import interpret
@@ -27,7 +28,7 @@ _ELEMENTWISE = frozenset(
 class _Parts:
     """An array as a NumPy array of traced scalars."""
 
-    def __init__(self, entries: Any) -> None:
+    def __init__(self, entries: np.ndarray) -> None:
         self.entries = entries
 
 
@@ -40,14 +41,16 @@ def _entries(value: Any) -> np.ndarray:
     return entries
 
 
-def _whole(value: Any) -> Any:
+def _whole(value: Array | _Parts) -> Array | np.ndarray:
     if not isinstance(value, _Parts):
         return value
     entries = value.entries
     return jnp.stack(list(entries.flat)).reshape(entries.shape) if entries.ndim else entries[()]
 
 
-def _rearranged(name: str, arrays: list[np.ndarray], options: Any, shape: Any) -> list[np.ndarray]:
+def _rearranged(
+    name: str, arrays: list[np.ndarray], options: Mapping[str, Any], shape: tuple[int, ...]
+) -> list[np.ndarray]:
     first = arrays[0]
     if name == "concatenate":
         return [np.concatenate(arrays, options["dimension"])]
@@ -103,18 +106,18 @@ def _apply(equation: core.JaxprEqn, inputs: list[Any]) -> list[Any]:
     return [_Parts(found)]
 
 
-def _run(closed: Any, inputs: list[Any]) -> list[Any]:
+def _run(closed: core.ClosedJaxpr, inputs: list[Any]) -> list[Any]:
     return interpret(closed.jaxpr, [*closed.consts, *inputs], _apply)
 
 
-def unrolled(function: Callable[..., Any], *args: Any) -> Any:
+def unrolled(function: Callable[..., Any], *args: object) -> Any:
     """`function(*args)`, within a trace."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
     outputs = _run(closed, jax.tree.leaves(args))
     return jax.tree.unflatten(jax.tree.structure(shapes), map(_whole, outputs))
 
 
-def split(array: Any) -> list[Any]:
+def split(array: Array) -> list[Any]:
     """The entries of a short vector, or else a list of the array alone."""
     is_short = array.ndim == 1 and 0 < len(array) <= _LONGEST
     return list(array) if is_short and is_on("unrolling") else [array]

@@ -27,34 +27,35 @@ class Each:
     values: Any
 
 
-def _is_each(node: Any) -> bool:
+def _is_each(node: object) -> bool:
     return isinstance(node, Each)
 
 
-def _picked(tree: Any, pick: Callable[[Any], Any]) -> Any:
+def _picked(tree: object, pick: Callable[[Any], Any]) -> Any:
     return jax.tree.map(lambda x: pick(x.values) if _is_each(x) else x, tree, is_leaf=_is_each)
 
 
-def one_of(tree: Any) -> Any:
-    """With the shape of one replication's entry in place of each `Each`."""
+def one_of(tree: object) -> Any:
+    """Replace each `Each` in a pytree with the shape of one replication's entry."""
     return _picked(tree, lambda values: specimen(values.shape[1:], values.dtype))
 
 
-def arrays_of(tree: Any) -> Any:
+def arrays_of(tree: object) -> Any:
     return _picked(tree, np.asarray)
 
 
 def runs_in_turn() -> bool:
+    """Whether replications run one after another, as on a CPU, and not side by side."""
     return on_cpu()
 
 
 def for_each(
     function: Callable[..., Any],
     count: int,
-    *args: Any,
+    *args: object,
     audit: Audit | None = None,
     branch: Hashable = None,
-    **constants: Any,
+    **constants: object,
 ) -> Any:
     """`function(*args)` of a chunk's first `count` replications. It must read nothing else.
 
@@ -67,31 +68,37 @@ def for_each(
     return jax.tree.map(lambda values: Each(values=values), found)
 
 
-def _length(args: Any) -> int:
+def _length(args: tuple[object, ...]) -> int:
     return next(len(x.values) for x in jax.tree.leaves(args, is_leaf=_is_each) if _is_each(x))
 
 
 @compiled
-def _one(args: Any, function: Any) -> Any:
+def _one(args: tuple[object, ...], function: Callable[..., Any]) -> object:
     """A program of its own, so that the check finds the trace that the chunk's program has made."""
     return function(*args)
 
 
 def _one_replication(
-    run: Callable[[], Any], count: Any, args: Any, function: Any, audit: Audit | None
+    run: Callable[[], Any],
+    count: Array | np.int32,
+    args: object,
+    function: Callable[..., Any],
+    audit: Audit | None,
 ) -> Claim:
     """The check of a chunk. An audit takes the replication that has the fewest NaN."""
 
-    def inputs(index: int) -> Any:
+    def inputs(index: int) -> tuple[object, ...]:
         return _picked(args, lambda values: picked(values, index))
 
-    def result(index: int) -> Any:
+    def result(index: int) -> object:
         return jax.tree.map(lambda values: picked(values, index), run())
 
     if audit is None:
         return Claim(lambda: result(0), functools.partial(_one, function=function), (inputs(0),))
-    count, arrays = int(count), (np.asarray(x) for x in jax.tree.leaves(run()) if not is_key(x))
-    lacks = sum(np.isnan(each[:count]).sum(axis=tuple(range(1, each.ndim))) for each in arrays)
+    arrays = (np.asarray(x) for x in jax.tree.leaves(run()) if not is_key(x))
+    lacks = sum(
+        np.isnan(each[: int(count)]).sum(axis=tuple(range(1, each.ndim))) for each in arrays
+    )
     best = int(np.argmin(lacks))
     return audit(result(best), *inputs(best))
 
@@ -100,22 +107,29 @@ _as_chunk = functools.partial(compiled, check=_one_replication, is_whole_fit=Tru
 
 
 @functools.partial(_as_chunk, effort=Effort.MOST, tuning=Tuning.STUDY)
-def _in_turn(count: Any, args: Any, function: Any, audit: Audit | None) -> Any:
-    """Each stays in the cache and waits for no other."""
+def _in_turn(
+    count: Array | np.int32,
+    args: tuple[object, ...],
+    function: Callable[..., Any],
+    audit: Audit | None,
+) -> object:
+    """Run one replication after another, so that each stays in the cache and waits for no other."""
 
-    def one(index: Array) -> Any:
+    def one(index: Array) -> object:
         return _one(_picked(args, lambda values: entry(values, index)), function=function)
 
     return first_entries(one, count, _length(args))
 
 
 @_as_chunk
-def _side_by_side(count: Any, args: Any, function: Any, audit: Audit | None) -> Any:
-    """All at once, as an accelerator wants them."""
+def _side_by_side(
+    count: Array | np.int32, args: object, function: Callable[..., Any], audit: Audit | None
+) -> object:
+    """Run all replications at once, which keeps an accelerator busy."""
     tree: Any
     leaves, tree = jax.tree.flatten(args, is_leaf=_is_each)
 
-    def one(varying: list[Any]) -> Any:
+    def one(varying: list[Any]) -> object:
         rest = iter(varying)
         inputs = tree.unflatten([next(rest) if _is_each(x) else x for x in leaves])
         return _one(inputs, function=function)
@@ -123,17 +137,17 @@ def _side_by_side(count: Any, args: Any, function: Any, audit: Audit | None) -> 
     return jax.vmap(one)([each.values for each in leaves if _is_each(each)])
 
 
-def fused(function: Callable[..., Any], *args: Any) -> Any:
+def fused(function: Callable[..., Any], *args: object) -> Any:
     """Within `for_each`: a whole search as one kernel, if its arrays are small."""
     return whole_fit(function)(*args)
 
 
-def stage_task(function: Callable[..., Any], *args: Any) -> Staged:
-    """A trace for `for_each`."""
+def stage_task(function: Callable[..., Any], *args: object) -> Staged:
+    """Trace a function with the tuning that it will have within `for_each`."""
     return stage(function, *args, tuning=Tuning.STUDY if can_tune() else Tuning.NONE)
 
 
-def _call(staged: Staged, number: Any, leaves: list[Any]) -> Any:
+def _call(staged: Staged, number: object, leaves: list[Any]) -> object:
     return staged((), leaves)
 
 

@@ -8,13 +8,13 @@ depend on the number of cores, and so neither does any result.
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jgmm.execution.checking.claims import Claim
@@ -44,7 +44,7 @@ _SLICE_NUMBERS, _FEWEST_IN_SLICE = 2**19, 256  # 4 MB, and long enough for a qui
 
 
 class Cost(NamedTuple):
-    """Of one row or draw, with its slopes."""
+    """The memory and the work that one row or draw takes, with its derivatives."""
 
     numbers: int  # that it holds at once
     operations: int
@@ -55,7 +55,10 @@ class Cost(NamedTuple):
 
 
 def with_slopes(free: int, count: int) -> int:
-    """How many times the work of a value its slopes make. Few fixed ones leave the blocks alone."""
+    """How many times more work a value takes with its derivatives.
+
+    A few fixed parameters are costed as if free, so that fixing one changes no size of a block.
+    """
     return 1 + (count if count <= 2 * free + _FEW_FIXED else free)
 
 
@@ -64,7 +67,7 @@ def power_of_two(number: float, least: int, most: int) -> int:
 
 
 def padded(array: Any, length: int) -> Any:
-    """Filled up with a real entry, so that a function of it stays finite."""
+    """Lengthen an array with copies of its last entry, so that a function of it stays finite."""
     if (lacking := length - len(array)) == 0:
         return array
     if not isinstance(array, np.ndarray):
@@ -93,7 +96,7 @@ class Blocks:
         raise NotImplementedError
 
     @property
-    def _reach(self) -> Any:
+    def _reach(self) -> int | Array:
         """The entries that a sum must go through."""
         return self.count
 
@@ -115,8 +118,13 @@ class Blocks:
         return thin
 
     def sum(
-        self, summand: Callable[..., Any], *operands: Any, shares: Any = None, **constants: Any
+        self,
+        summand: Callable[..., Any],
+        *operands: object,
+        shares: Array | None = None,
+        **constants: object,
     ) -> Any:
+        """Add up `summand(*operands, block, shares, **constants)` over all the blocks."""
         bound = Summand(summand, *constants.items())
         if not is_tracing():
             total = self._host_sum(bound, operands, shares)
@@ -133,15 +141,17 @@ class Blocks:
         scale = float(self.count / np.minimum(self.count - firsts, self.size).sum())
         return jax.tree.map(lambda each: each * scale, total)
 
-    def _sharded_sum(self, summand: Any, operands: Any, shares: Any) -> Any:
+    def _sharded_sum(
+        self, summand: Callable[..., Any], operands: tuple[object, ...], shares: Array | None
+    ) -> object:
         shards = len(self.devices)
         share, mesh = -(-self.count // shards), Mesh(np.array(self.devices), ("blocks",))
 
-        def split(array: Any) -> Any:
+        def split(array: Array) -> Array:
             parts = padded(array, share * shards).reshape(shards, share, *array.shape[1:])
             return lax.with_sharding_constraint(parts, NamedSharding(mesh, PartitionSpec("blocks")))
 
-        def on_device(first: Any, mine: Any) -> Any:
+        def on_device(first: Array, mine: tuple[object, Array | None]) -> object:
             steps = -(-share // self.size)
             return _loop(
                 summand, self.size, operands, mine[0], mine[1], self.count - first, steps, 1
@@ -159,13 +169,13 @@ class Blocks:
 
     @functools.cached_property
     def _pieces(self) -> list[Any]:
-        """They stay on their devices from one evaluation to the next."""
+        """The arrays in pieces, which stay on their devices from one evaluation to the next."""
         return self._cut()
 
     def _cut(self) -> list[Any]:
         return self._placed(self.arrays)
 
-    def _placed(self, arrays: Any) -> list[Any]:
+    def _placed(self, arrays: object) -> list[Any]:
         length, devices = self._piece_length(), self.devices or (None,)
         pieces = [
             jax.tree.map(lambda x, at=at: padded(x[at : at + length], length), arrays)
@@ -173,7 +183,9 @@ class Blocks:
         ]
         return jax.device_put(pieces, [devices[i % len(devices)] for i in range(len(pieces))])
 
-    def at_each(self, function: Callable[[Any], Any], points: Any, is_solved: bool) -> list[Any]:
+    def at_each(
+        self, function: Callable[[Any], Any], points: Sequence[Any], is_solved: bool
+    ) -> list[Any]:
         """Several evaluations side by side, unless the pieces of each would fill the cores.
 
         Solving a model takes one core, however many pieces follow.
@@ -190,25 +202,27 @@ class Blocks:
         affordable = device_memory() // (_BYTES_PER_NUMBER * self.size * self.cost.numbers)
         return max(min(core_count(), affordable), len(self.devices))
 
-    def _on_pieces(self, function: Callable[[int], Any], indices: Any) -> list[Any]:
+    def _on_pieces(self, function: Callable[[int], Any], indices: Sequence[int]) -> list[Any]:
         if self.is_cheap and not self.devices:
             return list(map(function, indices))
         return in_threads(function, indices, self._threads)
 
-    def _shares_by_piece(self, shares: Any) -> list[Any]:
-        """The latest are kept, since most sums of a fit have the same."""
+    def _shares_by_piece(self, shares: Array | None) -> list[Any]:
+        """Cut the shares into pieces. The latest are kept, since most sums repeat them."""
         if shares is None:
             return [None] * len(self._pieces)
         if (kept := vars(self).get("_shares")) is None or kept[0] is not shares:
             kept = vars(self)["_shares"] = shares, self._placed(np.asarray(shares, real()))
         return kept[1]
 
-    def _host_sum(self, summand: Any, operands: Any, shares: Any) -> Any:
+    def _host_sum(
+        self, summand: Callable[..., Any], operands: tuple[object, ...], shares: Array | None
+    ) -> object:
         pieces, length, size = self._pieces, self._piece_length(), self.size
         by_piece = self._shares_by_piece(shares)
         stride = min(self.stride, length // size)
 
-        def of_piece(index: int) -> Any:
+        def of_piece(index: int) -> object:
             first = index * length
             valid = min(self.count - first, length)
             counts = np.array([valid, -(-valid // (size * stride)), stride], np.int32)
@@ -247,20 +261,20 @@ def over_slices(function: Callable[[slice], Any], count: int, numbers: int) -> l
 
 
 def _loop(
-    summand: Any,
+    summand: Callable[..., Any],
     size: int,
-    operands: Any,
-    arrays: Any,
-    shares: Any,
-    valid: Any,
-    steps: Any,
-    stride: Any,
-) -> Any:
+    operands: tuple[object, ...],
+    arrays: object,
+    shares: Array | None,
+    valid: int | Array,
+    steps: int | Array,
+    stride: int | Array,
+) -> object:
     """Add up `steps` blocks, `stride` apart. Only the first `valid` entries count."""
     length = len(jax.tree.leaves(arrays)[0])
     size = min(size, length)
 
-    def part(first: Any) -> Any:
+    def part(first: Array) -> object:
         # The last block overlaps the one before it, so that one loop body serves all.
         start = jnp.minimum(first, length - size)
         block, mine = jax.tree.map(
@@ -269,7 +283,9 @@ def _loop(
         )
         return summand(*operands, block, masked(mine, start + jnp.arange(size), first))
 
-    def masked(shares: Any, places: Any, first: Any) -> Any:
+    def masked(
+        shares: Array | None, places: Array | np.ndarray, first: int | Array
+    ) -> Array | np.ndarray | None:
         if isinstance(valid, int) and not length % size:
             return shares
         mask = ((places >= first) & (places < valid)).astype(real())
@@ -280,21 +296,21 @@ def _loop(
     return sum_in_steps(part, steps, stride * size)
 
 
-def sum_in_steps(part: Callable[[Any], Any], steps: Any, spacing: Any) -> Any:
-    """Within a trace: of `part(first)`, at so many places from zero on."""
+def sum_in_steps(part: Callable[[Any], Any], steps: int | Array, spacing: int | Array) -> Any:
+    """Within a trace, add up `part(first)` for `steps` values of `first`, `spacing` apart."""
     traced_once = jax.jit(part)  # for its shape and for the loop
 
-    def add(index: Any, total: Total) -> Total:
+    def add(index: Array, total: Total) -> Total:
         return total.plus(traced_once(jnp.int32(index * spacing)))
 
     return lax.fori_loop(0, steps, add, Total.of(shaped_like(traced_once, jnp.int32(0)))).value
 
 
-def first_entries(function: Callable[[Any], Any], count: Any, length: int) -> Any:
+def first_entries(function: Callable[[Any], Any], count: Array | np.int32, length: int) -> Any:
     """Within a trace: `function(index)` in the first `count` of `length` entries, then zeros."""
     one = jax.jit(function)  # so that it is traced once, for its shape and for the loop
 
-    def fill(index: Any, found: Any) -> Any:
+    def fill(index: Array, found: object) -> object:
         put = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
         return jax.tree.map(lambda all_, new: put(all_, new, index, 0), found, one(index))
 
@@ -303,7 +319,7 @@ def first_entries(function: Callable[[Any], Any], count: Any, length: int) -> An
     return lax.fori_loop(jnp.int32(0), count, fill, empty)
 
 
-def _first_block(run: Callable[..., Any], *args: Any, **_: Any) -> Claim:
+def _first_block(run: Callable[..., Any], *args: Any, **_: object) -> Claim:
     """The check of a piece's sum. One turn of its loop runs the same code as all of them."""
     *others, (valid, steps, stride) = args
     shorter = *others, np.array([valid, min(steps, 1), stride], np.int32)
@@ -312,6 +328,11 @@ def _first_block(run: Callable[..., Any], *args: Any, **_: Any) -> Claim:
 
 @functools.partial(compiled, effort=Effort.MOST, check=_first_block)
 def _piece_sum(
-    operands: Any, arrays: Any, shares: Any, counts: Any, summand: Any, size: int
-) -> Any:
+    operands: tuple[object, ...],
+    arrays: object,
+    shares: Array | None,
+    counts: Array | np.ndarray,
+    summand: Callable[..., Any],
+    size: int,
+) -> object:
     return _loop(summand, size, operands, arrays, shares, *counts)

@@ -6,6 +6,7 @@ import math
 import time
 from collections.abc import Callable
 from concurrent import futures
+from contextlib import AbstractContextManager
 from typing import Any, Protocol
 
 import jax
@@ -41,19 +42,19 @@ class Work(Protocol):
 
     @property
     def held_bytes(self) -> int:
-        """That each task of a chunk holds between its programs."""
+        """The bytes that each task of a chunk holds between its programs."""
 
     @property
     def largest_array(self) -> int: ...
 
     def rows(self, tasks: np.ndarray, capacity: int, cap: int | None) -> np.ndarray:
-        """In a chunk with so many places. A `cap` limits the solver's iterations."""
+        """Run the tasks in a chunk of `capacity` places. A `cap` limits the solver's iterations."""
 
     def iterations(self, rows: np.ndarray) -> np.ndarray: ...
 
 
 class Chunks:
-    """They deal some work of `total` tasks out to the cores or devices."""
+    """Deals the `total` tasks of some work out to the cores or devices, a chunk at a time."""
 
     def __init__(self, work: Work, total: int, chunk_size: int | None) -> None:
         self._work, self._in_turn, self._is_sized = work, runs_in_turn(), chunk_size is not None
@@ -86,7 +87,7 @@ class Chunks:
             cap = None if self._in_turn else _FIRST_ITERATIONS
             self._work.rows(np.array([task]), self._capacity, cap)
 
-    def _on(self, worker: int) -> Any:
+    def _on(self, worker: int) -> AbstractContextManager[object]:
         if len(self._devices) == 1:
             return contextlib.nullcontext()
         return jax.default_device(self._devices[worker % len(self._devices)])
@@ -185,7 +186,7 @@ class Chunks:
         return self._rows(cap, tasks)
 
     def _halve(self, capacity: int, error: Exception) -> None:
-        """Any error but a lack of memory is raised."""
+        """Halve the chunks if the error is a lack of memory, and raise it otherwise."""
         if "RESOURCE_EXHAUSTED" not in str(error):
             raise error
         if capacity == 1:

@@ -3,12 +3,13 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Protocol, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jgmm.execution.checking.claims import Claim, picked
 from jgmm.execution.compilation import UNOPTIMISED_NUMBERS, compiled, evaluation
@@ -28,6 +29,38 @@ _FEWEST_VECTORS = 4  # up to so many, spare lanes would be too large a share of 
 _CACHED_NUMBERS = 2**18  # that a block holds at once
 _WORKING_PARTS = 16  # a block may take one such part of memory
 _MOST_STORED_BYTES, _STORED_PARTS = 2**30, 8  # of shocks, and at most one such part of memory
+
+
+class ShockMaker(Protocol):
+    """A pytree that gives the shocks of the draws with some numbers, on the last axis."""
+
+    @property
+    def given(self) -> object:
+        """The user's own arrays of shocks, or None if the shocks are made from keys."""
+
+    def __call__(self, numbers: Array, /) -> object: ...
+
+
+class Simulator(Protocol):
+    """A pytree that gives each draw's statistics, from the parameters and a block of shocks."""
+
+    def __call__(self, values: Any, block: Any) -> Array: ...
+
+    def pooled(self, values: Any, block: Any) -> Array:
+        """The terms whose mean over the draws enters g."""
+
+
+class DrawPlan(Protocol):
+    """How many draws g has, how many may run side by side, and if their shocks are stored."""
+
+    @property
+    def draws(self) -> int: ...
+    @property
+    def lanes(self) -> int: ...
+    @property
+    def stores(self) -> bool: ...
+    @property
+    def cost(self) -> Cost: ...
 
 
 def most_lanes(numbers: int, working_bytes: int) -> int:
@@ -53,21 +86,33 @@ class Draws(Blocks):
     The last block may end in spare draws, which never count.
     """
 
-    make: Any  # a pytree that gives the shocks of some numbers; its `given` has any fixed ones
+    make: ShockMaker
     draws: int = static()
     stores: bool = static()
-    filled: Any = None  # how many of the draws count, if only a running program knows
+    filled: Array | None = None  # how many of the draws count, if only a running program knows
 
     has_one_program: ClassVar[bool] = False  # for values and for slopes
 
     @classmethod
-    def of(cls, make: Any, draws: int, plan: Any, devices: Any, filled: Any = None) -> Self:
-        """`plan` has the most `lanes`, the `cost` of a draw, and whether it `stores` shocks."""
+    def of(
+        cls,
+        make: ShockMaker,
+        draws: int,
+        plan: DrawPlan,
+        devices: Any,
+        filled: Array | None = None,
+    ) -> Self:
         return cls._in_blocks(make, draws, _lanes(draws, plan.lanes), plan, devices, filled)
 
     @classmethod
     def _in_blocks(
-        cls, make: Any, draws: int, lanes: int, plan: Any, devices: Any, filled: Any = None
+        cls,
+        make: ShockMaker,
+        draws: int,
+        lanes: int,
+        plan: DrawPlan,
+        devices: tuple[jax.Device, ...],
+        filled: Array | None = None,
     ) -> Self:
         cost, stores, stored = plan.cost, plan.stores, None
         blocks = -(-draws // lanes)
@@ -93,31 +138,34 @@ class Draws(Blocks):
         return 1
 
     @property
-    def _reach(self) -> Any:
+    def _reach(self) -> int | Array:
         return self.count if self.filled is None else -(-self.filled // self.arrays[0].shape[1])
 
     def _cut(self) -> list[Any]:
         pieces = Blocks._cut(self)
 
-        def stored(index: int) -> Any:
+        def stored(index: int) -> tuple[Array, object]:
             numbers = pieces[index][0]
             return numbers, _stored(self.make, numbers, np.int32(self.draws))
 
         return self._on_pieces(stored, range(len(pieces))) if self.stores else pieces
 
-    def mean(self, function: Any, point: Point, has_slopes: bool = False) -> Any:
-        """Of `function.pooled(values, shocks)`. With slopes, the result has no derivative."""
+    def mean(self, function: Simulator, point: Point, has_slopes: bool = False) -> Any:
+        """The mean of `function.pooled` over the draws, and its Jacobian if `has_slopes`.
+
+        A result that comes with its Jacobian cannot be differentiated again.
+        """
         point = point if has_slopes else point.still
         draws = self.draws if self.filled is None else self.filled
         return self.sum(_mean, self.make, function, point, draws=draws, has_slopes=has_slopes)
 
-    def map(self, function: Any, point: Point, count: int) -> Any:
+    def map(self, function: Simulator, point: Point, count: int) -> Any:
         """`function(values, shocks)` of the first `count` draws, on the last axis."""
         values = point.inputs
         wanted = -(-count // self.arrays[0].shape[1])
         if is_tracing():
             first = jax.tree.map(lambda each: each[:wanted], self.arrays)
-            blocks = _map(self.make, function, values, first, draws=self.draws)
+            blocks: Array | np.ndarray = _map(self.make, function, values, first, draws=self.draws)
         else:
             pieces, indices = self._pieces, range(-(-wanted // self._piece_length()))
             run = functools.partial(_map, self.make, function, values, draws=self.draws)
@@ -126,14 +174,14 @@ class Draws(Blocks):
         return in_order.reshape(*in_order.shape[:-2], -1)[..., :count]
 
 
-def _shocks(make: Any, numbers: Any, draws: Any) -> Any:
+def _shocks(make: ShockMaker, numbers: Array, draws: ArrayLike) -> object:
     return lax.map(lambda some: _block(make, some, None, draws), numbers)
 
 
-def _first_block(place: int, run: Callable[[], Any], *args: Any, **_: Any) -> Claim:
+def _first_block(place: int, run: Callable[[], Any], *args: object, **_: object) -> Claim:
     """The check of a program that maps over blocks of draws, which are its argument at `place`."""
 
-    def first(blocks: Any) -> Any:
+    def first(blocks: object) -> object:
         return jax.tree.map(lambda each: picked(each, slice(1)), blocks)
 
     return Claim(
@@ -144,15 +192,15 @@ def _first_block(place: int, run: Callable[[], Any], *args: Any, **_: Any) -> Cl
 _drawn = compiled(_shocks, check=functools.partial(_first_block, 1))
 
 
-def _some(make: Any, numbers: Any, filled: Any) -> Any:
-    """Only the blocks that hold one of the first `filled` draws. The rest are zero."""
+def _some(make: ShockMaker, numbers: Array, filled: Array) -> object:
+    """Make the shocks of the blocks that hold the first `filled` draws. The rest are zero."""
     blocks = jnp.int32(-(-filled // numbers.shape[1]))
     return first_entries(
         lambda at: _block(make, entry(numbers, at), None, filled), blocks, len(numbers)
     )
 
 
-def _stored(make: Any, numbers: Any, draws: Any) -> Any:
+def _stored(make: ShockMaker, numbers: Any, draws: ArrayLike) -> object:
     if make.given is None or not on_cpu():
         return _drawn(make, numbers, draws)
     places = np.minimum(np.asarray(numbers), draws - 1)  # of arrays at hand, which need no program
@@ -160,20 +208,26 @@ def _stored(make: Any, numbers: Any, draws: Any) -> Any:
     return jax.device_put(picked, numbers.sharding if getattr(numbers, "committed", 0) else None)
 
 
-def _block(make: Any, numbers: Any, stored: Any, draws: int) -> Any:
+def _block(make: ShockMaker, numbers: Array, stored: object, draws: ArrayLike) -> object:
     return make(jnp.minimum(numbers, draws - 1)) if stored is None else stored
 
 
 def _mean(
-    make: Any, function: Any, point: Point, entry: Any, share: Any, draws: int, has_slopes: bool
-) -> Any:
+    make: ShockMaker,
+    function: Simulator,
+    point: Point,
+    entry: object,
+    share: Array | None,
+    draws: int,
+    has_slopes: bool,
+) -> Array | tuple[Array, Array]:
     numbers, stored = jax.tree.map(lambda each: each[0], entry)
     counts = numbers < draws if share is None else (numbers < draws) & (share[0] > 0)
 
-    def total(values: Any, counts: Any, shocks: Any) -> Any:
+    def total(values: object, counts: Array, shocks: object) -> Array:
         return jnp.where(counts, function.pooled(values, shocks), 0).sum(axis=-1) / draws
 
-    def with_slopes(point: Point, *rest: Any) -> Any:
+    def with_slopes(point: Point, *rest: Any) -> tuple[Array, Array]:
         return point.linearized(lambda values: total(values, *rest))
 
     shocks = _block(make, numbers, stored, draws)
@@ -183,7 +237,9 @@ def _mean(
 
 
 @functools.partial(evaluation, check=functools.partial(_first_block, 3))
-def _map(make: Any, function: Any, values: Any, arrays: Any, draws: int) -> Any:
+def _map(
+    make: ShockMaker, function: Simulator, values: object, arrays: object, draws: int
+) -> Array:
     return lax.map(lambda entry: function(values, _block(make, entry[0], entry[1], draws)), arrays)
 
 
@@ -199,8 +255,15 @@ class SharedDraws(Draws):
     has_one_program: ClassVar[bool] = True
 
     @classmethod
-    def of(cls, make: Any, draws: int, plan: Any, devices: Any, filled: Any = None) -> Self:
-        """Omega's blocks are as wide as those of g."""
+    def of(
+        cls,
+        make: ShockMaker,
+        draws: int,
+        plan: DrawPlan,
+        devices: Any,
+        filled: Array | None = None,
+    ) -> Self:
+        """Give Omega's draws blocks as wide as those of g, so that one program serves both."""
         lanes = plan.lanes if is_tracing() else _lanes(plan.draws, plan.lanes)
         found = cls._in_blocks(
             make, draws, _lanes(draws, lanes) if is_tracing() else lanes, plan, devices, filled
@@ -221,12 +284,12 @@ class SharedDraws(Draws):
     def _kept(self) -> dict[int, Any]:
         return {}
 
-    def _each(self, function: Any, point: Point, count: int) -> tuple[Any, Any]:
+    def _each(self, function: Simulator, point: Point, count: int) -> tuple[Any, Any]:
         lanes = self.arrays[0].shape[1]
         is_light = self.cost.numbers * self.in_g <= UNOPTIMISED_NUMBERS * (1 + len(point.values))
         run = _block_programs[Effort.LEAST if is_light else Effort.USUAL]
 
-        def block(first: int) -> Any:
+        def block(first: int) -> object:
             if (shocks := self._kept.get(first)) is None:
                 numbers = first + np.arange(lanes, dtype=np.int32)[None]
                 shocks = _stored(self.make, numbers, np.int32(self.draws))
@@ -237,20 +300,20 @@ class SharedDraws(Draws):
         parts = self._on_pieces(block, range(0, count, lanes))
         return jax.tree.map(lambda *each: np.concatenate(each, axis=-1)[..., :count], *parts)
 
-    def mean(self, function: Any, point: Point, has_slopes: bool = False) -> Any:
+    def mean(self, function: Simulator, point: Point, has_slopes: bool = False) -> Any:
         if is_tracing():
             return Draws.mean(self, function, point, has_slopes)
         found, slopes = self._each(function, point, self.draws)
         mean = found[1].mean(axis=-1)
         return (mean, slopes[:, 1].mean(axis=-1)) if has_slopes else mean
 
-    def map(self, function: Any, point: Point, count: int) -> Any:
+    def map(self, function: Simulator, point: Point, count: int) -> Any:
         if is_tracing():
             return Draws.map(self, function, point, count)
         return self._each(function, point, count)[0]
 
 
-def _of_block(function: Any, point: Point, shocks: Any) -> Any:
+def _of_block(function: Simulator, point: Point, shocks: object) -> tuple[Array, Array | None]:
     of_inputs = functools.partial(function, block=jax.tree.map(lambda each: each[0], shocks))
     return point.linearized(of_inputs) if point.moving else (of_inputs(point.inputs), None)
 

@@ -8,12 +8,14 @@ import uuid
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
-from typing import Any
+from typing import Any, TypeVar
 
 from jgmm.errors import ProcessError, UsageError, check_count
 from jgmm.execution.machine import core_count
 from jgmm.execution.sharing.worker import Conditions, Lacking, new_process, pack, serve
 from jgmm.execution.threads import for_a_thread, in_threads
+
+T = TypeVar("T")
 
 # Both are judgements.
 _MOST_WAITING = 64  # calls in an executor whose size is not known
@@ -38,14 +40,14 @@ class Shipment:
 
 
 class Pool:
-    """This one, and any that is closed, runs every call in the calling thread."""
+    """Runs calls on workers. This base class, or any closed pool, runs them in this thread."""
 
     def __init__(self) -> None:
         self.is_open = False
         self._waiting: set[Any] = set()
         self._sending: dict[tuple[str, Any], object] = {}
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[type, tuple[()]]:
         return Pool, ()
 
     @property
@@ -61,13 +63,13 @@ class Pool:
     def _width(self) -> int:
         raise NotImplementedError
 
-    def _run(self, shipment: Shipment, args: tuple[Any, ...]) -> Any:
+    def _run(self, shipment: Shipment, args: tuple[Any, ...]) -> object:
         raise NotImplementedError
 
-    def run(self, shipment: Shipment, *args: Any) -> Any:
+    def run(self, shipment: Shipment, *args: object) -> Any:
         return self._run(shipment, args) if self.is_open else shipment.function(*args)
 
-    def _wait(self, future: Any) -> Any:
+    def _wait(self, future: futures.Future[T]) -> T:
         self._waiting.add(future)
         if not self.is_open:  # it was closed after this call began
             future.cancel()
@@ -76,8 +78,8 @@ class Pool:
         return found
 
     def _exchange(
-        self, submit: Callable[..., Any], shipment: Shipment, args: Any, cores: int | None
-    ) -> Any:
+        self, submit: Callable[..., Any], shipment: Shipment, args: object, cores: int | None
+    ) -> object:
         """`submit` takes the address of the worker that should run it, and then a call."""
         sent = pack(args, "What solve_model returns"), Conditions.here(*shipment.needs, cores)
         while True:
@@ -94,7 +96,7 @@ class Pool:
                     del self._sending[place]
 
     def at_each(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-        """For a function that calls `run`. Each thread only waits for a worker."""
+        """Map a function that calls `run` over items, with a waiting thread for each worker."""
         return in_threads(function, items, self.width, only_waits=True)
 
     @contextlib.contextmanager
@@ -112,7 +114,7 @@ class Pool:
 
 
 class _Executor(Pool):
-    """The user's, which stays open."""
+    """A pool on the user's own executor, which is left open afterwards."""
 
     def __init__(self, executor: Any) -> None:
         super().__init__()
@@ -125,7 +127,7 @@ class _Executor(Pool):
     def _width(self) -> int:
         return getattr(self._executor, "_max_workers", None) or _MOST_WAITING
 
-    def _run(self, shipment: Shipment, args: tuple[Any, ...]) -> Any:
+    def _run(self, shipment: Shipment, args: tuple[Any, ...]) -> object:
         executor = self._executor
         if not self.is_apart:
             return self._wait(executor.submit(for_a_thread(shipment.function), *args))
@@ -141,13 +143,13 @@ class _Executor(Pool):
 
 
 class _Dask(_Executor):
-    """Its scheduler places each call, and runs it again if its worker is lost."""
+    """A pool on a Dask client, whose scheduler places each call and repeats any that is lost."""
 
     def _width(self) -> int:
         return max(len(self._executor.nthreads()), 1)
 
-    def _run(self, shipment: Shipment, args: tuple[Any, ...]) -> Any:
-        def submit(address: str | None, *call: Any) -> Any:
+    def _run(self, shipment: Shipment, args: tuple[Any, ...]) -> object:
+        def submit(address: str | None, *call: object) -> futures.Future[object]:
             place = {"workers": [address], "allow_other_workers": True} if address else {}
             with warnings.catch_warnings():  # of a large graph, which is sent only this once
                 warnings.filterwarnings("ignore", "Sending large graph")
@@ -157,7 +159,7 @@ class _Dask(_Executor):
 
 
 class _Processes(Pool):
-    """New ones, so that none holds an earlier version of a module. Each can be replaced alone."""
+    """A pool of new processes, so that none holds an old version of a module."""
 
     def __init__(self, count: int) -> None:
         super().__init__()
@@ -170,8 +172,8 @@ class _Processes(Pool):
     def _width(self) -> int:
         return len(self._executors)
 
-    def _run(self, shipment: Shipment, args: tuple[Any, ...]) -> Any:
-        def submit(_: Any, *call: Any) -> Any:
+    def _run(self, shipment: Shipment, args: tuple[Any, ...]) -> object:
+        def submit(_: str | None, *call: object) -> futures.Future[object]:
             return self._executors[place].submit(*call)
 
         place = self._idle.get()

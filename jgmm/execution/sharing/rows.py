@@ -5,12 +5,13 @@ of rows. NumPy then does every sum, so no option of the fit needs another progra
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any, Self
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jgmm.execution.compilation import compiled, evaluation, for_large_arrays, of_first
 from jgmm.execution.derivatives import Point
@@ -38,6 +39,16 @@ _MOST_PIECES = 3  # of one length, before the next is taken
 _FEWEST_NUMPY_ROWS = 16  # however costly a row is
 
 
+class RowFunction(Protocol):
+    """A function of the parameters, one row and the user's other arguments."""
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether it is vectorized, and so takes all rows in place of one."""
+
+    def __call__(self, values: Any, row: Any, arguments: Any, /) -> Any: ...
+
+
 class _Piece(dict[str, Any]):
     """Some rows on the host. Each function's last result is kept, since S needs it again.
 
@@ -50,7 +61,7 @@ class _Piece(dict[str, Any]):
         self._runs: dict[Any, Any] = {}
         self._last: dict[Any, tuple[Any, Any]] = {}
 
-    def evaluate(self, function: Any, arguments: Any, point: Point) -> Any:
+    def evaluate(self, function: Any, arguments: object, point: Point) -> np.ndarray:
         kind, place = (function, point.moving), point.values.tobytes()
         last = self._last.get(kind)  # read once, since another thread may be at another point
         if last is None or last[0] != place:
@@ -66,10 +77,10 @@ class _Piece(dict[str, Any]):
 
 @pytree
 class Rows(Blocks):
-    """`arrays` is a dict of columns."""
+    """The data of a row function, in blocks. Its `arrays` are a dict of columns."""
 
     runs_users_code: bool = static(True)
-    filled: Any = None  # how many rows count, if only a running program knows
+    filled: Array | None = None  # how many rows count, if only a running program knows
 
     @property
     def uses_numpy(self) -> bool:
@@ -129,21 +140,23 @@ class Rows(Blocks):
         return None if self.uses_numpy or self.filled is not None else Blocks.thinned(self)
 
     @property
-    def _reach(self) -> Any:
+    def _reach(self) -> int | Array:
         return self.count if self.filled is None else jnp.int32(self.filled)
 
-    def _host_sum(self, summand: Any, operands: Any, shares: Any) -> Any:
+    def _host_sum(
+        self, summand: Callable[..., Any], operands: tuple[object, ...], shares: Array | None
+    ) -> object:
         if not self.uses_numpy:
             return Blocks._host_sum(self, summand, operands, shares)
         pieces, size = self._pieces, self._numpy_length
 
-        def of_piece(index: int) -> Any:
+        def of_piece(index: int) -> object:
             mine = None if shares is None else shares[index * size :][:size]
             return summand(*operands, pieces[index], mine)
 
         return added(self._on_pieces(of_piece, range(len(pieces))))
 
-    def map(self, function: Callable[..., Any], *operands: Any, stays: bool = False) -> Any:
+    def map(self, function: Callable[..., Any], *operands: object, stays: bool = False) -> Any:
         """`function(*operands, block)` of all rows, which are on the last axis of its arrays.
 
         With `stays`, one accelerator keeps the result, for a function that is `beside_its_data`.
@@ -160,7 +173,7 @@ class Rows(Blocks):
 
 @pytree
 class Whole:
-    """In place of `Rows`, for functions that take all rows at once."""
+    """The data of a vectorized function, which takes all rows at once. It stands in for `Rows`."""
 
     arrays: dict[str, Any]
     numbers: int = static()  # in all rows' values and slopes
@@ -180,34 +193,40 @@ class Whole:
     def thinned(self) -> None:
         return None
 
-    def at_each(self, function: Callable[[Any], Any], points: Any, is_solved: bool) -> list[Any]:
+    def at_each(
+        self, function: Callable[[Any], Any], points: Sequence[Any], is_solved: bool
+    ) -> list[Any]:
         return on_every_core(function, points)
 
     def sum(
-        self, summand: Callable[..., Any], *operands: Any, shares: Any = None, **constants: Any
+        self,
+        summand: Callable[..., Any],
+        *operands: object,
+        shares: Array | None = None,
+        **constants: object,
     ) -> Any:
         bound = Summand(summand, *constants.items())
         if self.uses_numpy:
             return bound(*operands, self._piece, shares)
         return _called(*operands, self.arrays, shares, function=bound)
 
-    def map(self, function: Callable[..., Any], *operands: Any, stays: bool = False) -> Any:
+    def map(self, function: Callable[..., Any], *operands: object, stays: bool = False) -> Any:
         if self.uses_numpy:
             return function(*operands, self._piece)
         run = for_large_arrays(_call) if stays and not is_tracing() else _called
         return run(*operands, self.arrays, function=Summand(function))
 
 
-def sum_of_filled(summand: Callable[..., Any], arrays: tuple[Any, ...], filled: Any) -> Any:
-    """Within a trace: over those blocks that hold a real row, of arrays with the rows last.
+def sum_of_filled(summand: Callable[..., Any], arrays: tuple[Any, ...], filled: Array) -> Any:
+    """Within a trace, add up `summand` over the blocks that hold the first `filled` rows.
 
-    They are padded to a power of two, and so to whole blocks.
+    The arrays have their rows last. They are padded to a power of two, and so to whole blocks.
     """
     if not on_cpu():  # where one pass over all costs less than a loop
         return summand(*arrays)
 
-    def part(first: Any) -> Any:
-        def cut(array: Any) -> Any:
+    def part(first: Array) -> object:
+        def cut(array: Array) -> Array:
             return jax.lax.dynamic_slice_in_dim(
                 array, first, _PADDED_BLOCK, axis=-1, allow_negative_indices=False
             )
@@ -217,7 +236,7 @@ def sum_of_filled(summand: Callable[..., Any], arrays: tuple[Any, ...], filled: 
     return sum_in_steps(part, -(-jnp.int32(filled) // _PADDED_BLOCK), _PADDED_BLOCK)
 
 
-def _call(*operands: Any, function: Any) -> Any:
+def _call(*operands: object, function: Callable[..., Any]) -> object:
     return function(*operands)
 
 
@@ -225,12 +244,16 @@ _called = evaluation(_call, tuning=Tuning.NONE)
 
 
 @compiled
-def _joined(parts: list[Any], count: int) -> Any:
+def _joined(parts: list[Any], count: int) -> Array:
     return jnp.concatenate(parts, -1)[..., :count]
 
 
 def over_rows(
-    function: Any, arguments: Any, point: Point, block: Any, has_slopes: bool = False
+    function: RowFunction,
+    arguments: object,
+    point: Point,
+    block: dict[str, Any],
+    has_slopes: bool = False,
 ) -> Any:
     """`function(values, row, arguments)` with the rows last.
 
@@ -244,14 +267,18 @@ def over_rows(
     return _mapped(function, arguments, block, point.inputs)
 
 
-def _mapped(function: Any, arguments: Any, block: Any, values: Any) -> Any:
-    def one(row: Any) -> Any:
+def _mapped(
+    function: RowFunction, arguments: object, block: dict[str, Any], values: object
+) -> Array:
+    def one(row: object) -> Array:
         return jnp.atleast_1d(jax.tree.leaves(function(values, row, arguments))[0])
 
     return one(block) if function.is_whole else jax.vmap(one, out_axes=-1)(block)
 
 
-def _with_slopes(point: Point, function: Any, arguments: Any, block: Any) -> Any:
+def _with_slopes(
+    point: Point, function: RowFunction, arguments: object, block: dict[str, Any]
+) -> Array:
     mapped = functools.partial(_mapped, function, arguments, block)
     if not point.moving:
         return mapped(point.inputs)[None]
@@ -259,7 +286,7 @@ def _with_slopes(point: Point, function: Any, arguments: Any, block: Any) -> Any
     return jnp.concatenate([value[None], slopes])
 
 
-def by_row(function: Callable[..., Any], block: Any, *arrays: Any) -> Any:
+def by_row(function: Callable[..., Any], block: dict[str, Any], *arrays: object) -> Array:
     """`function(*arrays)` for one that treats each row alike, with the rows last.
 
     Where the data hold matrices it works in their own layout, which spares XLA a transpose.

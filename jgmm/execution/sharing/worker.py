@@ -36,7 +36,7 @@ _turn = threading.RLock()  # the user's code may not bear threads, which Dask gi
 
 
 class Conditions(NamedTuple):
-    """Those under which the parent would compute."""
+    """The settings under which the parent would compute, which a worker takes on."""
 
     parent: tuple[str, int]
     precision: str
@@ -67,7 +67,7 @@ class Lacking(NamedTuple):
     address: str | None  # by which Dask knows it
 
 
-def pack(value: Any, what: str) -> bytes:
+def pack(value: object, what: str) -> bytes:
     try:
         return pickled(value)
     except (pickle.PicklingError, TypeError, ValueError) as error:
@@ -78,6 +78,7 @@ def pack(value: Any, what: str) -> bytes:
 
 
 def serve(token: str, packed: bytes | None, args: bytes, conditions: Conditions) -> bytes | Lacking:
+    """Run one call in a worker, and return the pickled result or a request for the function."""
     if conditions.cores and os.getppid() == conditions.parent[1]:
         _end_with(os.getppid())
     if conditions.needs_jax and os.getpid() != _IMPORT[1]:  # JAX hangs in a forked process

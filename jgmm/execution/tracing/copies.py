@@ -23,8 +23,10 @@ class Copy(NamedTuple):
     is_complete: bool  # if false, the column may or may not have missing values
 
 
-def own_copy(array: Any, dtype: Any = None, looks_for_missing: bool = False) -> Copy:
-    """On a CPU a JAX array is copied too, since it may share the memory of a NumPy array."""
+def own_copy(
+    array: Any, dtype: np.dtype | type | None = None, looks_for_missing: bool = False
+) -> Copy:
+    """Copy an array. On a CPU a JAX array is copied too, since NumPy may share its memory."""
     if is_traced(array) or is_key(array):
         return Copy(array if dtype in (None, array.dtype) else array.astype(dtype), False)
     if isinstance(array, jax.Array) and not on_cpu():

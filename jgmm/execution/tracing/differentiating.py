@@ -6,6 +6,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
+from jax.extend import core
 
 from jgmm.execution.tracing.equations import equations, name_of
 
@@ -16,11 +18,13 @@ NO_RULE = (NotImplementedError, TypeError, ValueError)  # what JAX raises where 
 _PLACEHOLDERS = {"custom_lin", "call_hi_primitive_linearized"}
 
 
-def _by_reverse_mode(function: Function, values: Sequence[Any], tangents: Sequence[Any]) -> Any:
+def _by_reverse_mode(
+    function: Function, values: Sequence[Any], tangents: Sequence[Any]
+) -> tuple[Any, Any]:
     outputs = function(*values)
     are_real = [jnp.issubdtype(each.dtype, jnp.inexact) for each in outputs]
 
-    def reals(*values: Any) -> list[Any]:
+    def reals(*values: Array) -> list[Any]:
         return [x for x, is_real in zip(function(*values), are_real, strict=True) if is_real]
 
     jacobians = iter(jax.jacrev(reals, range(len(values)))(*values))
@@ -32,11 +36,13 @@ def _by_reverse_mode(function: Function, values: Sequence[Any], tangents: Sequen
     ]
 
 
-def _names_in(jaxpr: Any) -> set[str]:
+def _names_in(jaxpr: core.Jaxpr) -> set[str]:
     return {name_of(each.primitive) for each in equations(jaxpr)}
 
 
-def traced_derivative(jaxpr: Any, moving: tuple[int, ...], trace: Callable[..., Any]) -> Any:
+def traced_derivative(
+    jaxpr: core.Jaxpr, moving: tuple[int, ...], trace: Callable[..., Any]
+) -> core.ClosedJaxpr:
     """The outputs of `jaxpr` and then their changes, from its inputs and those that are `moving`.
 
     `trace` turns a function of those two lists into a closed jaxpr. A `custom_vjp` has only a
@@ -44,15 +50,15 @@ def traced_derivative(jaxpr: Any, moving: tuple[int, ...], trace: Callable[..., 
     first one's error is raised.
     """
 
-    def changed(mode: Mode, primals: list[Any], tangents: list[Any]) -> Any:
-        def of_moving(*values: Any) -> list[Any]:
+    def changed(mode: Mode, primals: list[Any], tangents: list[Any]) -> tuple[Any, Any]:
+        def of_moving(*values: Array) -> list[Any]:
             replaced = dict(zip(moving, values, strict=True))
             inputs = (replaced.get(index, each) for index, each in enumerate(primals))
             return jax.core.eval_jaxpr(jaxpr, (), *inputs)
 
         return mode(of_moving, [primals[index] for index in moving], tangents)
 
-    def by(mode: Mode) -> Any:
+    def by(mode: Mode) -> core.ClosedJaxpr:
         closed = trace(functools.partial(changed, mode))
         if _names_in(closed.jaxpr) & _PLACEHOLDERS:  # JAX would raise only when it compiles this
             raise TypeError("a custom_vjp has no forward mode")

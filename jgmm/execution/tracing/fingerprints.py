@@ -52,7 +52,7 @@ class Fingerprint(NamedTuple):
 own_programs: weakref.WeakKeyDictionary[Any, Fingerprint] = weakref.WeakKeyDictionary()
 
 
-def of_arrays(tree: Any) -> str:
+def of_arrays(tree: object) -> str:
     digest = hashlib.sha256()
     for leaf in jax.tree.leaves(tree):
         if is_traced(leaf):
@@ -71,7 +71,7 @@ def of_arrays(tree: Any) -> str:
     return digest.hexdigest()
 
 
-def seal(closed: Any) -> Fingerprint:
+def seal(closed: core.ClosedJaxpr) -> Fingerprint:
     """Cut a new trace loose from the user's state, and take its fingerprint.
 
     The user's derivative rules are traced now, and arrays within calls and rules are copied. The
@@ -97,7 +97,7 @@ class _Walk:
     def jaxpr(self, jaxpr: Any, lists_unread: bool = True) -> str:
         numbers: dict[Any, int] = {}
 
-        def atom(each: Any) -> str:
+        def atom(each: core.Var | core.Literal) -> str:
             if isinstance(each, core.Literal):
                 each.val = self.owned(each.val)
                 return f"{np.asarray(each.val).tolist()!r}:{_text_of(each.aval)}"
@@ -113,7 +113,7 @@ class _Walk:
         outputs, inputs = [*map(atom, jaxpr.outvars)], [*jaxpr.constvars, *jaxpr.invars]
         return f"{{{lines}{outputs}{[atom(v) for v in inputs if lists_unread or v in numbers]}}}"
 
-    def operation(self, equation: Any) -> str:
+    def operation(self, equation: core.JaxprEqn) -> str:
         self.equations += 1
         name, options = name_of(equation.primitive) or UNKNOWN, dict(equation.params)
         if name == "jit":
@@ -122,7 +122,7 @@ class _Walk:
             options["jvp_jaxpr_fun"] = name_of_rule(equation) or self.rule(equation)
         return f"{name}{_text_of(equation.ctx)}{self.value(options)}"
 
-    def rule(self, equation: Any) -> str:
+    def rule(self, equation: core.JaxprEqn) -> str:
         """A rule usually calls its own function. Reading ends where it comes round to itself."""
         if not self.reads_rules:
             return ""
@@ -144,7 +144,7 @@ class _Walk:
         self.open_rules.pop()
         return repr(Fingerprint.of_text(text))
 
-    def owned(self, value: Any) -> Any:
+    def owned(self, value: object) -> object:
         if isinstance(value, np.ndarray):
             return value.copy()  # of JAX's own subclass, which knows whether its type is weak
         is_shared = isinstance(value, jax.Array) and not value.weak_type

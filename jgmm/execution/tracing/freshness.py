@@ -37,7 +37,7 @@ trace_number = jax.make_user_context(0)  # jgmm's own code runs under 0
 _numbers = itertools.count(1)
 
 
-def specimen_of(leaf: Any) -> jax.ShapeDtypeStruct:
+def specimen_of(leaf: object) -> jax.ShapeDtypeStruct:
     if not isinstance(leaf, jax.ShapeDtypeStruct | jax.core.ShapedArray):
         leaf = jax.typeof(leaf)
     return specimen(leaf.shape, leaf.dtype)
@@ -50,7 +50,7 @@ def fresh_trace(
     tree: Any
     (leaves, tree), outputs = jax.tree.flatten(specimens), []
 
-    def flat(*leaves: Any) -> Any:  # JAX is slow to name the leaves of nested arguments
+    def flat(*leaves: object) -> list[object]:  # JAX is slow to name the leaves of nested arguments
         found, output = jax.tree.flatten(function(*tree.unflatten(leaves)))
         outputs.append(output)
         return found
@@ -81,7 +81,7 @@ def _reuse_eager_programs() -> None:
 
 
 def _by_text(compile_module: Callable[..., Any]) -> Callable[..., Any]:
-    def compile_once(module: Any, *options: Any, **named: Any) -> Any:
+    def compile_once(module: object, *options: object, **named: object) -> object:
         if not trace_number.value:
             return compile_module(module, *options, **named)
         text = str(module).encode()

@@ -20,7 +20,7 @@ _ORDER_FREE = frozenset(
 _CALLS = frozenset({"custom_jvp_call", "jit", "remat2"})
 
 
-def _shape(variable: Any) -> tuple[int, ...]:
+def _shape(variable: core.Var | core.Literal) -> tuple[int, ...]:
     return getattr(variable.aval, "shape", ())
 
 

@@ -7,10 +7,11 @@ compilation. It equals another only if both have the same complete fingerprint.
 import functools
 import itertools
 import re
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
+from jax import Array
 from jax.extend import core
 from jax.interpreters import partial_eval
 from jax.tree_util import PyTreeDef
@@ -32,7 +33,12 @@ class Program(Remade):
     """A jaxpr that takes the constants, then those leaves of the arguments marked in `reads`."""
 
     def __init__(
-        self, jaxpr: Any, reads: tuple[bool, ...], first: int, tree: Any, mark: Fingerprint
+        self,
+        jaxpr: core.Jaxpr,
+        reads: tuple[bool, ...],
+        first: int,
+        tree: PyTreeDef,
+        mark: Fingerprint,
     ) -> None:
         """The `first` leaves are those of the first argument, by convention the parameters."""
         self.jaxpr, self.reads, self.first = jaxpr, reads, first
@@ -52,7 +58,7 @@ class Program(Remade):
         return f"Program({self.fingerprint}, {self.reads}, {self.tree})"
 
     def ask(self, question: Callable[..., Any], *details: Hashable) -> Any:
-        """`question(self, *details)`, worked out once."""
+        """Give `question(self, *details)`, which is worked out only once for each program."""
         if (question, details) not in self._answers:
             found = self._answers[question, details] = question(self, *details)
             for place, each in enumerate(found if isinstance(found, list) else [found]):
@@ -67,7 +73,7 @@ class Program(Remade):
 
     @functools.cached_property
     def primitives(self) -> set[str]:
-        """Their names. Any that is not one of JAX's own has an empty name."""
+        """The names of the primitives. Any that is not one of JAX's own has an empty name."""
         return {name_of(equation.primitive) for equation in equations(self.jaxpr)}
 
     @functools.cached_property
@@ -146,11 +152,13 @@ class Program(Remade):
         return run(*inputs)
 
     def operations(self, leaves: int) -> tuple[int, int]:
-        """Those that depend on the `leaves` after the parameters, and the others."""
+        """Count the operations that depend on the `leaves` after the parameters, and the rest."""
         return self.ask(_operations, leaves)
 
 
-def _derived(program: Program, question: Any, details: tuple[Any, ...], place: int) -> Program:
+def _derived(
+    program: Program, question: Callable[..., Any], details: tuple[Any, ...], place: int
+) -> Program:
     found = program.ask(question, *details)
     return found[place] if isinstance(found, list) else found
 
@@ -193,7 +201,7 @@ def _factor(program: Program) -> list[Program]:
 def pruned(
     closed: core.ClosedJaxpr, first: int, tree: PyTreeDef, mark: Fingerprint
 ) -> tuple[Program, list[bool]]:
-    """The program without dead code, and which constants it takes."""
+    """Remove a trace's dead code. This gives the program, and which constants it still takes."""
     jaxpr, count = closed.jaxpr, len(closed.consts)
     jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
     jaxpr, used = partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))
@@ -204,14 +212,16 @@ def _runner(program: Program) -> Callable[..., Any]:
     return functools.partial(jax.core.eval_jaxpr, program.jaxpr, ())
 
 
-def _with_lasting_rule(program: Program) -> Any:
-    """For a program with unknown parts, whose derivative may run the user's Python at any time.
+def _with_lasting_rule(program: Program) -> Callable[..., Any]:
+    """Run a program whose derivative might call the user's Python at any later time.
 
     The derivative is traced once, when the fit first needs it, so later edits do not reach it.
     """
     wrapped = jax.custom_jvp(_runner(program))
 
-    def rule(primals: Any, tangents: Any) -> Any:
+    def rule(
+        primals: Sequence[Array], tangents: Sequence[Array]
+    ) -> tuple[list[Array], list[Array]]:
         moving = tuple(index for index, tangent in enumerate(tangents) if moves(tangent))
         closed = program.ask(_derivative, moving)
         inputs = [*primals, *(tangents[index] for index in moving)]
@@ -222,7 +232,7 @@ def _with_lasting_rule(program: Program) -> Any:
     return wrapped
 
 
-def _derivative(program: Program, moving: tuple[int, ...]) -> Any:
+def _derivative(program: Program, moving: tuple[int, ...]) -> core.ClosedJaxpr:
     primals = [specimen_of(each.aval) for each in program.jaxpr.invars]
     inputs = primals, [primals[index] for index in moving]
     closed = traced_derivative(

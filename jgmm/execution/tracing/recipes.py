@@ -30,9 +30,11 @@ def note(recipes: Recipes) -> None:
 
 
 class Remade:
-    """What is pickled as its recipe."""
+    """A base for objects that are pickled as the instructions to make them again."""
 
-    derivation: Any = None  # how to make it from another, as pickle takes it
+    derivation: tuple[Callable[..., object], tuple[object, ...]] | None = (
+        None  # how to make it from another, as pickle takes it
+    )
 
 
 class WithRecipes:
@@ -42,11 +44,11 @@ class WithRecipes:
         self.value, self.recipes = value, recipes
 
 
-def _itself(value: Any) -> Any:
+def _itself(value: object) -> object:
     return value
 
 
-def pickled(value: Any) -> bytes:
+def pickled(value: object) -> bytes:
     import cloudpickle
 
     known: Recipes = {}
@@ -55,7 +57,7 @@ def pickled(value: Any) -> bytes:
         cloudpickle.register_pickle_by_value(script)
 
     class Pickler(cloudpickle.Pickler):
-        def reducer_override(self, part: Any) -> Any:
+        def reducer_override(self, part: object) -> object:
             if isinstance(part, WithRecipes):
                 known.update(part.recipes)
                 return _itself, (part.value,)

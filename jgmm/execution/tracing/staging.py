@@ -9,10 +9,12 @@ import contextvars
 import dataclasses
 import itertools
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
 import numpy as np
+from jax.extend import core
 
 from jgmm.errors import ProcessError, UsageError, other_results
 from jgmm.execution import cache
@@ -31,7 +33,9 @@ from jgmm.execution.tracing.recipes import note
 _checks = contextvars.ContextVar[list[Callable[[], None]] | None]("checks", default=None)
 
 
-def _traced_again(function: Any, specimens: Any, digest: str, version: str) -> Program:
+def _traced_again(
+    function: Callable[..., Any], specimens: Sequence[object], digest: str, version: str
+) -> Program:
     program = stage(function, *specimens).program
     if program.fingerprint.digest != digest:
         raise ProcessError(other_results(f"JAX {version}", f"JAX {jax.__version__}"))
@@ -40,11 +44,13 @@ def _traced_again(function: Any, specimens: Any, digest: str, version: str) -> P
 
 @pytree
 class Staged:
+    """A traced function, with copies of the arrays that it captured. It can be called."""
+
     program: Program = static()
     constants: tuple[Any, ...]
     reject: tuple[type[BaseException], ...] = static(())  # errors that rule out a point
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: object) -> Any:
         if not is_tracing():
             # A whole fit is long to compile, and on small arrays it has little work.
             is_light = (
@@ -69,7 +75,7 @@ class Staged:
         return self.program.fingerprint.array_bytes
 
     def fingerprint(self) -> Fingerprint:
-        """Of the program together with the values of its constants."""
+        """The fingerprint of the program together with the values of its constants."""
         return Fingerprint.of_text(f"{self.program}{fingerprints.of_arrays(self.constants)}")
 
     def without_inputs(self, unread: tuple[int, ...]) -> "Staged":
@@ -91,13 +97,13 @@ _evaluators = {effort: evaluation(Staged.__call__, effort=effort) for effort in 
 
 
 @evaluation
-def linearized(function: Any, point: Point, *args: Any) -> tuple[Any, Any]:
+def linearized(function: Staged, point: Point, *args: object) -> tuple[Any, Any]:
     """The first array of a staged `function(values, *args)`, and its slopes."""
     return point.linearized(lambda values: jax.tree.leaves(function(values, *args))[0])
 
 
 def stage(
-    function: Callable[..., Any], *args: Any, tuning: Tuning = Tuning.NONE, is_own: bool = False
+    function: Callable[..., Any], *args: object, tuning: Tuning = Tuning.NONE, is_own: bool = False
 ) -> Staged:
     """Trace `function` at the shapes of `args`.
 
@@ -156,11 +162,11 @@ def checking_at_the_end() -> Iterator[None]:
         check()
 
 
-def own_code() -> Any:
-    """Within a trace, a context for code that is all jgmm's, whose traces JAX may reuse."""
+def own_code() -> AbstractContextManager[object]:
+    """A context for tracing code that is all jgmm's, so that JAX may reuse its traces."""
     return trace_number(0)
 
 
-def _constants(closed: Any, used: Sequence[bool]) -> list[Any]:
+def _constants(closed: core.ClosedJaxpr, used: Sequence[bool]) -> list[Any]:
     found = itertools.compress(closed.consts, used)
     return [each if isinstance(each, jax.Array) else np.asarray(each) for each in found]
