@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import jax
@@ -16,6 +17,7 @@ import jgmm
 ROOT = Path(__file__).parents[1]
 START = {"b": 0.0, "a": 0.0}  # not in sorted order
 X, Z = ["x", "const"], ["const", "z1", "z2", "z3"]
+formula = jgmm.LinearIV.from_formula
 
 
 def linear_data(seed=0, n=200, invalid=0.0):
@@ -85,6 +87,11 @@ AUTOCOVARIANCES = jgmm.Averages(lambda w: jnp.append(w[0], w[0] * w), lags=2)
 
 def ma_data(n=300, seed=0):
     return moving_average(MA_TRUTH, np.random.default_rng(seed).normal(size=n + 1))
+
+
+def quietly(call):
+    with warnings.catch_warnings(action="ignore", category=jgmm.JgmmWarning):
+        return call()
 
 
 def code_of(page):

@@ -25,7 +25,7 @@ import jgmm
 from jgmm.execution.machine import core_count
 from tests import designs
 from tests.designs import partly_slow
-from tests.models.test_long_fits import interruptible  # noqa: F401
+from tests.fitting.test_long_fits import interruptible  # noqa: F401
 from tests.studies.kinds import KINDS, MEAN, PLAIN, SETS, assert_same, by_numpy, local, normal
 from tests.studies.test_checkpoints import computing, stored_tasks
 
