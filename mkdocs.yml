@@ -48,33 +48,30 @@ nav:
       - GMM from a CSV file: tutorials/gmm.md
       - A structural model by SMM: tutorials/smm.md
       - A Monte Carlo study: tutorials/monte-carlo.md
-  - Models:
+  - Models with moment conditions:
       - gmm.md
-      - covariances.md
-      - constraints.md
+      - linear.md
       - instruments.md
-      - fixed-effects.md
-      - stages.md
-      - formula-syntax.md
       - panels.md
+      - covariances.md
+  - Simulated models:
       - smm.md
+      - omega.md
       - structural.md
-      - surveys.md
-  - Using a model:
+  - Fitting and reporting:
       - choosing.md
       - inference.md
-      - reporting.md
+      - bootstrap.md
       - output.md
-      - studies.md
-      - parallel.md
-      - clusters.md
-      - accelerators.md
       - troubleshooting.md
       - migrating.md
-  - Background:
-      - glossary.md
-      - mathematics.md
+  - Many fits and large fits:
+      - studies.md
+      - parallel.md
+      - accelerators.md
       - performance.md
+  - Background:
+      - mathematics.md
       - architecture.md
   - Reference: # doctools/website.py adds a page for each public name
       - interface.md

@@ -218,7 +218,7 @@ def test_the_manuals_script_under_mpirun(tmp_path):
     private = ["unshare", "-rn", "sh", "-c", 'ip link set lo up && exec "$@"', "sh"]
     if not shutil.which("unshare") or subprocess.run([*private, "true"]).returncode:
         pytest.skip("no private network can be made")
-    page = (designs.ROOT / "docs" / "clusters.md").read_text()
+    page = (designs.ROOT / "docs" / "parallel.md").read_text()
     (start,) = re.findall(r"^```py\n(import os\n.*?OMPI.*?)^```", page, re.S | re.M)
     study = f"""
 from tests.studies.kinds import KINDS
