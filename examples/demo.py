@@ -9,7 +9,7 @@ jgmm.set_precision("float64")
 
 def euler(p, row):
     error = p["beta"] * row["R"] * row["cg"] ** -p["gamma"] - 1
-    return error * jnp.array([1, row["cg_l1"], row["R_l1"]])
+    return error * jnp.array([1, row["cg_l2"], row["R_l2"]])
 
 
 print("1. The consumption Euler equation, 1959 to 2009\n")
