@@ -1,4 +1,4 @@
-"""A new covariance or solver is one class, as the architecture page shows."""
+"""A new method, variance, covariance or solver is one class, as the architecture page shows."""
 
 import re
 import sys
@@ -6,29 +6,84 @@ import types
 
 import jax
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import minimize
 
 import jgmm
+from jgmm.inputs.keys import raw_key, stream
 from tests import designs
 
 IMPORTS = """
 import dataclasses
 from jgmm import Status
+from jgmm.core.methods.stepped import Stepped
+from jgmm.core.variances.variance import Variance
 from jgmm.covariance.covariance import Covariance, LongRun
 from jgmm.execution.driver import while_loop, xp
 from jgmm.solvers.criterion import clip, minimum_at
 from jgmm.solvers.solver import Solver
 """
+shown = sys.modules["shown"] = types.ModuleType("shown")
+PAGE = (designs.ROOT / "docs" / "architecture.md").read_text()
+exec(IMPORTS + "".join(re.findall(r"```py\n(.*?)```", PAGE, re.DOTALL)), vars(shown))
+SETS = [designs.linear_data(seed, n) for seed, n in enumerate([150, 200])]
 
 
-def test_the_classes_of_the_manual_work_under_both_drivers(monkeypatch):
-    page = (designs.ROOT / "docs" / "architecture.md").read_text()
-    monkeypatch.setitem(sys.modules, "shown", shown := types.ModuleType("shown"))
-    exec(IMPORTS + re.search(r"```py\n(.*?)```", page, re.DOTALL)[1], vars(shown))
-    data, options = designs.linear_data(), {"covariance": shown.Uncorrelated()}
-    model = jgmm.GMM(designs.moment, designs.START, solver=shown.FullSteps(), **options)
-    expected = jgmm.GMM(designs.moment, designs.START, weighting="diagonal").fit(data)
-    for found in (model.fit(data), jax.jit(model.estimate)(data)):
-        assert found.converged
-        assert_allclose(designs.flat(found.params), designs.flat(expected.params))
-        assert_allclose(found.moment_cov, np.diag(expected.moment_cov.diagonal()))
+def three_steps(y, x, z, shift):
+    """The estimate, and its errors if the moments were uncorrelated."""
+    weight, slopes = np.eye(4), z.T @ x / len(y)
+    for _ in range(3):
+        bread = np.linalg.solve(slopes.T @ weight @ slopes, slopes.T @ weight)
+        theta = bread @ (z.T @ y / len(y) - shift)
+        covariance = designs.robust(z * (y - x @ theta)[:, None] - shift)
+        weight = np.linalg.inv(covariance)
+    return theta, np.sqrt(bread**2 @ covariance.diagonal() / len(y))
+
+
+def updated_diagonal(y, x, z, shift):
+    def criterion(theta):
+        terms = z * (y - x @ theta)[:, None] - shift
+        return len(y) * (terms.mean(axis=0) ** 2 / (terms**2).mean(axis=0)).sum()
+
+    options = {"xatol": 1e-10, "fatol": 1e-14}
+    return (minimize(criterion, [2.0, 1.0], method="Nelder-Mead", options=options).x,)
+
+
+class DiagonalRobust(jgmm.Robust):
+    """It must not inherit the shortcuts of the formula that it replaces."""
+
+    _of_terms = shown.Uncorrelated._of_terms
+
+
+VARIANTS = {
+    "method, variance and solver": (
+        {
+            "method": shown.ThreeStep(),
+            "se": shown.IgnoringCorrelations(),
+            "solver": shown.FullSteps(),
+        },
+        three_steps,
+    ),
+    "covariance": ({"method": "cue", "covariance": shown.Uncorrelated()}, updated_diagonal),
+    "subclass": ({"method": "cue", "covariance": DiagonalRobust()}, updated_diagonal),
+}
+
+
+@pytest.mark.parametrize("name", designs.partly_slow(VARIANTS, ["subclass"]))
+def test_a_new_variant_gives_what_numpy_does_on_every_route(name, request):
+    options, by_hand = VARIANTS[name]
+
+    def check(found, data, at=(), shift=0.0):
+        numbers = [np.array(list(x.values())).T[at] for x in (found.params, found.std_errors)]
+        for ours, theirs in zip(numbers, by_hand(*designs.matrices(data), shift), strict=False):
+            assert_allclose(ours, theirs, rtol=1e-6)
+
+    model = jgmm.GMM(designs.moment, designs.START, **options)
+    check(result := model.fit(SETS[0]), SETS[0])
+    key = jax.random.key_data(stream(raw_key(0), "resamples", 0))
+    rows = np.asarray(jax.random.randint(stream(key, "data", 0), (150,), 0, 150))
+    resample = {name: column[rows] for name, column in SETS[0].items()}
+    check(jgmm.bootstrap(result, replications=2), resample, 0, result.moments)
+    request.getfixturevalue("compiled_route")
+    check(jgmm.fit_many(model, SETS[1:]), SETS[1], 0)

@@ -31,7 +31,12 @@ def noise_of(problem: Problem, theta: Array, moments: Array) -> Array:
     return xp.where(is_known & is_known[:, None], noise, xp.diag(assumed_errors(problem) ** 2))
 
 
-def of_squares(problem: Problem, moments: Any, whitener: Array, noise: Any) -> Sampling:
+def of_squares(
+    problem: Problem,
+    moments: Callable[[Array], Array],
+    whitener: Array,
+    noise: Callable[[Array, Array], Array],
+) -> Sampling:
     def sample(theta: Array) -> tuple[Array, Array]:
         found = moments(theta)
         return ((whitener @ found) ** 2).sum() / 2, found

@@ -1,7 +1,7 @@
 """The options that shape a fit, apart from the parameters and the data."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -89,10 +89,10 @@ class Settings:
 class Schedule(NamedTuple):
     """A method's weighting steps as numbers, so that one program can serve several methods."""
 
-    steps: Any  # at the most
-    first_is_start: Any  # whether the first estimate only starts the next search
-    is_iterated: Any  # whether the steps go on until the estimate stops moving
-    first_is_known: Any  # whether the first weight comes from a covariance that the data give
+    steps: np.int32  # at the most
+    first_is_start: np.bool_  # whether the first estimate only starts the next search
+    is_iterated: np.bool_  # whether the steps go on until the estimate stops moving
+    first_is_known: np.bool_  # whether the first weight comes from a covariance that the data give
 
     @classmethod
     def of(cls, settings: Settings, is_known: bool, is_constant: bool) -> "Schedule":
@@ -101,5 +101,5 @@ class Schedule(NamedTuple):
         if settings.is_one_step or (is_known and is_constant):
             is_known = is_known and not settings.is_one_step
             return cls(np.int32(1), np.False_, np.False_, np.bool_(is_known))
-        flags = not method.keeps_first_step, method.steps > 2, is_known
+        flags = not method.keeps_first_step, method.is_iterated, is_known
         return cls(np.int32(method.steps), *map(np.bool_, flags))

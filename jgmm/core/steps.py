@@ -66,7 +66,7 @@ class Search(NamedTuple):
     first_is_deficient: Array  # whether the first weight left some parameter undetermined
     multipliers: Array  # of the moments, where the weight moves
     minima: Minima | None  # where each of several starts has led
-    is_rescaled: Any  # whether the identity gave way to a scaled first weight
+    is_rescaled: Array  # whether the identity gave way to a scaled first weight
 
 
 class Step(NamedTuple):
@@ -124,7 +124,7 @@ def solve(
     problem: Problem,
     criterion: Criterion,
     start: Start,
-    steps_done: Any,
+    steps_done: Array | None,
     known: Minima | None = None,
 ) -> tuple[Minimum, Minima | None]:
     """One minimisation, from one start or from many. `known` has the minima of earlier starts."""
@@ -192,7 +192,7 @@ def fixed_weights(problem: Problem) -> Search:
     return iterate(lambda step: step.is_due, measure, advance, first).found
 
 
-def _may_give_way(problem: Problem) -> Any:
+def _may_give_way(problem: Problem) -> Array | np.bool_:
     """Whether the first step is a costly one under an identity that nobody chose."""
     settings, schedule = problem.settings, problem.schedule
     if (
@@ -235,7 +235,7 @@ def _is_sound(point: WeightedPoint, whitening: Whitening) -> Array:
 def _reweigh(
     settings: Settings,
     schedule: Schedule,
-    n: Any,
+    n: Array,
     step: Step,
     ended: tuple[Minimum, Minima | None, LongRun],
 ) -> Step:

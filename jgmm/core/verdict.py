@@ -33,7 +33,7 @@ def is_perfect(point: WeightedPoint) -> Array:
 
 
 def verdict(
-    settings: Settings, n: int, minimum: Minimum, local: Local, point: WeightedPoint
+    settings: Settings, n: Array, minimum: Minimum, local: Local, point: WeightedPoint
 ) -> Array:
     """The solver's status, corrected by what S says of the size of the errors.
 

@@ -89,8 +89,10 @@ class Bootstrap(Covariance):
             f"large. Use at least {_PER_STATISTIC * (moments + 1):,}."
         ]
 
-    def _facts(self) -> Any:
-        return {name: each for name, each in super()._facts().items() if each is not None}
+    def _facts(self) -> dict[str, Any] | str:
+        return {"kind": type(self).__name__} | {
+            k: x for k, x in vars(self).items() if x is not None
+        }
 
     def _of_statistics(self, statistics: Statistics, key: Any) -> LongRun:
         found = statistics.resampled(key, self.replications, self.block_length)

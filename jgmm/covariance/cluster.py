@@ -57,14 +57,16 @@ class Cluster(Covariance):
         return f"clustered by {names}, {centring(self.center)}"
 
     @property
-    def _identity(self) -> Any:
+    def _identity(self) -> tuple[object, ...]:
         return tuple(x if isinstance(x, str) else id(x) for x in groupings_of(self)), self.center
 
     @property
     def _traits(self) -> Traits:  # type: ignore[override]
         return Traits(may_be_indefinite=self.second is not None)
 
-    def _of_terms(self, terms: Array, sample: Sample, bandwidth: Any, unmix: Any) -> LongRun:
+    def _of_terms(
+        self, terms: Array, sample: Sample, bandwidth: Array | None, unmix: Array | None
+    ) -> LongRun:
         return LongRun.of(clustered(terms, sample.clusters) / sample.n)
 
 

@@ -40,7 +40,7 @@ class RowMoments(Protocol):
     """The ways in which a problem can add up its rows."""
 
     def long_run(self, theta: Array, covariance: "Covariance") -> LongRun: ...
-    def squares(self, theta: Array, center: Any, is_full: bool = True) -> Array: ...
+    def squares(self, theta: Array, center: Array | None, is_full: bool = True) -> Array: ...
     def homoskedastic(self, theta: Array) -> Array: ...
 
 
@@ -50,7 +50,7 @@ class Statistics(Protocol):
     def delta_method(self, covariance: "Covariance") -> LongRun: ...
     def statistics(self) -> Array: ...
 
-    def resampled(self, key: Any, count: int, block_length: int) -> Array: ...
+    def resampled(self, key: Array, count: int, block_length: int) -> Array: ...
 
 
 class Traits(NamedTuple):
@@ -90,7 +90,9 @@ class Covariance:
             if "_of_terms" in vars(cls) and name not in vars(cls):
                 setattr(cls, name, vars(Covariance)[name])
 
-    def _of_terms(self, terms: Array, sample: Sample, bandwidth: Any, unmix: Any) -> LongRun:
+    def _of_terms(
+        self, terms: Array, sample: Sample, bandwidth: Array | None, unmix: Array | None
+    ) -> LongRun:
         """S from weighted terms, with a row for each moment and a column for each observation.
 
         `bandwidth` overrides an automatic one. If the terms have been mixed, `unmix @ terms` are
@@ -102,11 +104,13 @@ class Covariance:
         """S of a problem's rows at `theta`, where g is `moments`."""
         return rows.long_run(theta, self)
 
-    def _of_regression(self, x: Array, residuals: Array, sample: Sample, unmix: Any) -> Array:
+    def _of_regression(
+        self, x: Array, residuals: Array, sample: Sample, unmix: Array | None
+    ) -> Array:
         """For regressors that are orthonormal."""
         return long_run_of(self, x * residuals, sample, unmix=unmix).matrix
 
-    def _of_statistics(self, statistics: Statistics, key: Any) -> LongRun | None:
+    def _of_statistics(self, statistics: Statistics, key: Array) -> LongRun | None:
         """Omega, or None if the data do not give it."""
         return statistics.delta_method(self)
 
@@ -134,7 +138,7 @@ class Covariance:
         """For the same moments in this order or, without one, for other moments."""
         return self
 
-    def _facts(self) -> Any:
+    def _facts(self) -> dict[str, Any] | str:
         """What a checkpoint stores of it."""
         return {"kind": type(self).__name__, **vars(self)}
 
@@ -145,7 +149,7 @@ class Simulated(Covariance):
 
     _traits = Traits(STATISTICS, may_be_indefinite=False, is_simulated=True)
 
-    def _of_statistics(self, statistics: Statistics, key: Any) -> None:
+    def _of_statistics(self, statistics: Statistics, key: Array) -> None:
         return None
 
     def _facts(self) -> str:
@@ -191,7 +195,9 @@ class Custom(Covariance):
     def _summed_within(self, clusters: tuple[Any, ...]) -> tuple[Any, ...]:
         return ()
 
-    def _of_terms(self, terms: Array, sample: Sample, bandwidth: Any, unmix: Any) -> LongRun:
+    def _of_terms(
+        self, terms: Array, sample: Sample, bandwidth: Array | None, unmix: Array | None
+    ) -> LongRun:
         if unmix is None:
             return LongRun.of(sample.context(terms))
         mix = inverse(unmix)
@@ -227,7 +233,11 @@ def without_labels(covariance: C) -> C:
 
 
 def long_run_of(
-    covariance: Covariance, series: Array, sample: Sample, bandwidth: Any = None, unmix: Any = None
+    covariance: Covariance,
+    series: Array,
+    sample: Sample,
+    bandwidth: Array | None = None,
+    unmix: Array | None = None,
 ) -> LongRun:
     """S of a series with a row for each moment, after it has been centred and weighted."""
     if getattr(sample.context, "drawn", None) is not None:  # the periods drawn hold the repeats
@@ -244,7 +254,7 @@ def centring(center: bool) -> str:
     return "centred" if center else "uncentred"
 
 
-def checked_covariance(option: str, given: Any, *offered: str) -> Covariance:
+def checked_covariance(option: str, given: object, *offered: str) -> Covariance:
     """`given` as a covariance, if it needs only what the model has `offered`."""
     found = Simulated() if isinstance(given, str) and given == str(Simulated()) else given
     found = Custom(found) if callable(found) and not isinstance(found, type) else found

@@ -23,7 +23,7 @@ def drift_of(resampled: Any, own: Any) -> Array:
     return xp.where(is_far, gap / xp.maximum(spread, rounding_margin() * gap), 0)
 
 
-def drift_notes(names: Sequence[str], drift: Any) -> list[str]:
+def drift_notes(names: Sequence[str], drift: Array | None) -> list[str]:
     if drift is None or not np.any(drift):
         return []
     return [

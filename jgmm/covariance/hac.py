@@ -134,8 +134,8 @@ class HAC(Covariance):
     def _shortcuts(self) -> Shortcuts:  # type: ignore[override]
         return Shortcuts(True, not self.prewhiten, chooses_bandwidth=self._is_automatic)
 
-    def _facts(self) -> Any:
-        facts = super()._facts()
+    def _facts(self) -> dict[str, Any] | str:
+        facts = {"kind": type(self).__name__, **vars(self)}
         return {k: x for k, x in facts.items() if x is not None or k not in ("time", "unit")}
 
     def _sample_parts(self, labels: Sequence[Any], codes: tuple[Any, ...]) -> tuple[Any, Any]:
@@ -191,7 +191,9 @@ class HAC(Covariance):
             "then shrink toward zero, and tests reject far too often. Use far fewer lags."
         )
 
-    def _of_terms(self, terms: Array, sample: Sample, bandwidth: Any, unmix: Any) -> LongRun:
+    def _of_terms(
+        self, terms: Array, sample: Sample, bandwidth: Array | None, unmix: Array | None
+    ) -> LongRun:
         """S = sum over s and t of k(|s - t| / bandwidth) u_s u_t' / n.
 
         See Newey and West (1987) for the Bartlett kernel, and Andrews (1991) for the others.

@@ -1,7 +1,6 @@
 """S for errors whose variance does not depend on the instruments."""
 
 import dataclasses
-from typing import Any
 
 from jax import Array
 
@@ -35,6 +34,8 @@ class Homoskedastic(Covariance):
     def _of_rows(self, rows: RowMoments, theta: Array, moments: Array) -> LongRun:
         return LongRun.of(rows.homoskedastic(theta))
 
-    def _of_regression(self, x: Array, residuals: Array, sample: Sample, unmix: Any) -> Array:
+    def _of_regression(
+        self, x: Array, residuals: Array, sample: Sample, unmix: Array | None
+    ) -> Array:
         squares = residuals**2 * (1 if sample.multipliers is None else sample.multipliers)
         return xp.eye(len(x)) * squares.sum() / sample.size

@@ -1,7 +1,6 @@
 """S for independent rows."""
 
 import dataclasses
-from typing import Any
 
 from jax import Array
 
@@ -26,7 +25,9 @@ class Robust(Covariance):
     def __str__(self) -> str:
         return f"robust, {centring(self.center)}"
 
-    def _of_terms(self, terms: Array, sample: Sample, bandwidth: Any, unmix: Any) -> LongRun:
+    def _of_terms(
+        self, terms: Array, sample: Sample, bandwidth: Array | None, unmix: Array | None
+    ) -> LongRun:
         return LongRun.of(terms @ terms.T / sample.n)
 
     def _of_rows(self, rows: RowMoments, theta: Array, moments: Array) -> LongRun:

@@ -182,7 +182,7 @@ def _spot(model: LinearModel) -> Spot:
     return Spot(model.site.theta, model.value, model.site.vector)
 
 
-def _is_in_doubt(differencer: Differencer, state: _State) -> Any:
+def _is_in_doubt(differencer: Differencer, state: _State) -> Array:
     """Whether the search has failed on its way, or has converged where its slopes may mislead."""
 
     def may_mislead() -> Array:
@@ -226,7 +226,7 @@ def _checked(
     return state
 
 
-def _is_near(differencer: Differencer, state: _State) -> Any:
+def _is_near(differencer: Differencer, state: _State) -> Array:
     reach = xp.where(state.model.is_central, differencer.vicinity, _HANDOVER)
     return state.is_stuck | (differencer.distance(state.model) < reach)
 

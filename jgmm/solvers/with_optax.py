@@ -73,7 +73,7 @@ class _Optimizer:
     def __hash__(self) -> int:
         return hash(self._mark)
 
-    def __eq__(self, other: Any) -> bool:
+    def __eq__(self, other: object) -> bool:
         return other is self or (self._mark.is_complete and repr(other) == repr(self))
 
     def __repr__(self) -> str:

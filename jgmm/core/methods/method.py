@@ -26,7 +26,8 @@ class Method:
 
     name: ClassVar[str] = ""  # which the user passes as `method`, and which files store
     is_acronym: ClassVar[bool] = False  # whether a title shows that name in capitals
-    steps: ClassVar[int] = 2  # of weighting, at the most; over two, they seek a fixed point
+    steps: ClassVar[int] = 2  # of weighting, at the most
+    is_iterated: ClassVar[bool] = False  # whether they end as soon as the estimate stays put
     keeps_first_step: ClassVar[bool] = False  # whether the first weight affects the estimate
     takes_diagonal: ClassVar[bool] = False  # whether it can invert only the diagonal of S
     moves_weight: ClassVar[bool] = False  # whether it minimises more than g'Wg at its own last W

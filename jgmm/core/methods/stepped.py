@@ -70,7 +70,7 @@ def _gradient_at_own_weight(problem: Problem, _: Array, theta: Array) -> Array:
 class Iterated(Stepped):
     """Repeat that until the estimate is a fixed point (Hansen, Heaton and Yaron 1996)."""
 
-    name, steps, takes_diagonal = "iterated", MOST_ITERATED_STEPS, True
+    name, steps, is_iterated, takes_diagonal = "iterated", MOST_ITERATED_STEPS, True, True
 
     def differentiable(self, problem: Problem, found: Search) -> Search:
         if problem.is_root:

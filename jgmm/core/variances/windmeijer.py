@@ -18,7 +18,7 @@ class Windmeijer(Variance):
     name, words = "windmeijer", "with Windmeijer's correction"
 
     def obstacle(self, settings: Settings) -> str | None:
-        is_two_step = settings.method.keeps_first_step and not settings.is_one_step
+        is_two_step = settings.method.keeps_first_step and settings.method.steps == 2
         return None if is_two_step else "corrects two-step fits only"
 
     def covariance(self, problem: Problem, found: Search, sandwich: Sandwich) -> Array:
