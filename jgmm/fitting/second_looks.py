@@ -68,9 +68,7 @@ def fit_and_explain(
     if warnings := warnings + _on_missing_errors(posed.problem, outcome, is_explained):
         warn(" ".join(warnings))
     warnings += quiet + [WARNING] * (faults_found() > faults)  # which was issued when it was found
-    result = Result(description, outcome, posed.problem, warnings, posed.extras)
-    result._recipes = recipes
-    return result
+    return Result(description, outcome, posed.problem, warnings, posed.extras, recipes)
 
 
 @hosting()

@@ -10,6 +10,14 @@ from jgmm.inputs.data.columns import library_of
 from jgmm.inputs.parameters import Layout
 
 
+def standard_errors(cov: Any) -> Any:
+    variances = abs(cov.diagonal(axis1=-2, axis2=-1))
+    if isinstance(variances, np.ndarray):
+        return np.sqrt(variances)
+    # A fixed parameter's zero must not spoil the derivatives of the others.
+    return jnp.where(variances == 0, 0, jnp.sqrt(jnp.where(variances == 0, 1, variances)))
+
+
 class Estimates:
     """Subclasses give `_layout`, `_values` and `cov`."""
 
@@ -32,11 +40,7 @@ class Estimates:
 
     @property
     def _errors(self) -> Any:
-        variances = abs(self.cov.diagonal(axis1=-2, axis2=-1))
-        if isinstance(variances, np.ndarray):
-            return np.sqrt(variances)
-        # A fixed parameter's zero must not spoil the derivatives of the others.
-        return jnp.where(variances == 0, 0, jnp.sqrt(jnp.where(variances == 0, 1, variances)))
+        return standard_errors(self.cov)
 
     @property
     def params(self) -> Any:

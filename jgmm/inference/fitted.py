@@ -7,7 +7,6 @@ import numpy as np
 from jgmm.core.outcome import Outcome
 from jgmm.errors import NotApplicableError
 from jgmm.execution.driver import xp
-from jgmm.execution.tracing.recipes import Recipes
 from jgmm.inference.delta import Uncertainty
 from jgmm.inference.description import Description
 from jgmm.inference.estimates import Estimates
@@ -20,8 +19,6 @@ from jgmm.status import is_converged
 
 
 class Fitted(Estimates):
-    _recipes: Recipes | None = None  # of the problem's traces, for workers
-
     def __init__(
         self, description: Description, outcome: Outcome, problem: ModelProblem | None
     ) -> None:

@@ -32,6 +32,7 @@ from jgmm.status import Status
 F = TypeVar("F", bound=Callable[..., Any])
 _SEVERAL = "difference_in_hansen"  # which returns a dict of tests
 Restriction = Callable[[Any], Any] | str
+Tried = list[tuple[str, Exception | None]]  # each test that was called, and why it did not apply
 WALD, D_TEST, LM_TEST, C_TEST = "Wald test", "D test", "LM test", "C test"
 ROBUST_TESTS = {"s": "S test", "k": "K test"}
 _ROUNDING = 1e-4  # a difference of criteria this far below zero is taken as zero
@@ -59,7 +60,7 @@ def may_not_apply(test: F) -> F:
 
 class Testable(Fitted):
     _is_hosted = False
-    _tried: list[tuple[str, Exception | None]] | None = None  # in such a study, with any error
+    _tried: Tried | None = None  # filled inside a study's `collect`
 
     def _driven(self, function: Any) -> Any:
         """`function` under the driver that made this fit."""

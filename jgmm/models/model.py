@@ -39,6 +39,7 @@ from jgmm.inputs.matrices import labels_of, order_by_labels, require_size, root_
 from jgmm.inputs.space import ParameterSpace
 from jgmm.problems import program
 from jgmm.results.estimate import Estimate, HostedEstimate
+from jgmm.results.record import FitRecord
 from jgmm.results.result import Result
 from jgmm.storage.fit_checkpoint import is_of_old
 
@@ -115,10 +116,6 @@ class Model:
 
     def _traced(self, part: str, trace: Callable[[], Any]) -> Any:
         return trace_once(self._traces, part, trace)
-
-    def _with_key(self, key: Any) -> Self:
-        """The model with other random draws, if it has any."""
-        return self
 
     def _for_data_like(self, first: Callable[[], Any]) -> Self:
         """The model for a study, with whatever it takes from the values of the `first` data set."""
@@ -277,21 +274,19 @@ def estimate_posed(pose: Callable[[Call], Posed], call: Call) -> Estimate:
     with on_only(call.devices), own_settings():
         with noting_recipes() as recipes:
             posed = pose(call)
-        estimate = _estimated(posed)
-    estimate._recipes, estimate._extras = recipes, posed.extras
-    return estimate
+        record, kind = _estimated(posed)
+    return kind(record._replace(extras=posed.extras, recipes=recipes))
 
 
-def _estimated(posed: Posed) -> Estimate:
+def _estimated(posed: Posed) -> tuple[FitRecord, type[Estimate]]:
     """Where the values are at hand, a doubtful fit takes the route of `fit`."""
     problem, outcome = posed.problem, None
     with contextlib.suppress(Rejected):  # the host's solver can step back from such a point
         if problem.is_traceable:
             outcome, is_doubtful = program.estimate(problem)
             if is_traced((problem, outcome)) or not is_doubtful or problem.fault:
-                estimate = Estimate(posed.description, outcome, problem)
-                estimate._is_doubtful = is_doubtful
-                return estimate
+                record = FitRecord(posed.description, outcome, problem, is_doubtful=is_doubtful)
+                return record, Estimate
     try:
         with recording(None):
             posed, outcome = settled(posed)
@@ -301,5 +296,5 @@ def _estimated(posed: Posed) -> Estimate:
         with hosting():
             outcome = failed(outcome or program.fit(problem), status_after(error))
     if not problem.is_traceable:
-        return HostedEstimate(posed.description, outcome, posed.problem)
-    return Estimate(posed.description, jax.tree.map(jnp.asarray, outcome), posed.problem)
+        return FitRecord(posed.description, outcome, posed.problem), HostedEstimate
+    return FitRecord(posed.description, jax.tree.map(jnp.asarray, outcome), posed.problem), Estimate

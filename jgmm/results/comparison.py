@@ -15,9 +15,11 @@ from jgmm.errors import (
     suggests_options,
 )
 from jgmm.inference import panel
+from jgmm.inference.estimates import standard_errors
 from jgmm.inference.hypothesis import tail
 from jgmm.inputs.names import covered_by
 from jgmm.results import moment_fit
+from jgmm.results.derived import record_of
 from jgmm.results.extras import R_SQUARED, WITHIN_R_SQUARED
 from jgmm.results.result import Result
 from jgmm.results.tables.labels import as_label, joined
@@ -51,7 +53,8 @@ def compare(
     if digits is not None:
         check_count("digits", digits, least=0)
     rows = (
-        (*x.moment_names, *x._description.untargeted) if moments else x.names for x in fits.values()
+        (*x.moment_names, *record_of(x).description.untargeted) if moments else x.names
+        for x in fits.values()
     )
     known = list(dict.fromkeys(name for some in rows for name in some))
     names = known if keep is None else named_among(keep, known, "keep")
@@ -62,14 +65,15 @@ def compare(
         joined(label, f": {each}") for label, result in fits.items() for each in result.warnings
     ]
     if moments:
-        parts = {heading: (each._description, each._outcome) for heading, each in fits.items()}
+        parts = {heading: record_of(each)[:2] for heading, each in fits.items()}
         return moment_fit.side_by_side(parts, names, shown, digits, warnings)
     columns: dict[str, Any] = {}
     cells, below = [], [_figures(result) for result in fits.values()]
     figures = [name for name in below[0] if any(each[name] for each in below)]
     for (heading, result), own in zip(fits.items(), below, strict=True):
         places = [result.names.index(name) if name in result.names else -1 for name in names]
-        values, errors = (np.append(x, np.nan)[places] for x in (result._values, result._errors))
+        flat = record_of(result).outcome.values, standard_errors(result.cov)
+        values, errors = (np.append(x, np.nan)[places] for x in flat)
         columns[heading], columns[f"{heading} std_error"] = values, errors
         pairs = [
             _cells(value, error, name in result.free_names, digits, levels)
@@ -145,14 +149,18 @@ def _cells(
 
 def _figures(result: Result) -> dict[str, str]:
     """The rows under the estimates. One that is empty for every fit is left out."""
-    description, test, statistics = result._description, result.j_test(), result._statistics
+    description, test, statistics = (
+        record_of(result).description,
+        result.j_test(),
+        result._statistics,
+    )
     details = dict(description.details)
     found = {
         "Estimator": description.title,
         "Dependent": details.get("Dependent", ""),
         "Observations": "" if result.n_obs is None else f"{result.n_obs:,}",
         "Clusters": details.get("Clusters", ""),
-        "Units": f"{description.n:,}" * result._is_panel,
+        "Units": f"{description.n:,}" * description.is_panel,
         "Absorbed": details.get("Absorbed", "").partition(";")[0],
         **{
             x: decimals(statistics[x], 4) if x in statistics else ""
@@ -164,6 +172,6 @@ def _figures(result: Result) -> dict[str, str]:
         "J p-value": decimals(test.p_value, 4) * bool(test.df),
     }
     for order in panel.USUAL_ORDERS:
-        shown = decimals(result.ar_test(order).p_value, 4) if result._is_panel else ""
+        shown = decimals(result.ar_test(order).p_value, 4) if description.is_panel else ""
         found[f"AR({order}) p-value"] = shown
     return found

@@ -1,6 +1,6 @@
 """Estimates that follow from a fit, alike for a `Result` and an `Estimate`."""
 
-import copy
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -9,13 +9,17 @@ from jgmm.execution.driver import final, hosting
 from jgmm.execution.pytrees import is_traced
 from jgmm.inference import delta
 from jgmm.inference.specification import SpecificationTests
-from jgmm.results.extras import Extras
+from jgmm.problems.base import ModelProblem
+from jgmm.results.record import FitRecord
 from jgmm.results.transformed import Transformed
 
 
 class Derived(SpecificationTests):
-    _extras: Extras = Extras()
     _warnings: tuple[str, ...] = ()
+
+    def __init__(self, record: FitRecord) -> None:
+        super().__init__(record.description, record.outcome, record.problem)
+        self._record, self._extras = record, record.extras
 
     def transform(self, function: Callable[[Any], Any]) -> Transformed:
         """Any function of the parameters, with delta-method standard errors and intervals.
@@ -46,11 +50,18 @@ class Derived(SpecificationTests):
             raise UsageError(
                 "Nothing is changed. Give params, a function of the estimate, or args."
             )
-        if is_traced(self._outcome):
-            found = self._extras.counterfactual(self, outcomes, params, args)
-        else:
-            fit = copy.copy(self) if not self._is_hosted else self
-            with hosting():
-                fit._outcome = final(fit._outcome)
-                found = self._extras.counterfactual(fit, outcomes, params, args)
+        is_known = not is_traced(self._outcome)
+        fit = Derived(self._record._replace(outcome=final(self._outcome))) if is_known else self
+        with hosting() if is_known else contextlib.nullcontext():
+            fitted = self._with_data("A counterfactual"), fit._outcome, fit._uncertainty
+            found = self._extras.counterfactual(*fitted, outcomes, params, args)
         return Transformed(*found, self._warnings, "Counterfactual")
+
+
+def record_of(fit: Derived) -> FitRecord:
+    return fit._record
+
+
+def problem_of(fit: Derived, purpose: str) -> ModelProblem:
+    """Return the fit's problem for a refit, or raise an error that names the `purpose`."""
+    return fit._with_data(purpose)

@@ -7,6 +7,8 @@ import numpy as np
 
 from jgmm.core.outcome import Outcome
 from jgmm.errors import NotApplicableError
+from jgmm.inference.delta import Uncertainty
+from jgmm.inputs.parameters import Layout
 from jgmm.problems.rows import RowProblem
 
 R_SQUARED, WITHIN_R_SQUARED = "R-squared", "Within R-squared"
@@ -49,10 +51,9 @@ class Extras:
         )
 
     def counterfactual(
-        self, fit: Any, outcomes: Any, change: Any, args: Any
-    ) -> tuple[Any, Any, Any]:
-        """The layout, the values and their covariance."""
-        fit._with_data("A counterfactual")
+        self, problem: Any, outcome: Outcome, uncertainty: Uncertainty, *request: Any
+    ) -> tuple[Layout, Any, Any]:
+        """Return a layout, values and covariance for the arguments of `Result.counterfactual`."""
         raise NotApplicableError("Only an SMM fit can simulate. For another model, use transform.")
 
     def predict(self, problem: RowProblem, values: Any, data: Any) -> np.ndarray:

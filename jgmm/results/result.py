@@ -21,6 +21,7 @@ from jgmm.execution.compilation import compiled
 from jgmm.execution.driver import final, hosting
 from jgmm.execution.precision import real
 from jgmm.execution.state import is_tracing
+from jgmm.execution.tracing.recipes import Recipes
 from jgmm.execution.whole_fits import for_evaluations
 from jgmm.inference import surfaces, weak
 from jgmm.inference.description import Description
@@ -32,6 +33,7 @@ from jgmm.results import encoding, moment_fit, plots
 from jgmm.results.confidence_set import ConfidenceSet
 from jgmm.results.diagnosis import CAUSES, SEARCH, START, advice
 from jgmm.results.extras import R_SQUARED, WITHIN_R_SQUARED, Extras, FirstStage, Stored
+from jgmm.results.record import FitRecord
 from jgmm.results.sensitivity import FixedSensitivity, Sensitivity
 from jgmm.results.specific import ModelSpecific
 from jgmm.results.tables import first_stages, summaries
@@ -63,9 +65,10 @@ class Result(ModelSpecific, Summarized, archive.Saved):
         problem: ModelProblem | None,
         warnings: Sequence[str],
         extras: Extras,
+        recipes: Recipes | None = None,
     ) -> None:
-        super().__init__(description, outcome, problem)
-        self._warnings, self._extras = tuple(warnings), extras
+        super().__init__(FitRecord(description, outcome, problem, extras, recipes))
+        self._warnings = tuple(warnings)
 
     def __reduce__(self) -> Any:
         stored = Stored(self._first_stage, self._statistics)

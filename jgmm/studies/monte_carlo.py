@@ -15,15 +15,14 @@ from jgmm.errors import (
 )
 from jgmm.execution.precision import require_precision
 from jgmm.inputs.keys import raw_key
-from jgmm.models.matching.smm import SMM
-from jgmm.models.model import Model
+from jgmm.models.studied import StudiedModel
 from jgmm.results.estimate import Estimate
 from jgmm.storage.fit_checkpoint import is_of_old
 from jgmm.storage.identity import Identity
 from jgmm.studies.assembly import assembled, axes_of, with_unequal_sizes
 from jgmm.studies.defining.design import Keywords, cells_of, require_few_points
-from jgmm.studies.defining.setup import SAMPLED, GridPoint, Setup, by_label, is_traceable
-from jgmm.studies.defining.sources import Process, from_dgp, from_simulator
+from jgmm.studies.defining.setup import SAMPLED, GridPoint, Setup
+from jgmm.studies.defining.sources import Generate, Process, Simulating, from_dgp
 from jgmm.studies.defining.stacks import stacks_of
 from jgmm.studies.defining.truths import Truths
 from jgmm.studies.part import Part
@@ -93,17 +92,17 @@ def _simulated(
     points: list[GridPoint] = []
     for values in designs:
         at_cell = functools.partial(keywords.value, cell=values)
-        models = setup.frozen(by_label(at_cell(model, role="model"), at_cell))
+        models = setup.estimators(at_cell(model, role="model"), at_cell)
         simulator = _simulator(models.values()) if dgp is None else None
         truths = Truths.of(at_cell(truth, role="truth"), grid, simulator)
         if simulator is not None:
-            generate = from_simulator(simulator, setup.args)
+            generate: Generate = Simulating(simulator, setup.args)
         else:
             require_callable(dgp, "dgp")
             generate = from_dgp(keywords.bound(dgp, values), truths)
         require_few_points("design with its grid", total := len(designs) * len(truths.values))
         source = Process(generate, setup.key, truths, len(points), total)
-        source.prepare([is_traceable(each) for each in models.values()])
+        source.prepare([each.jit for each in models.values()])
         points += setup.points(
             source, models, truths, values, len(points) + total * np.arange(SAMPLED)
         )
@@ -124,8 +123,9 @@ def _simulated(
     return Plan(job, identify, functools.partial(assembled, MONTE_CARLO, job, points, axes, unread))
 
 
-def _simulator(models: Iterable[Any]) -> SMM:
-    if not isinstance(first := next((x for x in models if isinstance(x, Model)), None), SMM):
+def _simulator(models: Iterable[object]) -> StudiedModel:
+    first = next((each for each in models if isinstance(each, StudiedModel)), None)
+    if first is None or not first.simulates:
         raise UsageError("Only an SMM model simulates its own data. Pass dgp, a function of a key.")
     return first
 
@@ -166,8 +166,8 @@ def fit_many(
 
 def _given(set_up: Callable[[], Setup], model: Any, stacked_data: Any, truth: Any) -> Plan:
     setup, truths = set_up(), Truths.of(truth, None, None)
-    models = setup.frozen(by_label(model))
-    fitted = [each for each in models.values() if isinstance(each, Model)]
+    models = setup.estimators(model)
+    fitted = [each for each in models.values() if isinstance(each, StudiedModel)]
     stacks = stacks_of(stacked_data, fitted, truths, setup.indexed)
     (point,) = setup.points(stacks[0], models, truths, {}, stacks[0].tasks[:SAMPLED])
     cells, places = [point.cell], np.zeros(sum(len(each.tasks) for each in stacks), int)

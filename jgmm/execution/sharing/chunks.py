@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable
 from concurrent import futures
 from contextlib import AbstractContextManager
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import jax
 import numpy as np
@@ -20,6 +20,7 @@ from jgmm.execution.sharing.blocks import power_of_two
 from jgmm.execution.sharing.compile_ahead import dry_run
 from jgmm.execution.threads import started
 
+T = TypeVar("T")
 Deliver = Callable[[np.ndarray, np.ndarray], None]  # takes tasks and their rows
 
 _FAILURES = (jax.errors.JaxRuntimeError, ValueError)  # the second, once a program has run
@@ -81,11 +82,14 @@ class Chunks:
         """The tasks that run side by side on accelerators."""
         return 0 if self._in_turn else self.count * self._capacity
 
-    def compile_ahead(self, task: int, compiles: bool = True) -> None:
-        """Trace all that `run` needs first and, if it `compiles`, start that on other threads."""
+    def rehearse(self, run: Callable[..., T], task: int, compiles: bool = True) -> T:
+        """Return a dry run of a function with the arguments of `Work.rows`, on a first chunk.
+
+        That traces its programs and, if it `compiles`, starts to compile them on other threads.
+        """
         with dry_run(compiles), self._on(0):
             cap = None if self._in_turn else _FIRST_ITERATIONS
-            self._work.rows(np.array([task]), self._capacity, cap)
+            return run(np.array([task]), self._capacity, cap)
 
     def _on(self, worker: int) -> AbstractContextManager[object]:
         if len(self._devices) == 1:

@@ -64,13 +64,13 @@ class SimulatedExtras(Extras):
         ).prepared()
 
     def counterfactual(
-        self, fit: Any, outcomes: Any, change: Any, args: Any
+        self, problem: Any, outcome: Outcome, uncertainty: delta.Uncertainty, *request: Any
     ) -> tuple[Layout, Any, Any]:
         """With D the slopes and K those of the estimate in the simulated statistics s, the
         covariance is D'VD + (Var(o) + D'K Cov(s, o) + its transpose) / H, for H draws of the
         outcomes o.
         """
-        problem, outcome, layouts = fit._with_data("A counterfactual"), fit._outcome, list[Layout]()
+        (outcomes, change, args), layouts = request, list[Layout]()
         values, layout, own_args = outcome.values, problem.space.layout, self.arguments.unpack()
 
         def recorded(data: Any) -> Any:
@@ -107,7 +107,7 @@ class SimulatedExtras(Extras):
         before = self._simulating(problem, recorded, own_args, values)
         args = in_order_of_index(self.index, args)
         after = before if args is None else self._simulating(problem, recorded, args, values)
-        value, slopes = delta.linearize_by_steps(means, values, fit._uncertainty)
+        value, slopes = delta.linearize_by_steps(means, values, uncertainty)
         first, second = by_draw(before, values), by_draw(after, changed(values))
         noise = xp.concatenate([first, second, second - first])
         shared = (
@@ -122,7 +122,7 @@ class SimulatedExtras(Extras):
         return (
             Layout.of(dict.fromkeys(_KEYS, zeros)),
             value,
-            delta.variance(slopes, fit._uncertainty) + added,
+            delta.variance(slopes, uncertainty) + added,
         )
 
 

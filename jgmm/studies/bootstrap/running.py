@@ -29,12 +29,14 @@ from jgmm.execution.tracing.fingerprints import Fingerprint
 from jgmm.execution.tracing.recipes import WithRecipes
 from jgmm.fitting.posed import Posed
 from jgmm.inference.description import Description
+from jgmm.inference.estimates import standard_errors
 from jgmm.inputs.keys import raw_key, stream
 from jgmm.models.matching.shock_faults import IN_DATA, balance_notes
 from jgmm.problems import program
 from jgmm.problems.base import ModelProblem
 from jgmm.problems.matching import SimulatedProblem
 from jgmm.problems.rows import RowProblem
+from jgmm.results.derived import problem_of, record_of
 from jgmm.results.diagnosis import CAUSES
 from jgmm.results.estimate import Estimate
 from jgmm.results.result import Result
@@ -49,6 +51,7 @@ from jgmm.studies.bootstrap.row_resampling import (
 )
 from jgmm.studies.bootstrap.study import BootstrapStudy, InnerBootstrap
 from jgmm.studies.defining.cells import Cell, Entry
+from jgmm.studies.defining.collecting import Replication
 from jgmm.studies.part import Part
 from jgmm.studies.records import Form, head_of, records_in
 from jgmm.studies.running import identity
@@ -89,23 +92,25 @@ def bootstrap(
         RunOptions(chunk_size, checkpoint, progress, workers, part),
         check_count("replications", replications),
     )
-    problem = result._with_data("The bootstrap").replace(devices=(), fault=None)
+    record = record_of(result)
+    description, outcome, replication = record.description, record.outcome, record.replication
+    problem = problem_of(result, "The bootstrap").replace(devices=(), fault=None)
     if isinstance(problem, RowProblem):
-        problem = problem.unpadded(result._description.n)
-    scheme, raw = choose_scheme(problem, result._outcome, resample, block_length), raw_key(key)
+        problem = problem.unpadded(description.n)
+    scheme, raw = choose_scheme(problem, outcome, resample, block_length), raw_key(key)
     notes: list[str] = []
     if isinstance(problem, RowProblem):
         with under_either(), recording(None):
-            problem = examined(problem, result._outcome, notes, scheme.can_pick_rows)
+            problem = examined(problem, outcome, notes, scheme.can_pick_rows)
         notes += split_group_notes(problem, scheme.draws_clusters)
-        notes += blind_notes(problem, result._outcome)
+        notes += blind_notes(problem, outcome)
     if scheme.unit == "simulated":
         notes += balance_notes(cast(SimulatedProblem, problem).shocks, IN_DATA)
     # Without recentring, the resamples' J is not one under the null.
     j_statistic = result.j_statistic * (1 if problem.settings.se.assumes_true_model else np.nan)
-    original = {"unit": scheme.unit, "errors": result._errors, "j_statistic": j_statistic}
-    replication = getattr(result, "_replication", None)
-    is_inner = replication is not None or is_traced((problem, result._outcome, raw))
+    errors, layout = standard_errors(result.cov), description.layout
+    original = {"unit": scheme.unit, "errors": errors, "j_statistic": j_statistic}
+    is_inner = replication is not None or is_traced((problem, outcome, raw))
     if is_inner and (collect or checkpoint or workers or part):
         raise UsageError(
             "A bootstrap under a trace or inside collect takes no collect, checkpoint, workers "
@@ -113,15 +118,15 @@ def bootstrap(
         )
     needed = 8.0 * count * (2 * len(result.names) + 3)
     require_memory(needed, f"The results of {count:,} replications", "Run fewer at a time.")
-    if is_traced((problem, result._outcome, raw)):
-        records, is_doubtful = _traced(scheme, problem, result._outcome, raw, count=count)
-        if replication is not None:
+    if is_traced((problem, outcome, raw)):
+        records, is_doubtful = _traced(scheme, problem, outcome, raw, count=count)
+        if isinstance(replication, Replication):
             replication._doubt(is_doubtful)
-        return InnerBootstrap(result._layout, records, result._values, original)
-    outcome, form = final(result._outcome), Form(result._description, notes=tuple(notes))
+        return InnerBootstrap(layout, records, outcome.values, original)
+    outcome, form = final(outcome), Form(description, notes=tuple(notes))
     if is_inner and not result.converged:
         failures = np.tile(form.failure(Status(int(result.status))), (count, 1))
-        return InnerBootstrap(result._layout, form.read(failures), outcome.values, original)
+        return InnerBootstrap(layout, form.read(failures), outcome.values, original)
     if not result.converged:
         cause = CAUSES[Status(int(result.status))]
         raise NotApplicableError(
@@ -130,10 +135,10 @@ def bootstrap(
     options = dataclasses.replace(options, progress=False) if is_inner else options
     original |= {
         "meaning": str(scheme),
-        "errors": np.asarray(result._errors).tolist(),
+        "errors": np.asarray(errors).tolist(),
         "j_statistic": float(j_statistic),
     }
-    fit = WithRecipes(problem, result._recipes or {})
+    fit = WithRecipes(problem, record.recipes or {})
     return run(
         functools.partial(_plan, scheme, fit, outcome, form, raw, count, collect, original), options
     )

@@ -1,18 +1,13 @@
 """What a study compiles: nothing if it is short, and otherwise as few programs as will serve."""
 
-import dataclasses
 from collections.abc import Iterable, Mapping
 
-import jax
-
-from jgmm.execution import cache
 from jgmm.execution.sharing.batches import runs_in_turn
 from jgmm.execution.sharing.blocks import power_of_two
 from jgmm.execution.switches import is_on
-from jgmm.execution.tracing import fingerprints
 from jgmm.problems.base import ModelProblem
-from jgmm.studies.compiling.pipeline import Posing
 from jgmm.studies.defining.cells import Cell
+from jgmm.studies.defining.template import Posing
 
 # All are judgements of speed.
 _MOST_HOSTED = 256  # two-step fits on the host, which take about as long as compiling
@@ -40,14 +35,6 @@ def has_methods(posings: Iterable[Posing]) -> bool:
     return len(schedules) > 1 and is_on("shared-methods")
 
 
-@dataclasses.dataclass
-class _Account:
-    """Of the studies of one form of problem."""
-
-    spent: int = 0  # on the host, in two-step fits
-    hosted: set[str] = dataclasses.field(default_factory=set)
-
-
 def _host_cost(problem: ModelProblem) -> int:
     settings = problem.settings
     is_plain = settings.method.keeps_first_step and settings.is_usual
@@ -55,11 +42,7 @@ def _host_cost(problem: ModelProblem) -> int:
 
 
 def is_short(posings: Mapping[Cell, Posing], sizes: Mapping[Cell, int]) -> bool:
-    """Whether the host would be done before the compiler.
-
-    Many short studies add up, and then compile. But one that is repeated takes the route that it
-    took before, and so gives the same digits.
-    """
+    """Say whether the host would finish this study before the compiler, whatever ran earlier."""
     problems = [
         (x.problem, sizes[cell]) for cell, each in posings.items() for x in each.posed.values()
     ]
@@ -71,19 +54,4 @@ def is_short(posings: Mapping[Cell, Posing], sizes: Mapping[Cell, int]) -> bool:
         return False
     if not all(problem.load.is_cheap(1) for problem, _ in problems):
         return False
-    cost = sum(count * _host_cost(problem) for problem, count in problems)
-    key = is_short, jax.tree.structure([problem for problem, _ in problems])
-    if (account := cache.get(key)) is None:
-        cache.keep(key, account := _Account(), 0, 0)
-    if cost > _MOST_HOSTED:
-        account.spent, account.hosted = _MOST_HOSTED, set()
-        return False
-    study = "".join(
-        f"{x.fingerprint()}{fingerprints.of_arrays(x.inputs)}" for x in posings.values()
-    )
-    if study not in account.hosted and account.spent + cost > _MOST_HOSTED:
-        account.spent = _MOST_HOSTED
-        return False
-    account.spent += cost * (study not in account.hosted)
-    account.hosted.add(study)
-    return True
+    return sum(count * _host_cost(problem) for problem, count in problems) <= _MOST_HOSTED

@@ -5,12 +5,9 @@ its weight moves, and a conclusion. Those depend on nothing but the form of the 
 alike for all methods and, once the rows are padded, for all sizes. Last comes `collect`.
 """
 
-import contextlib
-import dataclasses
 import functools
-import weakref
 from collections.abc import Mapping
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -22,12 +19,10 @@ from jgmm.core.presets import VARIANCES
 from jgmm.core.search import first_search, search, searches_on, second_search
 from jgmm.core.steps import Search
 from jgmm.core.variances.variance import Variance
-from jgmm.errors import NeedsValuesError
 from jgmm.execution.checking.claims import Claim
 from jgmm.execution.driver import xp
 from jgmm.execution.precision import real
 from jgmm.execution.programs.rejection import Rejected
-from jgmm.execution.pytrees import is_traced
 from jgmm.execution.sharing.batches import (
     Each,
     arrays_of,
@@ -37,13 +32,9 @@ from jgmm.execution.sharing.batches import (
     run_staged,
     stage_task,
 )
-from jgmm.execution.sharing.blocks import padded
 from jgmm.execution.sharing.compile_ahead import dry_run, is_dry_run
-from jgmm.execution.tracing import fingerprints
 from jgmm.execution.tracing.advice import explained
-from jgmm.execution.tracing.fingerprints import Fingerprint
-from jgmm.execution.tracing.staging import Staged, own_code, stage
-from jgmm.fitting.posed import Posed
+from jgmm.execution.tracing.staging import Staged
 from jgmm.inference.description import Description
 from jgmm.problems import audit
 from jgmm.problems.base import ModelProblem
@@ -51,19 +42,13 @@ from jgmm.problems.doubts.cautions import cautioned
 from jgmm.problems.doubts.signs import judged
 from jgmm.problems.rows import RowProblem
 from jgmm.results.estimate import Estimate
+from jgmm.results.record import FitRecord
 from jgmm.studies.compiling.members import Family, in_family, kernel_of, member_of
 from jgmm.studies.defining.cells import Cell
 from jgmm.studies.defining.collecting import Collected, collected
-from jgmm.studies.defining.estimator import as_estimate
+from jgmm.studies.defining.estimator import as_record
+from jgmm.studies.defining.template import Posing
 from jgmm.studies.records import ITERATIONS, head_of, offsets_of
-
-
-@dataclasses.dataclass(frozen=True)
-class _Slot:
-    """A place among the leaves of a program's inputs and then its outputs."""
-
-    place: int
-    shape: tuple[int, ...]
 
 
 def _first_search(_: Any, problem: ModelProblem) -> Search:
@@ -144,73 +129,12 @@ def _capped(problem: ModelProblem, cap: int | None) -> ModelProblem:
     return problem.with_settings(solver=solver._with(max_iterations=cap))
 
 
-class Posing:
-    """The first program. `posed` has each traceable model's problem, with slots for what varies."""
+class UsersCode(NamedTuple):
+    """The trace of the user's code for one estimator: an `Estimator`'s function, and `collect`."""
 
-    def __init__(self, cell: Cell, rows: Mapping[int, int]) -> None:
-        self.posed: dict[int, Posed] = {}
-        self.sizes: dict[int, int] = {}  # of those problems that can be padded
-        self.inputs = cell.inputs(cell.first)
-        function = functools.partial(self._traced, cell, rows)
-        self.staged = stage(function, (), jax.tree.leaves(self.inputs), is_own=True)
-
-    def _traced(self, cell: Cell, rows: Mapping[int, int], _: Any, inputs: list[Any]) -> list[Any]:
-        values, known = list(inputs), dict[Any, Any]()
-
-        def pad(array: Any, length: int) -> Any:  # once for all the models that read a column
-            if id(array) not in known:
-                known[id(array)] = array, padded(array, length)
-            return known[id(array)][1]
-
-        def slot(leaf: Any) -> Any:
-            if not is_traced(leaf):
-                return leaf
-            if not any(leaf is each for each in values):
-                values.append(leaf)
-            return _Slot(next(at for at, each in enumerate(values) if each is leaf), leaf.shape)
-
-        with own_code():
-            data = cell.source.traced(inputs[0], inputs[1:])
-            for index, entry in enumerate(cell.entries):
-                if entry.pose is None or not entry.is_traceable:
-                    continue
-                problem = (posed := entry.pose(data, inputs[0], False)).problem
-                if problem.can_be_padded:
-                    self.sizes[index] = problem.n
-                if length := rows.get(self.sizes.get(index, 0)):
-                    problem = cast(RowProblem, problem).padded(length, pad)
-                self.posed[index] = posed._replace(problem=jax.tree.map(slot, problem))
-        return values[len(inputs) :]
-
-    def problems(self, count: int, inputs: list[Each]) -> dict[int, ModelProblem]:
-        made = self.staged.output and run_staged(self.staged, count, inputs[0], inputs)
-        values = [*inputs, *made]
-        return {
-            index: jax.tree.map(
-                lambda x: values[x.place] if isinstance(x, _Slot) else x, each.problem
-            )
-            for index, each in self.posed.items()
-        }
-
-    def fingerprint(self) -> Fingerprint:
-        leaves, tree = jax.tree.flatten([each.problem for each in self.posed.values()])
-        arrays = [each.place if isinstance(each, _Slot) else each for each in leaves]
-        return Fingerprint.of_text(
-            f"{self.staged.fingerprint()}{tree}{fingerprints.of_arrays(arrays)}"
-        )
-
-
-_posings = weakref.WeakKeyDictionary[Cell, Posing | None]()
-
-
-def posing_of(cell: Cell) -> Posing | None:
-    """Without padding. None where the host must do all, as for a formula with dummies."""
-    if cell not in _posings:
-        _posings[cell] = None
-        with contextlib.suppress(NeedsValuesError):
-            if cell.source.is_traceable and any(each.is_traceable for each in cell.entries):
-                _posings[cell] = Posing(cell, {})
-    return _posings[cell]
+    staged: Staged
+    description: Description  # of the estimate
+    collected: Collected | None  # the names and tests that `collect` returns, without values
 
 
 class Pipeline:
@@ -221,9 +145,7 @@ class Pipeline:
     ) -> None:
         self.cell, self.posing = cell, posing
         self._shares_methods, self._families = shares_methods, families
-        self.collected: dict[int, Collected] = {}
-        self.described: dict[int, Description] = {}
-        self.staged: dict[int, Staged] = {}  # of `collect`, and of the user's own estimators
+        self.users_code: dict[int, UsersCode] = {}  # what `trace` has returned
 
     @property
     def held_bytes(self) -> int:
@@ -249,17 +171,37 @@ class Pipeline:
                 return np.vstack([self.rows(task[None], capacity, cap) for task in tasks])
             return np.ones((1, offsets_of(self.cell.forms)[-1] + len(self.cell.entries)), real())
 
-    def _rows(self, tasks: np.ndarray, capacity: int, cap: int | None) -> np.ndarray:
+    def trace(self, tasks: np.ndarray, capacity: int, cap: int | None) -> dict[int, UsersCode]:
+        """Trace the user's code for each estimator. Only shapes matter, so a dry run will do."""
+        inputs, _, given = self._fitted(tasks, capacity, cap)
+        traces = {}
+        for index, each in given.items():
+            traces[index] = self._traced(index, each)
+            run_staged(traces[index].staged, len(tasks), inputs[0], _leaves(each))  # to compile it
+        return traces
+
+    def _fitted(
+        self, tasks: np.ndarray, capacity: int, cap: int | None
+    ) -> tuple[list[Each], dict[int, Each], dict[int, object]]:
+        """Return the inputs, each model's row, and the arguments of the user's code."""
         cell, count = self.cell, len(tasks)
         inputs = [Each(values=x) for x in jax.tree.leaves(cell.source.inputs(tasks, capacity))]
         problems = self.posing.problems(count, inputs)
-        parts = {index: [] for index, each in enumerate(cell.entries) if each.is_traceable}  # type: ignore[var-annotated]
-        for index, (row, outcome, _) in self._fits(count, inputs[0], problems, cap).items():
-            parts[index].append(row)
-            if cell.collect is not None:
-                parts[index].append(self._after(index, count, inputs, (outcome, problems[index])))
-        for index in parts.keys() - problems.keys():
-            parts[index].append(self._after(index, count, inputs, ()))
+        fits = self._fits(count, inputs[0], problems, cap)
+        given: dict[int, object] = {
+            index: (inputs, (fits[index][1], problems[index]) if index in fits else ())
+            for index, entry in enumerate(cell.entries)
+            if entry.is_traceable and (index not in fits or cell.collect is not None)
+        }
+        return inputs, {index: each[0] for index, each in fits.items()}, given
+
+    def _rows(self, tasks: np.ndarray, capacity: int, cap: int | None) -> np.ndarray:
+        cell, count = self.cell, len(tasks)
+        inputs, heads, given = self._fitted(tasks, capacity, cap)
+        parts = {index: [head] for index, head in heads.items()}
+        for index, each in given.items():
+            made = run_staged(self.users_code[index].staged, count, inputs[0], _leaves(each))
+            parts.setdefault(index, []).append(made)
         if is_dry_run():
             return np.zeros(0)
         rows, flags = [], np.ones((count, len(cell.entries)), real())
@@ -320,31 +262,31 @@ class Pipeline:
             for index, each in problems.items()
         }
 
-    def _after(self, index: int, count: int, inputs: list[Each], fit: Any) -> Each:
-        """What the user's code makes of a fit or, without one, the whole of its row."""
-        tree: Any
-        leaves, tree = jax.tree.flatten((inputs, fit), is_leaf=lambda each: isinstance(each, Each))
-        if index not in self.staged:
-            function = functools.partial(self._users_part, index, tree)
-            with dry_run(None):
-                self.staged[index] = stage_task(function, (), one_of(leaves))
-        return run_staged(self.staged[index], count, inputs[0], leaves)
+    def _traced(self, index: int, given: object) -> UsersCode:
+        cell, entry, tree = self.cell, self.cell.entries[index], jax.tree.structure(one_of(given))
+        seen: list[tuple[Description, Collected | None]] = []
 
-    def _users_part(self, index: int, tree: Any, _: Any, leaves: list[Any]) -> Any:
-        cell, entry = self.cell, self.cell.entries[index]
-        (number, *item), given = tree.unflatten(leaves)
-        data = functools.cache(lambda: cell.source.traced(number, item))
-        if given:
-            fit, parts = Estimate(self.posing.posed[index].description, *given), []
-            fit._extras = self.posing.posed[index].extras
-        else:
-            with explained("The estimator's function", "It receives one whole data set."):
-                fit = as_estimate(cast(Any, entry.own)(data()), Estimate)
-            self.described[index], parts = fit._description, [head_of(fit._outcome, fit._layout)]
-        replication = cell.replication(entry, number, item, data)
-        replication._doubt(fit._is_doubtful)
-        if cell.collect is not None:
-            found = collected(cell.collect, fit, replication)
-            self.collected[index] = found._replace(values=None)
-            parts.append(found.values)
-        return xp.concatenate([*parts, xp.asarray(replication._is_doubtful, real())[None]])
+        def rest_of_row(_: object, leaves: list[jax.Array]) -> jax.Array:
+            (number, *item), fit = jax.tree.unflatten(tree, leaves)
+            data = functools.cache(lambda: cell.source.traced(number, item))
+            if fit:
+                posed, parts = self.posing.posed[index], []
+                record = FitRecord(posed.description, fit[0], fit[1], posed.extras)
+            else:
+                with explained("The estimator's function", "It receives one whole data set."):
+                    record = as_record(cast(Any, entry.own)(data()))
+                parts = [head_of(record.outcome, record.description.layout)]
+            replication, found = cell.replication(entry, number, item, data), None
+            replication._doubt(record.is_doubtful)
+            if cell.collect is not None:
+                found = collected(cell.collect, record._replace(replication=replication), Estimate)
+                parts.append(found.values)
+            seen.append((record.description, found and found._replace(values=None)))
+            return xp.concatenate([*parts, xp.asarray(replication._is_doubtful, real())[None]])
+
+        with dry_run(None):
+            return UsersCode(stage_task(rest_of_row, (), one_of(_leaves(given))), *seen[-1])
+
+
+def _leaves(tree: object) -> list[Any]:
+    return jax.tree.leaves(tree, is_leaf=lambda each: isinstance(each, Each))

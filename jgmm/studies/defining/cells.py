@@ -21,9 +21,10 @@ from jgmm.inputs.keys import stream
 from jgmm.inputs.structure import flatten
 from jgmm.models.matching.shared_shocks import SHARED, Watched
 from jgmm.results.estimate import Estimate, HostedEstimate
+from jgmm.results.record import FitRecord
 from jgmm.status import Status, is_converged
-from jgmm.studies.defining.collecting import Collected, Replication, asides_of, collected
-from jgmm.studies.defining.estimator import as_estimate
+from jgmm.studies.defining.collecting import Collected, Replication, collected
+from jgmm.studies.defining.estimator import as_record
 from jgmm.studies.records import RETRIED, WARNED, Form, head_of
 
 
@@ -89,7 +90,7 @@ class Cell:
 class Hosted(NamedTuple):
     """A replication of one estimator on the host: its fit, or the error that prevented one."""
 
-    fit: Estimate | None = None
+    fit: FitRecord | None = None
     posed: Posed | None = None
     collected: Collected | None = None
     warnings: tuple[str, ...] = ()
@@ -99,18 +100,18 @@ class Hosted(NamedTuple):
 
     @property
     def form(self) -> Form:
-        fit, found = cast(Estimate, self.fit), self.collected
+        fit, found = cast(FitRecord, self.fit), self.collected
         if self.posed is None:
-            return with_collected(Form(fit._description), found)
+            return with_collected(Form(fit.description), found)
         return with_collected(Form(self.posed.description, notes=self.posed.notes), found)
 
 
 def with_collected(form: Form, found: Collected | None) -> Form:
     if found is None:
         return form
-    return dataclasses.replace(
-        form, collected=found.layout, tests=found.tests, asides=asides_of(found)
-    )
+    skipped = (f"{name} does not apply: {error}" for name, error in found.tried if error)
+    notes = tuple(dict.fromkeys(skipped))
+    return dataclasses.replace(form, collected=found.layout, tests=found.tests, asides=notes)
 
 
 @hosting()
@@ -130,9 +131,8 @@ def on_the_host(cell: Cell, entry: Entry, task: int) -> Hosted:
             return Hosted(error=error)
         if cell.collect is not None:
             replication = cell.replication(entry, number, item, arrays)
-            found = found._replace(
-                collected=collected(cell.collect, cast(Estimate, found.fit), replication)
-            )
+            record = cast(FitRecord, found.fit)._replace(replication=replication)
+            found = found._replace(collected=collected(cell.collect, record, HostedEstimate))
     return found._replace(warnings=(*found.warnings, *warnings))
 
 
@@ -157,7 +157,7 @@ def _as_jax(data: Any) -> Any:
 
 def _fitted(entry: Entry, data: Any, number: Any) -> Hosted:
     if entry.pose is None:
-        return Hosted(as_estimate(cast(Any, entry.own)(data), HostedEstimate))
+        return Hosted(as_record(cast(Watched, entry.own)(data)))
     first = entry.pose(data, number, True)
     posed, outcome = settled(first)
     is_retried = (posed.first_weight, posed.problem.settings) != (
@@ -167,8 +167,7 @@ def _fitted(entry: Entry, data: Any, number: Any) -> Hosted:
     if posed.unknown:
         is_unknown = np.isin(range(len(outcome.values)), posed.unknown)
         outcome = outcome._replace(values=xp.where(is_unknown, np.nan, outcome.values))
-    fit = HostedEstimate(posed.description, outcome, posed.problem)
-    fit._extras = posed.extras
+    fit = FitRecord(posed.description, outcome, posed.problem, posed.extras)
     return Hosted(fit, first, warnings=posed.notes, is_retried=is_retried, marks=posed.marks)
 
 
@@ -178,7 +177,8 @@ def row_of(hosted: Hosted, form: Form) -> np.ndarray:
         return form.failure(
             status_after(error) if isinstance(error, InputError) else Status.NON_FINITE
         )
-    if fit.names != form.description.layout.names:  # as where a data set lacks a category
+    layout = fit.description.layout
+    if layout.names != form.description.layout.names:  # as where a data set lacks a category
         return form.failure(Status.NOT_IDENTIFIED)
     values = np.zeros(0)
     if (found := hosted.collected) is not None:
@@ -190,9 +190,9 @@ def row_of(hosted: Hosted, form: Form) -> np.ndarray:
         # A statistic with other degrees of freedom must not be read against the usual ones.
         others = [place for place, *rest in found.tests if (place, *rest) not in form.tests]
         values = np.where(np.isin(found.layout.names, others), np.nan, found.values)
-    has_warning = is_converged(fit.status) and not set(hosted.warnings) <= set(form.notes)
+    has_warning = is_converged(fit.outcome.status) and not set(hosted.warnings) <= set(form.notes)
     remarks = WARNED * has_warning + RETRIED * hosted.is_retried + hosted.marks
     with hosting():
         return np.concatenate(
-            [head_of(fit._outcome, fit._layout), values, [fit._description.j_df, remarks]]
+            [head_of(fit.outcome, layout), values, [fit.description.j_df, remarks]]
         ).astype(real())

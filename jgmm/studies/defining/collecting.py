@@ -10,9 +10,11 @@ from jgmm.execution.state import current_trace
 from jgmm.execution.tracing.advice import explained
 from jgmm.inference.hypothesis import HypothesisTest
 from jgmm.inference.strength import WeakInstruments
+from jgmm.inference.testing import Tried
 from jgmm.inputs.parameters import Layout
 from jgmm.inputs.structure import named_vector
 from jgmm.results.estimate import Estimate
+from jgmm.results.record import FitRecord
 from jgmm.results.transformed import Transformed
 from jgmm.studies.records import STEM, map_entries
 
@@ -48,17 +50,19 @@ class Replication:
 
 
 class Collected(NamedTuple):
-    values: Any
+    """What `collect` has returned for one replication."""
+
+    values: Any  # as one flat array
     layout: Layout
-    tests: tuple[tuple[str, str, int | None], ...]
-    tried: list[tuple[str, Exception | None]]  # each test that was called, and why it did not apply
+    tests: tuple[tuple[str, str, int | None], ...]  # each test's place, name and degrees of freedom
+    tried: Tried
 
 
 def collected(
-    collect: Callable[[Estimate], Any], fit: Estimate, replication: Replication
+    collect: Callable[[Estimate], Any], record: FitRecord, kind: type[Estimate]
 ) -> Collected:
-    tests, tried = [], list[Any]()
-    fit._replication, fit._tried = replication, tried
+    """Run `collect` on an estimate of that `kind`. The record holds its `Replication`."""
+    tests, tried = [], Tried()
 
     def as_number(place: str, leaf: Any) -> Any:
         if not isinstance(leaf, HypothesisTest):
@@ -69,7 +73,7 @@ def collected(
     with explained(
         "The collect function", "It receives an Estimate, and returns numbers or tests."
     ):
-        output = map_entries(as_number, map_entries(_opened, collect(fit)))
+        output = map_entries(as_number, map_entries(_opened, collect(kind(record, tried))))
     return Collected(
         named_vector(output, STEM).values, Layout.of(output, STEM), tuple(tests), tried
     )
@@ -88,8 +92,3 @@ def require_some_apply(found: Sequence[Collected]) -> None:
         for at, (name, error) in enumerate(each.tried):
             if error and (at, name) not in applied:
                 raise error
-
-
-def asides_of(found: Collected) -> tuple[str, ...]:
-    absent = (f"{name} does not apply: {error}" for name, error in found.tried if error)
-    return tuple(dict.fromkeys(absent))

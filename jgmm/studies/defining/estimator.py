@@ -11,9 +11,9 @@ from jgmm.errors import UsageError, check_flag, require_callable, suggests_optio
 from jgmm.execution.driver import xp
 from jgmm.execution.precision import real
 from jgmm.inference.description import Description
-from jgmm.inference.fitted import Fitted
 from jgmm.inputs.parameters import Layout
-from jgmm.results.estimate import Estimate
+from jgmm.results.derived import Derived, record_of
+from jgmm.results.record import FitRecord
 from jgmm.status import Status
 
 _FORM = "Return an Estimate, or the pair (params, std_errors), where the errors may be None."
@@ -38,12 +38,10 @@ class Estimator:
         check_flag("jit", self.jit)
 
 
-def as_estimate(output: Any, kind: type[Estimate]) -> Estimate:
-    if isinstance(output, Fitted):
-        found = kind(output._description, output._outcome, output._problem)
-        found._is_doubtful = getattr(output, "_is_doubtful", False)
-        found._extras = getattr(output, "_extras", found._extras)
-        return found
+def as_record(output: object) -> FitRecord:
+    """Read what the function of an `Estimator` has returned."""
+    if isinstance(output, Derived):
+        return record_of(output)
     if not isinstance(output, tuple) or len(output) != 2:
         raise UsageError(f"The estimator's function returned {type(output).__name__}. {_FORM}")
     layout = Layout.of(output[0])
@@ -73,4 +71,4 @@ def as_estimate(output: Any, kind: type[Estimate]) -> Estimate:
         covariance="",
         is_efficient=False,
     )
-    return kind(description, Outcome._make(map(known.get, Outcome._fields)), None)
+    return FitRecord(description, Outcome._make(map(known.get, Outcome._fields)))

@@ -18,35 +18,17 @@ from jgmm.fitting.second_looks import jump_report
 from jgmm.inputs.arguments import Arguments, indexed_in
 from jgmm.inputs.data.rows import MISSING
 from jgmm.inputs.keys import stream
-from jgmm.models.matching.smm import SMM
 from jgmm.models.model import Model
+from jgmm.models.studied import StudiedModel
 from jgmm.problems import program
 from jgmm.problems.doubts import jumps
-from jgmm.studies.compiling.pipeline import posing_of
 from jgmm.studies.defining.cells import Cell, Entry, Pose, Source
 from jgmm.studies.defining.estimator import Estimator
+from jgmm.studies.defining.template import posing_of
 from jgmm.studies.defining.truths import Truths
 
 SAMPLED = 8  # data sets of a point, which settle the columns of its models; a judgement
-Estimators = dict[str | None, Model | Estimator]  # by name; a single one has none
-
-
-def by_label(given: Any, resolve: Callable[..., Any] | None = None) -> Estimators:
-    """`resolve` calls an entry that is a function of the design."""
-    models = dict(given) if isinstance(given, Mapping) else {None: given}
-    if resolve is not None:
-        models = {name: resolve(each, role=f"The model {name!r}") for name, each in models.items()}
-    is_named = not isinstance(given, Mapping) or all(isinstance(name, str) for name in models)
-    if not (models and is_named and all(isinstance(x, Model | Estimator) for x in models.values())):
-        raise UsageError(
-            "model must be a jgmm model, such as jgmm.GMM(...), a jgmm.Estimator, or a dict of "
-            "them by name."
-        )
-    return models
-
-
-def is_traceable(estimator: Model | Estimator) -> bool:
-    return estimator._jit if isinstance(estimator, Model) else estimator.jit
+Estimators = dict[str | None, StudiedModel | Estimator]  # by name; a single one has none
 
 
 def checking_draws(posed: Posed, checks: bool = True) -> Posed:
@@ -91,28 +73,38 @@ class Setup:
         self.indexed = indexed_in((given, self._call.weights))
         self.missing, self._is_of_old = missing, is_of_old
         self._checks_draws = checks_draws
-        self._frozen: dict[Model, Model] = {}
+        self._frozen: dict[Model, StudiedModel] = {}
 
-    def frozen(self, models: Estimators) -> Estimators:
-        """A model that serves several cells traces its functions once for them all."""
-        for each in models.values():
+    def estimators(self, given: object, resolve: Callable[..., object] | None = None) -> Estimators:
+        """Read the argument `model`. `resolve` calls an entry that is a function of the design."""
+        models: dict[str | None, Any]
+        models = dict(given) if isinstance(given, Mapping) else {None: given}
+        if resolve is not None:
+            models = {name: resolve(x, role=f"The model {name!r}") for name, x in models.items()}
+        is_named = not isinstance(given, Mapping) or all(isinstance(name, str) for name in models)
+        are_known = all(isinstance(each, Model | Estimator) for each in models.values())
+        if not (models and is_named and are_known):
+            raise UsageError(
+                "model must be a jgmm model, such as jgmm.GMM(...), a jgmm.Estimator, or a dict of "
+                "them by name."
+            )
+        for each in models.values():  # one that serves several cells is traced once for them all
             if isinstance(each, Model) and each not in self._frozen:
-                self._frozen[each] = (each._of_old() if self._is_of_old else each)._frozen()
+                self._frozen[each] = StudiedModel.of(each, self._is_of_old)
         return {name: self._frozen[x] if isinstance(x, Model) else x for name, x in models.items()}
 
-    def _pose(self, model: Model, data: Any, number: Any, is_strict: bool) -> Posed:
-        if self._renews_shocks and isinstance(model, SMM):
-            model = model._with_key(jax.random.key_data(stream(self.key, "shocks", number)))
+    def _pose(self, model: StudiedModel, data: object, number: Any, is_strict: bool) -> Posed:
+        key = None
+        if self._renews_shocks and model.simulates:
+            key = jax.random.key_data(stream(self.key, "shocks", number))
         call = self._call if is_strict else self._call._replace(missing=None)
-        posed = with_notes(functools.partial(model._receive, data), call)
+        posed = with_notes(functools.partial(model.pose, data, key=key), call)
         return checking_draws(posed, self._checks_draws)
 
     def _cell(self, source: Source, models: Estimators, design: Any, first: int) -> Cell:
         entries = [
-            Entry(
-                name, x._jit, functools.partial(self._pose, x), has_fixed_names=x._has_fixed_names
-            )
-            if isinstance(x, Model)
+            Entry(name, x.jit, functools.partial(self._pose, x), has_fixed_names=x.has_fixed_names)
+            if isinstance(x, StudiedModel)
             else Entry(name, x.jit, own=x.function)
             for name, x in models.items()
         ]
@@ -129,10 +121,10 @@ class Setup:
         for place in range(len(truths.values)):
             own, data = (tasks + place).tolist(), functools.cache(source.data)
             ready = {
-                name: _for_data_like(x, data, own) if isinstance(x, Model) else x
+                name: _for_data_like(x, data, own) if isinstance(x, StudiedModel) else x
                 for name, x in models.items()
             }
-            assumed = tuple(x._assumed for x in ready.values() if isinstance(x, Model))
+            assumed = tuple(x.assumed for x in ready.values() if isinstance(x, StudiedModel))
             if (usual := (assumed, frozenset[int]())) not in cells:
                 cells[usual] = self._cell(source, ready, design, own[0])
             posed = posing.posed if (posing := posing_of(cells[usual])) else {}
@@ -145,7 +137,7 @@ class Setup:
             )
             if (assumed, rough) not in cells:
                 switched = {
-                    name: _without_derivatives(cast(Model, each)) if index in rough else each
+                    name: cast(StudiedModel, each).without_derivatives() if index in rough else each
                     for index, (name, each) in enumerate(ready.items())
                 }
                 cells[assumed, rough] = self._cell(source, switched, design, own[0])
@@ -153,21 +145,17 @@ class Setup:
         return points
 
 
-def _for_data_like(model: Model, data: Callable[[int], Any], tasks: list[int]) -> Model:
-    """From whichever of these data sets leads it to assume the least of the others."""
-    found: dict[Model, int] = {}
+def _for_data_like(
+    model: StudiedModel, data: Callable[[int], object], tasks: list[int]
+) -> StudiedModel:
+    """Settle the model on whichever of these data sets leads it to assume least of the others."""
+    found: list[StudiedModel] = []
     for task in tasks:
-        # Each replication reports its own faults.
-        with contextlib.suppress(InputError), holding_warnings():
-            ready = model._for_data_like(functools.partial(data, task))
-            found[ready] = len(ready._assumed)
-        if 0 in found.values():
+        with contextlib.suppress(InputError), holding_warnings():  # its own fit reports these
+            found.append(model.for_data_like(functools.partial(data, task)))
+        if found and not found[-1].assumed:
             break
-    return min(found, key=found.__getitem__, default=model)
-
-
-def _without_derivatives(model: Model) -> Model:
-    return model._changed(settings=model._settings.without_derivatives())
+    return min(found, key=lambda each: len(each.assumed), default=model)
 
 
 @hosting()

@@ -1,8 +1,8 @@
 """Data sets from a random process: the user's `dgp`, or an SMM model's own simulator."""
 
-import contextlib
 import copy
 import functools
+import logging
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -25,11 +25,12 @@ from jgmm.inputs.keys import stream
 from jgmm.inputs.parameters import Layout
 from jgmm.inputs.structure import flatten
 from jgmm.models.matching.shock_faults import KEY_REUSED
-from jgmm.models.matching.smm import SMM
+from jgmm.models.studied import StudiedModel
 from jgmm.studies.defining.truths import TO_DESIGN, Truths
 
 # From the replication's own key and the true values, to one data set.
 Generate = Callable[[Any, Any], Any]
+_log = logging.getLogger("jgmm")
 _UNUSED = "dgp does not use its key, so all replications have the same data. Draw them from it."
 
 
@@ -64,24 +65,22 @@ def _runs_on_integers(call: Callable[..., Any], truths: Truths) -> bool:
     try:
         with hosting():
             call(jax.random.key(0), cast(Layout, truths.layout).params(truths.values[0], as_python))
-    except Exception:
+    except Exception:  # the caller raises the error that it began with
         return False
     return True
 
 
-class _Simulating:
-    def __init__(self, model: SMM, args: tuple[Any, ...]) -> None:
-        (self._new_data, self.notes), self._args = model._as_source(), args
+class Simulating:
+    """It generates data from an SMM model's own simulator, where a study has no `dgp`."""
+
+    def __init__(self, model: StudiedModel, args: tuple[Any, ...]) -> None:
+        (self._new_data, self.notes), self._args = model.simulator(), args
 
     def __call__(self, key: Any, values: Any) -> Any:
         with explained(
             "The simulate function", "It receives the parameters and one draw's shocks."
         ):
             return self._new_data(values, jax.random.key_data(key), self._args)
-
-
-def from_simulator(model: SMM, args: tuple[Any, ...]) -> Generate:
-    return _Simulating(model, args)
 
 
 class Process:
@@ -99,12 +98,17 @@ class Process:
     @functools.cached_property
     def notes(self) -> list[str]:
         """Warnings on the use of the key. A model's own fits give those on its simulator."""
-        if isinstance(self._generate, _Simulating):
+        if isinstance(self._generate, Simulating):
             return self._generate.notes
         inputs, staged = (self._key, np.int32(0), self._truths.values[0]), self._as_written
         if staged is None:
-            with contextlib.suppress(Exception), holding_warnings():
-                staged = stage(lambda *x: flatten(self._drawn(*x))[0], *inputs, is_own=True)
+            try:
+                with holding_warnings():
+                    staged = stage(lambda *x: flatten(self._drawn(*x))[0], *inputs, is_own=True)
+            except Exception:  # plain Python can fail in any way on a tracer; it is run below
+                _log.info(
+                    "dgp cannot be traced, so its keys are watched as it runs.", exc_info=True
+                )
         if staged is not None:
             is_reused, is_unused = key_uses.reuses_a_key(staged), not staged.program.reads[0]
             return [KEY_REUSED.format("dgp")] * is_reused + [_UNUSED] * is_unused

@@ -22,7 +22,7 @@ from jgmm.inputs.data.indexes import Index, index_of, note_other_columns
 from jgmm.inputs.data.labels import checked_labels
 from jgmm.inputs.data.table import DataTable
 from jgmm.inputs.notes import collecting_notes
-from jgmm.models.model import Model
+from jgmm.models.studied import StudiedModel
 from jgmm.studies.defining.truths import Truths
 
 _FEWEST_STACKED = 32  # data sets of a shape that most do not have; fewer are fitted on the host
@@ -87,12 +87,12 @@ class Stack:
 
 
 def stacks_of(
-    given: Any, models: Sequence[Model], truths: Truths, indexed: Sequence[object]
+    given: Any, models: Sequence[StudiedModel], truths: Truths, indexed: Sequence[object]
 ) -> list[Stack]:
     """The one with the most data sets comes first. What is `indexed` goes with their rows."""
-    groupings = (each for model in models for some in model._groupings for each in some)
+    groupings = (each for model in models for some in model.groupings for each in some)
     indexes = [found for each in (*indexed, *groupings) if (found := index_of(each)) is not None]
-    labels = {name for model in models for name in model._label_columns}
+    labels = {name for model in models for name in model.label_columns}
     if not (isinstance(given, list) and given):
         table = DataTable(given)
         counts = {name: len(table.arrays[name]) for name in table.numeric}
@@ -112,7 +112,7 @@ def stacks_of(
                 f"{quoted(names)}. Give all the same."
             )
         # Arrays keep neither labels nor an index, so a model that reads those needs the host.
-        is_bare = not any(model._reads_labels(given[place], table) for model in models)
+        is_bare = not any(model.reads_labels(given[place], table) for model in models)
         is_bare &= not table.has_gaps_in_whole_numbers and _go_by_position(table, indexes)
         form = tuple((table.arrays[x].shape, kind_of(table.arrays[x])) for x in names)
         groups[form, is_bare].append(place)

@@ -10,7 +10,7 @@ import numpy as np
 from jgmm.errors import InputError, UsageError
 from jgmm.execution.precision import real
 from jgmm.inputs.parameters import Layout
-from jgmm.models.matching.smm import SMM
+from jgmm.models.studied import StudiedModel
 from jgmm.studies.defining.design import require_few_points
 
 TO_DESIGN = 'Put anything else in a design, as in design={"n": [50, 100]} for dgp(key, n).'
@@ -25,7 +25,7 @@ class Truths:
     grid: dict[str, list[float]]
 
     @classmethod
-    def of(cls, truth: Any, grid: Any, simulator: SMM | None) -> "Truths":
+    def of(cls, truth: Any, grid: Any, simulator: StudiedModel | None) -> "Truths":
         if grid is not None and (not isinstance(grid, Mapping) or not grid):
             raise UsageError(
                 'grid must be a dict of true values to try, such as {"b": [0.0, 0.1]}.'
@@ -47,7 +47,7 @@ class Truths:
             layout = Layout.of(truth)
             base = layout.vector(truth, "truth")
         else:
-            space = simulator._space
+            space = simulator.space
             layout, held = space.layout, set(space.layout.names) - set(space.layout.free_names)
             fixed = {
                 name: value

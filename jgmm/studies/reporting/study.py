@@ -1,6 +1,6 @@
 """The results of many fits of one model."""
 
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -15,8 +15,8 @@ from jgmm.errors import (
     warn,
 )
 from jgmm.execution.precision import epsilon
-from jgmm.problems.base import ModelProblem
 from jgmm.results import encoding
+from jgmm.results.derived import record_of
 from jgmm.results.diagnosis import CAUSES
 from jgmm.results.result import Result
 from jgmm.results.tables.numbers import percent
@@ -233,11 +233,11 @@ class Study(Summarized, archive.Saved):
         elif result.status != status:
             difference = f"has the status {CAUSES[result.status]!r}"
         else:
-            is_exact = not cast(ModelProblem, result._problem).settings.is_derivative_free
+            fit = record_of(result)
+            is_exact = not (fit.problem and fit.problem.settings.is_derivative_free)
             slack = (_SAME_ERRORS if is_exact else _SAME_WITHOUT_SLOPES) * np.nan_to_num(errors)
-            if not (
-                abs(result._values - values) > slack + epsilon(_SAME_POWER) * abs(values)
-            ).any():
+            gaps = abs(fit.outcome.values - values)
+            if not (gaps > slack + epsilon(_SAME_POWER) * abs(values)).any():
                 return result
             difference = "ends at other estimates, as rounding can decide between minima"
         note = (

@@ -1,14 +1,15 @@
 """Numbers which show that two processes run the same study, where no trace vouches for that."""
 
 import contextlib
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
-from jgmm.errors import holding_warnings
+from jgmm.errors import InputError, holding_warnings
 from jgmm.execution.driver import hosting
 from jgmm.execution.journal import recording
 from jgmm.fitting.repeatability import agree, trial_values
+from jgmm.inference.estimates import standard_errors
 from jgmm.results.estimate import Estimate
 from jgmm.studies.defining.cells import Cell, Entry, on_the_host
 from jgmm.studies.running.job import Job
@@ -19,18 +20,22 @@ _TRIES = 8  # replications, of which the first that gives numbers counts; a judg
 
 
 def _at(cell: Cell, entry: Entry, task: int, fits: bool) -> list[list[float]]:
+    """Give the evidence of one task. If it fails, numbers are lacking, which is evidence too."""
     found: list[Any] = [[], [], []]
-    with contextlib.suppress(Exception):  # an error must be met on both sides, like a number
+    hosted = None
+    with contextlib.suppress(InputError):  # the replication's own fit reports that
         if entry.pose is not None:
             posed = entry.pose(cell.source.data(task), cell.inputs(task)[0], True)
             found[0] = trial_values(posed.problem.prepared())
         if fits or entry.pose is None or cell.collect is not None:
             hosted = on_the_host(cell, entry, task)
-            fit, problem = cast(Estimate, hosted.fit), hosted.posed and hosted.posed.problem
+        if hosted and (fit := hosted.fit):
+            problem = hosted.posed and hosted.posed.problem
             is_exact = not (problem and (problem.may_jump or problem.settings.is_derivative_free))
-            found[not is_exact] = np.r_[found[not is_exact], fit._values]
+            found[not is_exact] = np.r_[found[not is_exact], fit.outcome.values]
             collected = hosted.collected.values if hosted.collected else []
-            found[2] = np.r_[fit._errors, fit._outcome.j_statistic, collected]
+            errors = standard_errors(Estimate(fit).cov)
+            found[2] = np.r_[errors, fit.outcome.j_statistic, collected]
     return [np.asarray(each, float).tolist() for each in found]
 
 

@@ -24,7 +24,7 @@ def marks_of(job: Job) -> dict[str, Fingerprint]:
         if pipeline is None or not all(each.is_traceable for each in cell.entries):
             models.append(UNKNOWN)
             continue
-        staged = {index: str(each.fingerprint()) for index, each in sorted(pipeline.staged.items())}
+        staged = {index: str(x.staged.fingerprint()) for index, x in pipeline.users_code.items()}
         models += [str(job.posings[cell].fingerprint())]
         models += [text for index, text in staged.items() if cell.entries[index].own]
         collects += staged.values()

@@ -14,7 +14,7 @@ from jgmm.execution.sharing.chunks import Chunks, Deliver
 from jgmm.storage.identity import Identity
 from jgmm.studies.compiling.economy import has_methods, padded_lengths
 from jgmm.studies.compiling.families import families_of
-from jgmm.studies.compiling.pipeline import Pipeline, Posing, posing_of
+from jgmm.studies.compiling.pipeline import Pipeline
 from jgmm.studies.defining.cells import (
     Cell,
     Hosted,
@@ -25,6 +25,7 @@ from jgmm.studies.defining.cells import (
     with_collected,
 )
 from jgmm.studies.defining.collecting import Collected, require_some_apply
+from jgmm.studies.defining.template import Posing, posing_of
 from jgmm.studies.part import Part
 from jgmm.studies.records import Form, offsets_of
 
@@ -99,8 +100,9 @@ class Job:
                     cell, Posing(cell, rows) if is_padded else posing, shares_methods, own
                 )
                 self.pipelines[cell] = pipeline
-                self._chunks[cell] = Chunks(pipeline, -(-self.sizes[cell] // sharers), chunk_size)
-                self._chunks[cell].compile_ahead(cell.first, compiles=is_eager)
+                chunks = Chunks(pipeline, -(-self.sizes[cell] // sharers), chunk_size)
+                pipeline.users_code = chunks.rehearse(pipeline.trace, cell.first, is_eager)
+                self._chunks[cell] = chunks
         found: list[Collected] = []
         for cell in self.cells:
             if not cell.forms:
@@ -124,11 +126,12 @@ class Job:
 
     def _form(self, cell: Cell, index: int) -> tuple[Form, Collected | None]:
         posing, pipeline = self.posings.get(cell), self.pipelines.get(cell)
-        found = pipeline.collected.get(index) if pipeline else None
+        code = pipeline.users_code.get(index) if pipeline else None
+        found = code.collected if code else None
         if posing and (posed := posing.posed.get(index)):
             return with_collected(Form(posed.description, notes=posed.notes), found), found
-        if pipeline and index in pipeline.described:
-            return with_collected(Form(pipeline.described[index]), found), found
+        if code:
+            return with_collected(Form(code.description), found), found
         tasks = np.arange(self.tasks)
         tasks = self._mine(cell, tasks)[:_REFUSALS] if self.is_random else tasks
         if not cell.entries[index].has_fixed_names:
@@ -170,7 +173,7 @@ class Job:
         places = self.cell_of(tasks)
         for cell, chunks in self._chunks.items():  # a stored study compiles only what it lacks
             if (places == self.cells.index(cell)).any():
-                chunks.compile_ahead(cell.first)
+                chunks.rehearse(self.pipelines[cell].rows, cell.first)
         for place, cell in enumerate(self.cells):
             finish = functools.partial(self._finish, place, deliver, report or self.count)
             if cell in self._chunks:

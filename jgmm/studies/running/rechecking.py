@@ -73,7 +73,7 @@ def recheck(job: Job, tasks: np.ndarray, rows: np.ndarray, release: str) -> Rech
 
 def _traces_of(job: Job) -> list[object]:
     problems = [x.problem for each in job.posings.values() for x in each.posed.values()]
-    own = [each.staged for each in job.pipelines.values()]
+    own = [x.staged for each in job.pipelines.values() for x in each.users_code.values()]
     return [*problems, *own, *(each.staged for each in job.posings.values())]
 
 

@@ -1,0 +1,106 @@
+"""A cell's problems, traced once with a slot for each array that varies between replications.
+
+A study reads names and settings from this template before it has fitted anything. A compiled study
+runs the template's trace to make the data, and fills the slots with them.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import weakref
+from collections.abc import Mapping
+from typing import Any, cast
+
+import jax
+
+from jgmm.errors import NeedsValuesError
+from jgmm.execution.pytrees import is_traced
+from jgmm.execution.sharing.batches import (
+    Each,
+    run_staged,
+)
+from jgmm.execution.sharing.blocks import padded
+from jgmm.execution.tracing import fingerprints
+from jgmm.execution.tracing.fingerprints import Fingerprint
+from jgmm.execution.tracing.staging import own_code, stage
+from jgmm.fitting.posed import Posed
+from jgmm.problems.base import ModelProblem
+from jgmm.problems.rows import RowProblem
+from jgmm.studies.defining.cells import Cell
+
+
+@dataclasses.dataclass(frozen=True)
+class _Slot:
+    """A place among the leaves of a program's inputs and then its outputs."""
+
+    place: int
+    shape: tuple[int, ...]
+
+
+class Posing:
+    """`posed` has each traceable model's problem. `rows` maps a number of rows to its padding."""
+
+    def __init__(self, cell: Cell, rows: Mapping[int, int]) -> None:
+        self.posed: dict[int, Posed] = {}
+        self.sizes: dict[int, int] = {}  # of those problems that can be padded
+        self.inputs = cell.inputs(cell.first)
+        function = functools.partial(self._traced, cell, rows)
+        self.staged = stage(function, (), jax.tree.leaves(self.inputs), is_own=True)
+
+    def _traced(self, cell: Cell, rows: Mapping[int, int], _: Any, inputs: list[Any]) -> list[Any]:
+        values, known = list(inputs), dict[Any, Any]()
+
+        def pad(array: Any, length: int) -> Any:  # once for all the models that read a column
+            if id(array) not in known:
+                known[id(array)] = array, padded(array, length)
+            return known[id(array)][1]
+
+        def slot(leaf: Any) -> Any:
+            if not is_traced(leaf):
+                return leaf
+            if not any(leaf is each for each in values):
+                values.append(leaf)
+            return _Slot(next(at for at, each in enumerate(values) if each is leaf), leaf.shape)
+
+        with own_code():
+            data = cell.source.traced(inputs[0], inputs[1:])
+            for index, entry in enumerate(cell.entries):
+                if entry.pose is None or not entry.is_traceable:
+                    continue
+                problem = (posed := entry.pose(data, inputs[0], False)).problem
+                if problem.can_be_padded:
+                    self.sizes[index] = problem.n
+                if length := rows.get(self.sizes.get(index, 0)):
+                    problem = cast(RowProblem, problem).padded(length, pad)
+                self.posed[index] = posed._replace(problem=jax.tree.map(slot, problem))
+        return values[len(inputs) :]
+
+    def problems(self, count: int, inputs: list[Each]) -> dict[int, ModelProblem]:
+        made = self.staged.output and run_staged(self.staged, count, inputs[0], inputs)
+        values = [*inputs, *made]
+        return {
+            index: jax.tree.map(
+                lambda x: values[x.place] if isinstance(x, _Slot) else x, each.problem
+            )
+            for index, each in self.posed.items()
+        }
+
+    def fingerprint(self) -> Fingerprint:
+        leaves, tree = jax.tree.flatten([each.problem for each in self.posed.values()])
+        arrays = [each.place if isinstance(each, _Slot) else each for each in leaves]
+        return Fingerprint.of_text(
+            f"{self.staged.fingerprint()}{tree}{fingerprints.of_arrays(arrays)}"
+        )
+
+
+_posings = weakref.WeakKeyDictionary[Cell, Posing | None]()
+
+
+def posing_of(cell: Cell) -> Posing | None:
+    """Trace the cell without padding. It gives None if the host must do all, as with dummies."""
+    if cell not in _posings:
+        _posings[cell] = None
+        with contextlib.suppress(NeedsValuesError):
+            if cell.source.is_traceable and any(each.is_traceable for each in cell.entries):
+                _posings[cell] = Posing(cell, {})
+    return _posings[cell]
