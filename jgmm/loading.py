@@ -12,7 +12,7 @@ from jgmm.results.result import restore_result
 from jgmm.storage import archive
 from jgmm.studies.bootstrap.study import BootstrapStudy
 from jgmm.studies.part import Part
-from jgmm.studies.records import Form, Records
+from jgmm.studies.records import Records, RowSchema
 from jgmm.studies.reporting.axes import Axes, decoded_key
 from jgmm.studies.reporting.collection import Studies
 from jgmm.studies.reporting.merging import merged
@@ -63,19 +63,19 @@ def _axes(header: Any) -> Axes:
 
 
 def _study(header: Any, arrays: Any, prefix: str) -> Study:
-    form = Form(
+    schema = RowSchema(
         description=encoding.decode_description(header["description"]),
         collected=header["collected"] and encoding.decode_layout(header["collected"]),
         tests=tuple(map(tuple, header["tests"])),
         notes=tuple(header["notes"]),
-        asides=tuple(header.get("asides", ())),
+        skipped_tests=tuple(header.get("asides", ())),
     )
     # Up to version 2, all replications had the same degrees of freedom and no remarks.
-    tails = form.tails(len(arrays[prefix + "status"])).T.astype(np.int32)
-    arrays = {prefix + "j_df": tails[0], prefix + "remarks": tails[1], **arrays}
+    trailers = schema.trailers(len(arrays[prefix + "status"])).T.astype(np.int32)
+    arrays = {prefix + "j_df": trailers[0], prefix + "remarks": trailers[1], **arrays}
     records = Records(*(arrays[prefix + name] for name in Records._fields))
     truth = arrays[prefix + "truth"]
     part = header.get("part") and Part(**header["part"])
     if "original" in header:
-        return BootstrapStudy(form, records, truth, header["original"], part)
-    return Study(header["kind"], form, records, truth, None, part)
+        return BootstrapStudy(schema, records, truth, header["original"], part)
+    return Study(header["kind"], schema, records, truth, None, part)

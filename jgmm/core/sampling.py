@@ -70,7 +70,9 @@ def _stencil(problem: Problem, theta: Array) -> Any:
         whitening.is_regular, whitening.matrix, xp.diag(xp.rsqrt(xp.diagonal(noise)))
     )
     sampling = of_squares(problem, problem.moments, whitener, lambda *_: noise)
-    return solver._differencer(sampling, problem.box, problem.settings.is_of_old).stencil_at(theta)
+    return solver._differencer(sampling, problem.box, problem.settings.keeps_old_steps).stencil_at(
+        theta
+    )
 
 
 def linearize(problem: Problem, theta: Array) -> tuple[Array, Array]:

@@ -27,7 +27,9 @@ class Settings:
     starts: int  # the points that a search begins from
     may_switch: bool = False  # to DerivativeFree, since the user has named no solver
     solver_reason: str = ""  # why jgmm chose the solver, if it did
-    is_of_old: bool = False  # whether it must take the path that an older checkpoint has stored
+    keeps_old_steps: bool = (
+        False  # whether it must take the path that an older checkpoint has stored
+    )
 
     def __post_init__(self) -> None:
         check_choice("weighting", self.weighting, ("optimal", "diagonal"))
@@ -74,7 +76,7 @@ class Settings:
     @property
     def searches_once(self) -> bool:
         """Whether many starts serve only the first step, since each local search is costly."""
-        return self.starts > 1 and self.is_derivative_free and not self.is_of_old
+        return self.starts > 1 and self.is_derivative_free and not self.keeps_old_steps
 
     @property
     def is_usual(self) -> bool:
@@ -97,7 +99,7 @@ class Schedule(NamedTuple):
     @classmethod
     def of(cls, settings: Settings, is_known: bool, is_constant: bool) -> "Schedule":
         """A covariance that `is_known` and `is_constant` gives the last weight at once."""
-        method, is_known = settings.method, is_known and not settings.is_of_old
+        method, is_known = settings.method, is_known and not settings.keeps_old_steps
         if settings.is_one_step or (is_known and is_constant):
             is_known = is_known and not settings.is_one_step
             return cls(np.int32(1), np.False_, np.False_, np.bool_(is_known))

@@ -130,7 +130,7 @@ def solve(
     """One minimisation, from one start or from many. `known` has the minima of earlier starts."""
     journal.begin_step(steps_done, criterion.localize)
     solver, starts = problem.settings.solver, problem.settings.starts
-    start = start._replace(is_of_old=problem.settings.is_of_old)
+    start = start._replace(keeps_old_steps=problem.settings.keeps_old_steps)
     if starts == 1 or (problem.settings.searches_once and not problem.is_likelihood):
         minimum = solver._minimize(criterion, start, problem.box)
         return minimum, known and revalued(known, minimum, criterion)
@@ -197,7 +197,7 @@ def _may_give_way(problem: Problem) -> Array | np.bool_:
     settings, schedule = problem.settings, problem.schedule
     if (
         problem.is_root
-        or settings.is_of_old
+        or settings.keeps_old_steps
         or not (settings.is_derivative_free and problem.has_identity_first)
     ):
         return np.False_

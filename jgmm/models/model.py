@@ -41,7 +41,7 @@ from jgmm.problems import program
 from jgmm.results.estimate import Estimate, HostedEstimate
 from jgmm.results.record import FitRecord
 from jgmm.results.result import Result
-from jgmm.storage.fit_checkpoint import is_of_old
+from jgmm.storage.fit_checkpoint import needs_old_steps
 
 
 class _Traces(dict[Any, Any]):
@@ -101,9 +101,9 @@ class Model:
             traces=_Traces(), covariances=tuple(map(_with_own_labels, self._covariances))
         )
 
-    def _of_old(self) -> Self:
-        """For a checkpoint from a release that took other first steps."""
-        return self._changed(settings=dataclasses.replace(self._settings, is_of_old=True))
+    def _with_old_steps(self) -> Self:
+        """Take the solver steps of an earlier release, so that its checkpoint can be resumed."""
+        return self._changed(settings=dataclasses.replace(self._settings, keeps_old_steps=True))
 
     @property
     def _groupings(self) -> list[tuple[Any, ...]]:
@@ -162,7 +162,8 @@ class Model:
             raise UsageError("devices serves traced models. With jit=False, use workers.")
 
         def checked() -> Posed:
-            own = functools.partial(pose, self._of_old() if is_of_old(checkpoint) else self)
+            model = self._with_old_steps() if needs_old_steps(checkpoint) else self
+            own = functools.partial(pose, model)
             posed = with_notes(functools.partial(following_gaps, own), call._replace(pool=pool))
             if pool.is_apart:
                 require_workers_agree(posed.problem, pool)

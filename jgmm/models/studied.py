@@ -23,8 +23,8 @@ class StudiedModel:
         self.label_columns = model._label_columns  # the columns that hold groups' labels
 
     @classmethod
-    def of(cls, model: Model, is_of_old: bool) -> "StudiedModel":
-        return cls((model._of_old() if is_of_old else model)._frozen())
+    def of(cls, model: Model, keeps_old_steps: bool) -> "StudiedModel":
+        return cls((model._with_old_steps() if keeps_old_steps else model)._frozen())
 
     @property
     def space(self) -> ParameterSpace:

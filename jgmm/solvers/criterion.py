@@ -77,7 +77,9 @@ class Start(NamedTuple):
     is_rough: bool = False  # whether the minimum will serve only as another start
     roughness: Any = np.inf  # of the moments, if a solver without derivatives has found it
     patience: Any = None  # a lower limit on that solver's trial points
-    is_of_old: bool = False  # whether it must take the path that an older checkpoint has stored
+    keeps_old_steps: bool = (
+        False  # whether it must take the path that an older checkpoint has stored
+    )
 
 
 class Minimum(NamedTuple):

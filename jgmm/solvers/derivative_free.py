@@ -98,8 +98,10 @@ class DerivativeFree(Solver):
     def _minimize(self, criterion: Criterion, start: Start, box: Box | None) -> Minimum:
         return _derivative_free(self, criterion, start, box)
 
-    def _differencer(self, sampling: Sampling, box: Box | None, is_of_old: bool) -> Differencer:
-        return Differencer(self.step, self.tolerance, sampling, box, is_of_old)
+    def _differencer(
+        self, sampling: Sampling, box: Box | None, keeps_old_steps: bool
+    ) -> Differencer:
+        return Differencer(self.step, self.tolerance, sampling, box, keeps_old_steps)
 
 
 class _State(NamedTuple):
@@ -121,7 +123,7 @@ def _derivative_free(
     spec: DerivativeFree, criterion: Criterion, start: Start, box: Box | None
 ) -> Minimum:
     sampling = cast(Sampling, criterion.sampling)
-    differencer, count = spec._differencer(sampling, box, start.is_of_old), xp.int32(0)
+    differencer, count = spec._differencer(sampling, box, start.keeps_old_steps), xp.int32(0)
 
     most = spec.max_iterations
     most = most if start.patience is None else xp.minimum(most, start.patience)
@@ -270,7 +272,7 @@ def _descend(differencer: Differencer, state: _State, most_iterations: int) -> _
         retries = is_fresh & ~is_stuck & (model.is_central | (rejections < _MOST_REJECTIONS))
         goes_on &= xp.where(is_rejected, retries, is_fresh | (ratio > _POOR_RATIO))
         state = state._replace(is_stuck=is_stuck, is_leaping=xp.bool_(False))
-        if not differencer.is_of_old:
+        if not differencer.keeps_old_steps:
             # A jag can hold the search, though wide differences see clearly that it should go on.
             leaps = is_stuck & model.is_central & (differencer.width(model) >= differencer.step)
             leaps &= (state.leaps < _MOST_LEAPS) & (
@@ -296,7 +298,9 @@ def _try_a_step(differencer: Differencer, state: _State) -> tuple[_State, Array,
     trial = site.theta + step
     if differencer.box is not None:
         trial = trust_region.within(site.theta, step, differencer.box)[0]
-        if not differencer.is_of_old:  # jags would reject a step that a bound has cut to a stub
+        if (
+            not differencer.keeps_old_steps
+        ):  # jags would reject a step that a bound has cut to a stub
             is_stub = lengths((trial - site.theta) / site.size) < _STUB * lengths(step / site.size)
             trial = xp.where(is_stub, clip(site.theta + step, differencer.box), trial)
     step, residual = trial - site.theta, view.local.residual
@@ -344,14 +348,14 @@ def _judge(differencer: Differencer, state: _State, most_iterations: int) -> _St
     # Among wide jags each round shifts the minimum a little, so they must not go on for good.
     is_wide = width >= _WIDE
     reach = _REACH * xp.where(is_wide & (state.rounds >= _PATIENT_ROUNDS), _LATE_REACH, 1) * width
-    is_late = is_wide & (state.rounds > _PATIENT_ROUNDS) & (not differencer.is_of_old)
+    is_late = is_wide & (state.rounds > _PATIENT_ROUNDS) & (not differencer.keeps_old_steps)
     settles = model.is_central & (~model.is_misfit | is_late)
     settles &= differencer.length(model, model.site.theta - model.anchor) <= reach
     has_ended = state.is_stuck | ~(distance > _precision(differencer, model))
 
     # Jags, in g or in G, explain some distance from the minimum of the model. So does rounding.
     jags = len(model.anchor) * xp.minimum(model.roughness, MOST_ROUGHNESS) ** 2 / _JAG_PARTS
-    if len(model.anchor) < len(model.site.vector) and not differencer.is_of_old:
+    if len(model.anchor) < len(model.site.vector) and not differencer.keeps_old_steps:
         # Among jags, a weak parameter's model may lie far off in its size, yet not in its errors.
         distance = xp.where(is_wide, model.view.errors(model.view.full_step), distance)
     is_short = distance**2 > 1 + jags + model.view.merit(model.view.local.residual) / _MISFIT_PARTS
@@ -359,7 +363,9 @@ def _judge(differencer: Differencer, state: _State, most_iterations: int) -> _St
 
     # With many parameters each round brings a new step, and the last may only wander among jags.
     settles &= has_ended | is_late & ~is_short & (state.rounds >= _MOST_WIDE_ROUNDS)
-    most = xp.where(is_wide, _MOST_WIDE_ROUNDS * (1 if differencer.is_of_old else 2), _MOST_ROUNDS)
+    most = xp.where(
+        is_wide, _MOST_WIDE_ROUNDS * (1 if differencer.keeps_old_steps else 2), _MOST_ROUNDS
+    )
     has_widened = state.rounds > _MOST_ROUNDS
     is_lost = state.rounds >= xp.where(has_widened, _MOST_ROUNDS + _MOST_WIDE_ROUNDS, most)
     # Narrow rounds that never settle have met kinks that the probe fell between, so they widen.

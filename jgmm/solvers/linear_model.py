@@ -91,9 +91,9 @@ class Differencer:
         tolerance: float | None,
         sampling: Sampling,
         box: Box | None,
-        is_of_old: bool,
+        keeps_old_steps: bool,
     ) -> None:
-        self.is_of_old, self._reach = is_of_old, 1.0 if is_of_old else _REACH
+        self.keeps_old_steps, self._reach = keeps_old_steps, 1.0 if keeps_old_steps else _REACH
         self.step, self.box, self._sampling = step, box, sampling
         self.samples = journal.side_by_side(sampling.sample, (0, 0), sampling.at_each)
         self._noise = journal.watched(sampling.noise, 0)

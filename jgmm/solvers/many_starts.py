@@ -44,7 +44,9 @@ def minimize_globally(
     thetas = xp.concatenate([start.theta[None], origin[None], points[best]])
     ends = each(
         lambda theta: solver._minimize(
-            criterion, Start(theta, start.measured, False, is_of_old=start.is_of_old), box
+            criterion,
+            Start(theta, start.measured, False, keeps_old_steps=start.keeps_old_steps),
+            box,
         ),
         thetas[: refined_count(starts)],
     )

@@ -24,6 +24,8 @@ from jgmm.release import UNRECORDED
 from jgmm.storage import archive
 from jgmm.storage.identity import MODEL, Identity, model_facts
 
+OLD_STEPS = "is_of_old"  # the name under which files store `Settings.keeps_old_steps`
+
 
 def _identity(problem: ModelProblem) -> Identity:
     facts = model_facts(problem)
@@ -43,7 +45,7 @@ def _identity(problem: ModelProblem) -> Identity:
 class FitCheckpoint:
     def __init__(self, folder: Path, problem: ModelProblem) -> None:
         self._folder, identity = folder, _identity(problem)
-        self._header = {**identity.header(), "is_of_old": problem.settings.is_of_old}
+        self._header = {**identity.header(), OLD_STEPS: problem.settings.keeps_old_steps}
         paths = list(folder.glob(archive.EVALUATIONS))
         if (folder / archive.MANIFEST).exists() and not paths:
             self._refuse("that it holds a study")
@@ -112,12 +114,12 @@ class FitCheckpoint:
         return found
 
 
-def is_of_old(folder: Any) -> bool:
-    """Whether a fit or a study there was begun under the first steps of an earlier release."""
+def needs_old_steps(folder: archive.PathLike | None) -> bool:
+    """Say whether the checkpoint there must go on with the solver steps of an earlier release."""
     if folder is None:
         return False
     folder = Path(folder).expanduser()
     for path in itertools.chain(folder.glob(archive.MANIFEST), folder.glob(archive.EVALUATIONS)):
         with contextlib.suppress(JgmmError):  # which is raised when the folder is opened
-            return archive.read(path)[1].get("is_of_old", True)
+            return archive.read(path)[1].get(OLD_STEPS, True)
     return False

@@ -15,7 +15,7 @@ from jgmm.studies.defining.cells import Cell
 from jgmm.studies.defining.setup import GridPoint, checking_draws
 from jgmm.studies.defining.sources import Process
 from jgmm.studies.part import Part
-from jgmm.studies.records import Form
+from jgmm.studies.records import RowSchema
 from jgmm.studies.reporting.axes import Axes
 from jgmm.studies.reporting.collection import Studies
 from jgmm.studies.reporting.study import Study
@@ -71,12 +71,12 @@ class _Replay:
         return fit_and_explain(lambda: checking_draws(pose(data, np.int32(number), True)))
 
 
-def with_unequal_sizes(form: Form) -> Form:
-    if (description := form.description).n_obs is None:
-        return form
+def with_unequal_sizes(schema: RowSchema) -> RowSchema:
+    if (description := schema.description).n_obs is None:
+        return schema
     details = (("Observations", "those of each data set"), *description.details)
     description = dataclasses.replace(description, n_obs=None, n_dropped=0, details=details)
-    return dataclasses.replace(form, description=description)
+    return dataclasses.replace(schema, description=description)
 
 
 def assembled(
@@ -92,19 +92,19 @@ def assembled(
     by_model: dict[Any, dict[tuple[Any, ...], Study]] = collections.defaultdict(dict)
     for at, (cell, truths, place) in enumerate(points):
         key = (*cell.design.values(), *truths.points[place])
-        for index, records in enumerate(records_of(rows[at :: job.points], cell.forms)):
-            form, entry = cell.forms[index], cell.entries[index]
+        for index, records in enumerate(records_of(rows[at :: job.points], cell.schemas)):
+            schema, entry = cell.schemas[index], cell.entries[index]
             if entry.own and (first := job.errors.get((cell, index))):
                 note = f"The function raised {first[1]!r}, as in replication {first[0]}."
-                form = dataclasses.replace(form, notes=(*form.notes, note))
+                schema = dataclasses.replace(schema, notes=(*schema.notes, note))
             if isinstance(cell.source, Process):
-                form = dataclasses.replace(form, notes=(*form.notes, *cell.source.notes))
-            truth = truths.for_layout(form.description.layout, place, is_strict=not axes.names)
+                schema = dataclasses.replace(schema, notes=(*schema.notes, *cell.source.notes))
+            truth = truths.for_layout(schema.description.layout, place, is_strict=not axes.names)
             replay = _Replay(
                 job.cells, job.cell_of, index, at, job.points, part.numbers[0] if part else 0
             )
             by_model[entry.label][(entry.label,) * axes.has_models + key] = Study(
-                kind, form, records, truth, replay, part
+                kind, schema, records, truth, replay, part
             )
     studies = {key: study for some in by_model.values() for key, study in some.items()}
     found: Any = (

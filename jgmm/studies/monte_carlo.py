@@ -17,7 +17,6 @@ from jgmm.execution.precision import require_precision
 from jgmm.inputs.keys import raw_key
 from jgmm.models.studied import StudiedModel
 from jgmm.results.estimate import Estimate
-from jgmm.storage.fit_checkpoint import is_of_old
 from jgmm.storage.identity import Identity
 from jgmm.studies.assembly import assembled, axes_of, with_unequal_sizes
 from jgmm.studies.defining.design import Keywords, cells_of, require_few_points
@@ -71,7 +70,7 @@ def monte_carlo(
         weights,
         collect,
         missing,
-        is_of_old(options.folder),
+        options.keeps_old_steps,
         checks_draws=truth is None and grid is None,
     )
     return run(
@@ -159,7 +158,7 @@ def fit_many(
         raw_key(0 if key is None else key),
     )
     setup = functools.partial(
-        Setup, raw, args, weights, collect, missing, is_of_old(options.folder), key is not None
+        Setup, raw, args, weights, collect, missing, options.keeps_old_steps, key is not None
     )
     return run(functools.partial(_given, setup, model, stacked_data, truth), options)
 
@@ -183,7 +182,7 @@ def _given(set_up: Callable[[], Setup], model: Any, stacked_data: Any, truth: An
 
     def assemble(rows: np.ndarray, part: Part | None) -> Any:
         if len(stacks) > 1 or setup.missing != "raise":
-            point.cell.forms[:] = map(with_unequal_sizes, point.cell.forms)
+            point.cell.schemas[:] = map(with_unequal_sizes, point.cell.schemas)
         return assembled("Fits", job, [point], axes_of([point], [], []), [], rows, part)
 
     return Plan(job, identify, assemble)

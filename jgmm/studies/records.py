@@ -17,7 +17,7 @@ from jgmm.status import Status, is_converged
 # Checkpoints store rows, so these places never change. The values, the errors and what was
 # collected follow them, and last come J's degrees of freedom and the remarks.
 STATUS, ITERATIONS, J_STATISTIC, _VALUES = range(4)
-_TAIL = 2
+_TRAILER = 2
 WARNED, RETRIED = 1, 2  # the remarks, which add up with the marks of `problems/doubts/cautions.py`
 STEM = "collected"
 
@@ -36,14 +36,14 @@ class Records(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Form:
+class RowSchema:
     """How to read one estimator's row."""
 
     description: Description
     collected: Layout | None = None
     tests: tuple[tuple[str, str, int | None], ...] = ()  # each one's place, name and df
     notes: tuple[str, ...] = ()  # which are warnings
-    asides: tuple[str, ...] = ()  # which are not
+    skipped_tests: tuple[str, ...] = ()  # which are not
 
     @property
     def collected_names(self) -> tuple[str, ...]:
@@ -51,21 +51,25 @@ class Form:
 
     @property
     def width(self) -> int:
-        return _VALUES + 2 * len(self.description.layout.names) + len(self.collected_names) + _TAIL
+        return (
+            _VALUES + 2 * len(self.description.layout.names) + len(self.collected_names) + _TRAILER
+        )
 
     def read(self, rows: np.ndarray) -> Records:
         count = len(self.description.layout.names)
-        values, errors, collected = np.split(rows[:, _VALUES:-_TAIL], [count, 2 * count], axis=1)
-        status, iterations, *tail = rows[:, [STATUS, ITERATIONS, -2, -1]].T.astype(np.int32)
-        return Records(status, iterations, rows[:, J_STATISTIC], values, errors, collected, *tail)
+        values, errors, collected = np.split(rows[:, _VALUES:-_TRAILER], [count, 2 * count], axis=1)
+        status, iterations, *trailer = rows[:, [STATUS, ITERATIONS, -2, -1]].T.astype(np.int32)
+        return Records(
+            status, iterations, rows[:, J_STATISTIC], values, errors, collected, *trailer
+        )
 
-    def tails(self, count: int) -> np.ndarray:
+    def trailers(self, count: int) -> np.ndarray:
         """Those of so many ordinary rows."""
         return np.tile(np.array([self.description.j_df, 0], real()), (count, 1))
 
     def failure(self, status: Status) -> np.ndarray:
         row = np.full(self.width, np.nan, real())
-        row[[STATUS, ITERATIONS]], row[-_TAIL:] = (status, 0), self.tails(1)[0]
+        row[[STATUS, ITERATIONS]], row[-_TRAILER:] = (status, 0), self.trailers(1)[0]
         return row
 
     def unflatten_collected(self, values: np.ndarray) -> Any:
@@ -108,13 +112,13 @@ def records_in(heads: Any) -> Records:
     )
 
 
-def offsets_of(forms: Sequence[Form]) -> list[int]:
+def offsets_of(schemas: Sequence[RowSchema]) -> list[int]:
     """Where each estimator's part of a row begins, and then the row's width."""
-    return np.cumsum([0, *(form.width for form in forms)]).tolist()
+    return np.cumsum([0, *(schema.width for schema in schemas)]).tolist()
 
 
-def from_version_1(forms: Sequence[Form], rows: np.ndarray) -> np.ndarray:
+def from_version_1(schemas: Sequence[RowSchema], rows: np.ndarray) -> np.ndarray:
     """Those rows had no tails."""
-    parts = np.split(rows, np.cumsum([form.width - _TAIL for form in forms])[:-1], axis=1)
-    pairs = zip(parts, forms, strict=True)
-    return np.hstack([np.hstack([part, form.tails(len(rows))]) for part, form in pairs])
+    parts = np.split(rows, np.cumsum([schema.width - _TRAILER for schema in schemas])[:-1], axis=1)
+    pairs = zip(parts, schemas, strict=True)
+    return np.hstack([np.hstack([part, schema.trailers(len(rows))]) for part, schema in pairs])

@@ -384,11 +384,9 @@ def test_a_short_study_compiles_no_estimator_and_repeats_its_digits(compilations
         return jgmm.monte_carlo(model, noise, replications=replications, key=key).params
 
     first = run(0)
-    assert not any("in_turn" in each["fun_name"] for each in compilations)
-    for _ in range(3):
-        assert_array_equal(run(0), first)
     for key in (1, 2):
         run(key)
-    assert any("in_turn" in each["fun_name"] for each in compilations)  # short ones add up
-    assert_array_equal(run(0), first)
+    assert not any("in_turn" in each["fun_name"] for each in compilations)
     assert_allclose(run(0, 400)[:100], first, atol=1e-8)
+    assert any("in_turn" in each["fun_name"] for each in compilations)
+    assert_array_equal(run(0), first)  # by its own route, though the programs are now compiled

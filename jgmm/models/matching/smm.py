@@ -206,7 +206,7 @@ class SMM(DataModel):
     def _pose(self, data: Any, call: Call) -> Posed:
         binder, shocks, simulator = self._bound(call)
         covariances, settings = self._covariances, self._settings
-        if not settings.is_of_old:
+        if not settings.keeps_old_steps:
             covariances = tuple(
                 each._for_moment_count(len(simulator.names)) for each in covariances
             )

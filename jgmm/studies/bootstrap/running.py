@@ -53,7 +53,7 @@ from jgmm.studies.bootstrap.study import BootstrapStudy, InnerBootstrap
 from jgmm.studies.defining.cells import Cell, Entry
 from jgmm.studies.defining.collecting import Replication
 from jgmm.studies.part import Part
-from jgmm.studies.records import Form, head_of, records_in
+from jgmm.studies.records import RowSchema, head_of, records_in
 from jgmm.studies.running import identity
 from jgmm.studies.running.job import Job, Plan
 from jgmm.studies.running.runner import RunOptions, run
@@ -123,10 +123,10 @@ def bootstrap(
         if isinstance(replication, Replication):
             replication._doubt(is_doubtful)
         return InnerBootstrap(layout, records, outcome.values, original)
-    outcome, form = final(outcome), Form(description, notes=tuple(notes))
+    outcome, schema = final(outcome), RowSchema(description, notes=tuple(notes))
     if is_inner and not result.converged:
-        failures = np.tile(form.failure(Status(int(result.status))), (count, 1))
-        return InnerBootstrap(layout, form.read(failures), outcome.values, original)
+        failures = np.tile(schema.failure(Status(int(result.status))), (count, 1))
+        return InnerBootstrap(layout, schema.read(failures), outcome.values, original)
     if not result.converged:
         cause = CAUSES[Status(int(result.status))]
         raise NotApplicableError(
@@ -140,7 +140,8 @@ def bootstrap(
     }
     fit = WithRecipes(problem, record.recipes or {})
     return run(
-        functools.partial(_plan, scheme, fit, outcome, form, raw, count, collect, original), options
+        functools.partial(_plan, scheme, fit, outcome, schema, raw, count, collect, original),
+        options,
     )
 
 
@@ -194,7 +195,7 @@ def _plan(
     scheme: Scheme,
     fit: ModelProblem | WithRecipes,
     outcome: Outcome,
-    form: Form,
+    schema: RowSchema,
     key: Any,
     count: int,
     collect: Any,
@@ -204,7 +205,7 @@ def _plan(
 
     def pose(_: Any, number: Any, is_strict: bool) -> Posed:
         found = _resample(scheme, problem, outcome, key, number)
-        posed = _Resampled(found, form.description, notes=form.notes)
+        posed = _Resampled(found, schema.description, notes=schema.notes)
         if not is_strict:
             return posed
         with hosting():
@@ -221,7 +222,7 @@ def _plan(
             "the kind of study": "Bootstrap",
             "the key": np.asarray(key).tolist(),
             "the resampling": [scheme.unit, int(scheme.length)],
-            MODEL: {**model_facts(problem), "collected values": cell.forms[0].collected_names},
+            MODEL: {**model_facts(problem), "collected values": cell.schemas[0].collected_names},
         }
         given = problem.replace(basis=None)  # a basis differs by rounding
         marks = {
@@ -233,7 +234,7 @@ def _plan(
 
     def assemble(rows: np.ndarray, part: Part | None) -> BootstrapStudy:
         study = BootstrapStudy(
-            cell.forms[0], cell.forms[0].read(rows), np.asarray(outcome.values), original, part
+            cell.schemas[0], cell.schemas[0].read(rows), np.asarray(outcome.values), original, part
         )
         study._warn()
         return study

@@ -16,7 +16,7 @@ from jgmm.results.tables.rendering import Content, Grid
 from jgmm.results.tables.table import Frame, Table
 from jgmm.status import is_converged
 from jgmm.studies.part import Part
-from jgmm.studies.records import Form, Records
+from jgmm.studies.records import Records, RowSchema
 from jgmm.studies.reporting import reports
 from jgmm.studies.reporting.study import Study
 
@@ -105,14 +105,14 @@ class BootstrapStudy(Resamples, Study):
 
     def __init__(
         self,
-        form: Form,
+        schema: RowSchema,
         records: Records,
         values: np.ndarray,
         original: dict[str, Any],
         part: Part | None = None,
     ) -> None:
         """`original` holds the fit's errors and J, and what was resampled."""
-        super().__init__("Bootstrap", form, records, values, None, part)
+        super().__init__("Bootstrap", schema, records, values, None, part)
         self._original = original
 
     @property
@@ -135,7 +135,7 @@ class BootstrapStudy(Resamples, Study):
         """The fit's errors beside the bootstrap's, both kinds of interval, and J's p-value."""
         errors, notes = (
             np.array(self._original["errors"]),
-            reports.coverage_notes(self._form, self._records),
+            reports.coverage_notes(self._schema, self._records),
         )
         columns = {"estimate": self._truth, "std_error": errors}
         if self._original["unit"] == "shocks":
@@ -156,7 +156,7 @@ class BootstrapStudy(Resamples, Study):
                 "t upper",
             ]
             notes.insert(0, f"The {percent(level)} intervals are percentile, then percentile-t.")
-            if self._form.description.j_df:
+            if self._schema.description.j_df:
                 notes.insert(
                     0,
                     f"J = {decimals(self._original['j_statistic'], 4)}, "
@@ -169,7 +169,7 @@ class BootstrapStudy(Resamples, Study):
             for name, *row in zip(self._layout.free_names, *columns.values(), strict=True)
         ]
         facts = [
-            *reports.facts(self._form, self._records),
+            *reports.facts(self._schema, self._records),
             ("Resampled", self._original["meaning"]),
         ]
         grids = [Grid(header, rows), *reports.failure_grids(self._records)]

@@ -47,7 +47,7 @@ from jgmm.studies.compiling.members import Family, in_family, kernel_of, member_
 from jgmm.studies.defining.cells import Cell
 from jgmm.studies.defining.collecting import Collected, collected
 from jgmm.studies.defining.estimator import as_record
-from jgmm.studies.defining.template import Posing
+from jgmm.studies.defining.template import Template
 from jgmm.studies.records import ITERATIONS, head_of, offsets_of
 
 
@@ -141,25 +141,25 @@ class Pipeline:
     """Its rows end in a flag for each estimator, which is set where the host must take over."""
 
     def __init__(
-        self, cell: Cell, posing: Posing, shares_methods: bool, families: Mapping[int, Family]
+        self, cell: Cell, template: Template, shares_methods: bool, families: Mapping[int, Family]
     ) -> None:
-        self.cell, self.posing = cell, posing
+        self.cell, self.template = cell, template
         self._shares_methods, self._families = shares_methods, families
         self.users_code: dict[int, UsersCode] = {}  # what `trace` has returned
 
     @property
     def held_bytes(self) -> int:
-        arrays = [*jax.tree.leaves(self.posing.inputs), *self.posing.staged.output]
+        arrays = [*jax.tree.leaves(self.template.inputs), *self.template.staged.output]
         return sum(each.size * each.dtype.itemsize for each in arrays)
 
     @property
     def largest_array(self) -> int:
-        loads = [each.problem.load.numbers for each in self.posing.posed.values()]
-        return max([self.posing.staged.program.largest_array, self.held_bytes // 8, *loads])
+        loads = [each.problem.load.numbers for each in self.template.posed.values()]
+        return max([self.template.staged.program.largest_array, self.held_bytes // 8, *loads])
 
     def iterations(self, rows: np.ndarray) -> np.ndarray:
         """Of the fits that a cap can cut short. Any other has run to its end."""
-        offsets, problems = offsets_of(self.cell.forms), self.posing.posed.items()
+        offsets, problems = offsets_of(self.cell.schemas), self.template.posed.items()
         capped = [index for index, each in problems if _capped(each.problem, 1) is not each.problem]
         return rows[:, [offsets[index] + ITERATIONS for index in capped]].max(axis=1, initial=0)
 
@@ -169,7 +169,7 @@ class Pipeline:
         except Rejected:  # an error ends the whole chunk, and only the host can step back from it
             if len(tasks) > 1:
                 return np.vstack([self.rows(task[None], capacity, cap) for task in tasks])
-            return np.ones((1, offsets_of(self.cell.forms)[-1] + len(self.cell.entries)), real())
+            return np.ones((1, offsets_of(self.cell.schemas)[-1] + len(self.cell.entries)), real())
 
     def trace(self, tasks: np.ndarray, capacity: int, cap: int | None) -> dict[int, UsersCode]:
         """Trace the user's code for each estimator. Only shapes matter, so a dry run will do."""
@@ -186,7 +186,7 @@ class Pipeline:
         """Return the inputs, each model's row, and the arguments of the user's code."""
         cell, count = self.cell, len(tasks)
         inputs = [Each(values=x) for x in jax.tree.leaves(cell.source.inputs(tasks, capacity))]
-        problems = self.posing.problems(count, inputs)
+        problems = self.template.problems(count, inputs)
         fits = self._fits(count, inputs[0], problems, cap)
         given: dict[int, object] = {
             index: (inputs, (fits[index][1], problems[index]) if index in fits else ())
@@ -205,15 +205,15 @@ class Pipeline:
         if is_dry_run():
             return np.zeros(0)
         rows, flags = [], np.ones((count, len(cell.entries)), real())
-        for index, form in enumerate(cell.forms):
+        for index, schema in enumerate(cell.schemas):
             if index not in parts:
-                rows.append(np.zeros((count, form.width), real()))
+                rows.append(np.zeros((count, schema.width), real()))
                 continue
             found = [each[:count] for each in arrays_of(parts[index])]
             marks = np.bitwise_or.reduce([each[:, -1].astype(np.int32) for each in found])
-            tails, flags[:, index] = form.tails(count), marks % 2  # the others are cautions
-            tails[:, -1] = marks - marks % 2
-            rows += [*(each[:, :-1] for each in found), tails]
+            trailers, flags[:, index] = schema.trailers(count), marks % 2  # the others are cautions
+            trailers[:, -1] = marks - marks % 2
+            rows += [*(each[:, :-1] for each in found), trailers]
         return np.hstack([*rows, flags])
 
     def _fits(
@@ -270,7 +270,7 @@ class Pipeline:
             (number, *item), fit = jax.tree.unflatten(tree, leaves)
             data = functools.cache(lambda: cell.source.traced(number, item))
             if fit:
-                posed, parts = self.posing.posed[index], []
+                posed, parts = self.template.posed[index], []
                 record = FitRecord(posed.description, fit[0], fit[1], posed.extras)
             else:
                 with explained("The estimator's function", "It receives one whole data set."):

@@ -25,7 +25,7 @@ from jgmm.results.record import FitRecord
 from jgmm.status import Status, is_converged
 from jgmm.studies.defining.collecting import Collected, Replication, collected
 from jgmm.studies.defining.estimator import as_record
-from jgmm.studies.records import RETRIED, WARNED, Form, head_of
+from jgmm.studies.records import RETRIED, WARNED, RowSchema, head_of
 
 
 class Source(Protocol):
@@ -49,7 +49,7 @@ class Source(Protocol):
 
 
 # From a data set, the replication's number, and whether bad values may raise.
-Pose = Callable[[Any, Any, bool], Posed]
+PoseFunction = Callable[[Any, Any, bool], Posed]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,7 +58,7 @@ class Entry:
 
     label: str | None
     is_traceable: bool
-    pose: Pose | None = None
+    pose: PoseFunction | None = None
     own: Callable[[Any], Any] | None = None
     has_fixed_names: bool = True
 
@@ -75,7 +75,7 @@ class Cell:
     collect: Callable[[Estimate], Any] | None
     first: int  # of its tasks
     design: Mapping[str, Any] = dataclasses.field(default_factory=dict)
-    forms: list[Form] = dataclasses.field(default_factory=list)  # which a copy shares
+    schemas: list[RowSchema] = dataclasses.field(default_factory=list)  # which a copy shares
 
     def inputs(self, task: int) -> tuple[Any, list[Any]]:
         return jax.tree.map(lambda each: each[0], self.source.inputs(np.array([task]), 1))
@@ -87,7 +87,7 @@ class Cell:
         return Replication(data, key, self.source.truth(item), self.design, entry.label)
 
 
-class Hosted(NamedTuple):
+class HostFit(NamedTuple):
     """A replication of one estimator on the host: its fit, or the error that prevented one."""
 
     fit: FitRecord | None = None
@@ -99,23 +99,25 @@ class Hosted(NamedTuple):
     marks: int = 0  # of its cautions
 
     @property
-    def form(self) -> Form:
+    def schema(self) -> RowSchema:
         fit, found = cast(FitRecord, self.fit), self.collected
         if self.posed is None:
-            return with_collected(Form(fit.description), found)
-        return with_collected(Form(self.posed.description, notes=self.posed.notes), found)
+            return with_collected(RowSchema(fit.description), found)
+        return with_collected(RowSchema(self.posed.description, notes=self.posed.notes), found)
 
 
-def with_collected(form: Form, found: Collected | None) -> Form:
+def with_collected(schema: RowSchema, found: Collected | None) -> RowSchema:
     if found is None:
-        return form
+        return schema
     skipped = (f"{name} does not apply: {error}" for name, error in found.tried if error)
     notes = tuple(dict.fromkeys(skipped))
-    return dataclasses.replace(form, collected=found.layout, tests=found.tests, asides=notes)
+    return dataclasses.replace(
+        schema, collected=found.layout, tests=found.tests, skipped_tests=notes
+    )
 
 
 @hosting()
-def on_the_host(cell: Cell, entry: Entry, task: int) -> Hosted:
+def on_the_host(cell: Cell, entry: Entry, task: int) -> HostFit:
     """By the route of `fit`."""
     number, item = cell.inputs(task)
     arrays = functools.partial(cell.source.arrays, task)
@@ -128,7 +130,7 @@ def on_the_host(cell: Cell, entry: Entry, task: int) -> Hosted:
         except Exception as error:
             if not (isinstance(error, InputError) or (entry.own and not entry.is_traceable)):
                 raise
-            return Hosted(error=error)
+            return HostFit(error=error)
         if cell.collect is not None:
             replication = cell.replication(entry, number, item, arrays)
             record = cast(FitRecord, found.fit)._replace(replication=replication)
@@ -155,9 +157,9 @@ def _as_jax(data: Any) -> Any:
     )
 
 
-def _fitted(entry: Entry, data: Any, number: Any) -> Hosted:
+def _fitted(entry: Entry, data: Any, number: Any) -> HostFit:
     if entry.pose is None:
-        return Hosted(as_record(cast(Watched, entry.own)(data)))
+        return HostFit(as_record(cast(Watched, entry.own)(data)))
     first = entry.pose(data, number, True)
     posed, outcome = settled(first)
     is_retried = (posed.first_weight, posed.problem.settings) != (
@@ -168,29 +170,29 @@ def _fitted(entry: Entry, data: Any, number: Any) -> Hosted:
         is_unknown = np.isin(range(len(outcome.values)), posed.unknown)
         outcome = outcome._replace(values=xp.where(is_unknown, np.nan, outcome.values))
     fit = FitRecord(posed.description, outcome, posed.problem, posed.extras)
-    return Hosted(fit, first, warnings=posed.notes, is_retried=is_retried, marks=posed.marks)
+    return HostFit(fit, first, warnings=posed.notes, is_retried=is_retried, marks=posed.marks)
 
 
-def row_of(hosted: Hosted, form: Form) -> np.ndarray:
+def row_of(hosted: HostFit, schema: RowSchema) -> np.ndarray:
     if (fit := hosted.fit) is None:
         error = hosted.error
-        return form.failure(
+        return schema.failure(
             status_after(error) if isinstance(error, InputError) else Status.NON_FINITE
         )
     layout = fit.description.layout
-    if layout.names != form.description.layout.names:  # as where a data set lacks a category
-        return form.failure(Status.NOT_IDENTIFIED)
+    if layout.names != schema.description.layout.names:  # as where a data set lacks a category
+        return schema.failure(Status.NOT_IDENTIFIED)
     values = np.zeros(0)
     if (found := hosted.collected) is not None:
-        if found.layout.names != form.collected_names:
+        if found.layout.names != schema.collected_names:
             raise UsageError(
-                f"collect returned {quoted(form.collected_names)}, and then "
+                f"collect returned {quoted(schema.collected_names)}, and then "
                 f"{quoted(found.layout.names)}. Return the same values in every replication."
             )
         # A statistic with other degrees of freedom must not be read against the usual ones.
-        others = [place for place, *rest in found.tests if (place, *rest) not in form.tests]
+        others = [place for place, *rest in found.tests if (place, *rest) not in schema.tests]
         values = np.where(np.isin(found.layout.names, others), np.nan, found.values)
-    has_warning = is_converged(fit.outcome.status) and not set(hosted.warnings) <= set(form.notes)
+    has_warning = is_converged(fit.outcome.status) and not set(hosted.warnings) <= set(schema.notes)
     remarks = WARNED * has_warning + RETRIED * hosted.is_retried + hosted.marks
     with hosting():
         return np.concatenate(

@@ -22,9 +22,9 @@ from jgmm.models.model import Model
 from jgmm.models.studied import StudiedModel
 from jgmm.problems import program
 from jgmm.problems.doubts import jumps
-from jgmm.studies.defining.cells import Cell, Entry, Pose, Source
+from jgmm.studies.defining.cells import Cell, Entry, PoseFunction, Source
 from jgmm.studies.defining.estimator import Estimator
-from jgmm.studies.defining.template import posing_of
+from jgmm.studies.defining.template import template_of
 from jgmm.studies.defining.truths import Truths
 
 SAMPLED = 8  # data sets of a point, which settle the columns of its models; a judgement
@@ -59,7 +59,7 @@ class Setup:
         weights: Any,
         collect: Any,
         missing: str,
-        is_of_old: bool,
+        keeps_old_steps: bool,
         renews_shocks: bool = True,
         checks_draws: bool = True,
     ) -> None:
@@ -71,7 +71,7 @@ class Setup:
         given = copy.deepcopy(args) if indexed_in(args) else self.args  # to match each data set
         self._call = Call(args=given, weights=copy.deepcopy(weights), missing=missing)
         self.indexed = indexed_in((given, self._call.weights))
-        self.missing, self._is_of_old = missing, is_of_old
+        self.missing, self._keeps_old_steps = missing, keeps_old_steps
         self._checks_draws = checks_draws
         self._frozen: dict[Model, StudiedModel] = {}
 
@@ -90,7 +90,7 @@ class Setup:
             )
         for each in models.values():  # one that serves several cells is traced once for them all
             if isinstance(each, Model) and each not in self._frozen:
-                self._frozen[each] = StudiedModel.of(each, self._is_of_old)
+                self._frozen[each] = StudiedModel.of(each, self._keeps_old_steps)
         return {name: self._frozen[x] if isinstance(x, Model) else x for name, x in models.items()}
 
     def _pose(self, model: StudiedModel, data: object, number: Any, is_strict: bool) -> Posed:
@@ -127,7 +127,7 @@ class Setup:
             assumed = tuple(x.assumed for x in ready.values() if isinstance(x, StudiedModel))
             if (usual := (assumed, frozenset[int]())) not in cells:
                 cells[usual] = self._cell(source, ready, design, own[0])
-            posed = posing.posed if (posing := posing_of(cells[usual])) else {}
+            posed = template.posed if (template := template_of(cells[usual])) else {}
             rough = frozenset(
                 index
                 for index, each in posed.items()
@@ -164,7 +164,7 @@ def _is_rough(cell: Cell, index: int, task: int, truths: Truths, place: int) -> 
 
     If not, any other that does goes to the host, which is slower but ends as `fit` does.
     """
-    pose = cast(Pose, cell.entries[index].pose)
+    pose = cast(PoseFunction, cell.entries[index].pose)
     problem = pose(cell.source.data(task), cell.inputs(task)[0], False).problem
     truth = truths.for_layout(problem.space.layout, place, is_strict=False)
     theta = problem.space.free_in(

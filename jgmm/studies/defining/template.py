@@ -37,7 +37,7 @@ class _Slot:
     shape: tuple[int, ...]
 
 
-class Posing:
+class Template:
     """`posed` has each traceable model's problem. `rows` maps a number of rows to its padding."""
 
     def __init__(self, cell: Cell, rows: Mapping[int, int]) -> None:
@@ -93,14 +93,14 @@ class Posing:
         )
 
 
-_posings = weakref.WeakKeyDictionary[Cell, Posing | None]()
+_templates = weakref.WeakKeyDictionary[Cell, Template | None]()
 
 
-def posing_of(cell: Cell) -> Posing | None:
+def template_of(cell: Cell) -> Template | None:
     """Trace the cell without padding. It gives None if the host must do all, as with dummies."""
-    if cell not in _posings:
-        _posings[cell] = None
+    if cell not in _templates:
+        _templates[cell] = None
         with contextlib.suppress(NeedsValuesError):
             if cell.source.is_traceable and any(each.is_traceable for each in cell.entries):
-                _posings[cell] = Posing(cell, {})
-    return _posings[cell]
+                _templates[cell] = Template(cell, {})
+    return _templates[cell]

@@ -132,22 +132,22 @@ class Studies(Summarized, Mapping[Any, Study]):
         tests: dict[str, np.ndarray]
         tests, numbers, converged, notes = {}, {}, {}, [error_note(level)]
         for key, study in self._studies.items():
-            form, records, label = study._form, study._records, self._axes.label(key)
+            schema, records, label = study._schema, study._records, self._axes.label(key)
             labels += [joined(label, f": {name}") for name in study._layout.free_names]
             for name, values in reports.parameter_columns(
-                form, records, study._truth, level
+                schema, records, study._truth, level
             ).items():
                 columns.setdefault(name, []).extend(values)
             tests |= {
                 joined(label, f": {name}"): each
-                for name, each in reports.p_values(form, records).items()
+                for name, each in reports.p_values(schema, records).items()
             }
-            for name, each in reports.collected_numbers(form, records).items():
+            for name, each in reports.collected_numbers(schema, records).items():
                 both = joined(label, f": {name}")
                 numbers[both], converged[both] = each, study.converged
-            if study.status.any() or form.asides or records.remarks.any():
+            if study.status.any() or schema.skipped_tests or records.remarks.any():
                 notes += [
-                    joined(label, f": {note}") for note in reports.coverage_notes(form, records)
+                    joined(label, f": {note}") for note in reports.coverage_notes(schema, records)
                 ]
         grids = [
             reports.parameter_grid(labels, columns),
@@ -155,7 +155,7 @@ class Studies(Summarized, Mapping[Any, Study]):
             *reports.collected_grids(numbers, converged),
         ]
         facts = [("Replications", f"{study.replications:,} of each, on common random numbers")]
-        facts += summaries.release_facts(study._form.description)
+        facts += summaries.release_facts(study._schema.description)
         names = [each._layout.free_names for each in self._studies.values()]
         index = {
             **self._index(list(map(len, names))),
@@ -237,9 +237,9 @@ class Studies(Summarized, Mapping[Any, Study]):
                 "A power curve needs several true values. Run the study with grid."
             )
         along, studies = self._axes.names.index(others[0]), self._studies.values()
-        test = test or next((place for x in studies for place, _, _ in x._form.tests), "J")
+        test = test or next((place for x in studies for place, _, _ in x._schema.tests), "J")
         has_test = {
-            key: test in reports.p_values(x._form, x._records) for key, x in self._studies.items()
+            key: test in reports.p_values(x._schema, x._records) for key, x in self._studies.items()
         }
 
         def rate(key: Key) -> Measure:

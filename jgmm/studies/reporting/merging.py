@@ -44,12 +44,12 @@ def _difference(first: Part, other: Part) -> str | None:
 def _joined(studies: Sequence[Study]) -> Study:
     first = studies[0]
     records = Records(*map(np.concatenate, zip(*(x._records for x in studies), strict=True)))
-    form = max((each._form for each in studies), key=lambda each: len(each.notes))
+    schema = max((each._schema for each in studies), key=lambda each: len(each.notes))
     if isinstance(first, BootstrapStudy):
-        return BootstrapStudy(form, records, first._truth, first._original)
+        return BootstrapStudy(schema, records, first._truth, first._original)
     replay = next((each._replay for each in studies if each._replay), None)
     return Study(
-        first._kind, form, records, first._truth, replay and dataclasses.replace(replay, first=0)
+        first._kind, schema, records, first._truth, replay and dataclasses.replace(replay, first=0)
     )
 
 

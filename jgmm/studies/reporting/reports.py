@@ -13,7 +13,7 @@ from jgmm.results.tables.numbers import decimals, number, percent
 from jgmm.results.tables.rendering import Grid
 from jgmm.results.tables.summaries import settings_facts
 from jgmm.status import Status, is_converged
-from jgmm.studies.records import RETRIED, WARNED, Form, Records
+from jgmm.studies.records import RETRIED, WARNED, Records, RowSchema
 from jgmm.studies.reporting import measures
 from jgmm.studies.reporting.measures import Measure
 
@@ -33,18 +33,18 @@ _LEAST_COVERAGE = 0.9  # of 95% intervals in an SMM study, without a warning; a 
 _ROUNDING = 1e-12  # of a figure; a Monte Carlo error below this is shown as zero
 
 
-def facts(form: Form, records: Records) -> list[tuple[str, str]]:
+def facts(schema: RowSchema, records: Records) -> list[tuple[str, str]]:
     count, converged = len(records.status), int(is_converged(records.status).sum())
     return [
         ("Replications", f"{count:,}, of which {converged:,} converged"),
-        *settings_facts(form.description),
+        *settings_facts(schema.description),
     ]
 
 
 def parameter_columns(
-    form: Form, records: Records, truth: np.ndarray, level: float
+    schema: RowSchema, records: Records, truth: np.ndarray, level: float
 ) -> dict[str, list[float]]:
-    free = list(form.description.layout.free)
+    free = list(schema.description.layout.free)
     found = [
         measures.of_parameter(records.values[:, i], records.errors[:, i], truth[i], level)
         for i in free
@@ -90,19 +90,19 @@ def j_p_values(records: Records) -> np.ndarray:
     return found
 
 
-def p_values(form: Form, records: Records) -> dict[str, np.ndarray]:
+def p_values(schema: RowSchema, records: Records) -> dict[str, np.ndarray]:
     """Of J, if it applies, and of each collected test."""
-    found = {"J": j_p_values(records)} if form.description.j_df else {}
-    for place, _, df in form.tests:
-        found[place] = tail(records.collected[:, form.collected_names.index(place)], df)
+    found = {"J": j_p_values(records)} if schema.description.j_df else {}
+    for place, _, df in schema.tests:
+        found[place] = tail(records.collected[:, schema.collected_names.index(place)], df)
     return found
 
 
-def statistics(form: Form, records: Records, test: str) -> np.ndarray:
+def statistics(schema: RowSchema, records: Records, test: str) -> np.ndarray:
     """Those of a test, which rejects where they are large."""
-    if test not in form.collected_names:
+    if test not in schema.collected_names:
         return records.j_statistic
-    return abs(records.collected[:, form.collected_names.index(test)])
+    return abs(records.collected[:, schema.collected_names.index(test)])
 
 
 def rejection_grids(tests: dict[str, np.ndarray]) -> list[Grid]:
@@ -117,11 +117,11 @@ def rejection_grids(tests: dict[str, np.ndarray]) -> list[Grid]:
     )
 
 
-def collected_numbers(form: Form, records: Records) -> dict[str, np.ndarray]:
-    tests = {place for place, _, _ in form.tests}
+def collected_numbers(schema: RowSchema, records: Records) -> dict[str, np.ndarray]:
+    tests = {place for place, _, _ in schema.tests}
     return {
         name: each
-        for name, each in zip(form.collected_names, records.collected.T, strict=True)
+        for name, each in zip(schema.collected_names, records.collected.T, strict=True)
         if name not in tests
     }
 
@@ -158,11 +158,11 @@ def failure_grids(records: Records) -> list[Grid]:
     return [Grid(["Status", "replications", "first", "converged"], rows)] if rows else []
 
 
-def coverage_notes(form: Form, records: Records) -> list[str]:
+def coverage_notes(schema: RowSchema, records: Records) -> list[str]:
     converged = is_converged(records.status)
-    counts = (~np.isnan(records.errors[:, list(form.description.layout.free)])).sum(axis=0)
+    counts = (~np.isnan(records.errors[:, list(schema.description.layout.free)])).sum(axis=0)
     note = f"Figures cover the {converged.sum():,} converged replications of {len(converged):,}."
-    names = form.description.layout.free_names
+    names = schema.description.layout.free_names
     if fewer := [
         f"{count:,} for {name}"
         for name, count in zip(names, counts, strict=True)
@@ -171,7 +171,7 @@ def coverage_notes(form: Form, records: Records) -> list[str]:
         note += f" Those that need a standard error cover fewer: {quoted(fewer, marks=False)}."
     if retried := np.count_nonzero(records.remarks & RETRIED):
         note += f" In {retried:,}, the fit took a second try, with another first weight or solver."
-    return [note, *form.asides]
+    return [note, *schema.skipped_tests]
 
 
 def own_warnings(records: Records) -> str | None:
@@ -196,15 +196,15 @@ def caution_warnings(records: Records, is_one_design: bool) -> list[str]:
     return found
 
 
-def coverage_warning(form: Form, records: Records, truth: np.ndarray) -> str | None:
+def coverage_warning(schema: RowSchema, records: Records, truth: np.ndarray) -> str | None:
     """A study that knows the truth sees too few draws in its coverage, at no cost in any fit."""
-    if DRAWS not in dict(form.description.details):
+    if DRAWS not in dict(schema.description.details):
         return None
-    found = parameter_columns(form, records, truth, 0.95)
+    found = parameter_columns(schema, records, truth, 0.95)
     errors = np.fmax(found["coverage_mc_error"], 1 / len(records.status))
     if not (is_low := found["coverage"] + 2 * errors < _LEAST_COVERAGE).any():
         return None
-    names = np.array(form.description.layout.free_names)[is_low]
+    names = np.array(schema.description.layout.free_names)[is_low]
     return (
         f"The 95% intervals for {quoted(names)} cover the truth in as few as "
         f"{np.nanmin(found['coverage']):.0%} of the replications. If the draws are too few, their "

@@ -25,7 +25,7 @@ from jgmm.results.tables.table import Frame, Summarized, Table, to_pandas
 from jgmm.status import Status, is_converged
 from jgmm.storage import archive
 from jgmm.studies.part import Part
-from jgmm.studies.records import Form, Records
+from jgmm.studies.records import Records, RowSchema
 from jgmm.studies.reporting import measures, plots, reports
 
 MONTE_CARLO, FITS = "Monte Carlo", "Fits"  # stored in files
@@ -45,14 +45,14 @@ class Study(Summarized, archive.Saved):
     def __init__(
         self,
         kind: str,
-        form: Form,
+        schema: RowSchema,
         records: Records,
         truth: np.ndarray,
         replay: Any,
         part: Part | None = None,
     ) -> None:
-        self._kind, self._form, self._records, self._part = kind, form, records, part
-        self._truth, self._replay, self._layout = truth, replay, form.description.layout
+        self._kind, self._schema, self._records, self._part = kind, schema, records, part
+        self._truth, self._replay, self._layout = truth, replay, schema.description.layout
         for array in records:  # so that no edit to an attribute can change the summary
             array.flags.writeable = False
 
@@ -112,22 +112,26 @@ class Study(Summarized, archive.Saved):
     @property
     def collected(self) -> Any:
         """What `collect` returned, with an array for each number and each test's statistic."""
-        return self._form.unflatten_collected(self._records.collected)
+        return self._schema.unflatten_collected(self._records.collected)
 
     @property
     def warnings(self) -> tuple[str, ...]:
         """Failures and notes on the model, which also head every table."""
         records = self._records
-        found = [reports.failure_warning(records), reports.own_warnings(records), *self._form.notes]
+        found = [
+            reports.failure_warning(records),
+            reports.own_warnings(records),
+            *self._schema.notes,
+        ]
         found += reports.caution_warnings(records, is_one_design=self._kind != FITS)
         if self._kind == MONTE_CARLO:
             found.append(reports.sameness_warning(self._records))
-            found.append(reports.coverage_warning(self._form, records, self._truth))
+            found.append(reports.coverage_warning(self._schema, records, self._truth))
         return tuple(filter(None, found))
 
     @property
     def _title(self) -> str:
-        return f"{self._heading}: {self._form.description.title}"
+        return f"{self._heading}: {self._schema.description.title}"
 
     @property
     def _heading(self) -> str:
@@ -155,7 +159,7 @@ class Study(Summarized, archive.Saved):
 
     def _rejections(self, test: str, size: float, null: "Study | None" = None) -> measures.Measure:
         check_level(size)
-        tests = reports.p_values(self._form, self._records)
+        tests = reports.p_values(self._schema, self._records)
         if not tests:
             raise NotApplicableError(
                 "This study has no test. Return one from collect, such as a wald_test."
@@ -169,22 +173,22 @@ class Study(Summarized, archive.Saved):
                 "null must be the Study in which the null is true, as in studies[0.0]."
             )
         null._rejections(test, size)
-        found, under_null = (reports.statistics(x._form, x._records, test) for x in (self, null))
+        found, under_null = (reports.statistics(x._schema, x._records, test) for x in (self, null))
         return measures.adjusted_rejections(found, under_null, size)
 
     def summary(self, level: float = 0.95) -> Table:
         """Bias, spread, coverage at `level` and rejection rates, with Monte Carlo errors."""
-        form, records, names = self._form, self._records, self._layout.free_names
-        columns = reports.parameter_columns(form, records, self._truth, level)
-        numbers = reports.collected_numbers(form, records)
+        schema, records, names = self._schema, self._records, self._layout.free_names
+        columns = reports.parameter_columns(schema, records, self._truth, level)
+        numbers = reports.collected_numbers(schema, records)
         grids = [
             reports.parameter_grid(list(names), columns),
-            *reports.rejection_grids(reports.p_values(form, records)),
+            *reports.rejection_grids(reports.p_values(schema, records)),
             *reports.collected_grids(numbers, dict.fromkeys(numbers, self.converged)),
             *reports.failure_grids(records),
         ]
-        notes = [error_note(level), *reports.coverage_notes(form, records)]
-        content = Content(self._title, grids, self.warnings, reports.facts(form, records), notes)
+        notes = [error_note(level), *reports.coverage_notes(schema, records)]
+        content = Content(self._title, grids, self.warnings, reports.facts(schema, records), notes)
         return Table(content, Frame({"parameter": names}, columns))
 
     def to_frame(self) -> Any:
@@ -200,10 +204,10 @@ class Study(Summarized, archive.Saved):
             ("j_p_value", self.j_p_value),
             ("converged", self.converged),
             ("status", labels[self.status]),
-            *zip(self._form.collected_names, records.collected.T, strict=True),
+            *zip(self._schema.collected_names, records.collected.T, strict=True),
             *(
                 (f"{name} p_value", each)
-                for name, each in reports.p_values(self._form, records).items()
+                for name, each in reports.p_values(self._schema, records).items()
                 if name != "J"
             ),
         ]
@@ -272,10 +276,10 @@ class Study(Summarized, archive.Saved):
 
     def plot_j(self, ax: Any = None) -> Any:
         """Draw the distribution of J against its chi-squared, and return the axes."""
-        if not self._form.description.j_df:
+        if not self._schema.description.j_df:
             raise NotApplicableError("The model is just identified, so it has no J. Use plot.")
         return plots.j_distribution(
-            measures.finite(self.j_statistic), self._form.description.j_df, ax
+            measures.finite(self.j_statistic), self._schema.description.j_df, ax
         )
 
     def save(self, path: archive.PathLike) -> None:
@@ -283,14 +287,14 @@ class Study(Summarized, archive.Saved):
         archive.write(path, "study", self._header(), self._arrays())
 
     def _header(self) -> dict[str, Any]:
-        form = self._form
+        schema = self._schema
         return {
             "kind": self._kind,
-            "description": encoding.encode_description(form.description),
-            "collected": form.collected and encoding.encode_layout(form.collected),
-            "tests": form.tests,
-            "notes": form.notes,
-            "asides": form.asides,
+            "description": encoding.encode_description(schema.description),
+            "collected": schema.collected and encoding.encode_layout(schema.collected),
+            "tests": schema.tests,
+            "notes": schema.notes,
+            "asides": schema.skipped_tests,
             "part": self._part and self._part._asdict(),
         }
 

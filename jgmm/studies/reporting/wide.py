@@ -53,7 +53,7 @@ class Figures:
     def __init__(self, axes: Axes, studies: Mapping[Key, Study], level: float, size: float) -> None:
         check_level(size)
         self.axes, self.studies, self._level, self._size = axes, studies, level, size
-        self._tests = {key: reports.p_values(x._form, x._records) for key, x in studies.items()}
+        self._tests = {key: reports.p_values(x._schema, x._records) for key, x in studies.items()}
         self._measures = functools.cache(self._of_parameter)
 
     def _of_parameter(self, key: Key, name: str) -> dict[str, Measure]:
@@ -70,7 +70,7 @@ class Figures:
         )
 
     def statistics(self, given: Any) -> list[str]:
-        collected = [name for x in self.studies.values() for name in x._form.collected_names]
+        collected = [name for x in self.studies.values() for name in x._schema.collected_names]
         known = list(dict.fromkeys([*OF_PARAMETER, _FAILURES, "J", *collected]))
         if not (chosen := list(dict.fromkeys(as_list(given)))):
             raise InputError(f"No statistic is named. Choose from {quoted(known)}.")
@@ -124,7 +124,7 @@ class Figures:
             return Measure(*(study.replications * x for x in measures.share(~study.converged)))
         if statistic in self._tests[key]:
             return measures.rejections(self._tests[key][statistic], self._size)
-        values = reports.collected_numbers(study._form, study._records).get(statistic)
+        values = reports.collected_numbers(study._schema, study._records).get(statistic)
         return (
             Measure() if values is None else measures.mean(measures.known(values[study.converged]))
         )
@@ -137,7 +137,7 @@ class Figures:
             errors = study._records.errors.T
             found = {f"the standard error of {x}": errors[study.names.index(x)] for x in known}
         else:
-            every = reports.collected_numbers(study._form, study._records) | self._tests[key]
+            every = reports.collected_numbers(study._schema, study._records) | self._tests[key]
             found = {statistic: every[statistic]} if statistic in every else {}
         return {name: x for name, x in found.items() if not np.isnan(x).all()}  # which shows n/a
 

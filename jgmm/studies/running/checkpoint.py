@@ -12,7 +12,7 @@ import numpy as np
 from jgmm.errors import FileError, StorageError, warn
 from jgmm.storage import archive
 from jgmm.storage.archive import CHUNKS, EVALUATIONS, MANIFEST
-from jgmm.storage.fit_checkpoint import is_of_old
+from jgmm.storage.fit_checkpoint import OLD_STEPS
 from jgmm.storage.identity import Identity
 from jgmm.studies.running.rechecking import Recheck
 
@@ -24,9 +24,12 @@ Migrate = Callable[[np.ndarray], np.ndarray]  # from the rows of version 1 to to
 
 
 class Checkpoint:
-    def __init__(self, folder: Path, identity: Identity, writes_each: bool) -> None:
+    def __init__(
+        self, folder: Path, identity: Identity, writes_each: bool, keeps_old_steps: bool
+    ) -> None:
         """Open the folder, or start it. With `writes_each`, no chunk waits to be written."""
         self._folder, self._writes_each = folder, writes_each
+        self._keeps_old_steps = keeps_old_steps
         self._waiting: list[tuple[np.ndarray, np.ndarray]] = []
         self._began = self._written = time.monotonic()
         self._identity, self._is_confirmed, manifest = identity, True, self._folder / MANIFEST
@@ -52,11 +55,7 @@ class Checkpoint:
         self._write_manifest()
 
     def _write_manifest(self) -> None:
-        header = {
-            "token": self._token,
-            "is_of_old": is_of_old(self._folder),
-            **self._identity.header(),
-        }
+        header = {"token": self._token, OLD_STEPS: self._keeps_old_steps, **self._identity.header()}
         archive.write(self._folder / MANIFEST, "checkpoint", header, {})
 
     def _refuse(self, differences: list[str]) -> None:

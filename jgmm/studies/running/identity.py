@@ -25,7 +25,7 @@ def marks_of(job: Job) -> dict[str, Fingerprint]:
             models.append(UNKNOWN)
             continue
         staged = {index: str(x.staged.fingerprint()) for index, x in pipeline.users_code.items()}
-        models += [str(job.posings[cell].fingerprint())]
+        models += [str(job.templates[cell].fingerprint())]
         models += [text for index, text in staged.items() if cell.entries[index].own]
         collects += staged.values()
     return {
@@ -35,11 +35,11 @@ def marks_of(job: Job) -> dict[str, Fingerprint]:
 
 
 def estimator_facts(job: Job, cell: Cell, index: int) -> dict[str, Any]:
-    entry, form = cell.entries[index], cell.forms[index]
-    facts: dict[str, Any] = {"collected values": form.collected_names}
+    entry, schema = cell.entries[index], cell.schemas[index]
+    facts: dict[str, Any] = {"collected values": schema.collected_names}
     if entry.pose is None:
-        return {"parameters": form.description.layout.names, **facts}
-    posed = job.posings[cell].posed.get(index) if cell in job.posings else None
+        return {"parameters": schema.description.layout.names, **facts}
+    posed = job.templates[cell].posed.get(index) if cell in job.templates else None
     posed = posed or entry.pose(cell.source.data(cell.first), cell.inputs(cell.first)[0], False)
     start = np.asarray(posed.problem.space.values).tolist()
     return {"start": start, **model_facts(posed.problem), **facts}

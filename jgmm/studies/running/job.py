@@ -12,22 +12,22 @@ from jgmm.errors import InputError, holding_warnings
 from jgmm.execution.precision import real
 from jgmm.execution.sharing.chunks import Chunks, Deliver
 from jgmm.storage.identity import Identity
-from jgmm.studies.compiling.economy import has_methods, padded_lengths
+from jgmm.studies.compiling.choices import has_several_methods, padded_lengths
 from jgmm.studies.compiling.families import families_of
 from jgmm.studies.compiling.pipeline import Pipeline
 from jgmm.studies.defining.cells import (
     Cell,
-    Hosted,
-    Pose,
+    HostFit,
+    PoseFunction,
     notes_on_own,
     on_the_host,
     row_of,
     with_collected,
 )
 from jgmm.studies.defining.collecting import Collected, require_some_apply
-from jgmm.studies.defining.template import Posing, posing_of
+from jgmm.studies.defining.template import Template, template_of
 from jgmm.studies.part import Part
-from jgmm.studies.records import Form, offsets_of
+from jgmm.studies.records import RowSchema, offsets_of
 
 _REFUSALS = 32  # in a row from the start, after which a fault is taken to hold for all
 
@@ -55,7 +55,7 @@ class Job:
         self.errors: dict[tuple[Cell, int], tuple[int, Exception]] = {}  # the first of each entry
         self._chunks: dict[Cell, Chunks] = {}
         self._refusals: dict[tuple[Cell, int], int] = collections.Counter()
-        self._recent: dict[Any, Hosted] = {}
+        self._recent: dict[Any, HostFit] = {}
 
     def _mine(self, cell: Cell, tasks: np.ndarray) -> np.ndarray:
         return tasks[self.cell_of(tasks) == self.cells.index(cell)]
@@ -67,11 +67,11 @@ class Job:
 
     @property
     def width(self) -> int:
-        return max(offsets_of(cell.forms)[-1] for cell in self.cells)
+        return max(offsets_of(cell.schemas)[-1] for cell in self.cells)
 
     @functools.cached_property
-    def posings(self) -> dict[Cell, Posing]:
-        return {cell: x for cell in self.cells if (x := posing_of(cell))}
+    def templates(self) -> dict[Cell, Template]:
+        return {cell: x for cell in self.cells if (x := template_of(cell))}
 
     @property
     def batch(self) -> int:
@@ -82,22 +82,27 @@ class Job:
         self, is_compiled: bool, chunk_size: int | None, sharers: int, is_eager: bool
     ) -> None:
         """Give each cell its route and its forms. If it `is_eager`, compiling starts at once."""
-        posings = self.posings
+        templates = self.templates
         if is_compiled:
-            rows, shares_methods = padded_lengths(posings.values()), has_methods(posings.values())
+            rows, shares_methods = (
+                padded_lengths(templates.values()),
+                has_several_methods(templates.values()),
+            )
             fits = {
                 x.problem: self.sizes[cell]
-                for cell, each in posings.items()
+                for cell, each in templates.items()
                 for x in each.posed.values()
             }
             families = families_of(fits)
-            for cell, posing in posings.items():
+            for cell, template in templates.items():
                 own = {
-                    i: families[x.problem] for i, x in posing.posed.items() if x.problem in families
+                    i: families[x.problem]
+                    for i, x in template.posed.items()
+                    if x.problem in families
                 }
-                is_padded = not rows.keys().isdisjoint(posing.sizes.values())
+                is_padded = not rows.keys().isdisjoint(template.sizes.values())
                 pipeline = Pipeline(
-                    cell, Posing(cell, rows) if is_padded else posing, shares_methods, own
+                    cell, Template(cell, rows) if is_padded else template, shares_methods, own
                 )
                 self.pipelines[cell] = pipeline
                 chunks = Chunks(pipeline, -(-self.sizes[cell] // sharers), chunk_size)
@@ -105,33 +110,33 @@ class Job:
                 self._chunks[cell] = chunks
         found: list[Collected] = []
         for cell in self.cells:
-            if not cell.forms:
-                forms, some = zip(
-                    *(self._form(cell, i) for i in range(len(cell.entries))), strict=True
+            if not cell.schemas:
+                schemas, some = zip(
+                    *(self._schema(cell, i) for i in range(len(cell.entries))), strict=True
                 )
-                cell.forms[:], found = forms, [*found, *filter(None, some)]
+                cell.schemas[:], found = schemas, [*found, *filter(None, some)]
         require_some_apply(found)
         for cell in self.cells if self.is_random else self.cells[:1]:
             first = cell.first if self.is_random else 0
             tried = [(self.cell_at(x), x) for x in range(first, self.tasks, self.points)[:2]]
-            for index, (entry, form) in enumerate(zip(cell.entries, cell.forms, strict=True)):
-                notes = dict.fromkeys([*form.notes, *notes_on_own(entry, tried)])
-                cell.forms[index] = dataclasses.replace(form, notes=tuple(notes))
-        for cell, posing in posings.items():
-            for index, posed in posing.posed.items():
-                if posed.outline.layout.names != cell.forms[index].description.layout.names:
+            for index, (entry, schema) in enumerate(zip(cell.entries, cell.schemas, strict=True)):
+                notes = dict.fromkeys([*schema.notes, *notes_on_own(entry, tried)])
+                cell.schemas[index] = dataclasses.replace(schema, notes=tuple(notes))
+        for cell, template in templates.items():
+            for index, posed in template.posed.items():
+                if posed.outline.layout.names != cell.schemas[index].description.layout.names:
                     raise InputError(
                         "The data sets give different parameters. Give their rows one shape."
                     )
 
-    def _form(self, cell: Cell, index: int) -> tuple[Form, Collected | None]:
-        posing, pipeline = self.posings.get(cell), self.pipelines.get(cell)
+    def _schema(self, cell: Cell, index: int) -> tuple[RowSchema, Collected | None]:
+        template, pipeline = self.templates.get(cell), self.pipelines.get(cell)
         code = pipeline.users_code.get(index) if pipeline else None
         found = code.collected if code else None
-        if posing and (posed := posing.posed.get(index)):
-            return with_collected(Form(posed.description, notes=posed.notes), found), found
+        if template and (posed := template.posed.get(index)):
+            return with_collected(RowSchema(posed.description, notes=posed.notes), found), found
         if code:
-            return with_collected(Form(code.description), found), found
+            return with_collected(RowSchema(code.description), found), found
         tasks = np.arange(self.tasks)
         tasks = self._mine(cell, tasks)[:_REFUSALS] if self.is_random else tasks
         if not cell.entries[index].has_fixed_names:
@@ -142,7 +147,7 @@ class Job:
             cell = self.cell_at(task)
             hosted = self._recent[cell, index, task] = on_the_host(cell, cell.entries[index], task)
             if hosted.fit is not None:
-                return hosted.form, hosted.collected
+                return hosted.schema, hosted.collected
         first = self._recent[self.cell_at(tasks[0]), index, tasks[0]]
         raise self._for_all(cell, index, cast(Exception, first.error))
 
@@ -154,12 +159,12 @@ class Job:
         cell = self.cell_at(task)
         try:
             with holding_warnings():
-                pose = cast(Pose, cell.entries[index].pose)
+                pose = cast(PoseFunction, cell.entries[index].pose)
                 return len(pose(cell.source.data(task), 0, True).problem.space.values)
         except InputError:
             return 0
 
-    def _hosted(self, cell: Cell, index: int, task: Any) -> Hosted:
+    def _host_fit(self, cell: Cell, index: int, task: Any) -> HostFit:
         known = self._recent.pop((cell, index, task), None)
         return known or on_the_host(cell, cell.entries[index], task)
 
@@ -179,7 +184,7 @@ class Job:
             if cell in self._chunks:
                 self._chunks[cell].run(tasks[places == place], finish)
                 continue
-            untried = np.ones((1, offsets_of(cell.forms)[-1] + len(cell.entries)), real())
+            untried = np.ones((1, offsets_of(cell.schemas)[-1] + len(cell.entries)), real())
             for task in tasks[places == place]:
                 finish(np.array([task]), untried)
 
@@ -188,7 +193,7 @@ class Job:
     ) -> None:
         """Deliver a chunk's rows, after the host has redone those that are flagged."""
         cell = self.cells[place]
-        offsets, flags = offsets_of(cell.forms), found[:, -len(cell.entries) :] > 0
+        offsets, flags = offsets_of(cell.schemas), found[:, -len(cell.entries) :] > 0
         rows, is_sure = np.zeros((len(tasks), self.width), real()), ~flags.any(axis=1)
         rows[:, : offsets[-1]] = found[:, : offsets[-1]]
         for index in np.flatnonzero(~flags.all(axis=0)).tolist():
@@ -197,9 +202,9 @@ class Job:
             deliver(tasks[is_sure], rows[is_sure])
         for at in np.flatnonzero(~is_sure):
             for index in np.flatnonzero(flags[at]).tolist():
-                hosted = self._hosted(cell, index, tasks[at])
+                hosted = self._host_fit(cell, index, tasks[at])
                 report(place, index, int(tasks[at]), hosted.error)
-                rows[at, offsets[index] : offsets[index + 1]] = row_of(hosted, cell.forms[index])
+                rows[at, offsets[index] : offsets[index + 1]] = row_of(hosted, cell.schemas[index])
             deliver(tasks[at : at + 1], rows[at : at + 1])
 
     def count(self, place: int, index: int, task: int, error: Exception | None) -> None:

@@ -72,9 +72,9 @@ def recheck(job: Job, tasks: np.ndarray, rows: np.ndarray, release: str) -> Rech
 
 
 def _traces_of(job: Job) -> list[object]:
-    problems = [x.problem for each in job.posings.values() for x in each.posed.values()]
+    problems = [x.problem for each in job.templates.values() for x in each.posed.values()]
     own = [x.staged for each in job.pipelines.values() for x in each.users_code.values()]
-    return [*problems, *own, *(each.staged for each in job.posings.values())]
+    return [*problems, *own, *(each.staged for each in job.templates.values())]
 
 
 def _is_explained(change: _Change) -> bool:
@@ -102,8 +102,10 @@ def _by_estimator(
     places = job.cell_of(tasks)
     for place in np.unique(places):
         cell, mine = job.cells[place], places == place
-        for index, (form, at) in enumerate(zip(cell.forms, offsets_of(cell.forms), strict=False)):
-            yield cell, index, mine, [form.read(x[mine, at : at + form.width]) for x in tables]
+        for index, (schema, at) in enumerate(
+            zip(cell.schemas, offsets_of(cell.schemas), strict=False)
+        ):
+            yield cell, index, mine, [schema.read(x[mine, at : at + schema.width]) for x in tables]
 
 
 def _failures(job: Job, tasks: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -118,7 +120,7 @@ def _changes(job: Job, tasks: np.ndarray, rows: np.ndarray) -> Iterator[tuple[np
     job.run(tasks, lambda some, found: ran.update(zip(some, found, strict=True)))
     again = np.array([ran[task] for task in tasks])
     for cell, index, mine, (old, new) in _by_estimator(job, tasks, rows, again):
-        posed = job.posings[cell].posed.get(index) if cell in job.posings else None
+        posed = job.templates[cell].posed.get(index) if cell in job.templates else None
         is_by_values = posed is None or posed.problem.settings.is_derivative_free
         yield tasks[mine], _change(old, new, is_by_values)
 

@@ -16,7 +16,7 @@ from jgmm.execution.sharing.dealing import Reply, deal
 from jgmm.execution.sharing.executors import Pool, Shipment
 from jgmm.execution.tracing.recipes import pickled
 from jgmm.storage.identity import software
-from jgmm.studies.records import Form
+from jgmm.studies.records import RowSchema
 from jgmm.studies.running.evidence import Evidence, evidence_of, is_same
 from jgmm.studies.running.job import Job, Plan
 
@@ -36,12 +36,12 @@ def _portable(error: Exception | None) -> Exception | None:
 
 
 @dataclasses.dataclass
-class _Deputy:
+class _WorkersStudy:
     """What a worker holds of a study."""
 
     build: Callable[[], Plan]
     route: tuple[bool, int | None, int]
-    forms: list[list[Form]]
+    schemas: list[list[RowSchema]]
     marks: Any  # that vouch for the parent's functions; None if those have no trace
     software: str
     job: Job | None = None
@@ -53,10 +53,10 @@ class _Deputy:
         with holding_warnings():  # the parent has given them
             if self.job is None:
                 plan = self.build()
-                if len(plan.job.cells) != len(self.forms):
+                if len(plan.job.cells) != len(self.schemas):
                     raise ProcessError(other_results(self.software, software()))
-                for cell, forms in zip(plan.job.cells, self.forms, strict=True):
-                    cell.forms[:] = forms
+                for cell, schemas in zip(plan.job.cells, self.schemas, strict=True):
+                    cell.schemas[:] = schemas
                 plan.job.begin(*self.route, is_eager=True)
                 self.is_checked = self.marks is not None and self.marks == plan.identify().marks
                 self.job = plan.job
@@ -77,9 +77,11 @@ def on_workers(
     """It stands in for `job.run`."""
     job, evidence = plan.job, functools.cache(lambda: evidence_of(plan.job))
     if pool.is_apart:
-        forms, marks = [cell.forms for cell in job.cells], plan.identify().marks
+        schemas, marks = [cell.schemas for cell in job.cells], plan.identify().marks
         is_traced = any(each.is_traceable for cell in job.cells for each in cell.entries)
-        shipment = Shipment(_Deputy(build, route, forms, marks, software()), True, is_traced)
+        shipment = Shipment(
+            _WorkersStudy(build, route, schemas, marks, software()), True, is_traced
+        )
         given = None if marks else evidence()
     else:
         shipment, given = Shipment(lambda tasks, _: _run(job, tasks)), None

@@ -18,10 +18,11 @@ from jgmm.execution.sharing.executors import pool_of
 from jgmm.execution.sharing.processes import Run, Team, together
 from jgmm.fitting.watching import is_wanted
 from jgmm.status import is_converged
+from jgmm.storage.fit_checkpoint import needs_old_steps
 from jgmm.storage.ownership import owning
-from jgmm.studies.compiling.economy import is_short
+from jgmm.studies.compiling.choices import is_short
 from jgmm.studies.part import Part
-from jgmm.studies.records import STATUS, Form, Records, from_version_1, offsets_of
+from jgmm.studies.records import STATUS, Records, RowSchema, from_version_1, offsets_of
 from jgmm.studies.running.checkpoint import Checkpoint
 from jgmm.studies.running.evidence import evidence_of
 from jgmm.studies.running.job import Plan
@@ -42,6 +43,10 @@ class RunOptions:
     def __post_init__(self) -> None:
         if self.chunk_size is not None:
             check_count("chunk_size", self.chunk_size)
+
+    @functools.cached_property
+    def keeps_old_steps(self) -> bool:
+        return needs_old_steps(self.folder)
 
     @property
     def folder(self) -> Path | None:
@@ -68,7 +73,7 @@ def run(build: Callable[[], Plan], options: RunOptions) -> Any:
         # The route is that of the whole study in one process, so that all give the same digits.
         is_managed = options.checkpoint is not None or options.chunk_size is not None or team
         sharers = pool.width * (team.count if team else part.parts if part else 1)
-        is_compiled = bool(is_managed or not is_short(job.posings, job.sizes))
+        is_compiled = bool(is_managed or not is_short(job.templates, job.sizes))
         route = is_compiled, options.chunk_size, sharers
         job.begin(*route, is_eager=options.checkpoint is None and not pool.is_apart)
         _require_room(len(tasks), job.width)
@@ -83,8 +88,8 @@ def run(build: Callable[[], Plan], options: RunOptions) -> Any:
             work = functools.partial(team.share, work, job.batch, pool.width)
         rows = _rows(plan, work, tasks, options, team)
     if faults_found() > faults:
-        forms = job.cells[0].forms
-        forms[0] = dataclasses.replace(forms[0], notes=(*forms[0].notes, WARNING))
+        schemas = job.cells[0].schemas
+        schemas[0] = dataclasses.replace(schemas[0], notes=(*schemas[0].notes, WARNING))
     return plan.assemble(rows, part)
 
 
@@ -100,7 +105,7 @@ def _rows(
     rows, is_done = np.zeros((len(wanted), job.width), real()), np.zeros(len(wanted), bool)
     is_status = np.zeros((len(job.cells), job.width), bool)
     for place, cell in enumerate(job.cells):
-        is_status[place, [offset + STATUS for offset in offsets_of(cell.forms)[:-1]]] = True
+        is_status[place, [offset + STATUS for offset in offsets_of(cell.schemas)[:-1]]] = True
 
     def keep(tasks: np.ndarray, found: np.ndarray) -> int:
         """It gives the number that failed."""
@@ -117,9 +122,10 @@ def _rows(
         store, tasks, found = None, np.zeros(0, int), rows[:0]
         if (folder := options.folder) is not None and is_leader:
             stack.enter_context(owning(folder))
-            store = Checkpoint(folder, plan.identify(), options.chunk_size is not None)
+            writes_each = options.chunk_size is not None
+            store = Checkpoint(folder, plan.identify(), writes_each, options.keeps_old_steps)
             stack.callback(store.flush)
-            migrate = functools.partial(from_version_1, job.cells[0].forms)
+            migrate = functools.partial(from_version_1, job.cells[0].schemas)
             tasks, found = store.finished(job.width, migrate, functools.partial(recheck, job))
         if team:
             tasks, found = team.gather((tasks, found))[0]
@@ -131,10 +137,11 @@ def _rows(
     return rows
 
 
-def records_of(rows: np.ndarray, forms: list[Form]) -> list[Records]:
-    offsets = offsets_of(forms)
+def records_of(rows: np.ndarray, schemas: list[RowSchema]) -> list[Records]:
+    offsets = offsets_of(schemas)
     return [
-        form.read(rows[:, at : at + form.width]) for form, at in zip(forms, offsets, strict=False)
+        schema.read(rows[:, at : at + schema.width])
+        for schema, at in zip(schemas, offsets, strict=False)
     ]
 
 

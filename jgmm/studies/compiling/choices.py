@@ -7,7 +7,7 @@ from jgmm.execution.sharing.blocks import power_of_two
 from jgmm.execution.switches import is_on
 from jgmm.problems.base import ModelProblem
 from jgmm.studies.defining.cells import Cell
-from jgmm.studies.defining.template import Posing
+from jgmm.studies.defining.template import Template
 
 # All are judgements of speed.
 _MOST_HOSTED = 256  # two-step fits on the host, which take about as long as compiling
@@ -16,9 +16,9 @@ _MOST_PADDING = 32  # times a problem's own rows
 _FEWEST_PADDED, _MOST_PADDED = 2**10, 2**17  # rows; beyond the second, fitting outlasts compiling
 
 
-def padded_lengths(posings: Iterable[Posing]) -> dict[int, int]:
+def padded_lengths(templates: Iterable[Template]) -> dict[int, int]:
     """For each number of rows that can share programs with another, the length that they share."""
-    sizes = sorted({size for each in posings for size in each.sizes.values()})
+    sizes = sorted({size for each in templates for size in each.sizes.values()})
     sizes = [size for size in sizes if size <= _MOST_PADDED and is_on("padding")]
     lengths: dict[int, int] = {}
     while sizes:
@@ -29,9 +29,9 @@ def padded_lengths(posings: Iterable[Posing]) -> dict[int, int]:
     return lengths
 
 
-def has_methods(posings: Iterable[Posing]) -> bool:
+def has_several_methods(templates: Iterable[Template]) -> bool:
     """Whether the models take their weighting steps in different ways."""
-    schedules = {x.problem.schedule for each in posings for x in each.posed.values()}
+    schedules = {x.problem.schedule for each in templates for x in each.posed.values()}
     return len(schedules) > 1 and is_on("shared-methods")
 
 
@@ -41,14 +41,14 @@ def _host_cost(problem: ModelProblem) -> int:
     return (1 if is_plain else _LONGER) * (_LONGER if problem.is_simulated else 1)
 
 
-def is_short(posings: Mapping[Cell, Posing], sizes: Mapping[Cell, int]) -> bool:
+def is_short(templates: Mapping[Cell, Template], sizes: Mapping[Cell, int]) -> bool:
     """Say whether the host would finish this study before the compiler, whatever ran earlier."""
     problems = [
-        (x.problem, sizes[cell]) for cell, each in posings.items() for x in each.posed.values()
+        (x.problem, sizes[cell]) for cell, each in templates.items() for x in each.posed.values()
     ]
     has_users_code = any(
         cell.collect or any(each.own and each.is_traceable for each in cell.entries)
-        for cell in posings
+        for cell in templates
     )
     if has_users_code or not problems or not (runs_in_turn() and is_on("short-studies")):
         return False
