@@ -38,10 +38,6 @@ class Simulation:
     lanes: int = static()  # in a block of the draws that give g
 
     @property
-    def room(self) -> int:
-        return self.plan.draws
-
-    @property
     def size(self) -> int:
         """The bytes of its stored shocks."""
         plan = self.plan
@@ -118,8 +114,6 @@ class Vectorized:
     def size(self) -> int:
         """The most rows that it takes or gives."""
         return max(*self.lengths, self.function.output.values.shape[-1])
-
-    room = size
 
 
 @pytree

@@ -12,7 +12,6 @@ from jgmm.execution.driver import on_host
 from jgmm.fitting.posed import Posed
 from jgmm.problems import program
 from jgmm.problems.base import ModelProblem
-from jgmm.problems.rows import RowProblem
 from jgmm.results.diagnosis import explain
 from jgmm.status import is_converged
 
@@ -20,7 +19,8 @@ from jgmm.status import is_converged
 @on_host
 def _at_start(problem: ModelProblem) -> Any:
     prepared, theta = problem.prepared(), steps.origin(problem.space)
-    source = prepared.series(theta) if isinstance(prepared, RowProblem) else prepared.target
+    source = rows.series(theta) if (rows := prepared.by_rows) else prepared.target
+    source = np.zeros(len(problem.names)) if source is None else source
     if problem.settings.is_derivative_free:
         return prepared.moments(theta), np.zeros(1), source
     return *prepared.linearize(theta), source
@@ -39,7 +39,7 @@ def raise_if_bad_start(posed: Posed) -> None:
     moments, slopes, source = _at_start(problem)
     names, is_bad = np.array(problem.names), ~np.isfinite(source)
     remedy = "Choose a start at which the function is finite, and keep it there with bounds."
-    if isinstance(problem, RowProblem) and is_bad.any():
+    if problem.by_rows and is_bad.any():
         rows = np.flatnonzero(is_bad.any(axis=0))
         first_row = rows[0] if posed.positions is None else posed.positions[rows[0]]
         raise InputError(

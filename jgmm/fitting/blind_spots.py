@@ -1,20 +1,19 @@
 """What the host does for a fit whose covariance is blind to some parameters."""
 
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from jgmm.core.outcome import Outcome
 from jgmm.core.presets import in_one_step
+from jgmm.core.problem import rows_of
 from jgmm.errors import quoted
-from jgmm.evaluators.terms import LinearResidual
 from jgmm.execution.driver import final
 from jgmm.fitting.posed import Posed
 from jgmm.numerics.linalg import lengths
 from jgmm.problems import program
 from jgmm.problems.base import ModelProblem
 from jgmm.problems.doubts import blindness
-from jgmm.problems.rows import RowProblem
 from jgmm.status import Status, is_converged
 
 NO_ERRORS = "No std. errors"  # the label of a detail
@@ -43,7 +42,7 @@ def _with_single_rows(problem: ModelProblem, outcome: Outcome) -> Outcome:
     """Only the host looks at rows that are no part of any group."""
     if not blindness.may_hide_a_row(problem, outcome):
         return outcome
-    prepared = cast(RowProblem, program.prepare(problem.replace(basis=None)))
+    prepared = rows_of(program.prepare(problem.replace(basis=None)))
     found = blindness.of_single_rows(prepared, outcome)
     cov: Any = np.where(found.is_blind | found.is_blind[:, None], np.nan, outcome.cov)
     return final(outcome._replace(cov=cov, blindness=found))
@@ -78,7 +77,7 @@ def with_blind_spots(posed: Posed, outcome: Outcome) -> tuple[Posed, Outcome]:
     if found is None or not is_told:
         return posed, outcome
     names, group = np.array(problem.space.layout.free_names), problem.error_group
-    if are_group_effects(problem, found.is_blind):  # which nobody reads, so they need no warning
+    if problem.are_group_effects(found.is_blind):  # which nobody reads, so they need no warning
         posed = posed.detailing((NO_ERRORS, f"the effects of the {group}s, whose moments cancel"))
         found = found._replace(is_blind=np.zeros_like(found.is_blind))
     notes = (
@@ -87,19 +86,3 @@ def with_blind_spots(posed: Posed, outcome: Outcome) -> tuple[Posed, Outcome]:
         if flags.any()
     )
     return posed.noting(*notes), outcome
-
-
-def are_group_effects(problem: ModelProblem, flags: np.ndarray) -> bool:
-    """Whether some of a regression's parameters are just a dummy for each of the errors' groups."""
-    if flags.all() or not (flags.any() and problem.is_linear and problem.error_groups):
-        return False
-    rows = cast(RowProblem, problem)
-    if rows.terms.row_is_unit:
-        return False
-    x = cast(LinearResidual, rows.terms.function).x.stacked(rows.data)
-    x = np.asarray(x)[np.array(problem.space.layout.free)[flags]]
-    for codes in problem.error_groups:
-        _, firsts, places = np.unique(codes, return_index=True, return_inverse=True)
-        if len(x) >= len(firsts) - 1 > 1 and (x == x[:, firsts[places]]).all():
-            return True
-    return False

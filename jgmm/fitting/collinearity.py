@@ -1,6 +1,6 @@
 """Moments that are redundant, or so nearly collinear that S loses its digits."""
 
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +14,6 @@ from jgmm.execution.precision import epsilon, real, rounding_margin, zero_tolera
 from jgmm.numerics.rounding import SINGLE_ROUNDING, is_single_precision, rounding_noise
 from jgmm.problems.base import ModelProblem
 from jgmm.problems.doubts import signs
-from jgmm.problems.matching import SimulatedProblem
 from jgmm.problems.rows import RowProblem
 from jgmm.status import Status
 
@@ -32,8 +31,8 @@ def _counted_series(problem: RowProblem, values: Any) -> Any:
 def examine(problem: ModelProblem, outcome: Outcome) -> tuple[Basis | None, list[str]]:
     """A better basis for the moments if there is one, and notes. Raises if no weight can exist."""
     basis, is_rounding = None, False
-    if isinstance(problem, RowProblem):
-        terms = np.asarray(_counted_series(problem, outcome.values), float).T
+    if rows := problem.by_rows:
+        terms = np.asarray(_counted_series(rows, outcome.values), float).T
         if not np.isfinite(terms).all() or len(terms) <= terms.shape[1] + 1:
             return None, []
         triangle = _triangle(np.column_stack([np.ones(len(terms)), terms]))[:, 1:]
@@ -43,7 +42,7 @@ def examine(problem: ModelProblem, outcome: Outcome) -> tuple[Basis | None, list
         is_poor = signs.is_poorly_conditioned(problem, outcome)
         is_poor = is_poor or outcome.status != Status.CONVERGED
         if not finding and is_poor:
-            is_rounding = bool(finding := _within_rounding(problem, outcome, terms, triangle))
+            is_rounding = bool(finding := _within_rounding(rows, outcome, terms, triangle))
         if not finding and is_poor and problem.settings.weighting == "optimal":
             basis = _basis(triangle / len(terms) ** 0.5)
     elif np.isfinite(outcome.moment_cov).all():
@@ -98,22 +97,20 @@ def refuse_identities(prepared: ModelProblem) -> None:
     is_due = traits_of(settings.covariance).is_simulated and settings.is_derivative_free
     if not (is_due and settings.is_efficient) or prepared.is_just_identified:
         return
-    problem, theta = cast(SimulatedProblem, prepared), origin(prepared.space)
-    most, finding = problem.plan.covariance_draws, ""
-    for draws in (min(2 * count + 2, most), most):  # rare events can coincide in a few
-        matrix, moments = problem.from_draws(theta, draws).matrix, problem.moments(theta)
-        sizes = np.sqrt(matrix.diagonal())
-        if draws <= count + 1 or not (np.isfinite(sizes + moments) & (sizes > 0)).all():
+    theta, finding = origin(prepared.space), ""
+    for matrix in prepared.simulated_covariances(theta):
+        sizes, moments = np.sqrt(matrix.diagonal()), prepared.moments(theta)
+        if not (np.isfinite(sizes + moments) & (sizes > 0)).all():
             return
         gaps = moments / sizes / np.maximum(np.linalg.norm(moments / sizes), 1)
         root = _root(matrix / sizes / sizes[:, None] + np.outer(gaps, gaps))
-        if not (
-            finding := _redundancy(root, np.ones(count), problem, _ROOT_MARGIN * rounding_margin())
-        ):
+        finding = _redundancy(root, np.ones(count), prepared, _ROOT_MARGIN * rounding_margin())
+        if not finding:
             return
-    raise SingularError(
-        f"{finding} Their covariance cannot be inverted. {problem.against_redundancy}"
-    )
+    if finding:
+        raise SingularError(
+            f"{finding} Their covariance cannot be inverted. {prepared.against_redundancy}"
+        )
 
 
 def _root(correlations: Any) -> np.ndarray:

@@ -71,6 +71,16 @@ class Posed(NamedTuple):
     def noting(self, *notes: str) -> "Posed":
         return self._replace(notes=(*self.notes, *notes))
 
+    def without_lost_columns(self) -> "Posed":
+        """On the host, a resample without the columns that none of its rows has."""
+        problem, unknown = self.problem.without_lost_columns()
+        if problem is self.problem:
+            return self
+        outline = dataclasses.replace(
+            self.outline, layout=problem.space.layout, moment_names=problem.names
+        )
+        return self._replace(problem=problem, outline=outline, unknown=unknown)
+
     def without_derivatives(self) -> "Posed":
         settings = self.problem.settings.without_derivatives()
         return self._replace(problem=self.problem.replace(settings=settings))

@@ -35,8 +35,6 @@ from jgmm.problems.base import ModelProblem
 from jgmm.problems.doubts import jumps, signs
 from jgmm.problems.doubts.cautions import cautioned
 from jgmm.problems.doubts.jumps import Findings
-from jgmm.problems.rows import RowProblem
-from jgmm.problems.untargeted import with_untargeted
 from jgmm.results.cautions import in_words
 from jgmm.results.diagnosis import explain
 from jgmm.results.result import Result
@@ -58,7 +56,7 @@ def fit_and_explain(
         _compile_ahead(posed.without_derivatives() if _looks_first(posed) else posed)
     with watching(posed.problem, progress, checkpoint) as journal:
         posed, outcome = settled(posed)
-        outcome = with_untargeted(posed.problem, outcome)
+        outcome = posed.problem.with_untargeted(outcome)
     outcome, description = with_history(outcome, posed.problem, journal), posed.description
     warnings = [*explain(outcome, posed.problem), *posed.cautions, *posed.notes]
     quiet = [
@@ -117,7 +115,7 @@ def _on_missing_errors(problem: ModelProblem, outcome: Outcome, is_explained: bo
     if not problem.has_covariance:
         return []
     is_void = ~np.isfinite(outcome.moment_cov.diagonal()) & np.isfinite(outcome.moments)
-    if is_void.any() and not isinstance(problem, RowProblem):
+    if is_void.any() and not problem.by_rows:
         return [
             f"The covariance of {quoted(np.array(problem.names)[is_void])} is not finite, since "
             "some samples give NaN, as the mean of an empty cell does. Match a statistic that "
@@ -137,8 +135,7 @@ def _on_missing_errors(problem: ModelProblem, outcome: Outcome, is_explained: bo
 def _looks_first(posed: Posed) -> bool:
     """Unless the function is of one row, its derivative is so slow to compile that a look pays."""
     problem = posed.problem
-    is_of_one_row = isinstance(problem, RowProblem) and not problem.terms.function.is_whole
-    return problem.may_switch and posed.is_likely_to_jump and not is_of_one_row
+    return problem.may_switch and posed.is_likely_to_jump and not problem.is_of_one_row
 
 
 def _fit_or_switch(
@@ -180,7 +177,7 @@ def _compile_ahead(posed: Posed) -> None:
         prepared, theta = problem.prepared(), steps.origin(problem.space)
         is_by_values = problem.settings.is_derivative_free
         moments = prepared.moments(theta) if is_by_values else prepared.linearize(theta)[0]
-        if not isinstance(problem, RowProblem):
+        if not problem.by_rows:  # whose S mostly needs no program of its own
             prepared.covariance(theta, moments)
 
     if posed.is_new and not posed.problem.devices:

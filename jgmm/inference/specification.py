@@ -13,7 +13,6 @@ from jgmm.inference.hypothesis import HypothesisTest
 from jgmm.inference.strength import WeakInstruments
 from jgmm.inference.testing import Testable, may_not_apply
 from jgmm.problems.base import ModelProblem
-from jgmm.problems.rows import RowProblem
 
 
 class SpecificationTests(Testable):
@@ -83,8 +82,8 @@ class SpecificationTests(Testable):
 
         Example: `result.weak_instruments().kleibergen_paap`.
         """
-        problem = self._with_data("weak_instruments")
-        function = problem.terms.function if isinstance(problem, RowProblem) else None
+        problem = self._with_data("weak_instruments").by_rows
+        function = problem and problem.terms.function
         if not (isinstance(function, LinearResidual) and function.endogenous):
             raise NotApplicableError(
                 "Only a LinearIV fit with an endogenous regressor has weak_instruments."
@@ -132,4 +131,4 @@ class SpecificationTests(Testable):
 
 
 def _has_one_residual(problem: ModelProblem) -> bool:
-    return isinstance(problem, RowProblem) and problem.has_one_residual
+    return problem.by_rows is not None and problem.by_rows.has_one_residual

@@ -1,13 +1,21 @@
-"""What the problems of all models share: the user's functions, and facts for the machinery."""
+"""What the problems of all models share, beyond the mathematics of `core/problem.py`.
 
-from collections.abc import Callable, Sequence
+Each kind of problem answers for its own diagnoses, resamples, padding and sharing of programs, by
+the members here, so that no other code asks for its class.
+"""
+
+import math
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, Self, TypeVar
 
 import jax
+import numpy as np
 from jax import Array
 
+from jgmm.core.outcome import Outcome
 from jgmm.core.problem import Problem
 from jgmm.covariance.covariance import LongRun
+from jgmm.errors import NotApplicableError
 from jgmm.evaluators.evaluator import Evaluator
 from jgmm.evaluators.matching.simulators import Simulator
 from jgmm.execution.compilation import evaluation
@@ -20,13 +28,20 @@ from jgmm.execution.tracing.staging import Staged
 from jgmm.inputs.space import ParameterSpace
 from jgmm.numerics.slopes import slopes_by_steps
 from jgmm.problems import covariance_slopes
+from jgmm.problems.doubts.cautions import Cautioned
+from jgmm.problems.family import Family, Member
+from jgmm.problems.resampling import Scheme
 
 T = TypeVar("T")
 
 
 @pytree
 class ModelProblem(Problem):
-    """A subclass defines `own_covariance` in place of `covariance`."""
+    """A kind of problem defines `prepared`, `moments`, `linearize` and `own_covariance`.
+
+    That gives it fits, tests and studies. With `scheme` and `resampled` it has a bootstrap too, and
+    with `inputs` a checkpoint. Every other member has a default that is right for any kind.
+    """
 
     evaluator: Evaluator
     weigher: Any = None  # the user's function of the data that gave `root`, for a resample
@@ -56,7 +71,7 @@ class ModelProblem(Problem):
     @property
     def inputs(self) -> Any:
         """The data, args and shocks, in the order that stored checkpoints have digested them."""
-        raise NotImplementedError
+        raise NotApplicableError("This kind of model has no checkpoint. Leave that option out.")
 
     @property
     def draw_counts(self) -> list[int] | None:
@@ -74,8 +89,9 @@ class ModelProblem(Problem):
 
     @property
     def load(self) -> Cost:
-        """That of one evaluation, with its slopes."""
-        raise NotImplementedError
+        """The rough cost of one evaluation with its slopes, which affects only the speed."""
+        numbers = sum(math.prod(np.shape(each)) for each in jax.tree.leaves(self))
+        return Cost(numbers, numbers * len(self.space.values))
 
     @property
     def is_cheap(self) -> bool:
@@ -122,9 +138,13 @@ class ModelProblem(Problem):
         return None
 
     @property
-    def can_be_padded(self) -> bool:
-        """With rows that never count, to a length that other problems share."""
-        return False
+    def has_prelude(self) -> bool:
+        """Whether `prepared` does work whose iterations the fit does not count."""
+        return self.preliminary() is not None
+
+    def starting_at(self, values: Array) -> Self:
+        """The same problem, with these values of all parameters, both free and fixed."""
+        return self.replace(space=self.space.with_values(values))
 
     def own_covariance(self, theta: Array, moments: Array) -> LongRun:
         """S if the fixed parameters are exact."""
@@ -145,7 +165,7 @@ class ModelProblem(Problem):
         """Those of g, for each row of `steps` in the fixed parameters."""
 
         def moments(values: Array) -> Array:
-            return self.replace(space=self.space.with_values(values)).moments(theta)
+            return self.starting_at(values).moments(theta)
 
         may_jump = self.may_jump or self.is_simulated or self.settings.is_derivative_free
         return slopes_by_steps(moments, self.space.values, steps, may_jump)
@@ -174,11 +194,9 @@ class ModelProblem(Problem):
         return False
 
     def spread(self, theta: Array, moments: Array) -> Array:
-        """The rough size of each moment's noise, on the scale of the root of S."""
         return xp.sqrt(abs(xp.diagonal(self.own_covariance(theta, moments).matrix)))
 
     def rough_covariance(self, theta: Array, moments: Array) -> Array:
-        """S well enough to measure lengths by, if that costs less."""
         return self.own_covariance(theta, moments).matrix
 
     def covariance_slopes(self, theta: Array) -> Array:
@@ -189,3 +207,91 @@ class ModelProblem(Problem):
 
     def at_each(self, function: Callable[[Array], T], thetas: Sequence[Array]) -> list[T]:
         return self.evaluator.at_each(function, thetas, self.pieces)
+
+    # Diagnoses. By default a kind adds none to those that every fit gets.
+
+    @property
+    def is_of_one_row(self) -> bool:
+        """Whether the user's function takes a single row, so that its derivative compiles fast."""
+        return False
+
+    def with_cautions(self, found: Cautioned, seen: Outcome) -> Cautioned:
+        """Add this kind's own cautions on an outcome, which is `seen` without its derivative."""
+        return found
+
+    def caution_notes(self, found: Cautioned) -> list[str]:
+        """On the host, the warnings for what `with_cautions` has found."""
+        return []
+
+    def simulated_covariances(self, theta: Array) -> Iterable[Array]:
+        """S from ever more simulated samples, to find redundant moments before a costly search."""
+        return ()
+
+    def with_untargeted(self, outcome: Outcome) -> Outcome:
+        """On the host, add the fit of any statistics that the estimate did not target."""
+        return outcome
+
+    def are_group_effects(self, flags: np.ndarray) -> bool:
+        """Whether the flagged parameters are just a dummy for each of the `error_groups`."""
+        return False
+
+    # The bootstrap, which is refused by default.
+
+    @property
+    def other_resamples(self) -> tuple[str, ...]:
+        """The values of `resample` that it offers besides "data"."""
+        return ()
+
+    @property
+    def resamples_blocks(self) -> bool:
+        """Whether the user may give a `block_length`."""
+        return False
+
+    def scheme(self, outcome: Outcome, resample: str, block_length: int | None) -> Scheme:
+        """Choose how to resample a fit, given the options of `bootstrap`."""
+        raise NotApplicableError(
+            "This kind of model has no bootstrap. Use the fit's own standard errors, or "
+            "monte_carlo with a dgp."
+        )
+
+    def for_resampling(self, scheme: Scheme, outcome: Outcome) -> tuple["ModelProblem", list[str]]:
+        """The problem with whatever all resamples need to know, and any warnings on them."""
+        return self, []
+
+    def resampled(self, scheme: Scheme, outcome: Outcome, key: Array) -> "ModelProblem":
+        """One resample, drawn from `stream(key, "data", 0)`. It must run under either driver."""
+        raise NotImplementedError
+
+    def without_lost_columns(self) -> tuple["ModelProblem", tuple[int, ...]]:
+        """On the host, a resample that can be fitted, and the parameters that it cannot tell."""
+        return self, ()
+
+    # Sharing compiled programs among the sizes of a study. By default each size has its own.
+
+    @property
+    def can_be_padded(self) -> bool:
+        """Whether `padded` can add rows that never count."""
+        return False
+
+    def padded(self, rows: int, pad: Callable[[Array, int], Array]) -> Self:
+        """The same problem with so many `rows`. `pad` lengthens one array."""
+        raise NotImplementedError
+
+    def unpadded(self, rows: int) -> Self:
+        """The problem cut back to its own `rows`, if it was padded."""
+        return self
+
+    def family_key(self, fits: int) -> Hashable | None:
+        """What all members of a family have in common, or None if so many `fits` repay none."""
+        return None
+
+    def as_member(self) -> Member:
+        """The branch that this problem needs in a family's program."""
+        raise NotImplementedError
+
+    def in_family(self, family: Family, place: int, for_each: Callable[..., Any]) -> Self:
+        """A chunk of problems in the family's common form, which runs the branch at `place`.
+
+        `for_each(function, *arguments, **constants)` maps a function over the chunk.
+        """
+        raise NotImplementedError

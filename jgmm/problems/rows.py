@@ -1,7 +1,7 @@
 """g, G and S as sums over blocks of rows, so that no large n x m x k array exists."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, Protocol, Self, cast
 
 import jax
@@ -18,19 +18,26 @@ from jgmm.covariance.covariance import (
     traits_of,
 )
 from jgmm.covariance.sample import Sample
+from jgmm.evaluators.alternatives import Vectorized, VectorizedFunctions
+from jgmm.evaluators.staged import DataFunction
 from jgmm.evaluators.terms import SCALE, Terms
 from jgmm.execution.compilation import beside_its_data
 from jgmm.execution.derivatives import Point
 from jgmm.execution.driver import may, xp
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import pytree, static
-from jgmm.execution.sharing.blocks import Cost
+from jgmm.execution.sharing.batches import Each
+from jgmm.execution.sharing.blocks import Cost, padded
 from jgmm.numerics.linalg import whiten
 from jgmm.numerics.slopes import slopes_by_steps
-from jgmm.problems import covariance_slopes
+from jgmm.problems import covariance_slopes, row_resampling
 from jgmm.problems.base import ModelProblem
 from jgmm.problems.doubts import blindness
 from jgmm.problems.doubts.blindness import Blindness
+from jgmm.problems.family import Family, Member, form_of, is_constant
+
+# Both are judgements of speed. Each fit in a family sums over the rows of its largest member.
+_MOST_FAMILY_FITS, _FAMILY_ROWS = 2**14, (2**10, 2**14)
 
 
 class Prelude(Protocol):
@@ -379,44 +386,64 @@ class RowProblem(ModelProblem):
     def error_variance(self, theta: Array) -> Array:
         return self.terms.error_variance(self.mean, self.point(theta), self.sample)
 
+    @property
+    def has_prelude(self) -> bool:
+        return self.prelude is not None
+
+    @property
+    def is_of_one_row(self) -> bool:
+        return not self.terms.function.is_whole
+
+    @property
+    def resamples_blocks(self) -> bool:
+        return self.settings.is_serial or row_resampling.timeline_of(self) is not None
+
+    @property
+    def other_resamples(self) -> tuple[str, ...]:
+        return ("wild",) * (self.settings.se.assumes_true_model and not self.resamples_blocks)
+
+    scheme = row_resampling.scheme_of
+    for_resampling = row_resampling.for_resampling
+    resampled = row_resampling.resampled
+
+    def family_key(self, fits: int) -> Hashable | None:
+        """In a family, the columns of a vectorized function are padded to the longest."""
+        function, sample = self.terms.function, self.sample
+        if not (isinstance(function, DataFunction) and function.is_whole and is_constant(function)):
+            return None
+        is_plain = self.prelude is None and self.data.keys() == dict(function.columns).keys()
+        if not (is_plain and self.ignores_spare_rows) or fits > _MOST_FAMILY_FITS:
+            return None
+        rest = self.replace(data=None, sample=None, cost=None, weigher=None)
+        return (
+            form_of(rest.with_terms(function=None)),
+            jax.tree.structure(dataclasses.replace(sample, rows=0, counted=0)),
+            *((name, dtype, self.data[name].shape[1:]) for name, dtype in function.columns),
+        )
+
+    def as_member(self) -> Member:
+        function = cast(DataFunction, self.terms.function)
+        columns = (self.data[name] for name, _ in function.columns)
+        lengths = (x.values.shape[1] if isinstance(x, Each) else x.shape[0] for x in columns)
+        own = Vectorized(function=function, lengths=tuple(lengths))
+        return Member(own, form_of(own), own.size, own.size, _FAMILY_ROWS, sizes_add=False)
+
+    def in_family(self, family: Family, place: int, for_each: Callable[..., Any]) -> Self:
+        branches = [each.function for each in family]
+        branches[place] = self.as_member().function  # which may have captured other numbers
+        functions = VectorizedFunctions(functions=tuple(branches), chosen=np.int32(place))
+        data, sample = for_each(_padded, self.data, self.sample, length=functions.rows)
+        problem = self.replace(cost=Cost(1, 1), weigher=None, data=data, sample=sample)
+        return problem.with_terms(function=functions)
+
+
+def _padded(
+    _: Array, data: dict[str, Array], sample: Sample, length: int
+) -> tuple[dict[str, Array], Sample]:
+    data, whole = jax.tree.map(lambda each: padded(each, length), (data, sample))
+    return data, dataclasses.replace(whole, rows=length, counted=length, filled=real()(sample.rows))
+
 
 @beside_its_data
 def _long_run(series: Array, sample: Sample, unmix: Any, covariance: Covariance) -> LongRun:
     return long_run_of(covariance, series, sample, unmix=unmix)
-
-
-@pytree
-class LinearProblem(RowProblem):
-    """The products of y and the regressors with Z are summed only once."""
-
-    crosses: Any = None  # g at zero, then its slope in each parameter
-
-    @property
-    def is_linear(self) -> bool:
-        return True
-
-    @property
-    def _zero(self) -> Point:
-        count = len(self.space.values)
-        return Point(values=np.zeros(count, real()), moving=tuple(range(count)))
-
-    def prepared(self) -> Self:
-        if self.prelude is not None:
-            return cast(Self, self.prelude.done(self).prepared())
-        problem = self.with_blocks()
-        crosses, gram = problem.mean(Terms.totals_and_gram, self._zero)
-        return problem.replace(crosses=crosses)._with_gram(gram)
-
-    def thinned(self) -> None:
-        return None
-
-    def with_multipliers(self, multipliers: Array) -> Self:
-        problem = RowProblem.with_multipliers(self, multipliers)
-        return problem.replace(crosses=problem.mean(Terms.totals, self._zero, has_slopes=True))
-
-    def moments(self, theta: Array) -> Array:
-        return self._shifted(self.crosses[0] + self.space.full(theta) @ self.crosses[1:])
-
-    def linearize(self, theta: Array) -> tuple[Array, Array]:
-        slopes = self.crosses[1 + np.array(self.space.layout.free, int)]
-        return self.moments(theta), self.space.chained(theta, slopes)

@@ -1,6 +1,6 @@
 """How well a fit matches the statistics that it did not target."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,15 +10,14 @@ from jgmm.core.sampling import slopes_of
 from jgmm.covariance.covariance import traits_of
 from jgmm.execution.driver import final, hosting
 from jgmm.execution.journal import recording
-from jgmm.problems.base import ModelProblem
-from jgmm.problems.matching import MatchingProblem
+
+if TYPE_CHECKING:
+    from jgmm.problems.matching import MatchingProblem
 
 
 @hosting()
-def with_untargeted(problem: ModelProblem, outcome: Outcome) -> Outcome:
+def measured(problem: "MatchingProblem", outcome: Outcome) -> Outcome:
     """A gap is g_u - G_u B g_t to first order, with B = (G'WG)^-1 G'W of the targets t."""
-    if not isinstance(problem, MatchingProblem) or problem.kept is None:
-        return outcome
     theta, kept = problem.space.free_in(outcome.values), np.array(problem.kept)
     others = np.setdiff1d(range(len(problem.all_names)), kept)
     with recording(None):

@@ -1,13 +1,9 @@
 """Words on too few draws and on a nearly singular Omega, for a fit and for a study."""
 
-import math
-from typing import cast
-
 import numpy as np
 
 from jgmm.core.outcome import Outcome
 from jgmm.covariance.covariance import traits_of
-from jgmm.covariance.drift import drift_notes
 from jgmm.errors import quoted
 from jgmm.problems.base import ModelProblem
 from jgmm.problems.doubts.cautions import (
@@ -15,13 +11,9 @@ from jgmm.problems.doubts.cautions import (
     FEW_DRAWS,
     NEAR_SINGULAR,
     Cautioned,
-    drift_in,
     pulls_of,
 )
-from jgmm.problems.doubts.draw_noise import MOST_BIAS, MOST_SHARE, Noise
-from jgmm.problems.matching import SimulatedProblem
 
-_MARGIN = 2.5  # by which the advised draws should keep within both limits; a judgement
 _AMONG_STRONGEST = 0.2  # of the strongest pull, for a statistic to be named; a judgement
 
 IN_A_STUDY = {
@@ -42,48 +34,7 @@ IN_A_STUDY = {
 
 def in_words(problem: ModelProblem, found: Cautioned) -> tuple[str, ...]:
     notes = [_near_singular(problem, found.outcome)] if found.marks & NEAR_SINGULAR else []
-    if found.noise is not None and found.noise.is_too_large:
-        notes.append(_few_draws(cast(SimulatedProblem, problem), found.noise))
-    if found.marks & FAR_RESAMPLES:
-        notes += drift_notes(problem.names, drift_in(cast(SimulatedProblem, problem)))
-    return tuple(notes)
-
-
-def _rounded_up(count: float) -> int:
-    """To 1, 2 or 5 times a power of ten."""
-    power = 10 ** math.floor(math.log10(count))
-    return int(next(each * power for each in (1, 2, 5, 10) if each * power >= count))
-
-
-def _few_draws(problem: SimulatedProblem, noise: Noise) -> str:
-    plan, names = problem.plan, np.array(problem.space.names)
-    draws = plan.draws * (1 if problem.shocks.mirror is None else 2)
-    bias, ratio = abs(noise.biases).max(), np.fmax(np.nan_to_num(noise.ratio), noise.share)
-    # Both fall as 1 / H. More draws also take their own noise out of the standard error and of G.
-    bias_factor = bias * (1 + 1 / (plan.draws * plan.length_ratio)) ** 0.5 * (1 + ratio) ** 0.5
-    factor = _MARGIN * max(min(ratio, 1e6) / MOST_SHARE, min(bias_factor, 1e6) / MOST_BIAS)
-    enough = f"{_rounded_up(draws * factor):,}"
-    if noise.is_deficient:
-        return (
-            "The Jacobian has full rank only through the noise of the draws: other draws do not "
-            "bear its slope out. If the model is identified at all, it needs more than "
-            f"{enough} draws, where it has {draws:,}."
-        )
-    faults = []
-    if noise.share > MOST_SHARE:
-        faults.append(
-            f"makes up about {min(noise.share, 1):.0%} of the information that the Jacobian gives "
-            f"on {quoted(names[noise.is_involved])}"
-        )
-    if bias > MOST_BIAS:
-        biased = quoted(names[abs(noise.biases) > MOST_BIAS])
-        faults.append(f"biases {biased} by up to {bias:.1f} standard errors")
-    return (
-        f"There are too few draws ({draws:,}). Their noise {', and '.join(faults)}, so the "
-        f"standard errors and intervals cannot be trusted. Use about {enough} draws, or fewer and "
-        "more informative statistics. If the standard errors then grow, the model is weakly "
-        "identified or not at all."
-    )
+    return (*notes, *problem.caution_notes(found))
 
 
 def _near_singular(problem: ModelProblem, outcome: Outcome) -> str:

@@ -6,7 +6,6 @@ from jgmm.core.outcome import Outcome
 from jgmm.errors import quoted
 from jgmm.execution.precision import real
 from jgmm.problems.base import ModelProblem
-from jgmm.problems.rows import RowProblem
 from jgmm.status import Status
 
 CAUSES = {
@@ -132,7 +131,7 @@ def advice(remedies: list[str], problem: ModelProblem) -> str:
         _DRAWS: problem.is_simulated,
         _BOUNDS: not problem.space.bounded,
         _WEIGHT: problem.root is None and problem.scaled_at is None,
-        _IV: isinstance(problem, RowProblem) and not problem.has_natural_weight,
+        _IV: problem.by_rows is not None and not problem.has_natural_weight,
         _ONE_STEP: not settings.is_one_step,
         _DOUBLE: real() is not np.float64,
     }

@@ -46,7 +46,7 @@ class ModelSpecific(Derived):
 
     def row_moments(self) -> np.ndarray:
         """The moments at the estimate, unweighted: a row for each row used, or unit of a panel."""
-        if not isinstance(problem := self._with_data("row_moments"), RowProblem):
+        if (problem := self._with_data("row_moments").by_rows) is None:
             raise NotApplicableError(
                 "SMM and minimum distance match whole statistics, and have no moments by row. See "
                 "fit_table()."

@@ -10,8 +10,8 @@ from jgmm.errors import InputError, quoted
 from jgmm.execution.driver import on_host, while_loop, xp
 from jgmm.execution.pytrees import is_traced
 from jgmm.inputs.data.columns import group_codes, library_of
+from jgmm.problems.doubts.cautions import are_many
 
-_MOST_SHORTFALL = 0.1  # of a standard error, that goes without a warning; a judgement
 TOO_SMALL = "standard errors are about"  # by which a later stage knows the warning
 
 
@@ -68,11 +68,6 @@ class Effects(NamedTuple):
         return ", ".join(
             sizes
         ) + f"; {self.singletons:,} row(s) alone in a group do not count" * bool(self.singletons)
-
-
-def are_many(absorbed: int, rows: int) -> bool:
-    """Whether errors that leave out so many degrees of freedom call for a warning."""
-    return bool(1 - absorbed / rows <= (1 - _MOST_SHORTFALL) ** 2)
 
 
 def uncounted_notes(absorbed: int, rows: int, has_errors: bool, has_j: bool) -> list[str]:

@@ -33,7 +33,7 @@ from jgmm.models.options import RowOptions, of_space, spelled_out
 from jgmm.models.rows.extras import LinearExtras
 from jgmm.models.rows.instruments import NEEDS_NAMES, column_names
 from jgmm.models.rows.row_model import Bound, RowModel, instrument_details, row_options
-from jgmm.problems.rows import LinearProblem
+from jgmm.problems.linear import LinearProblem
 from jgmm.status import Status
 
 F = TypeVar("F", bound=Callable[..., Any])

@@ -23,7 +23,7 @@ from jgmm.inputs.arguments import Arguments, in_order_of_index
 from jgmm.inputs.data.indexes import Index
 from jgmm.inputs.parameters import Layout
 from jgmm.models.matching.covariates import with_rows
-from jgmm.problems.matching import SimulatedProblem
+from jgmm.problems.simulated import SimulatedProblem
 from jgmm.results.extras import Extras
 
 _SAMPLES = 400  # that measure the simulation's noise; a judgement

@@ -27,7 +27,7 @@ from jgmm.models.matching.options import (
 )
 from jgmm.models.model import Model, estimate_posed
 from jgmm.models.options import Options, of_settings, of_space, spelled_out
-from jgmm.problems.matching import DistanceProblem
+from jgmm.problems.distance import DistanceProblem
 from jgmm.results.estimate import Estimate
 from jgmm.results.result import Result
 

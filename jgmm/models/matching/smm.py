@@ -22,7 +22,7 @@ from jgmm.inputs.data.table import row_index
 from jgmm.inputs.keys import raw_key
 from jgmm.inputs.notes import note
 from jgmm.inputs.space import ParameterSpace
-from jgmm.models.matching import planning, shared_shocks, shock_faults
+from jgmm.models.matching import planning, shared_shocks
 from jgmm.models.matching.counterfactuals import SimulatedExtras
 from jgmm.models.matching.covariates import on_the_datas_rows
 from jgmm.models.matching.moments import values_and_cov
@@ -36,7 +36,8 @@ from jgmm.models.matching.options import (
 from jgmm.models.matching.reading import Reading, read_data, read_moments
 from jgmm.models.model import DataModel, estimate_posed
 from jgmm.models.options import Options, of_settings, of_space, spelled_out
-from jgmm.problems.matching import SimulatedProblem
+from jgmm.problems.doubts import shock_faults
+from jgmm.problems.simulated import SimulatedProblem
 from jgmm.results.estimate import Estimate
 from jgmm.results.result import Result
 

@@ -43,7 +43,8 @@ from jgmm.models.panels.terms import PanelTerms
 from jgmm.models.panels.wide_tables import is_labelled_table
 from jgmm.models.rows.row_model import row_options, sample_details
 from jgmm.models.samples import sample_of
-from jgmm.problems.rows import LinearProblem, RowProblem
+from jgmm.problems.linear import LinearProblem
+from jgmm.problems.rows import RowProblem
 from jgmm.results.extras import Extras
 from jgmm.solvers.gauss_newton import GaussNewton
 

@@ -1,9 +1,8 @@
 """Whether a function of all rows takes lags in data that are not in time order."""
 
-from typing import cast
-
 import numpy as np
 
+from jgmm.core.problem import rows_of
 from jgmm.core.steps import origin
 from jgmm.execution.driver import on_host
 from jgmm.execution.journal import recording
@@ -25,7 +24,7 @@ def _sorted_terms(problem: RowProblem) -> np.ndarray:
 
 def note_time_order(posed: Posed, table: DataTable) -> None:
     """Warn if the terms at the start would be others with the rows in the order of time."""
-    problem = cast(RowProblem, posed.problem)
+    problem = rows_of(posed.problem)
     if (disorder := table.disorder()) is None or is_traced(problem):
         return
     order = disorder.order(None if posed.incomplete is None else np.flatnonzero(~posed.incomplete))

@@ -5,10 +5,11 @@ of those is the moment, and every covariance of them allows for the gaps.
 """
 
 from collections.abc import Sequence
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
+from jgmm.core.problem import rows_of
 from jgmm.core.steps import origin
 from jgmm.covariance.covariance import traits_of
 from jgmm.errors import InputError, NotApplicableError, quoted
@@ -48,7 +49,7 @@ def _parts(problem: RowProblem) -> tuple[Any, Any]:
 
 @hosting()
 def with_gaps(posed: Posed) -> Posed:
-    problem = cast(RowProblem, posed.problem)
+    problem = rows_of(posed.problem)
     if (
         problem.prelude
         or problem.is_likelihood

@@ -3,71 +3,27 @@
 import copy
 import dataclasses
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
-from jgmm.core.bread import bread_of
-from jgmm.core.outcome import Outcome
+from jgmm.core.problem import rows_of
 from jgmm.errors import InputError, NotApplicableError, quoted
 from jgmm.execution.driver import require_host, xp
 from jgmm.execution.journal import recording
-from jgmm.execution.precision import rank_tolerance, real
-from jgmm.execution.pytrees import is_traced, pytree
+from jgmm.execution.precision import real
+from jgmm.execution.pytrees import is_traced
 from jgmm.execution.sharing.executors import Pool
 from jgmm.fitting.posed import Call, Posed
 from jgmm.fitting.second_looks import settled
 from jgmm.models.linear.absorbing import EFFECTS
-from jgmm.models.linear.effects import TOO_SMALL, Effects, are_many
+from jgmm.models.linear.effects import TOO_SMALL, Effects
 from jgmm.models.model import Model
-from jgmm.numerics.linalg import nonzero, orthogonalize
-from jgmm.problems import program
-from jgmm.problems.rows import RowProblem
+from jgmm.problems.doubts.cautions import are_many
+from jgmm.problems.first_stage import FirstFit
 from jgmm.results.diagnosis import explain
 from jgmm.results.result import Result
 from jgmm.status import is_converged
-
-
-@pytree
-class FirstFit:
-    problem: RowProblem
-    found: Outcome | None = None  # if the host has fitted it already
-    lost: Any = None  # its effects' degrees of freedom that the last stage's errors miss
-
-    @property
-    def is_traceable(self) -> bool:
-        return self.problem.is_traceable
-
-    @property
-    def can_be_padded(self) -> bool:
-        return self.problem.can_be_padded
-
-    def resized(self, function: Callable[[RowProblem], RowProblem], rows: int) -> "FirstFit":
-        return dataclasses.replace(self, problem=function(self.problem))
-
-    def mapped(self, function: Callable[[RowProblem], RowProblem]) -> "FirstFit":
-        return FirstFit(problem=function(self.problem), lost=self.lost)
-
-    def preliminary(self, problem: RowProblem) -> RowProblem:
-        return self.problem
-
-    def done(self, problem: RowProblem) -> RowProblem:
-        """A row moves the first estimate by -B u / n, for its moments u and B = (G'WG)^-1 G'W."""
-        found = self.found or program.fit_within(self.problem)
-        first = self.problem.replace(basis=None).prepared()
-        theta, free = first.space.free_in(found.values), np.array(first.space.layout.free)
-        moves = -bread_of(found) @ first.sample.within(first.influences(theta))
-        if first.sample.weights is not None:  # its own may be zero in more rows
-            ours = problem.sample.normalized().weights
-            moves = moves * first.sample.weights / (1 if ours is None else nonzero(ours))
-        if self.lost is not None:
-            moves = moves * (1 - self.lost / first.sample.size) ** -0.5
-        basis = orthogonalize(moves, moves[0], abs(moves), rank_tolerance()).basis
-        steps = basis @ moves.T @ np.eye(len(found.values), dtype=real())[free] / first.n
-        values = xp.where(is_converged(found.status), found.values, np.nan)
-        return problem.after(values).replace(
-            prelude=None, stage_steps=steps, stage_shares=basis * first.n
-        )
 
 
 def _with_lost(first: FirstFit, clusters: tuple[Any, ...]) -> tuple[FirstFit, list[str]]:
@@ -107,7 +63,7 @@ def after_first(model: Model, alone: Callable[[Call], Posed], data: Any, call: C
         if np.array_equal(first.incomplete, second.incomplete):
             break
         call = call._replace(dropped=second.incomplete)
-    ours, theirs = (cast(RowProblem, each.problem) for each in (second, first))
+    ours, theirs = (rows_of(each.problem) for each in (second, first))
     if ours.sample.rows != theirs.sample.rows:
         raise InputError(
             f"The first stage has {theirs.sample.rows:,} rows of moments, and this model "
@@ -132,7 +88,7 @@ def after_first(model: Model, alone: Callable[[Call], Posed], data: Any, call: C
     fault = ours.fault if theirs.fault is None else xp.asarray(xp.maximum(ours.fault, theirs.fault))
     errors = ours.sample if ours.settings.se_covariance is None else ours.sample.for_errors()
     prelude, notes = _with_lost(
-        FirstFit(problem=cast(RowProblem, first.problem), found=found), errors.clusters[:2]
+        FirstFit(problem=rows_of(first.problem), found=found), errors.clusters[:2]
     )
     problem, second = ours.replace(prelude=prelude, fault=fault), second.noting(*notes)
     names = quoted(space.layout.free_names, marks=False)

@@ -1,6 +1,6 @@
 """What a fit of statistics may be warned of, although it has an estimate. Both drivers judge it."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -8,10 +8,10 @@ from jax import Array
 from jgmm.core.outcome import Outcome
 from jgmm.covariance.covariance import traits_of
 from jgmm.execution.driver import diagonal, dot, xp
-from jgmm.problems.base import ModelProblem
-from jgmm.problems.doubts import draw_noise
 from jgmm.problems.doubts.draw_noise import Noise
-from jgmm.problems.matching import SimulatedProblem
+
+if TYPE_CHECKING:
+    from jgmm.problems.base import ModelProblem
 
 # They add up, and a study stores them among its remarks.
 FEW_DRAWS, NEAR_SINGULAR, FAR_RESAMPLES = 4, 8, 16
@@ -21,6 +21,7 @@ _FAR, _FAR_EACH = 100, 10  # a criterion above the first, plus the second for ea
 _THIN = 0.01  # an eigenvalue of the statistics' correlations
 _RIGID = 0.1  # a statistic's relative simulated error, over the geometric mean of all
 _MISSED = 30  # standard errors, by which such a statistic must be missed
+_MOST_SHORTFALL = 0.1  # of a standard error, that goes without a warning; a judgement
 
 
 class Cautioned(NamedTuple):
@@ -35,7 +36,7 @@ def pulls_of(outcome: Outcome) -> Array:
     return dot(residual, outcome.whitener) * xp.sqrt(diagonal(outcome.moment_cov))
 
 
-def _is_near_singular(problem: ModelProblem, outcome: Outcome) -> Any:
+def _is_near_singular(problem: "ModelProblem", outcome: Outcome) -> Any:
     """Whether the inverse of Omega makes a huge criterion of a gap where Omega all but vanishes.
 
     A small eigenvalue alone is no fault: the autocovariances of a persistent series have one too.
@@ -55,24 +56,15 @@ def _is_near_singular(problem: ModelProblem, outcome: Outcome) -> Any:
     return is_weighted & (is_thin | is_rigid) & (criterion > _FAR + _FAR_EACH * len(errors))
 
 
-def drift_in(prepared: SimulatedProblem) -> Array | None:
-    """That of the resamples behind either covariance, if there are any."""
-    has_two = prepared.settings.se_covariance is not None
-    found = [prepared.drift, prepared.for_errors().drift if has_two else None]
-    found = [each for each in found if each is not None]
-    return xp.stack(found).max(axis=0) if found else None
-
-
-def cautioned(prepared: ModelProblem, outcome: Outcome, seen: Outcome | None = None) -> Cautioned:
+def cautioned(prepared: "ModelProblem", outcome: Outcome, seen: Outcome | None = None) -> Cautioned:
     """Under differentiation, it looks at the outcome as `seen` without its derivative."""
     seen = seen or outcome
     if outcome.target is None or not prepared.has_covariance:
         return Cautioned(outcome, np.int32(0))
     marks = np.int32(NEAR_SINGULAR) * _is_near_singular(prepared, seen)
-    if not isinstance(prepared, SimulatedProblem):
-        return Cautioned(outcome, marks)
-    noise = draw_noise.measured(prepared, seen)
-    marks += np.int32(FEW_DRAWS) * noise.is_too_large
-    if (drift := drift_in(prepared)) is not None:
-        marks += np.int32(FAR_RESAMPLES) * drift.any()
-    return Cautioned(draw_noise.without_false_rank(prepared, outcome, noise), marks, noise)
+    return prepared.with_cautions(Cautioned(outcome, marks), seen)
+
+
+def are_many(absorbed: int, rows: int) -> bool:
+    """Whether errors that leave out so many degrees of freedom call for a warning."""
+    return bool(1 - absorbed / rows <= (1 - _MOST_SHORTFALL) ** 2)

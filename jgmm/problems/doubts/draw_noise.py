@@ -5,7 +5,8 @@ noise of g, which biases the estimate as many weak instruments do. Both are meas
 of as many draws, one set after another, until the verdict is clear.
 """
 
-from typing import Any, NamedTuple
+import math
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -15,18 +16,22 @@ from jgmm.core.bread import decompose
 from jgmm.core.outcome import Outcome, failed
 from jgmm.core.sampling import positive_errors
 from jgmm.core.verdict import is_one_of
+from jgmm.errors import quoted
 from jgmm.execution import journal
 from jgmm.execution.driver import diagonal, dot, iterate, may, select, shortcut, xp
 from jgmm.execution.precision import rank_tolerance, real
 from jgmm.numerics.linalg import lengths, whiten
-from jgmm.problems.matching import SimulatedProblem
 from jgmm.solvers.criterion import clip
 from jgmm.solvers.differences import Stencil, ellipse
 from jgmm.status import Status
 
+if TYPE_CHECKING:
+    from jgmm.problems.simulated import SimulatedProblem
+
 # All are judgements.
 MOST_SHARE = 0.1  # of noise in what G says of a parameter, as in the rule that F must exceed 10
 MOST_BIAS = 0.4  # in standard errors, at which a 95% interval still covers 93%
+_MARGIN = 2.5  # by which the advised draws should keep within both limits
 _DOUBT = 0.03  # r sets clear a share below _DOUBT^(2 / r) of the most, so pure noise seldom passes
 _FEWEST_SETS, _SETS = 4, 12  # that measure a noise which is far too large, and any other
 _MOST_SETS = 48  # that must all fail to show a slope
@@ -67,7 +72,7 @@ class _Sums(NamedTuple):
 class _Yardstick:
     """It measures a change in g and G by what the change does to the estimate."""
 
-    def __init__(self, problem: SimulatedProblem, outcome: Outcome) -> None:
+    def __init__(self, problem: "SimulatedProblem", outcome: Outcome) -> None:
         self._problem, self._outcome, matrix = problem, outcome, outcome.moment_cov
         whitening, errors = whiten(matrix), positive_errors(problem, xp.sqrt(diagonal(matrix)))
         self._scaler = xp.where(whitening.is_regular, whitening.matrix, xp.diag(1 / errors))
@@ -118,12 +123,12 @@ class _Yardstick:
         )
 
 
-def _freedom(problem: SimulatedProblem) -> int:
+def _freedom(problem: "SimulatedProblem") -> int:
     """d = m - k + 1, the dimensions in which noise can give one more direction a slope."""
     return len(problem.names) - problem.space.count + 1
 
 
-def _least_left(problem: SimulatedProblem) -> float:
+def _least_left(problem: "SimulatedProblem") -> float:
     """Where there is no slope, the share is about d / chi2(d)."""
     freedom = min(_freedom(problem), 4)
     return _LEAST_NOISE if problem.has_fixed_shocks else freedom / (freedom + 8)
@@ -134,7 +139,7 @@ def _is_clear(noise: Noise, freedom: Any) -> Any:
     return is_small & (abs(noise.biases).max() < MOST_BIAS / 2)
 
 
-def _linearized(problem: SimulatedProblem, theta: Array, steps: Array) -> tuple[Array, Array]:
+def _linearized(problem: "SimulatedProblem", theta: Array, steps: Array) -> tuple[Array, Array]:
     """g and G, by differences if the solver took them so."""
     if not problem.settings.is_derivative_free:
         return journal.watched(problem.linearize, (0, 0))(theta)
@@ -149,7 +154,7 @@ def _none(count: int) -> Noise:
     return Noise(zero, zero, xp.zeros(count, real()), xp.zeros(count, bool), np.False_)
 
 
-def measured(problem: SimulatedProblem, outcome: Outcome) -> Noise:
+def measured(problem: "SimulatedProblem", outcome: Outcome) -> Noise:
     """For a prepared problem. A fit that has not converged, or has one fixed draw, shows none."""
     is_due = is_one_of(outcome.status, Status.CONVERGED)
     is_single = problem.has_fixed_shocks and problem.plan.draws == 1
@@ -177,7 +182,7 @@ class _Progress(NamedTuple):
     noise: Noise
 
 
-def _in_turn(problem: SimulatedProblem, theta: Array, stick: _Yardstick, is_due: Any) -> Noise:
+def _in_turn(problem: "SimulatedProblem", theta: Array, stick: _Yardstick, is_due: Any) -> Noise:
     count, width, is_fixed = len(theta), len(problem.names), problem.has_fixed_shocks
     most_freedom = problem.plan.draws - 1 if is_fixed else _MOST_SETS
 
@@ -213,7 +218,7 @@ def _in_turn(problem: SimulatedProblem, theta: Array, stick: _Yardstick, is_due:
     return iterate(lambda state: state.goes_on, measure, advance, first).noise
 
 
-def without_false_rank(problem: SimulatedProblem, outcome: Outcome, noise: Noise) -> Outcome:
+def without_false_rank(problem: "SimulatedProblem", outcome: Outcome, noise: Noise) -> Outcome:
     """A fit whose G has its rank from the noise alone is not identified."""
     space, involved = problem.space, noise.is_involved
     if space.chart is not None:
@@ -221,4 +226,42 @@ def without_false_rank(problem: SimulatedProblem, outcome: Outcome, noise: Noise
     outcome = failed(outcome, Status.NOT_IDENTIFIED, noise.is_deficient)
     return outcome._replace(
         unidentified=xp.where(noise.is_deficient, involved, outcome.unidentified)
+    )
+
+
+def _rounded_up(count: float) -> int:
+    """To 1, 2 or 5 times a power of ten."""
+    power = 10 ** math.floor(math.log10(count))
+    return int(next(each * power for each in (1, 2, 5, 10) if each * power >= count))
+
+
+def in_words(problem: "SimulatedProblem", noise: Noise) -> str:
+    """The warning for a noise that is too large, with the number of draws that would do."""
+    plan, names = problem.plan, np.array(problem.space.names)
+    draws = plan.draws * (1 if problem.shocks.mirror is None else 2)
+    bias, ratio = abs(noise.biases).max(), np.fmax(np.nan_to_num(noise.ratio), noise.share)
+    # Both fall as 1 / H. More draws also take their own noise out of the standard error and of G.
+    bias_factor = bias * (1 + 1 / (plan.draws * plan.length_ratio)) ** 0.5 * (1 + ratio) ** 0.5
+    factor = _MARGIN * max(min(ratio, 1e6) / MOST_SHARE, min(bias_factor, 1e6) / MOST_BIAS)
+    enough = f"{_rounded_up(draws * factor):,}"
+    if noise.is_deficient:
+        return (
+            "The Jacobian has full rank only through the noise of the draws: other draws do not "
+            "bear its slope out. If the model is identified at all, it needs more than "
+            f"{enough} draws, where it has {draws:,}."
+        )
+    faults = []
+    if noise.share > MOST_SHARE:
+        faults.append(
+            f"makes up about {min(noise.share, 1):.0%} of the information that the Jacobian gives "
+            f"on {quoted(names[noise.is_involved])}"
+        )
+    if bias > MOST_BIAS:
+        biased = quoted(names[abs(noise.biases) > MOST_BIAS])
+        faults.append(f"biases {biased} by up to {bias:.1f} standard errors")
+    return (
+        f"There are too few draws ({draws:,}). Their noise {', and '.join(faults)}, so the "
+        f"standard errors and intervals cannot be trusted. Use about {enough} draws, or fewer and "
+        "more informative statistics. If the standard errors then grow, the model is weakly "
+        "identified or not at all."
     )

@@ -18,7 +18,6 @@ from jgmm.execution.precision import epsilon, rounding_margin
 from jgmm.numerics.linalg import lengths
 from jgmm.problems.base import ModelProblem
 from jgmm.problems.doubts import blindness, jumps
-from jgmm.problems.rows import RowProblem
 from jgmm.solvers.criterion import clip, typical_size
 from jgmm.status import Status, is_converged
 
@@ -51,7 +50,7 @@ def may_be_collinear(problem: ModelProblem, outcome: Outcome, is_eager: bool = F
     found = is_one_of(outcome.status, Status.SINGULAR_COVARIANCE) | is_poorly_conditioned(
         problem, outcome
     )
-    if isinstance(problem, RowProblem):
+    if problem.by_rows:
         # An uncentred S stays regular when a moment is constant, so that needs its own signs.
         squares, variances = outcome.moments**2, diagonal(outcome.moment_cov)
         is_far = (problem.n * squares > _FAR_FROM_ZERO * variances) | is_eager
@@ -146,7 +145,7 @@ def judged(prepared: ModelProblem, outcome: Outcome, is_handed_over: bool) -> Ju
         outcome = failed(outcome, Status.NOT_DIFFERENTIABLE, is_sound & is_rough)
     if is_handed_over:
         return Judged(outcome, is_doubtful)
-    if isinstance(problem, RowProblem) and problem.settings.is_efficient:
+    if problem.by_rows and problem.settings.is_efficient:
         is_constant = abs(seen.j_statistic / problem.n - 1) < rounding_margin()
         outcome = failed(outcome, Status.SINGULAR_COVARIANCE, is_constant)
     runs_off = has_faded(problem, seen, lambda: problem)

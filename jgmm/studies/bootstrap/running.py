@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,8 +19,7 @@ from jgmm.errors import (
 )
 from jgmm.execution.compilation import compiled
 from jgmm.execution.debugging import own_settings
-from jgmm.execution.driver import each, final, hosting, on_host, under_either
-from jgmm.execution.journal import recording
+from jgmm.execution.driver import each, final, hosting, on_host
 from jgmm.execution.machine import require_memory
 from jgmm.execution.precision import require_precision
 from jgmm.execution.pytrees import is_traced
@@ -31,24 +30,15 @@ from jgmm.fitting.posed import Posed
 from jgmm.inference.description import Description
 from jgmm.inference.estimates import standard_errors
 from jgmm.inputs.keys import raw_key, stream
-from jgmm.models.matching.shock_faults import IN_DATA, balance_notes
 from jgmm.problems import program
 from jgmm.problems.base import ModelProblem
-from jgmm.problems.matching import SimulatedProblem
-from jgmm.problems.rows import RowProblem
+from jgmm.problems.resampling import Scheme, choose_scheme, resampled
 from jgmm.results.derived import problem_of, record_of
 from jgmm.results.diagnosis import CAUSES
 from jgmm.results.estimate import Estimate
 from jgmm.results.result import Result
 from jgmm.status import Status, is_converged
 from jgmm.storage.identity import MODEL, Identity, model_facts
-from jgmm.studies.bootstrap.resampling import Scheme, choose_scheme, resampled
-from jgmm.studies.bootstrap.row_resampling import (
-    blind_notes,
-    examined,
-    split_group_notes,
-    without_lost_columns,
-)
 from jgmm.studies.bootstrap.study import BootstrapStudy, InnerBootstrap
 from jgmm.studies.defining.cells import Cell, Entry
 from jgmm.studies.defining.collecting import Replication
@@ -95,17 +85,9 @@ def bootstrap(
     record = record_of(result)
     description, outcome, replication = record.description, record.outcome, record.replication
     problem = problem_of(result, "The bootstrap").replace(devices=(), fault=None)
-    if isinstance(problem, RowProblem):
-        problem = problem.unpadded(description.n)
+    problem = problem.unpadded(description.n)
     scheme, raw = choose_scheme(problem, outcome, resample, block_length), raw_key(key)
-    notes: list[str] = []
-    if isinstance(problem, RowProblem):
-        with under_either(), recording(None):
-            problem = examined(problem, outcome, notes, scheme.can_pick_rows)
-        notes += split_group_notes(problem, scheme.draws_clusters)
-        notes += blind_notes(problem, outcome)
-    if scheme.unit == "simulated":
-        notes += balance_notes(cast(SimulatedProblem, problem).shocks, IN_DATA)
+    problem, notes = problem.for_resampling(scheme, outcome)
     # Without recentring, the resamples' J is not one under the null.
     j_statistic = result.j_statistic * (1 if problem.settings.se.assumes_true_model else np.nan)
     errors, layout = standard_errors(result.cov), description.layout
@@ -209,7 +191,7 @@ def _plan(
         if not is_strict:
             return posed
         with hosting():
-            return without_lost_columns(posed._replace(problem=on_host(lambda x: x)(found)))
+            return posed._replace(problem=on_host(lambda x: x)(found)).without_lost_columns()
 
     entry = Entry(
         None, problem.is_traceable and getattr(problem.weigher, "is_traceable", True), pose

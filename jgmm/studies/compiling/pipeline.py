@@ -40,10 +40,10 @@ from jgmm.problems import audit
 from jgmm.problems.base import ModelProblem
 from jgmm.problems.doubts.cautions import cautioned
 from jgmm.problems.doubts.signs import judged
-from jgmm.problems.rows import RowProblem
+from jgmm.problems.family import Family
 from jgmm.results.estimate import Estimate
 from jgmm.results.record import FitRecord
-from jgmm.studies.compiling.members import Family, in_family, kernel_of, member_of
+from jgmm.studies.compiling.families import in_family
 from jgmm.studies.defining.cells import Cell
 from jgmm.studies.defining.collecting import Collected, collected
 from jgmm.studies.defining.estimator import as_record
@@ -124,7 +124,7 @@ def _capped(problem: ModelProblem, cap: int | None) -> ModelProblem:
     solver = problem.settings.solver
     if cap is None or not problem.settings.is_usual or solver.max_iterations <= cap:
         return problem
-    if isinstance(problem, RowProblem) and problem.prelude:  # whose first fit is not counted
+    if problem.has_prelude:  # whose first fit is not counted
         return problem
     return problem.with_settings(solver=solver._with(max_iterations=cap))
 
@@ -220,7 +220,7 @@ class Pipeline:
         self, count: int, number: Each, problems: dict[int, ModelProblem], cap: int | None
     ) -> Any:
         """Stage by stage, so that the longest compilations begin first."""
-        branches = {index: kernel_of(member_of(problems[index])) for index in self._families}
+        branches = {index: problems[index].as_member().kernel for index in self._families}
         problems = problems | {
             index: in_family(problems[index], family, count, number)
             for index, family in self._families.items()

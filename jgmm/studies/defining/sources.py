@@ -24,8 +24,8 @@ from jgmm.inputs.data.table import DataTable, columns_of
 from jgmm.inputs.keys import stream
 from jgmm.inputs.parameters import Layout
 from jgmm.inputs.structure import flatten
-from jgmm.models.matching.shock_faults import KEY_REUSED
 from jgmm.models.studied import StudiedModel
+from jgmm.problems.doubts.shock_faults import KEY_REUSED
 from jgmm.studies.defining.truths import TO_DESIGN, Truths
 
 # From the replication's own key and the true values, to one data set.

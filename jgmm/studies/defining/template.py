@@ -9,7 +9,7 @@ import dataclasses
 import functools
 import weakref
 from collections.abc import Mapping
-from typing import Any, cast
+from typing import Any
 
 import jax
 
@@ -25,7 +25,6 @@ from jgmm.execution.tracing.fingerprints import Fingerprint
 from jgmm.execution.tracing.staging import own_code, stage
 from jgmm.fitting.posed import Posed
 from jgmm.problems.base import ModelProblem
-from jgmm.problems.rows import RowProblem
 from jgmm.studies.defining.cells import Cell
 
 
@@ -71,7 +70,7 @@ class Template:
                 if problem.can_be_padded:
                     self.sizes[index] = problem.n
                 if length := rows.get(self.sizes.get(index, 0)):
-                    problem = cast(RowProblem, problem).padded(length, pad)
+                    problem = problem.padded(length, pad)
                 self.posed[index] = posed._replace(problem=jax.tree.map(slot, problem))
         return values[len(inputs) :]
 
