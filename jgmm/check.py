@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 import jgmm
 from jgmm.execution import machine
@@ -75,7 +76,7 @@ def _location_and_scale(y: np.ndarray, shocks: np.ndarray) -> np.ndarray:
 
 
 def _jobs() -> list[_Job]:
-    def step(p: Any, x: Any, shock: Any) -> Any:
+    def step(p: Array, x: Array, shock: Array) -> tuple[Array, Array]:
         x = _PERSISTENCE * x + shock
         return x, p[0] + p[1] * x
 

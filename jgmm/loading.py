@@ -1,7 +1,7 @@
 """Open what `save` wrote, and put the parts of a study together."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -55,14 +55,14 @@ def merge(parts: Iterable[Any]) -> Any:
     return merged([load(each) if is_file else each for each, is_file in files], names)
 
 
-def _axes(header: Any) -> Axes:
+def _axes(header: dict[str, Any]) -> Axes:
     if header["version"] > 2:
         return Axes(header["axes"][0], *map(tuple, header["axes"][1:]))
     has_models = isinstance(header["keys"][0][0], str)  # and the other axes were the grid's
     return Axes(has_models, (), tuple(header["axes"][has_models:]))
 
 
-def _study(header: Any, arrays: Any, prefix: str) -> Study:
+def _study(header: dict[str, Any], arrays: Mapping[str, np.ndarray], prefix: str) -> Study:
     schema = RowSchema(
         description=encoding.decode_description(header["description"]),
         collected=header["collected"] and encoding.decode_layout(header["collected"]),

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jgmm.errors import NeedsValuesError, UsageError, require_callable
 from jgmm.evaluators.plain import own
@@ -31,15 +32,15 @@ _SPARE_STEP = 1e-3  # of a parameter that has no error, to see what depends on i
 class OfParameters(NamedTuple):
     """A user's function of the parameters, on and to flat vectors."""
 
-    staged: Any  # or plain Python
+    staged: Staged | Callable[[Array], Array]  # or plain Python
     layout: Layout
 
 
 @pytree
 class Uncertainty:
-    cov: Any  # of all parameters
+    cov: Array  # of all parameters
     places: tuple[int, ...] = static()  # of those that may have an error
-    loadings: Any = None  # of the moments' errors, if their correlations are unknown
+    loadings: Array | None = None  # of the moments' errors, if their correlations are unknown
 
 
 def stage_on_parameters(
@@ -58,7 +59,7 @@ def stage_on_parameters(
     return OfParameters(staged, staged.output[1])
 
 
-def stage_restriction(restriction: Any, layout: Layout) -> OfParameters:
+def stage_restriction(restriction: str | Callable[..., Any], layout: Layout) -> OfParameters:
     if not isinstance(restriction, str):
         return stage_on_parameters(restriction, layout, is_null=True)
     require_precision()
@@ -71,7 +72,7 @@ def stage_restriction(restriction: Any, layout: Layout) -> OfParameters:
     return OfParameters(staged, staged.output[1])
 
 
-def on_parameters(function: Any, layout: Layout, is_null: bool, values: Any) -> OfParameters:
+def on_parameters(function: Any, layout: Layout, is_null: bool, values: ArrayLike) -> OfParameters:
     """Traced if it can be, and otherwise called as plain Python, first at `values`."""
     try:
         return (
@@ -97,7 +98,7 @@ def on_parameters(function: Any, layout: Layout, is_null: bool, values: Any) -> 
     return OfParameters(flat, Layout.of(first, "value"))
 
 
-def _refuse_truths(output: Any, is_null: bool) -> None:
+def _refuse_truths(output: object, is_null: bool) -> None:
     if is_null and any(xp.asarray(each).dtype == bool for each in jax.tree.leaves(output)):
         raise UsageError(
             "The restriction returns true or false. Return what is zero under the null: "
@@ -124,7 +125,9 @@ def linearize_by_steps(
     return function(values), slopes
 
 
-def _linearized(function: Any, values: Array, uncertainty: Uncertainty) -> tuple[Array, Array]:
+def _linearized(
+    function: Staged | Callable[[Array], Array], values: Array, uncertainty: Uncertainty
+) -> tuple[Array, Array]:
     if not isinstance(function, Staged):
         return linearize_by_steps(function, values, uncertainty)
     value, slopes = linearize(function, values)
@@ -157,14 +160,20 @@ def _rounding(slopes: Array, values: Array, cov: Array) -> Array:
     )
 
 
-def delta(function: Any, values: Array, uncertainty: Uncertainty) -> tuple[Array, Array]:
+def delta(
+    function: Staged | Callable[[Array], Array], values: Array, uncertainty: Uncertainty
+) -> tuple[Array, Array]:
     value, slopes = _linearized(function, values, uncertainty)
     matrix, cov = variance(slopes, uncertainty), uncertainty.cov
     is_lost = diagonal(matrix) < _rounding(slopes, values, cov)
     return value, xp.where(is_lost | is_lost[:, None], np.nan, matrix)
 
 
-def wald(null: Any, values: Array, uncertainty: Uncertainty) -> tuple[Array, Array]:
+def wald(
+    null: Staged | Callable[[Array], Array] | dict[int, Array],
+    values: Array,
+    uncertainty: Uncertainty,
+) -> tuple[Array, Array]:
     """The statistic, and whether the restrictions' covariance is finite yet singular.
 
     `null` is a function that must be zero, or the value of the parameter at each of some places.

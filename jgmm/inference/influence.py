@@ -65,7 +65,7 @@ def error_ratios(outcome: Outcome, is_efficient: bool) -> np.ndarray:
 
 
 def identification(outcome: Outcome) -> Identification:
-    """From G with its rows whitened by S (scaled, if S is singular) and columns of length one."""
+    """Judge identification from G, whitened by S (or scaled, if singular), with unit columns."""
     jacobian = outcome.slopes.T
     if outcome.conditioning > LEAST_CONDITIONING:
         scaled = _whitener_of(outcome.moment_cov) @ jacobian

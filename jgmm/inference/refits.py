@@ -89,7 +89,9 @@ def _stacked(problem: ModelProblem, restriction: Staged, shift: Array, theta: Ar
     return xp.concatenate([problem.moments(theta), misses + shift])
 
 
-def _stacked_slopes(problem: ModelProblem, restriction: Staged, shift: Array, theta: Array) -> Any:
+def _stacked_slopes(
+    problem: ModelProblem, restriction: Staged, shift: Array, theta: Array
+) -> tuple[Array, Array]:
     moments, slopes = linearize(problem, theta)
     misses, turns = _restrictions(problem, restriction, theta)
     return xp.concatenate([moments, misses + shift]), xp.concatenate([slopes, turns], axis=1)

@@ -1,6 +1,7 @@
 """How strong a linear model's instruments are, in the F forms of ivreg2."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, cast
 
 import jax
@@ -37,16 +38,12 @@ def measured(problem: RowProblem) -> WeakInstruments:
     problem = problem if problem.settings.se_covariance is None else problem.for_errors()
     function, sample = cast(LinearResidual, problem.terms.function), problem.sample.normalized()
     x = function.x.stacked(problem.data)[np.array(function.endogenous)]
-    z, n, shares = (
-        cast(Columns, problem.terms.instruments).stacked(problem.data),
-        sample.n,
-        sample.multipliers,
-    )
+    z = cast(Columns, problem.terms.instruments).stacked(problem.data)
+    n = sample.n
+    shares = sample.multipliers
     order = np.argsort(np.isin(range(len(z)), function.excluded), kind="stable")
-    spec, excluded = (
-        problem.settings.covariance._for_moments(order.tolist()),
-        len(function.excluded),
-    )
+    spec = problem.settings.covariance._for_moments(order.tolist())
+    excluded = len(function.excluded)
     basis, mix = z[order], xp.eye(len(z), dtype=real())
     for _ in range(2):  # Cholesky's factor is as good as QR's once it is applied twice
         root = whiten(scaled(basis, shares) @ basis.T / n).matrix
@@ -55,7 +52,7 @@ def measured(problem: RowProblem) -> WeakInstruments:
     residuals, own = x - coordinates @ basis, coordinates[:, -excluded:]
 
     def cov_of(mixture: Array) -> Array:
-        """Of the excluded instruments' coefficients, for a combination of the regressors."""
+        """Give the covariance of the excluded coefficients, for a mixture of the regressors."""
         matrix = spec._of_regression(basis, mixture @ residuals, sample, inverse(mix))
         return sample.correction(len(z)) * matrix[-excluded:, -excluded:] / n
 
@@ -98,6 +95,6 @@ def measured(problem: RowProblem) -> WeakInstruments:
     return weak_instruments_of(jax.tree.map(lambda each: xp.where(is_exact, np.nan, each), found))
 
 
-def weak_instruments_of(fields: Any) -> WeakInstruments:
+def weak_instruments_of(fields: Sequence[Any]) -> WeakInstruments:
     names = (each.name for each in dataclasses.fields(cast(Any, WeakInstruments)))
     return WeakInstruments(**dict(zip(names, fields, strict=True)))

@@ -1,7 +1,5 @@
 """A fitted problem's criterion at other points, and its implied probabilities."""
 
-from typing import Any
-
 from jax import Array
 
 from jgmm.core.methods import tilted
@@ -12,7 +10,7 @@ from jgmm.problems.base import ModelProblem
 from jgmm.problems.rows import RowProblem
 
 
-def criterion_at(problem: ModelProblem, whitener: Array, thetas: Any) -> Array:
+def criterion_at(problem: ModelProblem, whitener: Array, thetas: Array) -> Array:
     """What the last step of a prepared problem minimised, on the scale of J."""
     criterion = method_of(problem).criterion(problem, whitener)
     return 2 * problem.n * each(criterion.value, thetas)

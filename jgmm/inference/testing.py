@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar, cast
 
 import numpy as np
+from jax import Array
 
 from jgmm.errors import (
     FixedError,
@@ -42,7 +43,7 @@ def may_not_apply(test: F) -> F:
     """In a study of several models, a test that does not apply to one has no statistic for it."""
 
     @functools.wraps(test)
-    def tolerant(fit: "Testable", *args: Any, **options: Any) -> Any:
+    def tolerant(fit: "Testable", *args: object, **options: object) -> object:
         if (tried := fit._tried) is None:
             return test(fit, *args, **options)
         tried.append((test.__name__, None))
@@ -62,11 +63,11 @@ class Testable(Fitted):
     _is_hosted = False
     _tried: Tried | None = None  # filled inside a study's `collect`
 
-    def _driven(self, function: Any) -> Any:
+    def _driven(self, function: F) -> F:
         """`function` under the driver that made this fit."""
         return on_host(function) if self._is_hosted else compiled(function)
 
-    def _by_delta(self, method: Any, function: Any) -> Any:
+    def _by_delta(self, method: Callable[..., Any], function: object) -> Any:
         is_plain = inspect.isfunction(function)
         return (on_host if is_plain else self._driven)(method)(
             function, self._values, self._uncertainty
@@ -156,13 +157,15 @@ class Testable(Fitted):
         """
         return self._robust_test("k", fixed)
 
-    def _robust_test(self, test: str, fixed: Any) -> HypothesisTest:
+    def _robust_test(self, test: str, fixed: Mapping[str, Any] | None) -> HypothesisTest:
         problem, null, df = self._robust_null(test, fixed)
         found = self._driven(weak.at_points)(problem, null, null.values[None], test=test)
         statistic, values, status = (each[0] for each in found)
         return self._report(ROBUST_TESTS[test], statistic, df, values, status)
 
-    def _robust_null(self, test: str, fixed: Any) -> tuple[Any, ParameterSpace, int]:
+    def _robust_null(
+        self, test: str, fixed: Mapping[str, Any] | None
+    ) -> tuple[Any, ParameterSpace, int]:
         problem = self._with_data(f"The {test.upper()} test")
         if test == "k" and (obstacle := problem.k_test_obstacle):
             raise NotApplicableError(
@@ -176,7 +179,7 @@ class Testable(Fitted):
             (len(self.moment_names) if test == "s" else problem.space.count) - null.count,
         )
 
-    def _held(self, fixed: Any) -> dict[int, Any]:
+    def _held(self, fixed: Mapping[str, Any] | None) -> dict[int, Any]:
         held = self._layout.assigned(fixed, "fixed")
         if not held:
             raise InputError('fixed is empty. Give the values to test, as in {"gamma": 2.0}.')
@@ -186,7 +189,7 @@ class Testable(Fitted):
             )
         return held
 
-    def _with_efficient_weights(self, what: str) -> Any:
+    def _with_efficient_weights(self, what: str) -> ModelProblem:
         if not self._description.is_efficient:
             change = (
                 'weighting="optimal"'
@@ -206,7 +209,9 @@ class Testable(Fitted):
             )
         return problem
 
-    def _restricted(self, what: str, restriction: Any, fixed: Any) -> tuple[refits.Restricted, int]:
+    def _restricted(
+        self, what: str, restriction: Restriction | None, fixed: Mapping[str, Any] | None
+    ) -> tuple[refits.Restricted, int]:
         _require_one_null(what, restriction, fixed)
         problem = self._with_efficient_weights(what)
         null: Any
@@ -219,19 +224,19 @@ class Testable(Fitted):
             df = len(layout.names)
         return self._driven(refits.restricted_fit)(problem, self._outcome, null), df
 
-    def _start_under_null(self, problem: ModelProblem) -> Any:
+    def _start_under_null(self, problem: ModelProblem) -> Array:
         values = self._values
         return library_of(values).where(self.converged, values, problem.space.values)
 
     def _report_refit(
-        self, name: str, statistic: Any, df: int, found: refits.Restricted
+        self, name: str, statistic: Array, df: int, found: refits.Restricted
     ) -> HypothesisTest:
         is_valid = (found.status == Status.CONVERGED) & (self._outcome.status < Status.PERFECT_FIT)
         is_valid &= self._outcome.conditioning > 0
         statistic = library_of(statistic).where(is_valid, statistic, math.nan)
         return self._report(name, statistic, df, found.values, found.status)
 
-    def _moment_places(self, given: Any) -> tuple[int, ...]:
+    def _moment_places(self, given: Sequence[str | int] | str | int) -> tuple[int, ...]:
         names, places = self.moment_names, set()
         for each in [given] if isinstance(given, str | int | np.integer) else given:
             if isinstance(each, int | np.integer) and not isinstance(each, bool):
@@ -248,7 +253,7 @@ class Testable(Fitted):
         return tuple(sorted(places))
 
 
-def _require_one_null(what: str, restriction: Any, fixed: Any) -> None:
+def _require_one_null(what: str, restriction: object, fixed: object) -> None:
     if (restriction is None) == (fixed is None) or isinstance(restriction, Mapping):
         raise UsageError(
             f'{what} takes one of: text such as "a = 0", a function of the parameters, or '
@@ -256,7 +261,7 @@ def _require_one_null(what: str, restriction: Any, fixed: Any) -> None:
         )
 
 
-def _at_least_zero(difference: Any) -> Any:
+def _at_least_zero(difference: Array) -> Array:
     """A clearly negative difference shows that the fit is not the global minimum."""
     xp = library_of(difference)
     return xp.where(difference > -_ROUNDING, xp.maximum(difference, 0), math.nan)

@@ -41,13 +41,14 @@ from jgmm.problems import program
 from jgmm.results.estimate import Estimate, HostedEstimate
 from jgmm.results.record import FitRecord
 from jgmm.results.result import Result
+from jgmm.storage.archive import PathLike
 from jgmm.storage.fit_checkpoint import needs_old_steps
 
 
 class _Traces(dict[Any, Any]):
     """Pickled empty, since the recipe of a trace may lead back to the model that holds it."""
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[type, tuple[()]]:
         return _Traces, ()
 
 
@@ -66,7 +67,7 @@ class Model:
     _has_fixed_names: bool = True  # or else the data's values can add or remove a parameter
     _traces: dict[Any, Any] | None = None
 
-    def _configure(self, settings: Settings, initial_weight: Any, **parts: Any) -> None:
+    def _configure(self, settings: Settings, initial_weight: object, **parts: Any) -> None:
         if parts.get("solve_model") is not None:
             require_callable(parts["solve_model"], "solve_model")
         root, reject = None, parts.get("reject", ())
@@ -83,14 +84,14 @@ class Model:
         for name, value in parts.items():
             object.__setattr__(self, f"_{name}", value)
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("A model cannot be changed. Make a new one with the other options.")
 
     def __repr__(self) -> str:
         settings = self._settings
         return f"<{type(self).__name__}: {settings.method.name}, covariance {settings.covariance}>"
 
-    def _changed(self, **parts: Any) -> Self:
+    def _changed(self, **parts: object) -> Self:
         changed = copy.copy(self)
         vars(changed).update({f"_{name}": value for name, value in parts.items()})
         return changed
@@ -118,15 +119,15 @@ class Model:
         return trace_once(self._traces, part, trace)
 
     def _for_data_like(self, first: Callable[[], Any]) -> Self:
-        """The model for a study, with whatever it takes from the values of the `first` data set."""
+        """Return the model for a study, with whatever it takes from the `first` data set."""
         return self
 
     @property
     def _assumed(self) -> tuple[Any, ...]:
-        """What it took from there that another data set could break, such as a dropped column."""
+        """What the model took from that data set and another could break, as a dropped column."""
         return ()
 
-    def _reads_labels(self, data: Any, table: DataTable) -> bool:
+    def _reads_labels(self, data: object, table: DataTable) -> bool:
         """Whether the fit depends on more of these data than their bare arrays."""
         is_disordered = table.disorder() is not None
         return is_disordered or bool(table.time_order_notes(self._settings.is_serial))
@@ -150,8 +151,8 @@ class Model:
         pose: Callable[[Any, Call], Posed],
         call: Call,
         progress: bool | None,
-        checkpoint: Any,
-        workers: Any,
+        checkpoint: PathLike | None,
+        workers: object,
     ) -> Result:
         if workers is not None and self._jit:
             raise UsageError(
@@ -176,18 +177,14 @@ class Model:
         self, names: tuple[str, ...], call: Call, evaluator: Evaluator, data: Any
     ) -> dict[str, Any]:
         """The fields that every problem has. `data` may be an `OfTable` that gives the weight."""
-        root, labels, space = (
-            self._root,
-            self._weight_labels,
-            self._space.starting_at(call.start, call.is_strict),
-        )
+        root = self._root
+        labels = self._weight_labels
+        space = self._space.starting_at(call.start, call.is_strict)
         if callable(self._weight):
             with explained("The initial_weight function", "It receives the data."):
                 given = data(real()(0)) if isinstance(data, OfTable) else self._weight(data)
-            root, labels = (
-                root_of(square_matrix(given, "initial_weight"), "initial_weight"),
-                labels_of(given),
-            )
+            root = root_of(square_matrix(given, "initial_weight"), "initial_weight")
+            labels = labels_of(given)
         if root is not None:
             require_size(root, len(names), "initial_weight")
             order = order_by_labels(labels, names, "initial_weight")
@@ -229,8 +226,8 @@ class DataModel(Model):
         missing: str = "raise",
         devices: Sequence[Any] | None = None,
         progress: bool | None = None,
-        checkpoint: Any = None,
-        workers: Any = None,
+        checkpoint: PathLike | None = None,
+        workers: object = None,
     ) -> Result:
         """Check the input, estimate, and explain any failure.
 

@@ -91,7 +91,7 @@ def compare(
     )
 
 
-def _by_heading(results: Any) -> dict[str, Result]:
+def _by_heading(results: object) -> dict[str, Result]:
     if isinstance(results, Sequence):
         results = {f"({index + 1})": result for index, result in enumerate(results)}
     if (
@@ -103,7 +103,7 @@ def _by_heading(results: Any) -> dict[str, Result]:
     return {as_label(label): result for label, result in results.items()}
 
 
-def _levels(stars: Any) -> Sequence[float]:
+def _levels(stars: bool | Sequence[float]) -> Sequence[float]:
     if isinstance(stars, bool | np.bool_):
         return _USUAL_STARS if stars else ()
     if np.ndim(stars) != 1 or not all(isinstance(x, Real) and 0 < float(x) < 1 for x in stars):
@@ -113,7 +113,7 @@ def _levels(stars: Any) -> Sequence[float]:
     return sorted(set(stars), reverse=True)
 
 
-def named_among(given: Any, known: list[str], option: str) -> list[str]:
+def named_among(given: str | Sequence[str], known: list[str], option: str) -> list[str]:
     """The name of an array or a group stands for all of its entries."""
     found: list[str] = []
     for name in [given] if isinstance(given, str) else given:
@@ -125,7 +125,7 @@ def named_among(given: Any, known: list[str], option: str) -> list[str]:
     return found
 
 
-def _labels(rename: Any, known: list[str]) -> dict[str, str]:
+def _labels(rename: Mapping[Any, str] | None, known: list[str]) -> dict[str, str]:
     if not isinstance(rename, Mapping | None):
         raise UsageError('rename must be a dict such as {"educ": "Years of schooling"}.')
     for name in rename or ():
@@ -149,11 +149,9 @@ def _cells(
 
 def _figures(result: Result) -> dict[str, str]:
     """The rows under the estimates. One that is empty for every fit is left out."""
-    description, test, statistics = (
-        record_of(result).description,
-        result.j_test(),
-        result._statistics,
-    )
+    description = record_of(result).description
+    test = result.j_test()
+    statistics = result._statistics
     details = dict(description.details)
     found = {
         "Estimator": description.title,

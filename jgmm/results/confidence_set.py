@@ -1,7 +1,5 @@
 """The grid points that a test does not reject."""
 
-from typing import Any
-
 import numpy as np
 
 from jgmm.results import plots
@@ -95,6 +93,6 @@ class ConfidenceSet(Summarized):
         )
         return Table(Content(title, grids, self.warnings, [("Grid", "; ".join(spans))]), frame)
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "plots.Axes | None" = None) -> "plots.Axes":
         """Draw the p-value along one parameter, or the set over two, and return the axes."""
         return plots.confidence_set(self.grid, self.p_values, self.level, self.test.upper(), ax)

@@ -13,7 +13,7 @@ from jgmm.inputs.structure import Structure
 from jgmm.release import UNRECORDED
 
 
-def _encode_structure(structure: Structure) -> Any:
+def _encode_structure(structure: Structure) -> dict[str, Any] | None:
     if structure.node is None:
         return None
     keys = [key if isinstance(key, str | int) else str(key) for key in structure.keys]
@@ -34,7 +34,7 @@ def _encode_structure(structure: Structure) -> Any:
     }
 
 
-def _decode_structure(encoded: Any) -> Structure:
+def _decode_structure(encoded: dict[str, Any] | None) -> Structure:
     if encoded is None:
         return Structure()
     kind, keys = encoded["kind"], tuple(encoded["keys"])
@@ -46,25 +46,25 @@ def _decode_structure(encoded: Any) -> Structure:
     return Structure(jax.tree.structure(make([0] * len(keys))), keys, children)
 
 
-def encode_layout(layout: Layout) -> Any:
+def encode_layout(layout: Layout) -> dict[str, Any]:
     return {**_fields(layout), "structure": _encode_structure(layout.structure)}
 
 
-def decode_layout(encoded: Any) -> Layout:
+def decode_layout(encoded: dict[str, Any]) -> Layout:
     shapes = tuple(map(tuple, encoded["shapes"]))
     structure = _decode_structure(encoded["structure"])
     return Layout(structure, shapes, tuple(encoded["names"]), tuple(encoded["free"]))
 
 
-def _fields(record: Any) -> dict[str, Any]:
+def _fields(record: Layout | Description) -> dict[str, Any]:
     return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
 
 
-def encode_description(description: Description) -> Any:
+def encode_description(description: Description) -> dict[str, Any]:
     return {**_fields(description), "layout": encode_layout(description.layout)}
 
 
-def decode_description(encoded: Any) -> Description:
+def decode_description(encoded: dict[str, Any]) -> Description:
     encoded = encoded if "groups" in encoded else _from_version_2(encoded)
     parts = {
         "layout": decode_layout(encoded["layout"]),
@@ -76,7 +76,7 @@ def decode_description(encoded: Any) -> Description:
     return Description(**{"release": UNRECORDED, **encoded, **parts})
 
 
-def _from_version_2(encoded: Any) -> Any:
+def _from_version_2(encoded: dict[str, Any]) -> dict[str, Any]:
     """Up to that version, these facts were stored only within the words of the summary."""
     is_panel = encoded["model"] in ("Difference GMM", "System GMM")
     groups: dict[str, list[int]] = {"levels": []}

@@ -15,7 +15,7 @@ R_SQUARED, WITHIN_R_SQUARED = "R-squared", "Within R-squared"
 
 
 class FirstStage(NamedTuple):
-    """These names are stored in files. Version 1 has only the first four."""
+    """The first stage of an IV fit. Files store these names, and version 1 has the first four."""
 
     names: Sequence[str]
     statistics: Sequence[float]
@@ -42,7 +42,7 @@ class Extras:
         return {}
 
     def used(self, series: np.ndarray) -> np.ndarray:
-        """Without the rows that only hold a place."""
+        """Drop the rows that only hold a place."""
         return series
 
     def residuals(self, problem: RowProblem, values: Any) -> np.ndarray:

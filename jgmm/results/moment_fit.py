@@ -52,10 +52,8 @@ def _columns(description: Description, outcome: Outcome) -> dict[str, np.ndarray
 
 
 def table(description: Description, outcome: Outcome, warnings: Sequence[str]) -> Table:
-    columns, names = (
-        _columns(description, outcome),
-        description.moment_names + description.untargeted,
-    )
+    columns = _columns(description, outcome)
+    names = description.moment_names + description.untargeted
     rows = [
         [name, *map(number, row[:-1]), decimals(row[-1], 2)]
         for name, *row in zip(names, *columns.values(), strict=True)
@@ -167,11 +165,9 @@ def plot(
     standardize: bool,
     against: Any,
     ax: Any,
-) -> Any:
-    columns, names = (
-        _columns(description, outcome),
-        description.moment_names + description.untargeted,
-    )
+) -> "plots.Axes":
+    columns = _columns(description, outcome)
+    names = description.moment_names + description.untargeted
     gaps, target, label, count = columns["gap"], columns.get("data"), "value", len(outcome.moments)
     errors = np.r_[
         np.sqrt(np.diagonal(outcome.errors_cov) / description.n), columns["std_error"][count:]

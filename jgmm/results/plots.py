@@ -1,13 +1,18 @@
 """Drawing with matplotlib. Each function takes numbers and axes, and returns the axes."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jgmm.errors import InputError, NotApplicableError, import_extra
 from jgmm.results.tables.labels import written
 from jgmm.results.tables.numbers import percent
+
+if TYPE_CHECKING:  # matplotlib is optional
+    from matplotlib.axes import Axes
+
+    SomeAxes = Axes | Sequence[Axes] | np.ndarray  # one for each panel
 
 MAIN, ACCENT, QUIET = "#1f5fa8", "#c0392b", "#707070"
 _MOST_LABELS = 6  # in a legend that still fits its panel
@@ -18,7 +23,9 @@ def literal(text: str) -> str:
     return written(text, lambda part: part.replace("$", r"\$"), lambda part: f"${part}$")
 
 
-def panels(count: int, axes: Any, size: tuple[float, float] = (4.0, 3.0)) -> np.ndarray:
+def panels(
+    count: int, axes: "SomeAxes | None", size: tuple[float, float] = (4.0, 3.0)
+) -> np.ndarray:
     if axes is not None:
         given = np.ravel(np.array(axes, dtype=object))
         if len(given) < count:
@@ -31,12 +38,12 @@ def panels(count: int, axes: Any, size: tuple[float, float] = (4.0, 3.0)) -> np.
     return np.array([figure.add_subplot(rows, columns, index + 1) for index in range(count)])
 
 
-def one_panel(ax: Any, size: tuple[float, float] = (5.6, 3.8)) -> Any:
+def one_panel(ax: "Axes | None", size: tuple[float, float] = (5.6, 3.8)) -> "Axes":
     return panels(1, ax, size)[0]
 
 
-def legend(ax: Any, lines: Sequence[Any]) -> None:
-    """With an entry for each of the `lines`. Matplotlib hides a name that begins with "_"."""
+def legend(ax: "Axes", lines: Sequence[Any]) -> None:
+    """Draw a legend that lists all `lines`, though matplotlib hides a name that begins with "_"."""
     shown = [each for each in ax.get_legend_handles_labels()[0] if each not in lines] + list(lines)
     made = ax.legend(shown, [" "] * len(shown), frameon=False)
     for text, each in zip(made.get_texts(), shown, strict=True):
@@ -44,7 +51,7 @@ def legend(ax: Any, lines: Sequence[Any]) -> None:
 
 
 def criterion_along(
-    name: str, points: np.ndarray, values: np.ndarray, estimate: float, ax: Any
+    name: str, points: np.ndarray, values: np.ndarray, estimate: float, ax: "Axes"
 ) -> None:
     ax.plot(points, values, color=MAIN)
     ax.axvline(estimate, color=ACCENT, linestyle="--", linewidth=1)
@@ -53,8 +60,8 @@ def criterion_along(
 
 
 def criterion_over(
-    grid: Mapping[str, np.ndarray], values: np.ndarray, estimate: Any, ax: Any
-) -> Any:
+    grid: Mapping[str, np.ndarray], values: np.ndarray, estimate: np.ndarray, ax: "Axes | None"
+) -> "Axes":
     ax = one_panel(ax)
     colors = import_extra("matplotlib.colors", "plots")
     rise = np.ma.masked_invalid(values.T - np.nanmin(values))
@@ -77,7 +84,11 @@ def criterion_over(
 
 
 def history(
-    steps: np.ndarray, counts: np.ndarray, paths: np.ndarray, names: Sequence[str], axes: Any
+    steps: np.ndarray,
+    counts: np.ndarray,
+    paths: np.ndarray,
+    names: Sequence[str],
+    axes: "SomeAxes | None",
 ) -> np.ndarray:
     """The first path is the criterion's. Each weighting step has a colour of its own."""
     axes = panels(len(names), axes)
@@ -96,12 +107,12 @@ def history(
 def moment_fit(
     names: Sequence[str],
     gaps: np.ndarray,
-    target: Any,
+    target: np.ndarray | None,
     margins: np.ndarray,
     level: float,
     scale: str,
-    ax: Any,
-) -> Any:
+    ax: "Axes | None",
+) -> "Axes":
     ax = one_panel(ax, (6.0, 1.6 + 0.35 * len(names)))
     places = np.arange(len(names))
     center, label = (gaps, "mean of the moment") if target is None else (target, "data")
@@ -132,12 +143,12 @@ def moment_fit(
 
 def profile(
     title: str,
-    points: Any,
-    data: Any,
-    model: Any,
-    margins: Any,
+    points: np.ndarray,
+    data: np.ndarray,
+    model: np.ndarray,
+    margins: np.ndarray,
     level: float,
-    ax: Any,
+    ax: "Axes",
     is_left_out: np.ndarray,
 ) -> None:
     """One group of statistics. Points that are text are only labels, and no line joins them.
@@ -177,7 +188,9 @@ def profile(
     ax.set_title(literal(title), fontsize=10)
 
 
-def sensitivity(matrix: np.ndarray, names: Sequence[str], moments: Sequence[str], ax: Any) -> Any:
+def sensitivity(
+    matrix: np.ndarray, names: Sequence[str], moments: Sequence[str], ax: "Axes | None"
+) -> "Axes":
     if not np.isfinite(matrix).any():
         raise NotApplicableError(
             "This fit has no standard errors, so nothing to draw. See its warnings."
@@ -196,8 +209,8 @@ def sensitivity(matrix: np.ndarray, names: Sequence[str], moments: Sequence[str]
 
 
 def confidence_set(
-    grid: Mapping[str, np.ndarray], p_values: np.ndarray, level: float, test: str, ax: Any
-) -> Any:
+    grid: Mapping[str, np.ndarray], p_values: np.ndarray, level: float, test: str, ax: "Axes | None"
+) -> "Axes":
     if len(grid) > 2:
         raise NotApplicableError("A set can be drawn for one or two parameters. Use its intervals.")
     ax, accepted = one_panel(ax), ~(p_values < 1 - level)

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from jgmm.core.outcome import Outcome
 from jgmm.errors import (
@@ -70,7 +71,7 @@ class Result(ModelSpecific, Summarized, archive.Saved):
         super().__init__(FitRecord(description, outcome, problem, extras, recipes))
         self._warnings = tuple(warnings)
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[object, ...]:
         stored = Stored(self._first_stage, self._statistics)
         return Result, (self._description, final(self._outcome), None, self._warnings, stored)
 
@@ -128,12 +129,12 @@ class Result(ModelSpecific, Summarized, archive.Saved):
         return float(self._criterion_at(space.start[None], problem)[0])
 
     @functools.cached_property
-    def _prepared(self) -> Any:
+    def _prepared(self) -> ModelProblem:
         problem = program.prepare(self._with_data("The criterion"))
         return problem.replace(space=problem.space.unconstrained())
 
     @functools.cached_property
-    def _on_device(self) -> Any:
+    def _on_device(self) -> ModelProblem | None:
         if not (problem := self._with_data("The criterion")).is_traceable:
             return None
         with hosting():
@@ -141,7 +142,7 @@ class Result(ModelSpecific, Summarized, archive.Saved):
                 space=problem.space.unconstrained()
             )
 
-    def _criterion_at(self, thetas: np.ndarray, problem: ModelProblem | None = None) -> Any:
+    def _criterion_at(self, thetas: Any, problem: ModelProblem | None = None) -> Any:
         with hosting():
             return surfaces.criterion_at(problem or self._prepared, self._outcome.whitener, thetas)
 
@@ -250,7 +251,7 @@ class Result(ModelSpecific, Summarized, archive.Saved):
             warn(" ".join(found.warnings))
         return found
 
-    def _place(self, name: Any, option: str) -> int:
+    def _place(self, name: str, option: str) -> int:
         places = self._layout.indices(name, option)
         if len(places) > 1 or places[0] not in self._layout.free:
             raise InputError(
@@ -259,7 +260,7 @@ class Result(ModelSpecific, Summarized, archive.Saved):
             )
         return places[0]
 
-    def _grid_axes(self, grid: Any) -> dict[str, np.ndarray]:
+    def _grid_axes(self, grid: object) -> dict[str, np.ndarray]:
         if not isinstance(grid, Mapping) or not grid:
             raise UsageError('grid must be a dict such as {"gamma": np.linspace(0, 5, 101)}.')
         axes = {
@@ -276,7 +277,7 @@ class Result(ModelSpecific, Summarized, archive.Saved):
             )
         return axes
 
-    def _points(self, base: Any, axes: Mapping[str, np.ndarray]) -> np.ndarray:
+    def _points(self, base: ArrayLike, axes: Mapping[str, np.ndarray]) -> np.ndarray:
         """One copy of `base` for each point of the grid."""
         mesh = np.meshgrid(*axes.values(), indexing="ij")
         points = np.tile(np.asarray(base, real()), (mesh[0].size, 1))
@@ -289,11 +290,9 @@ class Result(ModelSpecific, Summarized, archive.Saved):
         space, axes = self._with_data("A plot of the criterion").space.unconstrained(), {}
         places = [self._place(name, "The plot") for name in names]
         for place in places:
-            value, error, at = (
-                self._values[place],
-                self._errors[place],
-                self._layout.free.index(place),
-            )
+            value = self._values[place]
+            error = self._errors[place]
+            at = self._layout.free.index(place)
             reach = _PLOT_ERRORS * error if error > 0 else 0.5 * (abs(value) or 1)
             ends = np.clip([value - reach, value + reach], space.lower[at], space.upper[at])
             axes[self.names[place]] = np.linspace(ends[0], ends[1], _PLOT_POINTS)
@@ -301,7 +300,9 @@ class Result(ModelSpecific, Summarized, archive.Saved):
         values = np.array(self._criterion_at(thetas))
         return axes, values.reshape([_PLOT_POINTS] * len(axes)), self._values[places]
 
-    def plot_criterion(self, names: Sequence[str] | None = None, ax: Any = None) -> Any:
+    def plot_criterion(
+        self, names: Sequence[str] | None = None, ax: "plots.SomeAxes | None" = None
+    ) -> np.ndarray:
         """Draw the criterion along each parameter, the others held at the estimate.
 
         `ax` has one axes for each name, and the array of them is returned.
@@ -313,13 +314,15 @@ class Result(ModelSpecific, Summarized, archive.Saved):
             plots.criterion_along(*axes.popitem(), values, estimate[0], panel)
         return panels
 
-    def plot_criterion_pair(self, first: str, second: str, ax: Any = None) -> Any:
+    def plot_criterion_pair(
+        self, first: str, second: str, ax: "plots.Axes | None" = None
+    ) -> "plots.Axes":
         """Draw the criterion's contours over two parameters, and return the axes."""
         if first == second:
             raise InputError("Name two different parameters, or use plot_criterion for one.")
         return plots.criterion_over(*self._criterion_near([first, second]), ax)
 
-    def plot_history(self, ax: Any = None) -> Any:
+    def plot_history(self, ax: "plots.SomeAxes | None" = None) -> np.ndarray:
         """Draw the criterion and each parameter against the evaluations; return the axes."""
         if (history := self._outcome.history) is None:
             raise NotApplicableError("This result was saved without its history. Fit again.")
@@ -329,8 +332,13 @@ class Result(ModelSpecific, Summarized, archive.Saved):
         )
 
     def plot_fit(
-        self, level: float = 0.95, ax: Any = None, *, standardize: bool = False, against: Any = None
-    ) -> Any:
+        self,
+        level: float = 0.95,
+        ax: "plots.SomeAxes | None" = None,
+        *,
+        standardize: bool = False,
+        against: Any = None,
+    ) -> "plots.Axes":
         """Draw the data's moments -+ z * sqrt(Var(g)) against the model's; return the first axes.
 
         `standardize` draws their differences in standard errors. Each group of statistics, such as
@@ -352,7 +360,12 @@ class Result(ModelSpecific, Summarized, archive.Saved):
         archive.write(path, "result", header, arrays)
 
 
-def restore_result(header: Any, arrays: Any) -> Result:
+def with_warning(result: Result, warning: str) -> Result:
+    fit, warnings = result._record, (*result.warnings, warning)
+    return Result(fit.description, fit.outcome, fit.problem, warnings, fit.extras, fit.recipes)
+
+
+def restore_result(header: dict[str, Any], arrays: Mapping[str, Any]) -> Result:
     stage = header["first_stage"] and FirstStage(**header["first_stage"])
     outcome = Outcome(**{name: each[()] for name, each in arrays.items()})
     description = encoding.decode_description(header["description"])

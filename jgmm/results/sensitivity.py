@@ -103,7 +103,7 @@ class Sensitivity(Summarized):
             Content("Sensitivity to the moments", grids, self._warnings, notes=notes), frame
         )
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "plots.Axes | None" = None) -> "plots.Axes":
         """Draw `standardized` as a heat map, and return the axes."""
         return plots.sensitivity(self.standardized, self.names, self.moment_names, ax)
 
@@ -123,10 +123,8 @@ class FixedSensitivity(Summarized):
         sizes = _FIXED_STEP * typical_size(values[fixed])
         steps: Any = (np.eye(len(values))[fixed] * sizes[:, None]).astype(values.dtype)
         with hosting():
-            space, prepared = (
-                problem.space.with_values(values),
-                problem.replace(basis=None).prepared(),
-            )
+            space = problem.space.with_values(values)
+            prepared = problem.replace(basis=None).prepared()
             changes = prepared.replace(space=space).changes_by(space.start, steps)
             moves = space.ties(space.start, steps).T - bread_of(outcome) @ changes.T
             self.matrix = moves / sizes

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from jgmm.execution.pytrees import is_traced
 from jgmm.inference.estimates import Estimates
@@ -23,18 +24,18 @@ class Transformed(Estimates, Summarized):
     def __init__(
         self,
         layout: Layout,
-        values: Any,
-        cov: Any,
+        values: ArrayLike,
+        cov: ArrayLike,
         warnings: tuple[str, ...],
         title: str = "Delta method",
     ) -> None:
         self._parts, self._warnings, self._title = (layout, values, cov), warnings, title
 
-    def tree_flatten(self) -> Any:
+    def tree_flatten(self) -> tuple[object, object]:
         return self._parts[1:], (self._layout, self._warnings, self._title)
 
     @classmethod
-    def tree_unflatten(cls, known: Any, arrays: Any) -> "Transformed":
+    def tree_unflatten(cls, known: tuple[Any, ...], arrays: Any) -> "Transformed":
         return cls(known[0], arrays[0], arrays[1], *known[1:])
 
     def __repr__(self) -> str:

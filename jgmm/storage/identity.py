@@ -74,7 +74,7 @@ class Identity:
         return is_same and self.marks is not None
 
 
-def contrast(stored: Any, current: Any) -> str:
+def contrast(stored: object, current: object) -> str:
     if isinstance(stored, dict) and isinstance(current, dict):
         name = next(name for name in {**stored, **current} if stored.get(name) != current.get(name))
         return f", {name}{contrast(stored.get(name), current.get(name))}"

@@ -15,12 +15,11 @@ from jgmm.studies.defining.cells import Cell
 from jgmm.studies.defining.setup import GridPoint, checking_draws
 from jgmm.studies.defining.sources import Process
 from jgmm.studies.part import Part
-from jgmm.studies.records import RowSchema
+from jgmm.studies.records import RowSchema, records_of
 from jgmm.studies.reporting.axes import Axes
 from jgmm.studies.reporting.collection import Studies
 from jgmm.studies.reporting.study import Study
 from jgmm.studies.running.job import Job
-from jgmm.studies.running.runner import records_of
 
 
 def axes_of(points: Sequence[GridPoint], design: list[str], grid: list[str]) -> Axes:
@@ -39,8 +38,8 @@ def axes_of(points: Sequence[GridPoint], design: list[str], grid: list[str]) -> 
 
 
 @dataclasses.dataclass(frozen=True)
-class _Replay:
-    """One estimator at one point, for a second look at any replication."""
+class Replay:
+    """It makes any replication again, for one estimator at one point of the design."""
 
     cells: list[Cell]
     cell_of: Callable[[np.ndarray], np.ndarray]
@@ -57,7 +56,7 @@ class _Replay:
     def can_refit(self) -> bool:
         return self._place(0)[0].entries[self.index].pose is not None
 
-    def data(self, number: int) -> Any:
+    def data(self, number: int) -> object:
         cell, task = self._place(number)
         return cell.source.arrays(task)
 
@@ -88,7 +87,7 @@ def assembled(
     rows: np.ndarray,
     part: Part | None,
 ) -> Study | Studies:
-    """`unread` are names in the design that no function takes."""
+    """Build the study from its rows. `unread` are names in the design that no function takes."""
     by_model: dict[Any, dict[tuple[Any, ...], Study]] = collections.defaultdict(dict)
     for at, (cell, truths, place) in enumerate(points):
         key = (*cell.design.values(), *truths.points[place])
@@ -100,14 +99,14 @@ def assembled(
             if isinstance(cell.source, Process):
                 schema = dataclasses.replace(schema, notes=(*schema.notes, *cell.source.notes))
             truth = truths.for_layout(schema.description.layout, place, is_strict=not axes.names)
-            replay = _Replay(
+            replay = Replay(
                 job.cells, job.cell_of, index, at, job.points, part.numbers[0] if part else 0
             )
             by_model[entry.label][(entry.label,) * axes.has_models + key] = Study(
                 kind, schema, records, truth, replay, part
             )
     studies = {key: study for some in by_model.values() for key, study in some.items()}
-    found: Any = (
+    found: Study | Studies = (
         Studies(axes, studies, _idle_notes(axes, studies, unread)) if axes.names else studies[()]
     )
     found._warn()

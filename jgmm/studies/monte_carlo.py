@@ -6,17 +6,14 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, cast
 
 import numpy as np
+from jax.typing import ArrayLike
 
-from jgmm.errors import (
-    UsageError,
-    check_count,
-    require_callable,
-    suggests_options,
-)
+from jgmm.errors import UsageError, check_count, require_callable, suggests_options
 from jgmm.execution.precision import require_precision
 from jgmm.inputs.keys import raw_key
 from jgmm.models.studied import StudiedModel
 from jgmm.results.estimate import Estimate
+from jgmm.storage.archive import PathLike
 from jgmm.storage.identity import Identity
 from jgmm.studies.assembly import assembled, axes_of, with_unequal_sizes
 from jgmm.studies.defining.design import Keywords, cells_of, require_few_points
@@ -25,7 +22,7 @@ from jgmm.studies.defining.sources import Generate, Process, Simulating, from_dg
 from jgmm.studies.defining.stacks import stacks_of
 from jgmm.studies.defining.truths import Truths
 from jgmm.studies.part import Part
-from jgmm.studies.reporting.study import MONTE_CARLO
+from jgmm.studies.reporting.study import FITS, MONTE_CARLO
 from jgmm.studies.running import identity
 from jgmm.studies.running.job import Job, Plan
 from jgmm.studies.running.runner import RunOptions, run
@@ -38,9 +35,9 @@ def monte_carlo(
     *,
     replications: int,
     truth: Any = None,
-    key: Any = 0,
+    key: ArrayLike = 0,
     chunk_size: int | None = None,
-    checkpoint: Any = None,
+    checkpoint: PathLike | None = None,
     progress: bool | None = None,
     grid: Mapping[str, Any] | None = None,
     design: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
@@ -48,7 +45,7 @@ def monte_carlo(
     args: tuple[Any, ...] = (),
     weights: Any = None,
     missing: str = "raise",
-    workers: Any = None,
+    workers: object = None,
     part: tuple[int, int] | None = None,
 ) -> Any:
     """Fit `model` to `replications` data sets from `dgp(key)`, and return a `Study`.
@@ -80,11 +77,11 @@ def monte_carlo(
 
 def _simulated(
     set_up: Callable[[], Setup],
-    model: Any,
+    model: object,
     dgp: Any,
     count: int,
-    truth: Any,
-    grid: Any,
+    truth: object,
+    grid: Mapping[str, Any] | None,
     designs: list[dict[str, Any]],
 ) -> Plan:
     setup, keywords = set_up(), Keywords()
@@ -135,15 +132,15 @@ def fit_many(
     stacked_data: Any,
     *,
     truth: Any = None,
-    key: Any = 0,
+    key: ArrayLike | None = 0,
     chunk_size: int | None = None,
-    checkpoint: Any = None,
+    checkpoint: PathLike | None = None,
     progress: bool | None = None,
     collect: Callable[[Estimate], Any] | None = None,
     args: tuple[Any, ...] = (),
     weights: Any = None,
     missing: str = "raise",
-    workers: Any = None,
+    workers: object = None,
     part: tuple[int, int] | None = None,
 ) -> Any:
     """Fit `model` to each of your data sets, stacked on a first axis or in a list.
@@ -153,17 +150,15 @@ def fit_many(
     options are those of `monte_carlo`. Example: `jgmm.fit_many(model, {"y": y, "x": x}).params`.
     """
     require_precision()
-    options, raw = (
-        RunOptions(chunk_size, checkpoint, progress, workers, part),
-        raw_key(0 if key is None else key),
-    )
+    options = RunOptions(chunk_size, checkpoint, progress, workers, part)
+    raw = raw_key(0 if key is None else key)
     setup = functools.partial(
         Setup, raw, args, weights, collect, missing, options.keeps_old_steps, key is not None
     )
     return run(functools.partial(_given, setup, model, stacked_data, truth), options)
 
 
-def _given(set_up: Callable[[], Setup], model: Any, stacked_data: Any, truth: Any) -> Plan:
+def _given(set_up: Callable[[], Setup], model: object, stacked_data: object, truth: object) -> Plan:
     setup, truths = set_up(), Truths.of(truth, None, None)
     models = setup.estimators(model)
     fitted = [each for each in models.values() if isinstance(each, StudiedModel)]
@@ -178,11 +173,11 @@ def _given(set_up: Callable[[], Setup], model: Any, stacked_data: Any, truth: An
     def identify() -> Identity:
         arrays = [list(each.numeric.values()) for each in stacks], places if places.any() else None
         facts = {"the data": identity.data_digest(arrays)}
-        return identity.of_study("Fits", job, setup, facts, None)
+        return identity.of_study(FITS, job, setup, facts, None)
 
-    def assemble(rows: np.ndarray, part: Part | None) -> Any:
+    def assemble(rows: np.ndarray, part: Part | None) -> object:
         if len(stacks) > 1 or setup.missing != "raise":
             point.cell.schemas[:] = map(with_unequal_sizes, point.cell.schemas)
-        return assembled("Fits", job, [point], axes_of([point], [], []), [], rows, part)
+        return assembled(FITS, job, [point], axes_of([point], [], []), [], rows, part)
 
     return Plan(job, identify, assemble)

@@ -7,7 +7,7 @@ from jgmm.errors import InputError, UsageError, check_count
 
 
 class Part(NamedTuple):
-    """These names are stored in files."""
+    """Which share of a study this is. The names of the fields are stored in files."""
 
     place: int
     parts: int
@@ -16,7 +16,7 @@ class Part(NamedTuple):
     evidence: Any = None  # where that cannot vouch for the functions
 
     @classmethod
-    def of(cls, given: Any, replications: int) -> "Part":
+    def of(cls, given: object, replications: int) -> "Part":
         if not isinstance(given, Sequence) or len(given) != 2:
             raise UsageError(f"part must be the pair (index, count), as (0, 10), not {given!r}.")
         count = check_count("The count in part", given[1])
@@ -31,7 +31,7 @@ class Part(NamedTuple):
 
     @property
     def numbers(self) -> range:
-        """Those of its replications in the whole study."""
+        """The numbers that its replications have in the whole study."""
         return range(*(self.replications * at // self.parts for at in (self.place, self.place + 1)))
 
     def __str__(self) -> str:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, cast
 
 import numpy as np
+from jax import Array
 
 from jgmm.core.outcome import Outcome
 from jgmm.execution.driver import diagonal, xp
@@ -37,13 +38,13 @@ class Records(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class RowSchema:
-    """How to read one estimator's row."""
+    """The schema says which number is where in one estimator's row, and holds its notes."""
 
     description: Description
     collected: Layout | None = None
     tests: tuple[tuple[str, str, int | None], ...] = ()  # each one's place, name and df
-    notes: tuple[str, ...] = ()  # which are warnings
-    skipped_tests: tuple[str, ...] = ()  # which are not
+    notes: tuple[str, ...] = ()  # warnings on the model
+    skipped_tests: tuple[str, ...] = ()  # why each collected test that does not apply was skipped
 
     @property
     def collected_names(self) -> tuple[str, ...]:
@@ -64,7 +65,7 @@ class RowSchema:
         )
 
     def trailers(self, count: int) -> np.ndarray:
-        """Those of so many ordinary rows."""
+        """Give the last two columns of `count` rows: J's usual degrees of freedom, no remarks."""
         return np.tile(np.array([self.description.j_df, 0], real()), (count, 1))
 
     def failure(self, status: Status) -> np.ndarray:
@@ -72,10 +73,10 @@ class RowSchema:
         row[[STATUS, ITERATIONS]], row[-_TRAILER:] = (status, 0), self.trailers(1)[0]
         return row
 
-    def unflatten_collected(self, values: np.ndarray) -> Any:
+    def unflatten_collected(self, values: np.ndarray) -> object:
         tests = {place: (name, df) for place, name, df in self.tests}
 
-        def restore(place: str, leaf: Any) -> Any:
+        def restore(place: str, leaf: object) -> object:
             if place not in tests:
                 return leaf
             return HypothesisTest(name=tests[place][0], statistic=leaf, df=tests[place][1])
@@ -83,15 +84,15 @@ class RowSchema:
         return self.collected and map_entries(restore, self.collected.unflatten(values))
 
 
-def map_entries(function: Callable[[str, Any], Any], tree: Any, place: str = "") -> Any:
+def map_entries(function: Callable[[str, Any], Any], tree: object, place: str = "") -> object:
     if not isinstance(tree, Mapping):
         return function(place or STEM, tree)
     prefix = f"{place}." if place else ""
     return {key: map_entries(function, each, f"{prefix}{key}") for key, each in tree.items()}
 
 
-def head_of(outcome: Outcome, layout: Layout) -> Any:
-    """The part of a row that comes before what was collected."""
+def head_of(outcome: Outcome, layout: Layout) -> Array:
+    """Build the head of a row, which is all that comes before what was collected."""
     facts = [
         xp.asarray(x, real()) for x in (outcome.status, outcome.iterations, outcome.j_statistic)
     ]
@@ -103,8 +104,8 @@ def head_of(outcome: Outcome, layout: Layout) -> Any:
     return xp.concatenate([xp.stack(facts), values, errors]).astype(real())
 
 
-def records_in(heads: Any) -> Records:
-    """Only those that the heads of rows give."""
+def records_in(heads: np.ndarray) -> Records:
+    """Read the heads of rows. The fields that a head lacks are None."""
     values, errors = xp.split(heads[:, _VALUES:], 2, axis=1)
     status, iterations = heads[:, STATUS].astype(np.int32), heads[:, ITERATIONS].astype(np.int32)
     return Records(
@@ -117,8 +118,13 @@ def offsets_of(schemas: Sequence[RowSchema]) -> list[int]:
     return np.cumsum([0, *(schema.width for schema in schemas)]).tolist()
 
 
+def records_of(rows: np.ndarray, schemas: Sequence[RowSchema]) -> list[Records]:
+    parts = np.split(rows, offsets_of(schemas)[1:], axis=1)  # the last is a narrow cell's padding
+    return [schema.read(part) for schema, part in zip(schemas, parts[:-1], strict=True)]
+
+
 def from_version_1(schemas: Sequence[RowSchema], rows: np.ndarray) -> np.ndarray:
-    """Those rows had no tails."""
+    """Add the trailers that the rows of a version 1 checkpoint lack."""
     parts = np.split(rows, np.cumsum([schema.width - _TRAILER for schema in schemas])[:-1], axis=1)
     pairs = zip(parts, schemas, strict=True)
     return np.hstack([np.hstack([part, schema.trailers(len(rows))]) for part, schema in pairs])

@@ -1,7 +1,6 @@
 """Labels, which are text unless the user marks them as mathematics."""
 
 from collections.abc import Callable, Iterable
-from typing import Any
 
 
 class Math(str):
@@ -31,7 +30,7 @@ def separated(separator: str, parts: Iterable[str]) -> str:
     return joined(*[each for part in parts for each in (separator, part)][1:])
 
 
-def as_label(value: Any) -> str:
+def as_label(value: object) -> str:
     if isinstance(value, float):
         return f"{value:.6g}"
     return value if isinstance(value, Math | _Joined) else str(value)

@@ -20,7 +20,11 @@ _ALIKE_SHARE, _ALIKE_ERRORS, _MOST_MINIMA = 1e-4, 0.5, 6
 
 
 def estimates_grid(
-    names: Sequence[str], values: Any, errors: Any, level: float, fixed: Collection[str] = ()
+    names: Sequence[str],
+    values: np.ndarray,
+    errors: np.ndarray,
+    level: float,
+    fixed: Collection[str] = (),
 ) -> tuple[Grid, Frame]:
     margin = critical_value(level) * errors
     ratios = values / np.where(errors > 0, errors, np.nan)

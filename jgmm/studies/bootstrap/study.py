@@ -4,6 +4,7 @@ import warnings
 from typing import Any
 
 import numpy as np
+from jax import Array
 
 from jgmm.covariance.drift import drift_of
 from jgmm.errors import NotApplicableError, check_choice, check_confidence, quoted
@@ -31,7 +32,7 @@ class Resamples:
     _truth: Any  # the fit's estimates
     _original: dict[str, Any]  # its errors and J, and what was resampled
 
-    def _over_resamples(self, name: str, values: Any, *args: Any, **options: Any) -> Any:
+    def _over_resamples(self, name: str, values: Any, *args: object, **options: object) -> Any:
         """A function such as nanstd. A failed resample is NaN, as is a figure that has too few."""
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
             return getattr(library_of(values), name)(values, *args, axis=0, **options)
@@ -72,11 +73,9 @@ class Resamples:
         check_confidence(level)
         check_choice("method", method, ("percentile", "percentile-t"))
         self._require_new_data()
-        values, errors, library = (
-            self._records.values,
-            self._records.errors,
-            library_of(self._records.values),
-        )
+        values = self._records.values
+        errors = self._records.errors
+        library = library_of(self._records.values)
         if method == "percentile-t":
             ratios = (values - self._truth) / library.where(errors > 0, errors, np.nan)
             values = self._truth - library.asarray(self._original["errors"]) * ratios
@@ -89,7 +88,7 @@ class InnerBootstrap(Resamples):
     """The bootstrap of an estimate under a trace or within `collect`: its arrays and figures."""
 
     def __init__(
-        self, layout: Layout, records: Records, values: Any, original: dict[str, Any]
+        self, layout: Layout, records: Records, values: Array, original: dict[str, Any]
     ) -> None:
         self._layout, self._records, self._truth, self._original = layout, records, values, original
         self.params, self.std_errors = map(layout.unflatten, (records.values, records.errors))
@@ -133,10 +132,8 @@ class BootstrapStudy(Resamples, Study):
 
     def summary(self, level: float = 0.95) -> Table:
         """The fit's errors beside the bootstrap's, both kinds of interval, and J's p-value."""
-        errors, notes = (
-            np.array(self._original["errors"]),
-            reports.coverage_notes(self._schema, self._records),
-        )
+        errors = np.array(self._original["errors"])
+        notes = reports.coverage_notes(self._schema, self._records)
         columns = {"estimate": self._truth, "std_error": errors}
         if self._original["unit"] == "shocks":
             columns["simulation_noise"] = self._spread

@@ -30,7 +30,7 @@ def padded_lengths(templates: Iterable[Template]) -> dict[int, int]:
 
 
 def has_several_methods(templates: Iterable[Template]) -> bool:
-    """Whether the models take their weighting steps in different ways."""
+    """Say whether the models take their weighting steps in different ways."""
     schedules = {x.problem.schedule for each in templates for x in each.posed.values()}
     return len(schedules) > 1 and is_on("shared-methods")
 

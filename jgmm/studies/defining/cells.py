@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jgmm.errors import InputError, UnknownNameError, UsageError, holding_warnings, quoted
 from jgmm.execution.driver import hosting, xp
@@ -34,18 +35,18 @@ class Source(Protocol):
     is_traceable: bool
 
     def inputs(self, tasks: np.ndarray, capacity: int) -> tuple[np.ndarray, list[Any]]:
-        """Their numbers and items, filled up with those of any others."""
+        """Give the tasks' numbers and items, filled up to `capacity` with those of any others."""
 
-    def traced(self, number: Any, item: list[Any]) -> Any:
-        """The data set, while JAX traces."""
+    def traced(self, number: ArrayLike, item: list[Any]) -> object:
+        """Give the data set while JAX traces."""
 
-    def data(self, task: int) -> Any:
-        """The same on the host, as the user would pass it to `fit`."""
+    def data(self, task: int) -> object:
+        """Give the data set on the host, as the user would pass it to `fit`."""
 
-    def arrays(self, task: int) -> Any:
-        """The same as NumPy arrays, unless that would lose what a model reads."""
+    def arrays(self, task: int) -> object:
+        """Give the data set as NumPy arrays, unless that would lose what a model reads."""
 
-    def truth(self, item: list[Any]) -> Any: ...
+    def truth(self, item: list[Any]) -> object: ...
 
 
 # From a data set, the replication's number, and whether bad values may raise.
@@ -69,19 +70,21 @@ class Entry:
 
 @dataclasses.dataclass(eq=False)
 class Cell:
+    """Estimators with the source of their data. A study compiles programs for each cell."""
+
     source: Source
     entries: list[Entry]
-    key: Any
+    key: jax.Array
     collect: Callable[[Estimate], Any] | None
-    first: int  # of its tasks
+    first: int  # the first of its tasks
     design: Mapping[str, Any] = dataclasses.field(default_factory=dict)
-    schemas: list[RowSchema] = dataclasses.field(default_factory=list)  # which a copy shares
+    schemas: list[RowSchema] = dataclasses.field(default_factory=list)  # one for each entry
 
     def inputs(self, task: int) -> tuple[Any, list[Any]]:
         return jax.tree.map(lambda each: each[0], self.source.inputs(np.array([task]), 1))
 
     def replication(
-        self, entry: Entry, number: Any, item: Any, data: Callable[[], Any]
+        self, entry: Entry, number: ArrayLike, item: list[Any], data: Callable[[], Any]
     ) -> Replication:
         key = functools.partial(stream, self.key, "collect", number)
         return Replication(data, key, self.source.truth(item), self.design, entry.label)
@@ -118,7 +121,7 @@ def with_collected(schema: RowSchema, found: Collected | None) -> RowSchema:
 
 @hosting()
 def on_the_host(cell: Cell, entry: Entry, task: int) -> HostFit:
-    """By the route of `fit`."""
+    """Fit one replication by the route of `fit`, and run `collect` on it."""
     number, item = cell.inputs(task)
     arrays = functools.partial(cell.source.arrays, task)
     data = _data_for(entry, cell, task)
@@ -139,17 +142,17 @@ def on_the_host(cell: Cell, entry: Entry, task: int) -> HostFit:
 
 
 def notes_on_own(entry: Entry, others: Iterable[tuple[Cell, int]]) -> tuple[str, ...]:
-    """On the user's own estimator, from trials on the tasks of some replications."""
+    """Warn if the user's own estimator draws the same shocks in the `others` replications."""
     data_sets = (_data_for(entry, *each) for each in others)
     return (SHARED,) * (isinstance(entry.own, Watched) and entry.own.shares_shocks(data_sets))
 
 
-def _data_for(entry: Entry, cell: Cell, task: int) -> Any:
+def _data_for(entry: Entry, cell: Cell, task: int) -> object:
     is_bare = entry.own and entry.is_traceable
     return _as_jax(cell.source.arrays(task)) if is_bare else cell.source.data(task)
 
 
-def _as_jax(data: Any) -> Any:
+def _as_jax(data: object) -> object:
     leaves, structure = flatten(columns_of(data))
     arrays = map(as_array, leaves)
     return structure.build(
@@ -157,7 +160,7 @@ def _as_jax(data: Any) -> Any:
     )
 
 
-def _fitted(entry: Entry, data: Any, number: Any) -> HostFit:
+def _fitted(entry: Entry, data: object, number: ArrayLike) -> HostFit:
     if entry.pose is None:
         return HostFit(as_record(cast(Watched, entry.own)(data)))
     first = entry.pose(data, number, True)

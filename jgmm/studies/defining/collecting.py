@@ -1,10 +1,11 @@
 """Run the user's `collect` on one replication's estimate."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax import Array
 
 from jgmm.execution.state import current_trace
 from jgmm.execution.tracing.advice import explained
@@ -27,11 +28,17 @@ class Replication:
     """
 
     def __init__(
-        self, data: Callable[[], Any], key: Callable[[], Any], truth: Any, design: Any, model: Any
+        self,
+        data: Callable[[], Any],
+        key: Callable[[], Any],
+        truth: object,
+        design: Mapping[str, object],
+        model: str | None,
     ) -> None:
         self._data, self._key = functools.cache(data), key
         self.truth, self.design, self.model = truth, dict(design), model
-        self._trace, self._is_doubtful = current_trace(), np.False_
+        self._trace = current_trace()
+        self._is_doubtful: Array | np.bool_ = np.False_
 
     @property
     def data(self) -> Any:
@@ -39,11 +46,11 @@ class Replication:
         return self._data()
 
     @property
-    def key(self) -> Any:
+    def key(self) -> Array:
         """A JAX random key that nothing else in the study uses."""
         return self._key()
 
-    def _doubt(self, is_doubtful: Any) -> None:
+    def _doubt(self, is_doubtful: Array | bool) -> None:
         """Have the replication run again on the host, where a fit within it may end otherwise."""
         if current_trace() is self._trace:
             self._is_doubtful = self._is_doubtful | is_doubtful
@@ -64,7 +71,7 @@ def collected(
     """Run `collect` on an estimate of that `kind`. The record holds its `Replication`."""
     tests, tried = [], Tried()
 
-    def as_number(place: str, leaf: Any) -> Any:
+    def as_number(place: str, leaf: object) -> object:
         if not isinstance(leaf, HypothesisTest):
             return leaf.params if isinstance(leaf, Transformed) else leaf
         tests.append((place, leaf.name, leaf.df))
@@ -79,7 +86,7 @@ def collected(
     )
 
 
-def _opened(place: str, leaf: Any) -> Any:
+def _opened(place: str, leaf: object) -> object:
     return dict(vars(leaf)) if isinstance(leaf, WeakInstruments) else leaf
 
 

@@ -22,7 +22,7 @@ def require_few_points(what: str, *lengths: int) -> None:
         )
 
 
-def cells_of(design: Any) -> list[dict[str, Any]]:
+def cells_of(design: object) -> list[dict[str, Any]]:
     if design is None:
         return [{}]
     if isinstance(design, Mapping) and design:
@@ -47,7 +47,7 @@ def cells_of(design: Any) -> list[dict[str, Any]]:
     return cells
 
 
-def _value(name: str, value: Any) -> Any:
+def _value(name: str, value: Any) -> object:
     if getattr(value, "shape", None) == ():
         value = value.item()
     if isinstance(value, list | tuple):
@@ -66,7 +66,7 @@ class Keywords:
     def __init__(self) -> None:
         self.taken: set[str] = set()
 
-    def bound(self, function: Callable[..., Any], cell: Mapping[str, Any]) -> Any:
+    def bound(self, function: Callable[..., Any], cell: Mapping[str, Any]) -> Callable[..., Any]:
         if not cell:
             return function
         parameters = inspect.signature(function).parameters
@@ -75,7 +75,7 @@ class Keywords:
         self.taken.update(given)
         return functools.partial(function, **given)
 
-    def value(self, given: Any, cell: Mapping[str, Any], role: str) -> Any:
+    def value(self, given: object, cell: Mapping[str, Any], role: str) -> object:
         """`given` itself, unless it is a function of the design."""
         if not callable(given):
             return given

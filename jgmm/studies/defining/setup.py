@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from jgmm.errors import InputError, UsageError, check_choice, holding_warnings, require_callable
 from jgmm.execution.driver import hosting
@@ -22,6 +23,7 @@ from jgmm.models.model import Model
 from jgmm.models.studied import StudiedModel
 from jgmm.problems import program
 from jgmm.problems.doubts import jumps
+from jgmm.results.estimate import Estimate
 from jgmm.studies.defining.cells import Cell, Entry, PoseFunction, Source
 from jgmm.studies.defining.estimator import Estimator
 from jgmm.studies.defining.template import template_of
@@ -32,7 +34,7 @@ Estimators = dict[str | None, StudiedModel | Estimator]  # by name; a single one
 
 
 def checking_draws(posed: Posed, checks: bool = True) -> Posed:
-    """With or without the check of a simulation's noise."""
+    """Turn on or off the check that a simulation has enough draws."""
     problem = posed.problem
     return (
         posed._replace(problem=problem.replace(checks_draws=checks))
@@ -54,10 +56,10 @@ class Setup:
 
     def __init__(
         self,
-        key: Any,
-        args: Any,
-        weights: Any,
-        collect: Any,
+        key: jax.Array,
+        args: tuple[Any, ...],
+        weights: object,
+        collect: Callable[[Estimate], Any] | None,
         missing: str,
         keeps_old_steps: bool,
         renews_shocks: bool = True,
@@ -93,7 +95,7 @@ class Setup:
                 self._frozen[each] = StudiedModel.of(each, self._keeps_old_steps)
         return {name: self._frozen[x] if isinstance(x, Model) else x for name, x in models.items()}
 
-    def _pose(self, model: StudiedModel, data: object, number: Any, is_strict: bool) -> Posed:
+    def _pose(self, model: StudiedModel, data: object, number: ArrayLike, is_strict: bool) -> Posed:
         key = None
         if self._renews_shocks and model.simulates:
             key = jax.random.key_data(stream(self.key, "shocks", number))
@@ -101,7 +103,9 @@ class Setup:
         posed = with_notes(functools.partial(model.pose, data, key=key), call)
         return checking_draws(posed, self._checks_draws)
 
-    def _cell(self, source: Source, models: Estimators, design: Any, first: int) -> Cell:
+    def _cell(
+        self, source: Source, models: Estimators, design: Mapping[str, object], first: int
+    ) -> Cell:
         entries = [
             Entry(name, x.jit, functools.partial(self._pose, x), has_fixed_names=x.has_fixed_names)
             if isinstance(x, StudiedModel)
@@ -111,7 +115,12 @@ class Setup:
         return Cell(source, entries, self.key, self._collect, first, design)
 
     def points(
-        self, source: Source, models: Estimators, truths: Truths, design: Any, tasks: np.ndarray
+        self,
+        source: Source,
+        models: Estimators,
+        truths: Truths,
+        design: Mapping[str, object],
+        tasks: np.ndarray,
     ) -> list[GridPoint]:
         """`tasks` are some of the first point's, and each later point's follow them.
 

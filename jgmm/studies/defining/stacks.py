@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from jgmm.errors import InputError, first_few, quoted
 from jgmm.execution.sharing.batches import runs_in_turn
@@ -61,7 +62,7 @@ class Stack:
             places = slice(places[0], places[0] + capacity)
         return self.tasks[places].astype(np.int32), [each[places] for each in self.numeric.values()]
 
-    def traced(self, number: Any, item: list[Any]) -> Any:
+    def traced(self, number: ArrayLike, item: list[Any]) -> object:
         columns = dict(zip(self.numeric, item, strict=True))
         # Text cannot be traced. One entry stands for it, for the error if a function reads it.
         return self._structure.build(
@@ -71,7 +72,7 @@ class Stack:
             for name, each in self._arrays.items()
         )
 
-    def arrays(self, task: int) -> Any:
+    def arrays(self, task: int) -> object:
         if not self.is_bare:
             return copy.deepcopy(self.originals[task])
         place = np.searchsorted(self.tasks, task)
@@ -79,17 +80,17 @@ class Stack:
             np.array(x[place] if x.ndim else x) for x in self._arrays.values()
         )
 
-    def data(self, task: int) -> Any:
+    def data(self, task: int) -> object:
         return copy.deepcopy(self.originals[task]) if self.originals else self.arrays(task)
 
-    def truth(self, item: list[Any]) -> Any:
+    def truth(self, item: list[Any]) -> object:
         return self._truths.shaped(self._truths.values[0].copy())
 
 
 def stacks_of(
-    given: Any, models: Sequence[StudiedModel], truths: Truths, indexed: Sequence[object]
+    given: object, models: Sequence[StudiedModel], truths: Truths, indexed: Sequence[object]
 ) -> list[Stack]:
-    """The one with the most data sets comes first. What is `indexed` goes with their rows."""
+    """Stack the data sets by shape, the largest stack first. `indexed` goes with their rows."""
     groupings = (each for model in models for some in model.groupings for each in some)
     indexes = [found for each in (*indexed, *groupings) if (found := index_of(each)) is not None]
     labels = {name for model in models for name in model.label_columns}
@@ -142,7 +143,7 @@ def _go_by_position(table: DataTable, indexes: Sequence[Index]) -> bool:
     return not notes and all(each is own[0] or each.equals(own[0]) for each in others)
 
 
-def _as_numbers(labels: Any) -> Any:
+def _as_numbers(labels: np.ndarray) -> np.ndarray:
     """Cluster labels that the device can hold. Numbers stay, since the model may read them too."""
     flat, kind = np.ravel(labels), kind_of(labels)
     if kind != "text" and np.array_equal(flat.astype(dtype_for(kind)), flat, equal_nan=True):

@@ -25,7 +25,9 @@ class Truths:
     grid: dict[str, list[float]]
 
     @classmethod
-    def of(cls, truth: Any, grid: Any, simulator: StudiedModel | None) -> "Truths":
+    def of(
+        cls, truth: Any, grid: Mapping[str, Any] | None, simulator: StudiedModel | None
+    ) -> "Truths":
         if grid is not None and (not isinstance(grid, Mapping) or not grid):
             raise UsageError(
                 'grid must be a dict of true values to try, such as {"b": [0.0, 0.1]}.'
@@ -68,12 +70,12 @@ class Truths:
     def points(self) -> list[tuple[float, ...]]:
         return list(itertools.product(*self.grid.values()))
 
-    def shaped(self, values: Any) -> Any:
-        """As the user gave them."""
+    def shaped(self, values: Any) -> object:
+        """Give flat true values the structure in which the user passed them."""
         return self.layout and self.layout.params(values)
 
     def for_layout(self, layout: Layout, point: int, is_strict: bool) -> np.ndarray:
-        """With `is_strict`, a true value that the model has no name for is an error."""
+        """Order one point's values by `layout`. With `is_strict`, an unknown name is an error."""
         if self.layout is None:
             return np.full(len(layout.names), np.nan)
         given = dict(zip(self.layout.names, self.values[point], strict=True))

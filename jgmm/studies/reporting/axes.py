@@ -9,7 +9,7 @@ Key = tuple[Any, ...]
 
 
 class Axes(NamedTuple):
-    """In the order of a key. These fields are stored in files."""
+    """The axes of a collection, in the order of a key. The fields are stored in files."""
 
     has_models: bool
     design: tuple[str, ...]
@@ -28,13 +28,13 @@ class Axes(NamedTuple):
         return separated(", ", parts)
 
 
-def encoded_key(key: Any) -> Any:
+def encoded_key(key: object) -> object:
     if isinstance(key, tuple):
         return list(map(encoded_key, key))
     return {"math": str(key)} if isinstance(key, Math) else key
 
 
-def decoded_key(stored: Any) -> Any:
+def decoded_key(stored: object) -> Any:
     if isinstance(stored, list):
         return tuple(map(decoded_key, stored))
     return Math(stored["math"]) if isinstance(stored, dict) else stored

@@ -65,7 +65,7 @@ class Studies(Summarized, Mapping[Any, Study]):
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """Those of every study."""
+        """The warnings of all the studies."""
         return self._warnings(lambda study: study.warnings)
 
     def _warnings(self, of_study: Callable[[Study], Iterable[str]]) -> tuple[str, ...]:
@@ -96,7 +96,7 @@ class Studies(Summarized, Mapping[Any, Study]):
     def table(
         self,
         statistics: Sequence[str] | str = ("bias", "rmse", "coverage"),
-        parameter: Any = None,
+        parameter: str | Sequence[str] | None = None,
         rows: Sequence[str] | str | None = None,
         columns: Sequence[str] | str | None = None,
         errors: bool = False,
@@ -119,10 +119,8 @@ class Studies(Summarized, Mapping[Any, Study]):
         def besides_failures(study: Study) -> list[str]:  # which the table's notes count
             return [x for x in study.warnings if x != reports.failure_warning(study._records)]
 
-        figures, warnings = (
-            Figures(self._axes, self._studies, level, size),
-            self._warnings(besides_failures),
-        )
+        figures = Figures(self._axes, self._studies, level, size)
+        warnings = self._warnings(besides_failures)
         return wide.table(figures, statistics, parameter, rows, columns, errors, rename, warnings)
 
     def summary(self, level: float = 0.95) -> Table:
@@ -191,22 +189,20 @@ class Studies(Summarized, Mapping[Any, Study]):
     def plot(
         self,
         statistic: str = "rmse",
-        parameter: Any = None,
+        parameter: str | None = None,
         along: str | None = None,
-        ax: Any = None,
+        ax: "plots.Axes | None" = None,
         *,
         level: float = 0.95,
         size: float = 0.05,
-    ) -> Any:
+    ) -> "plots.Axes":
         """Draw a statistic of `table` along an axis, with a line for each model; return the axes.
 
         The axis is by default the design's first. Other axes add lines. The band is a 95% interval
         from the Monte Carlo error. Example: `studies.plot("rmse", parameter="b", along="n")`.
         """
-        figures, others = (
-            Figures(self._axes, self._studies, level, size),
-            self._axes.design + self._axes.grid,
-        )
+        figures = Figures(self._axes, self._studies, level, size)
+        others = self._axes.design + self._axes.grid
         if not others:
             raise NotApplicableError("This plot needs an axis. Run the study with design or grid.")
         check_choice("along", along := along or others[0], others)
@@ -225,8 +221,13 @@ class Studies(Summarized, Mapping[Any, Study]):
         return plots.curves(curves, along, title, aim, ax)
 
     def plot_power(
-        self, test: str | None = None, size: float = 0.05, ax: Any = None, *, null: Any = None
-    ) -> Any:
+        self,
+        test: str | None = None,
+        size: float = 0.05,
+        ax: "plots.Axes | None" = None,
+        *,
+        null: Any = None,
+    ) -> "plots.Axes":
         """Draw a test's rejection rate along the grid's first axis, and return the axes.
 
         The default is the first collected test, or else J. With `null` the rates are size-adjusted.

@@ -22,7 +22,7 @@ def finite(values: np.ndarray) -> np.ndarray:
 
 
 def known(values: np.ndarray) -> np.ndarray:
-    """Without NaN. An infinite value, such as the length of an unbounded interval, still counts."""
+    """Drop NaN. An infinite value, such as the length of an unbounded interval, still counts."""
     return values[~np.isnan(values)].astype(float)
 
 

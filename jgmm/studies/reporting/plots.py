@@ -1,7 +1,7 @@
 """The plots of studies. Each function takes numbers and axes, and returns the axes."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,8 +11,11 @@ from jgmm.results.plots import ACCENT, MAIN, QUIET, legend, literal, one_panel, 
 from jgmm.results.tables.labels import as_label
 from jgmm.studies.reporting.measures import finite
 
+if TYPE_CHECKING:
+    from jgmm.results.plots import Axes, SomeAxes
 
-def _histogram(ax: Any, values: np.ndarray, ends: tuple[float, float], label: str) -> np.ndarray:
+
+def _histogram(ax: "Axes", values: np.ndarray, ends: tuple[float, float], label: str) -> np.ndarray:
     """Values beyond `ends` count in the density, and the label says how many there are."""
     edges = np.linspace(*ends, int(np.clip(len(values) ** 0.5, 10, 60)) + 1)
     heights = np.histogram(values, edges)[0]
@@ -39,8 +42,12 @@ def _require_some(values: np.ndarray) -> None:
 
 
 def distributions(
-    names: Sequence[str], values: np.ndarray, errors: np.ndarray, truth: np.ndarray, ax: Any
-) -> Any:
+    names: Sequence[str],
+    values: np.ndarray,
+    errors: np.ndarray,
+    truth: np.ndarray,
+    ax: "SomeAxes | None",
+) -> np.ndarray:
     from scipy import stats
 
     _require_some(finite(values[:, 0]))
@@ -63,7 +70,7 @@ def distributions(
     return axes
 
 
-def j_distribution(values: np.ndarray, df: int, ax: Any) -> Any:
+def j_distribution(values: np.ndarray, df: int, ax: "Axes | None") -> "Axes":
     from scipy import stats
 
     _require_some(values)
@@ -90,8 +97,8 @@ def curves(
     axis: str,
     title: str,
     aim: float | None,
-    ax: Any,
-) -> Any:
+    ax: "Axes | None",
+) -> "Axes":
     """Each point is a place on the axis, a value and its error. Values should lie at `aim`."""
     ax, places = one_panel(ax), list(dict.fromkeys(x for each in found.values() for x, *_ in each))
     is_numeric = all(isinstance(each, int | float) for each in places)

@@ -91,7 +91,7 @@ def j_p_values(records: Records) -> np.ndarray:
 
 
 def p_values(schema: RowSchema, records: Records) -> dict[str, np.ndarray]:
-    """Of J, if it applies, and of each collected test."""
+    """Give the p-values of J, if it applies, and of each collected test."""
     found = {"J": j_p_values(records)} if schema.description.j_df else {}
     for place, _, df in schema.tests:
         found[place] = tail(records.collected[:, schema.collected_names.index(place)], df)
@@ -99,7 +99,7 @@ def p_values(schema: RowSchema, records: Records) -> dict[str, np.ndarray]:
 
 
 def statistics(schema: RowSchema, records: Records, test: str) -> np.ndarray:
-    """Those of a test, which rejects where they are large."""
+    """Give each replication's statistic for a test, on a scale where large values reject."""
     if test not in schema.collected_names:
         return records.j_statistic
     return abs(records.collected[:, schema.collected_names.index(test)])

@@ -1,6 +1,6 @@
 """The results of many fits of one model."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from jgmm.execution.precision import epsilon
 from jgmm.results import encoding
 from jgmm.results.derived import record_of
 from jgmm.results.diagnosis import CAUSES
-from jgmm.results.result import Result
+from jgmm.results.result import Result, with_warning
 from jgmm.results.tables.numbers import percent
 from jgmm.results.tables.rendering import Content
 from jgmm.results.tables.table import Frame, Summarized, Table, to_pandas
@@ -27,6 +27,9 @@ from jgmm.storage import archive
 from jgmm.studies.part import Part
 from jgmm.studies.records import Records, RowSchema
 from jgmm.studies.reporting import measures, plots, reports
+
+if TYPE_CHECKING:
+    from jgmm.studies.assembly import Replay
 
 MONTE_CARLO, FITS = "Monte Carlo", "Fits"  # stored in files
 # Two fits are the same within so many standard errors, plus a power of epsilon; all are judgements.
@@ -48,7 +51,7 @@ class Study(Summarized, archive.Saved):
         schema: RowSchema,
         records: Records,
         truth: np.ndarray,
-        replay: Any,
+        replay: "Replay | None",
         part: Part | None = None,
     ) -> None:
         self._kind, self._schema, self._records, self._part = kind, schema, records, part
@@ -227,10 +230,8 @@ class Study(Summarized, archive.Saved):
 
         It warns if it ends otherwise than the replication did.
         """
-        result, status = (
-            self._replay_of(replication).refit(replication),
-            Status(self.status[replication]),
-        )
+        result = self._replay_of(replication).refit(replication)
+        status = Status(self.status[replication])
         values, errors = self._records.values[replication], self._records.errors[replication]
         if result.names != self.names:
             difference = "has other parameters, as where its data lack a category"
@@ -248,11 +249,10 @@ class Study(Summarized, archive.Saved):
             f"In the study, replication {replication} has the status {CAUSES[status]!r}. "
             f"This fit {difference}."
         )
-        result._warnings += (note,)
         warn(note)
-        return result
+        return with_warning(result, note)
 
-    def _replay_of(self, replication: int) -> Any:
+    def _replay_of(self, replication: int) -> "Replay":
         if self._replay is None:
             raise NotApplicableError(
                 "A bootstrap or a loaded study holds no data sets. Use its arrays."
@@ -263,7 +263,7 @@ class Study(Summarized, archive.Saved):
             )
         return self._replay
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "plots.SomeAxes | None" = None) -> np.ndarray:
         """Draw each estimate's distribution against its normal approximation; return the axes."""
         free, records = list(self._layout.free), self._records
         return plots.distributions(
@@ -274,7 +274,7 @@ class Study(Summarized, archive.Saved):
             ax,
         )
 
-    def plot_j(self, ax: Any = None) -> Any:
+    def plot_j(self, ax: "plots.Axes | None" = None) -> "plots.Axes":
         """Draw the distribution of J against its chi-squared, and return the axes."""
         if not self._schema.description.j_df:
             raise NotApplicableError("The model is just identified, so it has no J. Use plot.")

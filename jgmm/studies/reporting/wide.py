@@ -69,7 +69,7 @@ class Figures:
             statistic == "J" or any(statistic in x for x in self._tests.values())
         )
 
-    def statistics(self, given: Any) -> list[str]:
+    def statistics(self, given: str | Sequence[str]) -> list[str]:
         collected = [name for x in self.studies.values() for name in x._schema.collected_names]
         known = list(dict.fromkeys([*OF_PARAMETER, _FAILURES, "J", *collected]))
         if not (chosen := list(dict.fromkeys(as_list(given)))):
@@ -83,7 +83,7 @@ class Figures:
                 )
         return chosen
 
-    def parameters(self, given: Any, statistics: Sequence[str]) -> list[Any]:
+    def parameters(self, given: str | Sequence[str] | None, statistics: Sequence[str]) -> list[Any]:
         layouts = [each._layout for each in self.studies.values()]
         known = list(dict.fromkeys(name for each in layouts for name in each.names))
         if given is None and OF_PARAMETER.keys().isdisjoint(statistics):
@@ -196,7 +196,7 @@ class Figures:
         return notes
 
 
-def as_list(given: Any) -> list[Any]:
+def as_list(given: str | Sequence[str]) -> list[Any]:
     return [given] if isinstance(given, str | int) else list(given)
 
 
@@ -205,7 +205,11 @@ def heading(statistic: str) -> str:
 
 
 def _sides(
-    names: Sequence[str], varied: Sequence[str], rows: Any, columns: Any, default: list[str]
+    names: Sequence[str],
+    varied: Sequence[str],
+    rows: str | Sequence[str] | None,
+    columns: str | Sequence[str] | None,
+    default: list[str],
 ) -> tuple[list[str], list[str]]:
     """The axes of the rows and of the columns. One that varies and is not placed joins the rows."""
     rows = [] if rows is None else as_list(rows)
@@ -233,12 +237,12 @@ def _decimals(statistic: str, found: Sequence[Measure], is_share: bool) -> int:
 
 def table(
     figures: Figures,
-    statistics: Any,
-    parameter: Any,
-    rows: Any,
-    columns: Any,
+    statistics: str | Sequence[str],
+    parameter: str | Sequence[str] | None,
+    rows: str | Sequence[str] | None,
+    columns: str | Sequence[str] | None,
     errors: bool,
-    rename: Any,
+    rename: Mapping[Any, str] | None,
     warnings: Sequence[str],
 ) -> Table:
     statistics = figures.statistics(statistics)
@@ -287,7 +291,7 @@ def table(
         lines.append([*(stubs or [""]), *(value for value, _ in cells)])
         lines += [[*[""] * max(len(rows), 1), *(error for _, error in cells)]] * errors
 
-    def title(name: str, value: Any) -> str:
+    def title(name: str, value: object) -> str:
         return label(value) if isinstance(value, str) else joined(label(name), " = ", label(value))
 
     spans = [
@@ -328,7 +332,7 @@ def _cells(measure: Measure, places: int) -> tuple[str, str]:
     return decimals(measure.value, places), f"({decimals(measure.error, places or 1)})"
 
 
-def _labeller(rename: Any, known: list[Any]) -> Callable[..., str]:
+def _labeller(rename: Mapping[Any, str] | None, known: list[Any]) -> Callable[..., str]:
     if not isinstance(rename, Mapping | None):
         raise UsageError('rename must be a dict such as {"b": jgmm.Math(r"\\beta")}.')
     for name in rename or ():
@@ -337,7 +341,7 @@ def _labeller(rename: Any, known: list[Any]) -> Callable[..., str]:
                 f"rename names {name!r}, which the table lacks. {suggestion(name, known)}"
             )
 
-    def label(name: Any, default: Any = None) -> str:
+    def label(name: object, default: object = None) -> str:
         return as_label((rename or {}).get(name, name if default is None else default))
 
     return label

@@ -92,7 +92,7 @@ class Checkpoint:
     def _without(
         self, tasks: np.ndarray, rows: np.ndarray, is_outdated: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The others stay in the checkpoint, and all its old files stay on disk."""
+        """Drop the outdated tasks and return the rest. All the old files stay on disk."""
         aside = archive.supersede(self._folder, list(self._folder.glob(CHUNKS)))
         shutil.copy(self._folder / MANIFEST, aside)
         kept = tasks[~is_outdated], rows[~is_outdated]
@@ -107,7 +107,7 @@ class Checkpoint:
         return kept
 
     def _chunks(self, width: int, migrate: Migrate) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Those that are sound. Any other is set aside."""
+        """Yield the tasks and rows of each sound chunk, and set damaged ones aside."""
         damaged = []
         for path in sorted(self._folder.glob(CHUNKS)):
             try:

@@ -49,7 +49,7 @@ def _of_entry(job: Job, point: int, index: int, fits: bool) -> list[list[float]]
 
 @hosting()
 def evidence_of(job: Job, fits: bool = False) -> Evidence:
-    """Workers are sent the model's options. Separate runs may differ in any, and need `fits`."""
+    """Gather the evidence. Separate runs need `fits`, as their models' options may differ."""
     cells = job.cells if job.is_random else job.cells[:1]
     with recording(None), holding_warnings():
         return [

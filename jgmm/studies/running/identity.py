@@ -17,7 +17,7 @@ PROCESS, COLLECT = "the data-generating process", "collect"
 
 
 def marks_of(job: Job) -> dict[str, Fingerprint]:
-    """Those of the estimators and of `collect`. What runs only on the host has no trace."""
+    """Fingerprint the estimators and `collect`. What runs only on the host has no trace."""
     models, collects = list[str](), list[str]()
     for cell in job.cells:
         pipeline = job.pipelines.get(cell)
@@ -48,7 +48,7 @@ def estimator_facts(job: Job, cell: Cell, index: int) -> dict[str, Any]:
 def of_study(
     kind: str, job: Job, setup: Setup, own: dict[str, Any], process: str | None
 ) -> Identity:
-    """`process` is the text of the traces that give the data, if any do."""
+    """Build a study's identity. `process` is the text of any traces that give the data."""
     first = job.cells[0]
     facts: dict[str, Any] = {
         "the kind of study": kind,
@@ -68,7 +68,7 @@ def of_study(
     return Identity(facts | own, marks | marks_of(job))
 
 
-def data_digest(tree: Any) -> str:
+def data_digest(tree: object) -> str:
     digest = hashlib.sha256()
     for leaf in jax.tree.leaves(tree):
         digest.update(str(np.shape(leaf)).encode())

@@ -75,39 +75,15 @@ class Job:
 
     @property
     def batch(self) -> int:
-        """The tasks that keep this process's accelerators busy."""
+        """How many tasks keep this process's accelerators busy."""
         return max(sum(each.batch for each in self._chunks.values()), 1)
 
     def begin(
         self, is_compiled: bool, chunk_size: int | None, sharers: int, is_eager: bool
     ) -> None:
-        """Give each cell its route and its forms. If it `is_eager`, compiling starts at once."""
-        templates = self.templates
+        """Give each cell its route and schemas. If it `is_eager`, compiling starts at once."""
         if is_compiled:
-            rows, shares_methods = (
-                padded_lengths(templates.values()),
-                has_several_methods(templates.values()),
-            )
-            fits = {
-                x.problem: self.sizes[cell]
-                for cell, each in templates.items()
-                for x in each.posed.values()
-            }
-            families = families_of(fits)
-            for cell, template in templates.items():
-                own = {
-                    i: families[x.problem]
-                    for i, x in template.posed.items()
-                    if x.problem in families
-                }
-                is_padded = not rows.keys().isdisjoint(template.sizes.values())
-                pipeline = Pipeline(
-                    cell, Template(cell, rows) if is_padded else template, shares_methods, own
-                )
-                self.pipelines[cell] = pipeline
-                chunks = Chunks(pipeline, -(-self.sizes[cell] // sharers), chunk_size)
-                pipeline.users_code = chunks.rehearse(pipeline.trace, cell.first, is_eager)
-                self._chunks[cell] = chunks
+            self._build_pipelines(chunk_size, sharers, is_eager)
         found: list[Collected] = []
         for cell in self.cells:
             if not cell.schemas:
@@ -122,12 +98,29 @@ class Job:
             for index, (entry, schema) in enumerate(zip(cell.entries, cell.schemas, strict=True)):
                 notes = dict.fromkeys([*schema.notes, *notes_on_own(entry, tried)])
                 cell.schemas[index] = dataclasses.replace(schema, notes=tuple(notes))
-        for cell, template in templates.items():
+        for cell, template in self.templates.items():
             for index, posed in template.posed.items():
                 if posed.outline.layout.names != cell.schemas[index].description.layout.names:
                     raise InputError(
                         "The data sets give different parameters. Give their rows one shape."
                     )
+
+    def _build_pipelines(self, chunk_size: int | None, sharers: int, is_eager: bool) -> None:
+        """Trace each cell's programs, in a form that as many cells as possible can share."""
+        templates, sizes = self.templates, self.sizes
+        rows, shares = padded_lengths(templates.values()), has_several_methods(templates.values())
+        families = families_of(
+            {x.problem: sizes[cell] for cell in templates for x in templates[cell].posed.values()}
+        )
+        for cell, template in templates.items():
+            own = {
+                i: families[x.problem] for i, x in template.posed.items() if x.problem in families
+            }
+            is_padded = not rows.keys().isdisjoint(template.sizes.values())
+            pipeline = Pipeline(cell, Template(cell, rows) if is_padded else template, shares, own)
+            chunks = Chunks(pipeline, -(-sizes[cell] // sharers), chunk_size)
+            pipeline.users_code = chunks.rehearse(pipeline.trace, cell.first, is_eager)
+            self.pipelines[cell], self._chunks[cell] = pipeline, chunks
 
     def _schema(self, cell: Cell, index: int) -> tuple[RowSchema, Collected | None]:
         template, pipeline = self.templates.get(cell), self.pipelines.get(cell)
@@ -141,7 +134,7 @@ class Job:
         tasks = self._mine(cell, tasks)[:_REFUSALS] if self.is_random else tasks
         if not cell.entries[index].has_fixed_names:
             tasks = tasks[
-                np.argsort([-self._names_in(index, task) for task in tasks], kind="stable")
+                np.argsort([-self._names_in(index, x) for x in tasks.tolist()], kind="stable")
             ]
         for task in tasks.tolist():
             cell = self.cell_at(task)
@@ -151,10 +144,10 @@ class Job:
         first = self._recent[self.cell_at(tasks[0]), index, tasks[0]]
         raise self._for_all(cell, index, cast(Exception, first.error))
 
-    def cell_at(self, task: Any) -> Cell:
+    def cell_at(self, task: int) -> Cell:
         return self.cells[self.cell_of(np.array([task]))[0]]
 
-    def _names_in(self, index: int, task: Any) -> int:
+    def _names_in(self, index: int, task: int) -> int:
         """How many parameters a data set gives. The one with the most has every category."""
         cell = self.cell_at(task)
         try:
@@ -164,7 +157,7 @@ class Job:
         except InputError:
             return 0
 
-    def _host_fit(self, cell: Cell, index: int, task: Any) -> HostFit:
+    def _host_fit(self, cell: Cell, index: int, task: int) -> HostFit:
         known = self._recent.pop((cell, index, task), None)
         return known or on_the_host(cell, cell.entries[index], task)
 
@@ -208,7 +201,7 @@ class Job:
             deliver(tasks[at : at + 1], rows[at : at + 1])
 
     def count(self, place: int, index: int, task: int, error: Exception | None) -> None:
-        """A `Report`. The user's own data sets are one study, however many shapes they have."""
+        """Count a `Report`, and raise the error if it seems to end every replication."""
         cell = self.cells[place]
         scope = cell if self.is_random else self.cells[0], index
         self._refusals[scope] = self._refusals[scope] + 1 if error else -self.tasks

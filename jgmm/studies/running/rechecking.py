@@ -18,7 +18,7 @@ from jgmm.release import UNRECORDED, VERSION
 from jgmm.status import is_converged
 from jgmm.storage.identity import MODEL
 from jgmm.studies.defining.cells import Cell
-from jgmm.studies.records import RETRIED, WARNED, Records, offsets_of
+from jgmm.studies.records import RETRIED, WARNED, Records, records_of
 from jgmm.studies.running.identity import COLLECT
 from jgmm.studies.running.job import Job
 
@@ -102,10 +102,9 @@ def _by_estimator(
     places = job.cell_of(tasks)
     for place in np.unique(places):
         cell, mine = job.cells[place], places == place
-        for index, (schema, at) in enumerate(
-            zip(cell.schemas, offsets_of(cell.schemas), strict=False)
-        ):
-            yield cell, index, mine, [schema.read(x[mine, at : at + schema.width]) for x in tables]
+        each_table = (records_of(each[mine], cell.schemas) for each in tables)
+        for index, records in enumerate(zip(*each_table, strict=True)):
+            yield cell, index, mine, list(records)
 
 
 def _failures(job: Job, tasks: np.ndarray, rows: np.ndarray) -> np.ndarray:

@@ -42,13 +42,15 @@ class _WorkersStudy:
     build: Callable[[], Plan]
     route: tuple[bool, int | None, int]
     schemas: list[list[RowSchema]]
-    marks: Any  # that vouch for the parent's functions; None if those have no trace
+    marks: (
+        dict[str, str] | None
+    )  # that vouch for the parent's functions; None if those have no trace
     software: str
     job: Job | None = None
     is_checked: bool = False
 
     def __call__(self, tasks: np.ndarray, evidence: Evidence | None) -> Reply | None:
-        """None asks for the evidence."""
+        """Run the tasks. A reply of None asks the parent to send them again with evidence."""
         faults = faults_found()
         with holding_warnings():  # the parent has given them
             if self.job is None:
@@ -74,7 +76,7 @@ class _WorkersStudy:
 def on_workers(
     pool: Pool, plan: Plan, build: Callable[[], Plan], route: tuple[bool, int | None, int]
 ) -> Callable[[np.ndarray, Deliver], None]:
-    """It stands in for `job.run`."""
+    """Return a function like `job.run` that runs the tasks on the pool's workers."""
     job, evidence = plan.job, functools.cache(lambda: evidence_of(plan.job))
     if pool.is_apart:
         schemas, marks = [cell.schemas for cell in job.cells], plan.identify().marks
@@ -91,7 +93,7 @@ def on_workers(
         return reply or pool.run(shipment, tasks, evidence())
 
     def run(tasks: np.ndarray, deliver: Deliver) -> None:
-        def take(found: Any) -> None:
+        def take(found: tuple[Any, ...]) -> None:
             for report in found[2]:
                 job.count(*report)
             if any(found[3:]):  # a worker's tuned program has failed its check

@@ -18,11 +18,12 @@ from jgmm.execution.sharing.executors import pool_of
 from jgmm.execution.sharing.processes import Run, Team, together
 from jgmm.fitting.watching import is_wanted
 from jgmm.status import is_converged
+from jgmm.storage.archive import PathLike
 from jgmm.storage.fit_checkpoint import needs_old_steps
 from jgmm.storage.ownership import owning
 from jgmm.studies.compiling.choices import is_short
 from jgmm.studies.part import Part
-from jgmm.studies.records import STATUS, Records, RowSchema, from_version_1, offsets_of
+from jgmm.studies.records import STATUS, from_version_1, offsets_of
 from jgmm.studies.running.checkpoint import Checkpoint
 from jgmm.studies.running.evidence import evidence_of
 from jgmm.studies.running.job import Plan
@@ -35,9 +36,9 @@ _BYTES_PER_TASK = 32  # besides its row
 @dataclasses.dataclass(frozen=True)
 class RunOptions:
     chunk_size: int | None
-    checkpoint: Any
+    checkpoint: PathLike | None
     progress: bool | None
-    workers: Any
+    workers: object
     part: Any
 
     def __post_init__(self) -> None:
@@ -50,7 +51,7 @@ class RunOptions:
 
     @property
     def folder(self) -> Path | None:
-        """Each part has its own within the checkpoint, so that all jobs can name the same one."""
+        """The checkpoint's folder. A part has a subfolder, so that all jobs can name one path."""
         if self.checkpoint is None:
             return None
         is_part = isinstance(self.part, Sequence) and len(self.part) == 2
@@ -60,8 +61,8 @@ class RunOptions:
 
 
 @own_settings()
-def run(build: Callable[[], Plan], options: RunOptions) -> Any:
-    """The study. Workers are sent `build`."""
+def run(build: Callable[[], Plan], options: RunOptions) -> object:
+    """Run the study and return it. Each worker is sent `build`, and makes its own plan."""
     faults = faults_found()
     with together(is_apart=options.part is not None) as team, pool_of(options.workers) as pool:
         job = (plan := build()).job
@@ -108,7 +109,7 @@ def _rows(
         is_status[place, [offset + STATUS for offset in offsets_of(cell.schemas)[:-1]]] = True
 
     def keep(tasks: np.ndarray, found: np.ndarray) -> int:
-        """It gives the number that failed."""
+        """Keep these rows, and return how many of their replications failed."""
         rows[tasks - first], is_done[tasks - first] = found, True
         return int((~is_converged(found) & is_status[job.cell_of(tasks)]).any(axis=1).sum())
 
@@ -135,14 +136,6 @@ def _rows(
         stack.callback(bar.close)
         work(first + np.flatnonzero(~is_done), deliver)
     return rows
-
-
-def records_of(rows: np.ndarray, schemas: list[RowSchema]) -> list[Records]:
-    offsets = offsets_of(schemas)
-    return [
-        schema.read(rows[:, at : at + schema.width])
-        for schema, at in zip(schemas, offsets, strict=False)
-    ]
 
 
 class _Progress:
