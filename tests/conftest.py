@@ -1,3 +1,6 @@
+import os
+import tempfile
+
 import jax.monitoring
 import matplotlib
 import pytest
@@ -7,6 +10,20 @@ from jgmm.execution import switches
 
 jgmm.set_precision("float64")
 matplotlib.use("Agg")
+
+
+def pytest_configure(config):
+    """Let XLA compile each program once in a run, however many workers and scripts need it.
+
+    The folder is new each time. `compilations` counts a program that is read from it too.
+    """
+    if "JAX_COMPILATION_CACHE_DIR" in os.environ:  # as it is in pytest's own workers
+        return
+    folder = tempfile.TemporaryDirectory(prefix="jgmm-programs-", ignore_cleanup_errors=True)
+    config.add_cleanup(folder.cleanup)
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    jgmm.set_cache(folder.name)
 
 
 @pytest.fixture

@@ -1,7 +1,5 @@
 """The contract of the two drivers: `fit` on the host and `estimate` on the device agree."""
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -122,9 +120,8 @@ LOOSE = ("adam", "lbfgs", "derivative-free")
 
 
 def fit(model, *data, **options):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", jgmm.JgmmWarning)
-        return (model.fit if len(data) == 1 else model.fit_moments)(*data, **options)
+    method = model.fit if len(data) == 1 else model.fit_moments
+    return designs.quietly(lambda: method(*data, **options))
 
 
 def assert_agree(found, expected, tolerance=1e-7):
@@ -152,6 +149,9 @@ SLOW = (
     "homoskedastic system",
     "misspecified",
     "score",
+    "smm, streamed",
+    "distance",
+    "not identified",
 )
 
 

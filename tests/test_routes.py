@@ -1,5 +1,7 @@
 """Every model by every route by every known fault: all end as `fit` does on the same data."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +14,7 @@ from jgmm.execution import switches
 from jgmm.status import Status
 from tests import designs
 from tests.designs import START, X, Z
-from tests.models.panels import by_hand
+from tests.studies.kinds import PANEL, panel
 
 pytestmark = pytest.mark.filterwarnings("ignore::jgmm.JgmmWarning")
 N = 200
@@ -114,7 +116,7 @@ def check_routes(model, faults, fit=None, estimate=None, is_traced=True, **optio
         assert_ends_as(ending(lambda: estimate(data, **options)), expected, status, name)  # noqa: B023
 
 
-@pytest.mark.parametrize("name", designs.partly_slow(list(ROW_MODELS), ["vectorized", "IV"]))
+@pytest.mark.parametrize("name", designs.partly_slow(ROW_MODELS, ["vectorized", "IV", "LinearIV"]))
 def test_models_of_rows(name):
     check_routes(ROW_MODELS[name], ROW_FAULTS, is_traced="plain" not in name, weights="w")
 
@@ -171,21 +173,26 @@ def test_minimum_distance(jit):
     check_routes(model, faults, fit, estimate, is_traced=jit)
 
 
-def test_panels():
-    model = jgmm.DynamicPanel("y", {"y": 1}, gmm={"y": (2, 3)})
-    sets = [{"y": by_hand.simulated(80, 5, seed)["y"]} for seed in range(3)]
+def faulty_panels():
+    sets = [panel(seed) for seed in range(3)]
     sets[1]["y"][3, 2], sets[2]["y"][:, 0] = np.inf, np.nan
-    statuses = [Status.CONVERGED, Status.NON_FINITE, Status.CONVERGED]
-    check_routes(
-        model,
-        dict(
-            zip(
-                ["none", "infinite", "a lost period"], zip(sets, statuses, strict=True), strict=True
-            )
-        ),
-    )
-    study = jgmm.fit_many(model, [sets[2], sets[0]], chunk_size=2)
-    assert_allclose(study.j_p_value, [model.fit(sets[at]).j_p_value for at in (2, 0)])
+    return sets, [Status.CONVERGED, Status.NON_FINITE, Status.CONVERGED]
+
+
+def test_panels_in_a_compiled_study():
+    """The first panel has fewer instruments than the last."""
+    sets, statuses = (each[::-1] for each in faulty_panels())
+    study = jgmm.fit_many(PANEL, sets, chunk_size=2)
+    for number, (data, status) in enumerate(zip(sets, statuses, strict=True)):
+        found = ending(functools.partial(Replication, study, number))
+        assert_ends_as(found, ending(functools.partial(PANEL.fit, data)), status, str(number))
+    assert_allclose(study.j_p_value[::2], [PANEL.fit(data).j_p_value for data in sets[::2]])
+
+
+@pytest.mark.slow
+def test_panels_by_every_route():
+    faults = zip(*faulty_panels(), strict=True)
+    check_routes(PANEL, dict(zip(["none", "infinite", "a lost period"], faults, strict=True)))
 
 
 def separated(seed, is_separated):

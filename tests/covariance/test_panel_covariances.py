@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from linearmodels import PooledOLS
 from numpy.testing import assert_allclose
 
 import jgmm
@@ -39,7 +40,7 @@ def by_pairs(weights):
 
 def test_driscoll_kraay_as_linearmodels():
     indexed = DATA.set_index(["firm", "year"]).sort_index()
-    model = pytest.importorskip("linearmodels").PooledOLS(indexed.y, indexed[["one", "x"]])
+    model = PooledOLS(indexed.y, indexed[["one", "x"]])
     expected = model.fit(cov_type="kernel", bandwidth=3, debiased=False).cov
     assert_allclose(ols(jgmm.HAC(lags=3, time="year")).cov, expected)
     dated = DATA.assign(year=pd.bdate_range("2020", periods=25)[DATA.year - 1990])

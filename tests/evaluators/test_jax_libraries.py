@@ -64,12 +64,19 @@ def test_a_fit_gives_the_closed_form_and_compiles_once(name, compilations):
 @pytest.mark.parametrize(
     "name", partly_slow(EXPONENTIALS, ["by_diffrax", "by_optimistix", "by_equinox"])
 )
-def test_a_study_and_a_bootstrap_give_the_closed_form(name, compiled_route):
-    def numbers(model):
-        resampled = jgmm.bootstrap(model.fit(SETS[0]), replications=3)
-        return [resampled.params, jgmm.fit_many(model, SETS).params]
+def test_a_study_gives_the_closed_form(name, compiled_route):
+    expected = [model_with(jnp.exp).fit(each).params for each in SETS]
+    assert_allclose(jgmm.fit_many(model_with(EXPONENTIALS[name]), SETS).params, expected, 1e-6)
 
-    assert_allclose(numbers(model_with(EXPONENTIALS[name])), numbers(model_with(jnp.exp)), 1e-6)
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", EXPONENTIALS)
+def test_a_bootstrap_gives_the_closed_form(name, compiled_route):
+    found, expected = (
+        jgmm.bootstrap(model_with(each).fit(SETS[0]), replications=3).params
+        for each in (EXPONENTIALS[name], jnp.exp)
+    )
+    assert_allclose(found, expected, 1e-6)
 
 
 def test_an_edit_inside_a_library_call_is_seen():

@@ -252,7 +252,11 @@ def test_the_model_is_solved_once_at_each_point(jit):
 
 @pytest.mark.parametrize(
     "options",
-    [{"method": "cue"}, {"se": "windmeijer"}, {"method": "cue", "fixed": {"sigma": 1.0}}],
+    [
+        {"method": "cue"},
+        {"se": "windmeijer"},
+        pytest.param({"method": "cue", "fixed": {"sigma": 1.0}}, marks=pytest.mark.slow),
+    ],
     ids=str,
 )
 def test_the_slopes_of_omega_solve_nothing_again(options):

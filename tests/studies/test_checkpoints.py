@@ -184,7 +184,9 @@ def test_a_bootstrap_of_other_data_is_refused(tmp_path):
 def test_a_stored_checkpoint_resumes_but_not_after_an_edit(tmp_path, version):
     def study(moment, folder):
         model, truth = jgmm.GMM(moment, designs.START), {"b": 2.0, "a": 1.0}
-        return run(folder, model, designs.linear_process, truth=truth, replications=25)
+        return run(
+            folder, model, designs.linear_process, truth=truth, replications=25, chunk_size=None
+        )
 
     stored = Path(__file__).parents[1] / "fixtures" / f"version-{version}" / "checkpoint"
     folder = shutil.copytree(stored, tmp_path / "copy")

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jgmm
-from tests.designs import flat
+from tests.designs import flat, partly_slow
 
 
 def firms(seed=0, n=600):
@@ -50,7 +50,8 @@ def test_absorbing_gives_the_slopes_of_dummies(method, weights):
 @pytest.mark.parametrize("effects", [["firm"], ["firm", "year"], ["year", "region"]])
 @pytest.mark.parametrize("cluster", [None, "firm", "region"])
 def test_absorbing_counts_as_pyfixest_does(effects, cluster):
-    pyfixest = pytest.importorskip("pyfixest")
+    import pyfixest
+
     covariance = jgmm.Cluster(cluster) if cluster else jgmm.Robust()
     found = jgmm.LinearIV(
         "y", ["x", "w"], absorb=effects, covariance=covariance, small_sample=True
@@ -117,7 +118,7 @@ def test_the_factor_in_the_warning_gives_j_its_mean():
     assert_allclose(0.67 * study.j_statistic.mean(), 2, atol=0.3)  # three standard errors
 
 
-@pytest.mark.parametrize("resample", ["data", "wild"])
+@pytest.mark.parametrize("resample", partly_slow(["data", "wild"], ["wild"]))
 def test_a_bootstrap_of_a_short_panel_keeps_units_whole_or_warns(resample):
     def resampled(**options):
         fit = jgmm.LinearIV("y", ["x"], absorb=["firm"], small_sample=True, **options).fit(data)
@@ -156,15 +157,15 @@ def test_a_resample_sweeps_again_and_may_lose_a_dummy():
 @pytest.mark.parametrize("method", ["liml", "fuller"])
 @pytest.mark.parametrize("kind", ["unadjusted", "robust", "clustered"])
 def test_k_class_as_linearmodels(method, kind):
+    from linearmodels.iv import IVLIML
+
     covariance = {"unadjusted": jgmm.Homoskedastic(), "robust": jgmm.Robust()}.get(
         kind, jgmm.Cluster("year")
     )
     found = jgmm.LinearIV(
         "y", ["one", "w", "x", "x2"], Z, method=method, covariance=covariance
     ).fit(DATA)
-    model = pytest.importorskip("linearmodels.iv").IVLIML(
-        DATA.y, DATA[Z[:2]], DATA[["x", "x2"]], DATA[Z[2:]], fuller=method == "fuller"
-    )
+    model = IVLIML(DATA.y, DATA[Z[:2]], DATA[["x", "x2"]], DATA[Z[2:]], fuller=method == "fuller")
     expected = model.fit(cov_type=kind, **{"clusters": DATA.year} if kind == "clustered" else {})
     assert_allclose(flat(found.params), expected.params, rtol=1e-9)
     assert_allclose(found.cov, expected.cov, rtol=1e-8)
@@ -176,6 +177,7 @@ def strength(x, covariance, data=DATA):
 
 
 def test_weak_instruments_in_closed_form():
+    import ivmodels.tests
     from scipy import linalg
 
     exogenous, n = DATA[Z[:2]].to_numpy(), len(DATA)
@@ -185,7 +187,7 @@ def test_weak_instruments_in_closed_form():
     )
     left = x - z @ (slopes := np.linalg.lstsq(z, x)[0])
     plain = strength(["x", "x2"], jgmm.Homoskedastic()).weak_instruments()
-    rank_test = pytest.importorskip("ivmodels.tests").rank_test(z, x, fit_intercept=False)[0]
+    rank_test = ivmodels.tests.rank_test(z, x, fit_intercept=False)[0]
     assert_allclose(plain.cragg_donald, rank_test * (n - 5) / (n - 3) / 3)
     assert_allclose(plain.kleibergen_paap, plain.cragg_donald)
     rest = x[:, 0] - x[:, 1] * np.linalg.lstsq((z @ slopes)[:, 1:], x[:, 0])[0]

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import jgmm
 
 N, START = 120, {"a": 0.0, "b": 1.0}
+FEW = 24  # rows, where plain Python calls a function for each of them
 RANDOM = np.random.default_rng(0)
 X = RANDOM.normal(size=N)
 Y = 1 + 2 * X + X**2 + RANDOM.normal(size=N)
@@ -34,7 +35,7 @@ def model(simulate=line, statistics=PRODUCTS, shocks=N, **options):
 
 
 def assert_least_squares(result, weights, x=X):
-    expected = np.polyfit(x, Y, 1, w=np.sqrt(1.0 * weights))
+    expected = np.polyfit(x, Y[: len(x)], 1, w=np.sqrt(1.0 * weights))
     assert_allclose([result.params["b"], result.params["a"]], expected, rtol=1e-4)
 
 
@@ -42,18 +43,20 @@ def assert_least_squares(result, weights, x=X):
 @pytest.mark.parametrize("jit", [True, False])
 @pytest.mark.parametrize("statistics", [PRODUCTS, products], ids=["averages", "function"])
 def test_dropped_rows_leave_the_simulation_even_if_their_covariate_is_missing(statistics, jit):
-    x = np.where(np.arange(N) == 7, np.nan, X)
-    result = model(statistics=statistics, jit=jit).fit(
-        {"y": GAPPED, "x": x}, args=(x,), missing="drop"
+    is_kept = ~IS_LOST[:FEW] & (np.arange(FEW) != 7)
+    x = np.where(np.arange(FEW) == 7, np.nan, X[:FEW])
+    result = model(statistics=statistics, shocks=FEW, jit=jit).fit(
+        {"y": GAPPED[:FEW], "x": x}, args=(x,), missing="drop"
     )
-    assert_least_squares(result, ~IS_LOST & (np.arange(N) != 7))
+    assert_least_squares(result, is_kept, X[:FEW])
 
 
 @pytest.mark.parametrize("jit", [True, False])
 def test_weights_reach_covariates_that_the_function_encloses(jit):
-    enclosing = model(lambda p, e: line(p, e, X), covariance=jgmm.Robust(), jit=jit)
-    result = enclosing.fit({"y": GAPPED, "x": X}, weights=WEIGHTS, missing="drop")
-    assert_least_squares(result, WEIGHTS * ~IS_LOST)
+    x, weights = X[:FEW], WEIGHTS[:FEW]
+    enclosing = model(lambda p, e: line(p, e, x), shocks=FEW, covariance=jgmm.Robust(), jit=jit)
+    result = enclosing.fit({"y": GAPPED[:FEW], "x": x}, weights=weights, missing="drop")
+    assert_least_squares(result, weights * ~IS_LOST[:FEW], x)
 
 
 @JOINED_UP
