@@ -15,6 +15,7 @@ from jgmm.execution.sharing.executors import Pool
 from jgmm.execution.tracing.program import Program
 from jgmm.execution.tracing.staging import Staged
 from jgmm.inference.description import Description
+from jgmm.inputs.space import ParameterSpace
 from jgmm.problems.base import ModelProblem
 from jgmm.results.extras import Extras
 from jgmm.status import Status
@@ -23,17 +24,17 @@ _START_COPIES = 64  # of each start that a search holds, with its value; an esti
 
 
 class Call(NamedTuple):
-    """The arguments of one fit. With `missing` None, bad values give a status and no error."""
+    """The arguments of one fit, besides its data. The last three pass between stages of a fit."""
 
-    start: Any = None
-    args: Any = ()
-    weights: Any = None
-    missing: str | None = None
-    devices: Any = None
-    pool: Pool = Pool()
-    first: Any = None  # the space of a first stage's parameters
-    dropped: Any = None  # rows that another stage lacks
-    keeps_places: bool | None = None  # whether dropped rows do, if a later stage has decided
+    start: Any = None  # the user's start for this fit, in place of the model's
+    args: Any = ()  # for the user's functions
+    weights: Any = None  # sampling weights, or the name of their column
+    missing: str | None = None  # as in `fit`; with None, bad values give a status and no error
+    devices: Any = None  # that share the rows or the draws
+    pool: Pool = Pool()  # the workers that run plain Python
+    first: ParameterSpace | None = None  # the parameters of a first stage
+    dropped: np.ndarray | None = None  # whether another stage lacks each row
+    keeps_places: bool | None = None  # whether dropped rows still count as lags, once decided
 
     @property
     def is_strict(self) -> bool:
@@ -41,20 +42,25 @@ class Call(NamedTuple):
 
 
 class Posed(NamedTuple):
+    """A problem, with what its fit needs that cannot pass through a compiled program."""
+
     problem: ModelProblem
     outline: Description  # with the model's own details only, since a fit may change the others
-    first_weight: str = "identity"  # in words
-    notes: tuple[str, ...] = ()
-    cautions: tuple[str, ...] = ()  # which `estimate` gives too, and a study sums up by `marks`
-    marks: int = 0
-    is_likely_to_jump: bool = False
-    may_kink: bool = True
-    is_new: bool = False  # whether a trace that gives g is in use for the first time
-    positions: Any = None  # of the problem's rows among the user's, if they differ
-    incomplete: Any = None  # whether each of the user's rows was dropped, if any was
-    unknown: tuple[int, ...] = ()  # parameters that a resample says nothing of
-    extras: Extras = Extras()
-    is_cut_short: bool = False  # whether the fit ended with its first step
+    first_weight: str = "identity"  # the first weighting matrix, in the words of a summary
+    notes: tuple[str, ...] = ()  # warnings, which a study counts
+    extras: Extras = Extras()  # what only this kind of model adds to a result
+    # What the traces that give g show:
+    is_likely_to_jump: bool = False  # so that the values are examined before any derivative
+    may_kink: bool = True  # so that a stalled fit is tried again without derivatives
+    is_new: bool = False  # whether any is in use for the first time, and so is not yet compiled
+    # What became of the user's rows and columns:
+    positions: np.ndarray | None = None  # of the problem's rows among the user's, if they differ
+    incomplete: np.ndarray | None = None  # whether each of the user's rows was dropped, if any was
+    unknown: tuple[int, ...] = ()  # the parameters whose columns a resample has lost
+    # What the fit has found:
+    cautions: tuple[str, ...] = ()  # the warnings of `problems/doubts/cautions.py`
+    marks: int = 0  # the same cautions as bits, by which a study sums them up
+    is_cut_short: bool = False  # whether it ended with its first weighting step
 
     @property
     def description(self) -> Description:
@@ -91,18 +97,20 @@ def pose(
     call: Call,
     *,
     model: str,
-    traces: Sequence[Staged],
     covariance: str,
-    terms: tuple[Any, str] | None,
-    is_unfit: Any,
-    n_obs: int | None,
+    traces: Sequence[Staged] = (),
+    terms: tuple[Any, str] | None = None,
+    is_unfit: Any = None,
+    n_obs: int | None = None,
     first_weight: str = "identity",
     notes: Iterable[str] = (),
     **described: Any,
 ) -> Posed:
-    """The first of `traces` gives g. `terms` counts and names the independent pieces of S.
+    """Check a model's problem and describe it, with `model` and `covariance` in a summary's words.
 
-    What a strict call refuses becomes the problem's `fault` in any other.
+    `traces` are those of the user's functions, and the first gives g. `terms` counts and names the
+    independent pieces of S, such as clusters. `is_unfit` says that some data are not finite. What
+    a strict call refuses becomes the problem's `fault` in any other.
     """
     solver = list(filter(None, [problem.evaluator.solver]))
     giving_g = [each.program for each in (*solver, *traces[:1])]

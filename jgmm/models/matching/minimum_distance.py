@@ -179,9 +179,7 @@ class MinimumDistance(Model):
             traces=function.traces,
             untargeted=targets.others,
             covariance=str(problem.settings.covariance) if problem.has_covariance else lacking,
-            terms=None,
             is_unfit=None if call.is_strict else observed.is_unfit(targets.kept),
-            n_obs=None,
         )
 
 
