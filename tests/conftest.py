@@ -1,4 +1,5 @@
 import os
+import signal
 import tempfile
 
 import jax.monitoring
@@ -37,6 +38,14 @@ def compiled_route():
 def as_accelerator(monkeypatch):
     """Call it, and jgmm works on this CPU as it would on that platform."""
     return lambda platform="gpu": monkeypatch.setattr(jax, "default_backend", lambda: platform)
+
+
+@pytest.fixture
+def interruptible():
+    """A shell starts a job in the background with Ctrl-C ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 @pytest.fixture

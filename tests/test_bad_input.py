@@ -130,21 +130,6 @@ def test_refusal(words):
     assert isinstance(caught.value, jgmm.JgmmError)
 
 
-@pytest.mark.parametrize(
-    "request_",
-    [
-        lambda: smm(draws=10**12),
-        lambda: smm(shocks=10**13).fit(designs.ma_data()),
-        lambda: smm(draws=10**9, shocks=10**5, store_shocks=True).fit(designs.ma_data()),
-        lambda: fit(lambda p, r: residual(p, r) * jnp.ones(10**6)),
-        lambda: jgmm.monte_carlo(MODEL, designs.linear_process, replications=10**12),
-    ],
-)
-def test_what_cannot_fit_in_memory_is_refused_with_its_size(request_):
-    with pytest.raises(MemoryError, match="GiB"):
-        request_()
-
-
 def test_float32_constants_warn():
     scale = np.full(1, 0.1, np.float32)
     with pytest.warns(jgmm.JgmmWarning, match="float32"):

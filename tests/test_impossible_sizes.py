@@ -29,6 +29,8 @@ SIZES = {
     "starts": lambda: mean_model(starts=HUGE).fit(np.arange(9.0)),
     "shocks": lambda: location(shocks=HUGE),
     "draws": lambda: location(draws=HUGE),
+    "stored shocks": lambda: location(draws=10**9, shocks=10**5, store_shocks=True),
+    "moments": lambda: jgmm.GMM(lambda t, x: (x - t) * jnp.ones(10**6), 0.0).fit(NOISE),
     "covariance draws": lambda: location(covariance_draws=HUGE),
     "replications": lambda: jgmm.monte_carlo(mean_model(), normals, replications=HUGE),
     "design": lambda: jgmm.monte_carlo(mean_model(), normals, design={"n": [HUGE]}, replications=2),

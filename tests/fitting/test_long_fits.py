@@ -50,14 +50,6 @@ def test_a_killed_fit_resumes_to_the_same_result(tmp_path, solves):
     assert 0 < 20 + len(solves.points) - expected.evaluations <= 4
 
 
-@pytest.fixture
-def interruptible():
-    """A shell starts a job in the background with Ctrl-C ignored."""
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, before)
-
-
 @pytest.mark.parametrize("threads", [0, 2])
 def test_ctrl_c_begins_no_further_evaluation(threads, interruptible):
     calls = []

@@ -93,8 +93,11 @@ PADDED = {
 }
 
 
+QUICK = {"clusters, cue", "andrews, prewhitened"}
+
+
 @pytest.mark.filterwarnings("ignore::jgmm.JgmmWarning")
-@pytest.mark.parametrize("name", partly_slow(list(PADDED), list(PADDED)[3:]))
+@pytest.mark.parametrize("name", partly_slow(PADDED, set(PADDED) - QUICK))
 def test_padding_disturbs_nothing_that_depends_on_n(name, compiled_route, monkeypatch):
     def counted(problem, *others):
         sizes.append(problem.n)
@@ -152,7 +155,7 @@ def test_a_resample_measures_strength_on_its_own_rows():
     assert len(set(found[:, 0])) == 3
 
 
-@pytest.mark.parametrize("chunk_size", [None, 4])
+@pytest.mark.parametrize("chunk_size", partly_slow([None, 4], [4]))
 def test_a_cell_is_the_study_run_alone(chunk_size):
     def model(draws):
         return jgmm.SMM(lambda p, e: p["mean"] + e, jnp.mean, {"mean": 0.0}, shocks=30, draws=draws)

@@ -25,7 +25,6 @@ import jgmm
 from jgmm.execution.machine import core_count
 from tests import designs
 from tests.designs import partly_slow
-from tests.fitting.test_long_fits import interruptible  # noqa: F401
 from tests.studies.kinds import KINDS, MEAN, PLAIN, SETS, assert_same, by_numpy, local, normal
 from tests.studies.test_checkpoints import computing, stored_tasks
 
@@ -213,7 +212,7 @@ def test_workers_keep_to_their_share_of_the_cores(workers, tmp_path):
 
 
 @on("cluster", "threads", slow=["processes", "number"])
-def test_ctrl_c_keeps_what_was_finished(workers, tmp_path, interruptible, capsys):  # noqa: F811
+def test_ctrl_c_keeps_what_was_finished(workers, tmp_path, interruptible, capsys):
     parent = os.getpid()
 
     def interrupt(number):
