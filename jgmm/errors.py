@@ -9,7 +9,7 @@ import inspect
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from numbers import Integral
 from types import ModuleType
 from typing import Any, TypeVar, cast
@@ -165,6 +165,13 @@ def suggestion(name: object, known: Iterable[object]) -> str:
     nearest = difflib.get_close_matches(str(name).lower(), by_lowercase, n=1, cutoff=0.5)
     guess = f"Did you mean {by_lowercase[nearest[0]]!r}? " if nearest else ""
     return f"{guess}Choose from {quoted(names, most=20)}."
+
+
+def require_known(names: Iterable[object], known: Collection[object], complaint: str) -> None:
+    """Refuse a name that is not `known`, with the `complaint`, in which {} stands for that name."""
+    for name in names:
+        if name not in known:
+            raise UnknownNameError(f"{complaint.format(repr(name))} {suggestion(name, known)}")
 
 
 def check_choice(option: str, value: object, choices: Sequence[str]) -> None:

@@ -173,11 +173,8 @@ class Testable(Fitted):
                 "the S test."
             )
         null = problem.space.holding(self._held(fixed))
-        return (
-            problem,
-            null,
-            (len(self.moment_names) if test == "s" else problem.space.count) - null.count,
-        )
+        df = (len(self.moment_names) if test == "s" else problem.space.count) - null.count
+        return problem, null, df
 
     def _held(self, fixed: Mapping[str, Any] | None) -> dict[int, Any]:
         held = self._layout.assigned(fixed, "fixed")
@@ -191,11 +188,8 @@ class Testable(Fitted):
 
     def _with_efficient_weights(self, what: str) -> ModelProblem:
         if not self._description.is_efficient:
-            change = (
-                'weighting="optimal"'
-                if self._description.weighting == "diagonal"
-                else 'method="two-step"'
-            )
+            is_diagonal = self._description.weighting == "diagonal"
+            change = 'weighting="optimal"' if is_diagonal else 'method="two-step"'
             change = "the whole cov" if self._outcome.loadings is not None else change
             raise NotApplicableError(
                 f"{what} is chi-squared only at the optimal weight, which this fit did not use. "

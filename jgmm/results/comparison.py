@@ -11,6 +11,7 @@ from jgmm.errors import (
     UnknownNameError,
     UsageError,
     check_count,
+    require_known,
     suggestion,
     suggests_options,
 )
@@ -128,11 +129,7 @@ def named_among(given: str | Sequence[str], known: list[str], option: str) -> li
 def _labels(rename: Mapping[Any, str] | None, known: list[str]) -> dict[str, str]:
     if not isinstance(rename, Mapping | None):
         raise UsageError('rename must be a dict such as {"educ": "Years of schooling"}.')
-    for name in rename or ():
-        if name not in known:
-            raise UnknownNameError(
-                f"rename names {name!r}, which no result has. {suggestion(name, known)}"
-            )
+    require_known(rename or (), known, "rename names {}, which no result has.")
     return {name: as_label(label) for name, label in (rename or {}).items()}
 
 

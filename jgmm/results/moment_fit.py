@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jgmm.core.outcome import Outcome
-from jgmm.errors import InputError, UnknownNameError, suggestion, warn
+from jgmm.errors import InputError, require_known, warn
 from jgmm.inference.description import Description
 from jgmm.inference.hypothesis import critical_value
 from jgmm.inference.influence import bread
@@ -184,11 +184,7 @@ def plot(
         marked = [name + " (untargeted)" * (place >= count) for place, name in enumerate(names)]
         return plots.moment_fit(marked, gaps, target, margins, level, label, ax)
     if isinstance(against, Mapping):
-        for name in against:
-            if name not in groups:
-                raise UnknownNameError(
-                    f"against names {name!r}, which is no group. {suggestion(name, groups)}"
-                )
+        require_known(against, groups, "against names {}, which is no group.")
     elif against is not None and all(len(each) != len(against) for each in groups.values()):
         raise InputError(f"against has {len(against)} points, and no group has as many statistics.")
     axes, data = plots.panels(len(groups), ax, (3.2, 2.4)), gaps if target is None else target

@@ -15,6 +15,7 @@ if TYPE_CHECKING:  # matplotlib is optional
     SomeAxes = Axes | Sequence[Axes] | np.ndarray  # one for each panel
 
 MAIN, ACCENT, QUIET = "#1f5fa8", "#c0392b", "#707070"
+DASHED: dict[str, Any] = {"linestyle": "--", "linewidth": 1}  # of a line that only guides the eye
 _MOST_LABELS = 6  # in a legend that still fits its panel
 
 
@@ -54,7 +55,7 @@ def criterion_along(
     name: str, points: np.ndarray, values: np.ndarray, estimate: float, ax: "Axes"
 ) -> None:
     ax.plot(points, values, color=MAIN)
-    ax.axvline(estimate, color=ACCENT, linestyle="--", linewidth=1)
+    ax.axvline(estimate, color=ACCENT, **DASHED)
     ax.set(xlabel=literal(name), ylabel="criterion")
     ax.locator_params(axis="x", nbins=5)
 
@@ -228,7 +229,7 @@ def confidence_set(
         return ax
     ((name, points),) = grid.items()
     ax.plot(points, p_values, color=MAIN)
-    ax.axhline(1 - level, color=ACCENT, linestyle="--", linewidth=1)
+    ax.axhline(1 - level, color=ACCENT, **DASHED)
     ax.fill_between(points, 0, 1, where=accepted, color=MAIN, alpha=0.15, linewidth=0)
     ax.set(xlabel=literal(name), ylabel="p-value", ylim=(0, 1), xlim=(points[0], points[-1]))
     return ax

@@ -1,5 +1,6 @@
 """Which moments drive each estimate."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,21 @@ from jgmm.solvers.criterion import typical_size
 
 _FIXED_STEP = 0.02  # of a fixed parameter, over which jumps are averaged; a judgement
 _LEAST_LOADING = 0.1  # in the weakest direction, for a parameter to be named; a judgement
+
+
+Names = tuple[str, ...]
+
+
+def _grid(
+    rows: Names, columns: Names, matrix: np.ndarray, caption: str, text: Callable[..., str]
+) -> Grid:
+    cells = [[name, *map(text, row)] for name, row in zip(rows, matrix, strict=True)]
+    return Grid(["", *columns], cells, caption)
+
+
+def _frame(names: Names, axis: str, others: Names, matrices: dict[str, np.ndarray]) -> Frame:
+    index = {"parameter": np.repeat(names, len(others)).tolist(), axis: others * len(names)}
+    return Frame(index, {name: each.ravel().tolist() for name, each in matrices.items()})
 
 
 class Sensitivity(Summarized):
@@ -63,23 +79,13 @@ class Sensitivity(Summarized):
 
     def summary(self) -> Table:
         """Both tables, with a row for each moment, and the report on identification."""
-
-        def grid(matrix: np.ndarray, caption: str) -> Grid:
-            rows = zip(self.moment_names, matrix.T, strict=True)
-            return Grid(
-                ["", *self.names],
-                [[name, *(decimals(x, 3) for x in row)] for name, row in rows],
-                caption,
-            )
-
+        captions = (
+            "Change in the estimate when a moment rises, each in standard errors",
+            "Standard error without the moment, over that with all moments",
+        )
         grids = [
-            grid(
-                self.standardized,
-                "Change in the estimate when a moment rises, each in standard errors",
-            ),
-            grid(
-                self.error_ratios, "Standard error without the moment, over that with all moments"
-            ),
+            _grid(self.moment_names, self.names, each.T, caption, lambda x: decimals(x, 3))
+            for caption, each in zip(captions, (self.standardized, self.error_ratios), strict=True)
         ]
         loadings = zip(self.weakest_direction, self.names, strict=True)
         terms = [f"{name} {share:+.2f}" for share, name in loadings if abs(share) >= _LEAST_LOADING]
@@ -89,19 +95,13 @@ class Sensitivity(Summarized):
             f"Identification: the scaled G has singular values from {number(largest)} down to "
             f"{number(smallest)}. The weakest direction is {direction}."
         ]
-        index = {
-            "parameter": np.repeat(self.names, len(self.moment_names)).tolist(),
-            "moment": self.moment_names * len(self.names),
-        }
         matrices = {
             "sensitivity": self.matrix,
             "standardized": self.standardized,
             "error_ratio": self.error_ratios,
         }
-        frame = Frame(index, {name: matrix.ravel().tolist() for name, matrix in matrices.items()})
-        return Table(
-            Content("Sensitivity to the moments", grids, self._warnings, notes=notes), frame
-        )
+        content = Content("Sensitivity to the moments", grids, self._warnings, notes=notes)
+        return Table(content, _frame(self.names, "moment", self.moment_names, matrices))
 
     def plot(self, ax: "plots.Axes | None" = None) -> "plots.Axes":
         """Draw `standardized` as a heat map, and return the axes."""
@@ -127,24 +127,16 @@ class FixedSensitivity(Summarized):
             prepared = problem.replace(basis=None).prepared()
             changes = prepared.replace(space=space).changes_by(space.start, steps)
             moves = space.ties(space.start, steps).T - bread_of(outcome) @ changes.T
-            self.matrix = moves / sizes
+            self.matrix = np.asarray(moves / sizes)
             self.elasticities = self.matrix * values[fixed] / values[list(layout.free), None]
 
     def summary(self) -> Table:
         """Both tables, with a row for each estimate."""
-        matrices = {"sensitivity": self.matrix, "elasticity": self.elasticities}
+        matrices = {"sensitivity": self.matrix, "elasticity": np.asarray(self.elasticities)}
         captions = "Change in the estimate when a fixed parameter rises by one", "Elasticity"
         grids = [
-            Grid(
-                ["", *self.fixed_names],
-                [[x, *map(number, row)] for x, row in zip(self.names, each, strict=True)],
-                caption,
-            )
+            _grid(self.names, self.fixed_names, each, caption, number)
             for each, caption in zip(matrices.values(), captions, strict=True)
         ]
-        index = {
-            "parameter": np.repeat(self.names, len(self.fixed_names)).tolist(),
-            "fixed": self.fixed_names * len(self.names),
-        }
-        frame = Frame(index, {name: each.ravel() for name, each in matrices.items()})
+        frame = _frame(self.names, "fixed", self.fixed_names, matrices)
         return Table(Content("Sensitivity to the fixed parameters", grids, self._warnings), frame)

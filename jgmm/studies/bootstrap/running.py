@@ -8,15 +8,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jgmm.core.outcome import Outcome, failed
-from jgmm.errors import (
-    NotApplicableError,
-    UsageError,
-    check_choice,
-    check_count,
-    suggests_options,
-)
+from jgmm.errors import NotApplicableError, UsageError, check_choice, check_count, suggests_options
 from jgmm.execution.compilation import compiled
 from jgmm.execution.debugging import own_settings
 from jgmm.execution.driver import each, final, hosting, on_host
@@ -38,12 +33,13 @@ from jgmm.results.diagnosis import CAUSES
 from jgmm.results.estimate import Estimate
 from jgmm.results.result import Result
 from jgmm.status import Status, is_converged
+from jgmm.storage.archive import PathLike
 from jgmm.storage.identity import MODEL, Identity, model_facts
 from jgmm.studies.bootstrap.study import BootstrapStudy, InnerBootstrap
 from jgmm.studies.defining.cells import Cell, Entry
 from jgmm.studies.defining.collecting import Replication
 from jgmm.studies.part import Part
-from jgmm.studies.records import RowSchema, head_of, records_in
+from jgmm.studies.records import Records, RowSchema, head_of, records_in
 from jgmm.studies.running import identity
 from jgmm.studies.running.job import Job, Plan
 from jgmm.studies.running.runner import RunOptions, run
@@ -55,14 +51,14 @@ def bootstrap(
     result: Result | Estimate,
     *,
     replications: int,
-    key: Any = 0,
+    key: ArrayLike = 0,
     resample: str = "data",
     block_length: int | None = None,
     chunk_size: int | None = None,
-    checkpoint: Any = None,
+    checkpoint: PathLike | None = None,
     progress: bool | None = None,
     collect: Callable[[Estimate], Any] | None = None,
-    workers: Any = None,
+    workers: object = None,
     part: tuple[int, int] | None = None,
 ) -> Any:
     """Refit on resampled rows, clusters or moving blocks, following the fit's covariance.
@@ -128,7 +124,7 @@ def bootstrap(
 
 
 def _resample(
-    scheme: Scheme, problem: ModelProblem, outcome: Outcome, key: Any, number: Any
+    scheme: Scheme, problem: ModelProblem, outcome: Outcome, key: jax.Array, number: ArrayLike
 ) -> ModelProblem:
     return resampled(
         scheme, problem, outcome, jax.random.key_data(stream(key, "resamples", number))
@@ -136,11 +132,13 @@ def _resample(
 
 
 @compiled
-def _traced(scheme: Scheme, problem: ModelProblem, outcome: Outcome, key: Any, count: int) -> Any:
+def _traced(
+    scheme: Scheme, problem: ModelProblem, outcome: Outcome, key: jax.Array, count: int
+) -> tuple[Records, jax.Array]:
     """The records, and whether `fit` might end any resample otherwise."""
     layout = problem.space.layout
 
-    def one(number: Any) -> Any:
+    def one(number: jax.Array) -> tuple[jax.Array, jax.Array]:
         found, is_doubtful = program.estimate(_resample(scheme, problem, outcome, key, number))
         return head_of(
             failed(found, outcome.status, ~is_converged(outcome.status)), layout
@@ -155,13 +153,13 @@ class _Numbers:
 
     is_traceable = True
 
-    def __init__(self, truth: Any) -> None:
+    def __init__(self, truth: object) -> None:
         self._truth = truth
 
     def inputs(self, tasks: np.ndarray, capacity: int) -> tuple[np.ndarray, list[Any]]:
         return np.resize(tasks, capacity).astype(np.int32), []
 
-    def traced(self, number: Any, item: list[Any]) -> None:
+    def traced(self, number: ArrayLike, item: list[Any]) -> None:
         return None
 
     def data(self, task: int) -> None:
@@ -169,7 +167,7 @@ class _Numbers:
 
     arrays = data
 
-    def truth(self, item: list[Any]) -> Any:
+    def truth(self, item: list[Any]) -> object:
         return self._truth
 
 
@@ -178,14 +176,14 @@ def _plan(
     fit: ModelProblem | WithRecipes,
     outcome: Outcome,
     schema: RowSchema,
-    key: Any,
+    key: jax.Array,
     count: int,
-    collect: Any,
+    collect: Callable[[Estimate], Any] | None,
     original: dict[str, Any],
 ) -> Plan:
     problem = fit.value if isinstance(fit, WithRecipes) else fit
 
-    def pose(_: Any, number: Any, is_strict: bool) -> Posed:
+    def pose(_: object, number: ArrayLike, is_strict: bool) -> Posed:
         found = _resample(scheme, problem, outcome, key, number)
         posed = _Resampled(found, schema.description, notes=schema.notes)
         if not is_strict:
@@ -225,7 +223,7 @@ def _plan(
 
 
 class _Resampled(Posed):
-    """Its description is the fit's, which is complete."""
+    """A posed resample, which keeps the complete description of the original fit."""
 
     @property
     def description(self) -> Description:

@@ -142,16 +142,8 @@ class BootstrapStudy(Resamples, Study):
             columns["bootstrap_std_error"] = self._spread
             columns["lower"], columns["upper"] = self._ends(level, "percentile")
             columns["t_lower"], columns["t_upper"] = self._ends(level, "percentile-t")
-            header = [
-                "",
-                "estimate",
-                "std. error",
-                "bootstrap s.e.",
-                "lower",
-                "upper",
-                "t lower",
-                "t upper",
-            ]
+            header = ["", "estimate", "std. error", "bootstrap s.e."]
+            header += ["lower", "upper", "t lower", "t upper"]
             notes.insert(0, f"The {percent(level)} intervals are percentile, then percentile-t.")
             if self._schema.description.j_df:
                 notes.insert(

@@ -50,16 +50,18 @@ from jgmm.studies.defining.estimator import as_record
 from jgmm.studies.defining.template import Template
 from jgmm.studies.records import ITERATIONS, head_of, offsets_of
 
+_Ending = tuple[jax.Array, Outcome | None, Any]  # a row, the outcome, and the last point
 
-def _first_search(_: Any, problem: ModelProblem) -> Search:
+
+def _first_search(_: object, problem: ModelProblem) -> Search:
     return fused(first_search, problem.prepared())
 
 
-def _second_search(_: Any, problem: ModelProblem, found: Search) -> Search:
+def _second_search(_: object, problem: ModelProblem, found: Search) -> Search:
     return fused(second_search, problem.prepared(), found)
 
 
-def _conclusion(_: Any, problem: ModelProblem, found: Search | None, keeps_all: bool) -> Any:
+def _conclusion(_: object, problem: ModelProblem, found: Search | None, keeps_all: bool) -> _Ending:
     """The row, and the outcome if it `keeps_all`. If it searches too, it says where that ended."""
 
     def concluded(prepared: ModelProblem, given: Search | None) -> Any:
@@ -68,7 +70,9 @@ def _conclusion(_: Any, problem: ModelProblem, found: Search | None, keeps_all: 
         ending = outcome, is_doubtful, found.last if given is None else None
         return ending if prepared.is_simulated else ended(prepared, *ending)
 
-    def ended(prepared: ModelProblem, outcome: Outcome, is_doubtful: Any, last: Any) -> Any:
+    def ended(
+        prepared: ModelProblem, outcome: Outcome, is_doubtful: jax.Array, last: object
+    ) -> _Ending:
         outcome, marks, _ = cautioned(prepared, outcome)
         row = xp.append(head_of(outcome, prepared.space.layout), is_doubtful + marks)
         return row, outcome if keeps_all else None, last
@@ -78,20 +82,20 @@ def _conclusion(_: Any, problem: ModelProblem, found: Search | None, keeps_all: 
     return ended(prepared, *ending) if problem.is_simulated else ending
 
 
-def _audit_first(found: Search, _: Any, problem: ModelProblem) -> Claim:
+def _audit_first(found: Search, _: object, problem: ModelProblem) -> Claim:
     return audit.of_point(problem, found.last, is_last=False)
 
 
-def _audit_second(found: Search, _: Any, problem: ModelProblem, __: Search) -> Claim:
+def _audit_second(found: Search, _: object, problem: ModelProblem, __: Search) -> Claim:
     return audit.of_point(problem, found.last, is_last=True)
 
 
-def _audit_whole(ending: Any, _: Any, problem: ModelProblem, __: None) -> Claim:
+def _audit_whole(ending: Any, _: object, problem: ModelProblem, __: None) -> Claim:
     return audit.of_point(problem, ending[-1], is_last=True)
 
 
 def _for_searching(problem: ModelProblem) -> ModelProblem:
-    """Without the options that only the conclusion reads, so that they need no other program."""
+    """Drop the options that only the conclusion reads, so that they need no other program."""
     return problem.replace(fault=None, weigher=None).with_settings(
         se=Variance(), se_covariance=None, small_sample=False, may_switch=False, solver_reason=""
     )
@@ -138,7 +142,7 @@ class UsersCode(NamedTuple):
 
 
 class Pipeline:
-    """Its rows end in a flag for each estimator, which is set where the host must take over."""
+    """A cell's programs. A row ends in a flag for each estimator that the host must redo."""
 
     def __init__(
         self, cell: Cell, template: Template, shares_methods: bool, families: Mapping[int, Family]
@@ -158,7 +162,7 @@ class Pipeline:
         return max([self.template.staged.program.largest_array, self.held_bytes // 8, *loads])
 
     def iterations(self, rows: np.ndarray) -> np.ndarray:
-        """Of the fits that a cap can cut short. Any other has run to its end."""
+        """Give each row's most iterations among the fits that a cap can cut short."""
         offsets, problems = offsets_of(self.cell.schemas), self.template.posed.items()
         capped = [index for index, each in problems if _capped(each.problem, 1) is not each.problem]
         return rows[:, [offsets[index] + ITERATIONS for index in capped]].max(axis=1, initial=0)
@@ -218,8 +222,8 @@ class Pipeline:
 
     def _fits(
         self, count: int, number: Each, problems: dict[int, ModelProblem], cap: int | None
-    ) -> Any:
-        """Stage by stage, so that the longest compilations begin first."""
+    ) -> dict[int, tuple[Each, Outcome | None, object]]:
+        """Fit all models stage by stage, so that the longest compilations begin first."""
         branches = {index: problems[index].as_member().kernel for index in self._families}
         problems = problems | {
             index: in_family(problems[index], family, count, number)

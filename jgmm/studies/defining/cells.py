@@ -165,10 +165,8 @@ def _fitted(entry: Entry, data: object, number: ArrayLike) -> HostFit:
         return HostFit(as_record(cast(Watched, entry.own)(data)))
     first = entry.pose(data, number, True)
     posed, outcome = settled(first)
-    is_retried = (posed.first_weight, posed.problem.settings) != (
-        first.first_weight,
-        first.problem.settings,
-    )
+    is_retried = posed.first_weight != first.first_weight
+    is_retried |= posed.problem.settings != first.problem.settings
     if posed.unknown:
         is_unknown = np.isin(range(len(outcome.values)), posed.unknown)
         outcome = outcome._replace(values=xp.where(is_unknown, np.nan, outcome.values))

@@ -36,11 +36,9 @@ Estimators = dict[str | None, StudiedModel | Estimator]  # by name; a single one
 def checking_draws(posed: Posed, checks: bool = True) -> Posed:
     """Turn on or off the check that a simulation has enough draws."""
     problem = posed.problem
-    return (
-        posed._replace(problem=problem.replace(checks_draws=checks))
-        if problem.is_simulated
-        else posed
-    )
+    if not problem.is_simulated:
+        return posed
+    return posed._replace(problem=problem.replace(checks_draws=checks))
 
 
 class GridPoint(NamedTuple):

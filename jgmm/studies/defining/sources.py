@@ -8,6 +8,7 @@ from typing import Any, cast
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from jgmm.errors import UsageError, holding_warnings, quoted
 from jgmm.evaluators.plain import is_repeated
@@ -40,10 +41,10 @@ def from_dgp(dgp: Callable[..., Any], truths: Truths) -> Generate:
     takes_truth = bool(truths.grid) or (truths.layout is not None and "truth" in required(dgp)[1:])
     by_name = "truth" in required(dgp)[1:]
 
-    def call(key: Any, truth: Any) -> Any:
+    def call(key: jax.Array, truth: object) -> object:
         return dgp(key, truth=truth) if by_name else dgp(key, truth) if takes_truth else dgp(key)
 
-    def generate(key: Any, values: Any) -> Any:
+    def generate(key: jax.Array, values: ArrayLike) -> object:
         try:
             with explained("The dgp function", advice):
                 return call(key, truths.shaped(values))
@@ -59,7 +60,7 @@ def from_dgp(dgp: Callable[..., Any], truths: Truths) -> Generate:
 
 
 def _runs_on_integers(call: Callable[..., Any], truths: Truths) -> bool:
-    def as_python(leaf: Any) -> Any:
+    def as_python(leaf: np.ndarray) -> object:
         return leaf if leaf.ndim else int(leaf) if leaf == int(leaf) else float(leaf)
 
     try:
@@ -76,7 +77,7 @@ class Simulating:
     def __init__(self, model: StudiedModel, args: tuple[Any, ...]) -> None:
         (self._new_data, self.notes), self._args = model.simulator(), args
 
-    def __call__(self, key: Any, values: Any) -> Any:
+    def __call__(self, key: jax.Array, values: ArrayLike) -> object:
         with explained(
             "The simulate function", "It receives the parameters and one draw's shocks."
         ):
@@ -87,7 +88,7 @@ class Process:
     """The source of one cell of a design. Its tasks are at `points` from `first` of all `count`."""
 
     def __init__(
-        self, generate: Generate, key: Any, truths: Truths, first: int, count: int
+        self, generate: Generate, key: jax.Array, truths: Truths, first: int, count: int
     ) -> None:
         self._generate, self._key, self._truths = generate, key, truths
         self._first, self._count = first, count
@@ -115,11 +116,11 @@ class Process:
         run = functools.partial(self._generate, stream(self._key, "data", inputs[1]), inputs[2])
         return [KEY_REUSED.format("dgp")] * key_uses.reuses_a_key_as_it_runs(run)
 
-    def _drawn(self, key: Any, number: Any, values: Any) -> Any:
+    def _drawn(self, key: jax.Array, number: ArrayLike, values: ArrayLike) -> object:
         return columns_of(self._generate(stream(key, "data", number), values))
 
     def prepare(self, are_traceable: list[bool]) -> None:
-        """For some estimators. If one is plain Python, so may the process be."""
+        """Trace the process if an estimator is traced. If one is plain Python, it may be too."""
         try:
             if any(are_traceable):
                 return self._freeze()
@@ -131,7 +132,7 @@ class Process:
     def _freeze(self) -> None:
         """Trace it once, so that it gives the same data for good."""
 
-        def traced_leaves(*inputs: Any) -> Any:
+        def traced_leaves(*inputs: Any) -> tuple[list[jax.Array], np.ndarray]:
             leaves, self._structure = flatten(self._drawn(*inputs))
             # Columns that are alike in every replication stay on the host, as labels must.
             self.fixed = {i: copy.deepcopy(x) for i, x in enumerate(leaves) if not is_traced(x)}
@@ -147,7 +148,7 @@ class Process:
         self.is_traceable = True
 
     def _require_repeatable(self) -> None:
-        """For one that runs as plain Python at every replication."""
+        """Refuse a plain Python process that gives other data for the same key."""
         first, again = (DataTable(self.data(self._first)) for _ in range(2))
         if not all(is_repeated(first.arrays[name], again.arrays[name]) for name in first.numeric):
             raise UsageError(
@@ -160,13 +161,13 @@ class Process:
         numbers, points = np.divmod(np.resize(tasks, capacity), self._count)
         return numbers.astype(np.int32), [self._truths.values[points - self._first]]
 
-    def traced(self, number: Any, item: list[Any]) -> Any:
+    def traced(self, number: ArrayLike, item: list[Any]) -> object:
         leaves = cast(Staged, self.staged)(self._key, number, *item)[0]
         for index, leaf in self.fixed.items():
             leaves.insert(index, copy.copy(leaf))
         return self._structure.build(leaves)
 
-    def data(self, task: int) -> Any:
+    def data(self, task: int) -> object:
         number, item = jax.tree.map(lambda each: each[0], self.inputs(np.array([task]), 1))
         if self.staged is not None:
             data = self.traced(number, item)
@@ -181,7 +182,7 @@ class Process:
 
     arrays = data
 
-    def truth(self, item: list[Any]) -> Any:
+    def truth(self, item: list[Any]) -> object:
         return self._truths.shaped(item[0] if self._truths.grid else self._truths.values[0].copy())
 
     def fingerprint(self) -> str:

@@ -15,10 +15,7 @@ import jax
 
 from jgmm.errors import NeedsValuesError
 from jgmm.execution.pytrees import is_traced
-from jgmm.execution.sharing.batches import (
-    Each,
-    run_staged,
-)
+from jgmm.execution.sharing.batches import Each, run_staged
 from jgmm.execution.sharing.blocks import padded
 from jgmm.execution.tracing import fingerprints
 from jgmm.execution.tracing.fingerprints import Fingerprint
@@ -46,10 +43,14 @@ class Template:
         function = functools.partial(self._traced, cell, rows)
         self.staged = stage(function, (), jax.tree.leaves(self.inputs), is_own=True)
 
-    def _traced(self, cell: Cell, rows: Mapping[int, int], _: Any, inputs: list[Any]) -> list[Any]:
+    def _traced(
+        self, cell: Cell, rows: Mapping[int, int], _: object, inputs: list[Any]
+    ) -> list[Any]:
         values, known = list(inputs), dict[Any, Any]()
 
-        def pad(array: Any, length: int) -> Any:  # once for all the models that read a column
+        def pad(
+            array: jax.Array, length: int
+        ) -> jax.Array:  # once for all the models that read a column
             if id(array) not in known:
                 known[id(array)] = array, padded(array, length)
             return known[id(array)][1]

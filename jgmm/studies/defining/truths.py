@@ -47,18 +47,12 @@ class Truths:
             truth = {**truth, **{name: each[0] for name, each in axes.items() if name not in known}}
         if simulator is None:
             layout = Layout.of(truth)
-            base = layout.vector(truth, "truth")
         else:
-            space = simulator.space
-            layout, held = space.layout, set(space.layout.names) - set(space.layout.free_names)
-            fixed = {
-                name: value
-                for name, value in zip(layout.names, space.values, strict=True)
-                if name in held
-            }
-            base = layout.vector(
-                {**fixed, **truth} if isinstance(truth, Mapping) else truth, "truth"
-            )
+            layout = simulator.space.layout
+            if isinstance(truth, Mapping):  # which need not repeat the values that the model fixes
+                given = zip(layout.names, simulator.space.values, strict=True)
+                truth = {**{x: value for x, value in given if x not in layout.free_names}, **truth}
+        base = layout.vector(truth, "truth")
         points = [
             dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())
         ]

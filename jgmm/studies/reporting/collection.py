@@ -48,11 +48,9 @@ class Studies(Summarized, Mapping[Any, Study]):
 
     def __getitem__(self, key: Any) -> Study:
         wanted = key if isinstance(key, tuple) and (key,) not in self._studies else (key,)
-        found = wanted if wanted in self._studies else None
         # np.linspace gives 0.30000000000000004 where a reader would write 0.3.
-        found = found or next(
-            (each for each in self._studies if _rounded(each) == _rounded(wanted)), None
-        )
+        near = (each for each in self._studies if _rounded(each) == _rounded(wanted))
+        found = wanted if wanted in self._studies else next(near, None)
         if found is None:
             raise UnknownNameError(f"There is no study {key!r}. {suggestion(key, self)}")
         return self._studies[found]
@@ -83,14 +81,8 @@ class Studies(Summarized, Mapping[Any, Study]):
             warn(" ".join([*found[:_MOST_WARNED], *rest]))
 
     def _index(self, counts: list[int]) -> dict[str, Any]:
-        return {
-            axis: [
-                key[at]
-                for key, count in zip(self._studies, counts, strict=True)
-                for _ in range(count)
-            ]
-            for at, axis in enumerate(self._axes.names)
-        }
+        keys = [key for key, count in zip(self._studies, counts, strict=True) for _ in range(count)]
+        return {axis: [key[at] for key in keys] for at, axis in enumerate(self._axes.names)}
 
     @suggests_options
     def table(
@@ -132,14 +124,11 @@ class Studies(Summarized, Mapping[Any, Study]):
         for key, study in self._studies.items():
             schema, records, label = study._schema, study._records, self._axes.label(key)
             labels += [joined(label, f": {name}") for name in study._layout.free_names]
-            for name, values in reports.parameter_columns(
-                schema, records, study._truth, level
-            ).items():
+            own = reports.parameter_columns(schema, records, study._truth, level)
+            for name, values in own.items():
                 columns.setdefault(name, []).extend(values)
-            tests |= {
-                joined(label, f": {name}"): each
-                for name, each in reports.p_values(schema, records).items()
-            }
+            for name, each in reports.p_values(schema, records).items():
+                tests[joined(label, f": {name}")] = each
             for name, each in reports.collected_numbers(schema, records).items():
                 both = joined(label, f": {name}")
                 numbers[both], converged[both] = each, study.converged
@@ -155,28 +144,21 @@ class Studies(Summarized, Mapping[Any, Study]):
         facts = [("Replications", f"{study.replications:,} of each, on common random numbers")]
         facts += summaries.release_facts(study._schema.description)
         names = [each._layout.free_names for each in self._studies.values()]
-        index = {
-            **self._index(list(map(len, names))),
-            "parameter": [name for some in names for name in some],
-        }
-        return Table(
-            Content(study._heading, grids, self.warnings, facts, notes), Frame(index, columns)
-        )
+        index = self._index(list(map(len, names)))
+        index["parameter"] = [name for some in names for name in some]
+        content = Content(study._heading, grids, self.warnings, facts, notes)
+        return Table(content, Frame(index, columns))
 
     def to_frame(self) -> Any:
         """A pandas DataFrame with a row for each study and replication."""
-        parts, counts = zip(
-            *((each._columns(), each.replications) for each in self._studies.values()), strict=True
-        )
+        parts = [each._columns() for each in self._studies.values()]
+        counts = [each.replications for each in self._studies.values()]
         names = dict.fromkeys(name for part in parts for name in part)
         columns = {
             name: np.concatenate([part.get(name, np.full(counts[0], np.nan)) for part in parts])
             for name in names
         }
-        index = {
-            **self._index(list(counts)),
-            "replication": np.tile(np.arange(counts[0]), len(parts)),
-        }
+        index = self._index(counts) | {"replication": np.tile(np.arange(counts[0]), len(parts))}
         return to_pandas(Frame(index, columns))
 
     def _curves(self, along: int, measure: Callable[[Key], Measure]) -> dict[str, list[Any]]:

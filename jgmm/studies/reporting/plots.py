@@ -7,7 +7,7 @@ import numpy as np
 
 from jgmm.errors import NotApplicableError
 from jgmm.inference.hypothesis import critical_value
-from jgmm.results.plots import ACCENT, MAIN, QUIET, legend, literal, one_panel, panels
+from jgmm.results.plots import ACCENT, DASHED, MAIN, QUIET, legend, literal, one_panel, panels
 from jgmm.results.tables.labels import as_label
 from jgmm.studies.reporting.measures import finite
 
@@ -64,7 +64,7 @@ def distributions(
             density = stats.norm.pdf(points, center, np.median(reported))
             panel.plot(points, density, color=ACCENT, label="normal, median s.e.")
         if np.isfinite(truth[place]):
-            panel.axvline(center, color=QUIET, linestyle="--", linewidth=1, label="truth")
+            panel.axvline(center, color=QUIET, **DASHED, label="truth")
         panel.set_ylim(0, 1.3 * panel.get_ylim()[1])
     axes[0].legend(frameon=False, fontsize=8, loc="upper left")
     return axes
@@ -80,13 +80,7 @@ def j_distribution(values: np.ndarray, df: int, ax: "Axes | None") -> "Axes":
     )[1:]
     top = 1.3 * ax.get_ylim()[1]
     ax.plot(points, stats.chi2.pdf(points, df), color=ACCENT, label=f"chi-squared({df})")
-    ax.axvline(
-        stats.chi2.ppf(0.95, df),
-        color=QUIET,
-        linestyle="--",
-        linewidth=1,
-        label="5% critical value",
-    )
+    ax.axvline(stats.chi2.ppf(0.95, df), color=QUIET, **DASHED, label="5% critical value")
     ax.set_ylim(0, min(ax.get_ylim()[1], top) if df == 1 else None)
     ax.legend(frameon=False)
     return ax
@@ -117,7 +111,7 @@ def curves(
     if not is_numeric:
         ax.set_xticks(range(len(places)), [literal(as_label(each)) for each in places])
     if aim is not None:
-        ax.axhline(aim, color=QUIET, linestyle="--", linewidth=1)
+        ax.axhline(aim, color=QUIET, **DASHED)
     ax.set(xlabel=literal(axis), ylabel=literal(title))
     if len(found) > 1:
         legend(ax, lines)

@@ -61,13 +61,8 @@ def parameter_grid(labels: list[str], columns: dict[str, Any]) -> Grid:
     shown = [name for name in HEADINGS if name != "mean"] if has_truth else _WITHOUT_TRUTH
     rows: list[Any] = []
     for index, label in enumerate(labels):
-        cells = [
-            _cells(
-                name == "coverage",
-                Measure(columns[name][index], columns[f"{name}_mc_error"][index]),
-            )
-            for name in shown
-        ]
+        found = {x: Measure(columns[x][index], columns[f"{x}_mc_error"][index]) for x in shown}
+        cells = [_cells(name == "coverage", each) for name, each in found.items()]
         truth = [(number(columns["truth"][index]), "")] if has_truth else []
         rows += zip((label, ""), *truth, *cells, strict=True)
     return Grid(["", *["truth"] * int(has_truth), *(HEADINGS[name] for name in shown)], rows)
@@ -110,20 +105,14 @@ def rejection_grids(tests: dict[str, np.ndarray]) -> list[Grid]:
     for name, found in tests.items():
         cells = [_cells(True, measures.rejections(found, size)) for size in SIZES]
         rows += zip((name, ""), *cells, (f"{np.isfinite(found).sum():,}", ""), strict=True)
-    return (
-        [Grid(["Rejection rate", *(f"at {percent(size)}" for size in SIZES), "replications"], rows)]
-        if rows
-        else []
-    )
+    header = ["Rejection rate", *(f"at {percent(size)}" for size in SIZES), "replications"]
+    return [Grid(header, rows)] if rows else []
 
 
 def collected_numbers(schema: RowSchema, records: Records) -> dict[str, np.ndarray]:
     tests = {place for place, _, _ in schema.tests}
-    return {
-        name: each
-        for name, each in zip(schema.collected_names, records.collected.T, strict=True)
-        if name not in tests
-    }
+    columns = zip(schema.collected_names, records.collected.T, strict=True)
+    return {name: each for name, each in columns if name not in tests}
 
 
 def collected_grids(numbers: dict[str, np.ndarray], converged: dict[str, np.ndarray]) -> list[Grid]:
@@ -163,11 +152,8 @@ def coverage_notes(schema: RowSchema, records: Records) -> list[str]:
     counts = (~np.isnan(records.errors[:, list(schema.description.layout.free)])).sum(axis=0)
     note = f"Figures cover the {converged.sum():,} converged replications of {len(converged):,}."
     names = schema.description.layout.free_names
-    if fewer := [
-        f"{count:,} for {name}"
-        for name, count in zip(names, counts, strict=True)
-        if count < converged.sum()
-    ]:
+    pairs = zip(names, counts, strict=True)
+    if fewer := [f"{count:,} for {name}" for name, count in pairs if count < converged.sum()]:
         note += f" Those that need a standard error cover fewer: {quoted(fewer, marks=False)}."
     if retried := np.count_nonzero(records.remarks & RETRIED):
         note += f" In {retried:,}, the fit took a second try, with another first weight or solver."

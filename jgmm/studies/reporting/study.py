@@ -7,11 +7,10 @@ import numpy as np
 from jgmm.errors import (
     InputError,
     NotApplicableError,
-    UnknownNameError,
     UsageError,
     check_count,
     check_level,
-    suggestion,
+    require_known,
     warn,
 )
 from jgmm.execution.precision import epsilon
@@ -142,11 +141,8 @@ class Study(Summarized, archive.Saved):
 
     def _warn(self) -> None:
         if self.warnings:
-            failed = (
-                np.flatnonzero(~self.converged)[:1]
-                if self._replay and self._replay.can_refit
-                else ()
-            )
+            can_refit = self._replay and self._replay.can_refit
+            failed = np.flatnonzero(~self.converged)[:1] if can_refit else ()
             hint = [f"study.refit({each}) explains the first." for each in failed]
             warn(" ".join([*self.warnings, *hint]))
 
@@ -167,8 +163,7 @@ class Study(Summarized, archive.Saved):
             raise NotApplicableError(
                 "This study has no test. Return one from collect, such as a wald_test."
             )
-        if test not in tests:
-            raise UnknownNameError(f"The study has no test {test!r}. {suggestion(test, tests)}")
+        require_known([test], tests, "The study has no test {}.")
         if null is None:
             return measures.rejections(tests[test], size)
         if not isinstance(null, Study):

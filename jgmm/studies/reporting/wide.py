@@ -11,11 +11,10 @@ import numpy as np
 from jgmm.errors import (
     InputError,
     NotApplicableError,
-    UnknownNameError,
     UsageError,
     check_level,
     quoted,
-    suggestion,
+    require_known,
 )
 from jgmm.results.comparison import named_among
 from jgmm.results.tables.labels import as_label, joined, separated
@@ -74,9 +73,8 @@ class Figures:
         known = list(dict.fromkeys([*OF_PARAMETER, _FAILURES, "J", *collected]))
         if not (chosen := list(dict.fromkeys(as_list(given)))):
             raise InputError(f"No statistic is named. Choose from {quoted(known)}.")
+        require_known(chosen, known, "There is no statistic {}.")
         for name in chosen:
-            if name not in known:
-                raise UnknownNameError(f"There is no statistic {name!r}. {suggestion(name, known)}")
             if name in collected and name in (*OF_PARAMETER, _FAILURES):
                 raise InputError(
                     f"{name!r} is both a statistic and collected. Collect it by another name."
@@ -214,9 +212,7 @@ def _sides(
     """The axes of the rows and of the columns. One that varies and is not placed joins the rows."""
     rows = [] if rows is None else as_list(rows)
     columns = [x for x in default if x not in rows] if columns is None else as_list(columns)
-    for name in (*rows, *columns):
-        if name not in names:
-            raise UnknownNameError(f"The studies have no axis {name!r}. {suggestion(name, names)}")
+    require_known((*rows, *columns), names, "The studies have no axis {}.")
     if len({*rows, *columns}) < len(rows) + len(columns):
         raise InputError("An axis is named twice. Put each among the rows or among the columns.")
     return [*rows, *(x for x in varied if x not in (*rows, *columns))], columns
@@ -335,11 +331,7 @@ def _cells(measure: Measure, places: int) -> tuple[str, str]:
 def _labeller(rename: Mapping[Any, str] | None, known: list[Any]) -> Callable[..., str]:
     if not isinstance(rename, Mapping | None):
         raise UsageError('rename must be a dict such as {"b": jgmm.Math(r"\\beta")}.')
-    for name in rename or ():
-        if name not in known:
-            raise UnknownNameError(
-                f"rename names {name!r}, which the table lacks. {suggestion(name, known)}"
-            )
+    require_known(rename or (), known, "rename names {}, which the table lacks.")
 
     def label(name: object, default: object = None) -> str:
         return as_label((rename or {}).get(name, name if default is None else default))
