@@ -75,11 +75,9 @@ def stage_restriction(restriction: str | Callable[..., Any], layout: Layout) -> 
 def on_parameters(function: Any, layout: Layout, is_null: bool, values: ArrayLike) -> OfParameters:
     """Traced if it can be, and otherwise called as plain Python, first at `values`."""
     try:
-        return (
-            stage_restriction(function, layout)
-            if is_null
-            else stage_on_parameters(function, layout, False)
-        )
+        if is_null:
+            return stage_restriction(function, layout)
+        return stage_on_parameters(function, layout, False)
     except UsageError as error:
         if not callable(function) or error.__cause__ is None:  # JAX was not the cause
             raise

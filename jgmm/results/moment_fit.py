@@ -193,16 +193,8 @@ def plot(
         places, title = np.array(list(entries)), group + " (untargeted)" * (min(entries) >= count)
         labels = list(entries.values())
         points = _positions(group, labels, against if group else None, ordered is not None)
-        plots.profile(
-            title,
-            points,
-            data[places],
-            (data - gaps)[places],
-            margins[places],
-            level,
-            panel,
-            places >= count,
-        )
+        shown = data[places], (data - gaps)[places], margins[places]
+        plots.profile(title, points, *shown, level, panel, places >= count)
     keys = {
         name: key for x in axes for key, name in zip(*x.get_legend_handles_labels(), strict=True)
     }

@@ -16,6 +16,7 @@ if TYPE_CHECKING:  # matplotlib is optional
 
 MAIN, ACCENT, QUIET = "#1f5fa8", "#c0392b", "#707070"
 DASHED: dict[str, Any] = {"linestyle": "--", "linewidth": 1}  # of a line that only guides the eye
+_MODEL: dict[str, Any] = {"color": ACCENT, "label": "model", "zorder": 3}  # its marks
 _MOST_LABELS = 6  # in a legend that still fits its panel
 
 
@@ -69,14 +70,8 @@ def criterion_over(
     levels = np.concatenate(
         [[0], np.unique([float(f"{x:.1g}") for x in rise.max() * 2.0 ** np.arange(-9, 1)])]
     )
-    filled = ax.contourf(
-        *grid.values(),
-        rise,
-        levels,
-        cmap="Blues_r",
-        norm=colors.BoundaryNorm(levels, 256, extend="max"),
-        extend="max",
-    )
+    norm = colors.BoundaryNorm(levels, 256, extend="max")
+    filled = ax.contourf(*grid.values(), rise, levels, cmap="Blues_r", norm=norm, extend="max")
     ax.figure.colorbar(filled, ax=ax, label="criterion above its lowest", ticks=levels, format="%g")
     ax.plot(*estimate, "+", color=ACCENT, markersize=12, markeredgewidth=2)
     ax.set(**dict(zip(("xlabel", "ylabel"), map(literal, grid), strict=True)))
@@ -117,25 +112,9 @@ def moment_fit(
     ax = one_panel(ax, (6.0, 1.6 + 0.35 * len(names)))
     places = np.arange(len(names))
     center, label = (gaps, "mean of the moment") if target is None else (target, "data")
-    ax.errorbar(
-        center,
-        places,
-        xerr=margins,
-        fmt="o",
-        color=MAIN,
-        capsize=3,
-        label=f"{label}, {percent(level)} band",
-    )
-    ax.plot(
-        center - gaps,
-        places,
-        "x",
-        color=ACCENT,
-        markersize=8,
-        markeredgewidth=2,
-        label="model",
-        zorder=3,
-    )
+    label = f"{label}, {percent(level)} band"
+    ax.errorbar(center, places, xerr=margins, fmt="o", color=MAIN, capsize=3, label=label)
+    ax.plot(center - gaps, places, "x", markersize=8, markeredgewidth=2, **_MODEL)
     ax.set_yticks(places, map(literal, names))
     ax.set(xlabel=scale, ylabel="moment", ylim=(len(names) - 0.5, -0.5))
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
@@ -162,28 +141,15 @@ def profile(
     ax.errorbar(
         places, data, yerr=margins, fmt="o", color=MAIN, markersize=3, capsize=2, label=label
     )
-    ax.plot(
-        places[order],
-        model[order],
-        "x" if is_text else "x-",
-        color=ACCENT,
-        markersize=4,
-        label="model",
-        zorder=3,
-    )
+    ax.plot(places[order], model[order], "x" if is_text else "x-", markersize=4, **_MODEL)
     if is_left_out.any() and not is_left_out.all():
         ax.scatter(
             places[is_left_out], data[is_left_out], 60, "none", edgecolors=QUIET, label="untargeted"
         )
     if is_text:
         every = -(-len(points) // (2 * _MOST_LABELS))
-        ax.set_xticks(
-            places[::every],
-            [literal(str(x)) for x in points[::every]],
-            rotation=60,
-            fontsize=7,
-            ha="right",
-        )
+        labels = [literal(str(x)) for x in points[::every]]
+        ax.set_xticks(places[::every], labels, rotation=60, fontsize=7, ha="right")
     elif len(points) <= _MOST_LABELS:
         ax.set_xticks(places)
     ax.set_title(literal(title), fontsize=10)
@@ -217,14 +183,8 @@ def confidence_set(
     ax, accepted = one_panel(ax), ~(p_values < 1 - level)
     ax.set_title(f"{percent(level)} confidence set from the {test} test")
     if len(grid) == 2:
-        ax.pcolormesh(
-            *grid.values(),
-            accepted.T.astype(float),
-            cmap="Blues",
-            vmin=0,
-            vmax=1.6,
-            shading="nearest",
-        )
+        shades = accepted.T.astype(float)
+        ax.pcolormesh(*grid.values(), shades, cmap="Blues", vmin=0, vmax=1.6, shading="nearest")
         ax.set(**dict(zip(("xlabel", "ylabel"), map(literal, grid), strict=True)))
         return ax
     ((name, points),) = grid.items()

@@ -6,7 +6,7 @@ alike for all methods and, once the rows are padded, for all sizes. Last comes `
 """
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -230,41 +230,26 @@ class Pipeline:
             for index, family in self._families.items()
         }
         shared = _for_any_steps if self._shares_methods else lambda problem: problem
-        searched = {
-            index: for_each(
-                _first_search,
-                count,
-                number,
-                shared(_for_searching(_capped(each, cap))),
-                audit=_audit_first,
-                branch=branches.get(index),
-            )
-            for index, each in problems.items()
-            if self._shares_methods or not each.is_simulated  # each program draws the shocks anew
-        }
+
+        def run(stage: Callable[..., Any], index: int, *args: object, **options: Any) -> Any:
+            return for_each(stage, count, number, *args, branch=branches.get(index), **options)
+
+        searched, ended = {}, {}
+        for index, each in problems.items():
+            if self._shares_methods or not each.is_simulated:  # each program draws the shocks anew
+                problem = shared(_for_searching(_capped(each, cap)))
+                searched[index] = run(_first_search, index, problem, audit=_audit_first)
         for index, each in problems.items():
             if index in searched and searches_on(each):
-                problem = _for_searching(_capped(each, cap))
-                searched[index] = for_each(
-                    _second_search,
-                    count,
-                    *(number, problem, searched[index]),
-                    audit=_audit_second,
-                    branch=branches.get(index),
-                )
-        return {
-            index: for_each(
-                _conclusion,
-                count,
-                number,
-                _for_concluding(each) if index in searched else _capped(each, cap),
-                searched.get(index),
-                audit=None if index in searched else _audit_whole,
-                branch=branches.get(index),
-                keeps_all=self.cell.collect is not None,
-            )
-            for index, each in problems.items()
-        }
+                given = _for_searching(_capped(each, cap)), searched[index]
+                searched[index] = run(_second_search, index, *given, audit=_audit_second)
+        conclusion = functools.partial(run, _conclusion, keeps_all=self.cell.collect is not None)
+        for index, each in problems.items():
+            if index in searched:
+                ended[index] = conclusion(index, _for_concluding(each), searched[index])
+            else:
+                ended[index] = conclusion(index, _capped(each, cap), None, audit=_audit_whole)
+        return ended
 
     def _traced(self, index: int, given: object) -> UsersCode:
         cell, entry, tree = self.cell, self.cell.entries[index], jax.tree.structure(one_of(given))

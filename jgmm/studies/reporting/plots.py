@@ -19,14 +19,8 @@ def _histogram(ax: "Axes", values: np.ndarray, ends: tuple[float, float], label:
     """Values beyond `ends` count in the density, and the label says how many there are."""
     edges = np.linspace(*ends, int(np.clip(len(values) ** 0.5, 10, 60)) + 1)
     heights = np.histogram(values, edges)[0]
-    ax.stairs(
-        heights / len(values) / np.diff(edges),
-        edges,
-        fill=True,
-        color=MAIN,
-        alpha=0.45,
-        label="replications",
-    )
+    density = heights / len(values) / np.diff(edges)
+    ax.stairs(density, edges, fill=True, color=MAIN, alpha=0.45, label="replications")
     hidden = len(values) - heights.sum()
     ax.set(
         xlabel=literal(label) + (f" ({hidden:,} beyond the axis)" if hidden else ""),

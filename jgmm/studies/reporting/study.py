@@ -261,13 +261,8 @@ class Study(Summarized, archive.Saved):
     def plot(self, ax: "plots.SomeAxes | None" = None) -> np.ndarray:
         """Draw each estimate's distribution against its normal approximation; return the axes."""
         free, records = list(self._layout.free), self._records
-        return plots.distributions(
-            self._layout.free_names,
-            records.values[:, free],
-            records.errors[:, free],
-            self._truth[free],
-            ax,
-        )
+        shown = records.values[:, free], records.errors[:, free], self._truth[free]
+        return plots.distributions(self._layout.free_names, *shown, ax)
 
     def plot_j(self, ax: "plots.Axes | None" = None) -> "plots.Axes":
         """Draw the distribution of J against its chi-squared, and return the axes."""
