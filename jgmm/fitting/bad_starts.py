@@ -4,12 +4,14 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from jgmm.core import steps
 from jgmm.errors import DerivativeError, InputError, quoted
 from jgmm.execution.compilation import evaluation
 from jgmm.execution.driver import on_host
 from jgmm.fitting.posed import Posed
+from jgmm.numerics.arrays import EitherArray
 from jgmm.problems import program
 from jgmm.problems.base import ModelProblem
 from jgmm.results.diagnosis import explain
@@ -17,7 +19,7 @@ from jgmm.status import is_converged
 
 
 @on_host
-def _at_start(problem: ModelProblem) -> Any:
+def _at_start(problem: ModelProblem) -> tuple[Array, EitherArray, EitherArray]:
     prepared, theta = problem.prepared(), steps.origin(problem.space)
     source = rows.series(theta) if (rows := prepared.by_rows) else prepared.target
     source = np.zeros(len(problem.names)) if source is None else source
@@ -68,7 +70,7 @@ def raise_if_bad_start(posed: Posed) -> None:
 
 
 @evaluation
-def _reverse_slopes(problem: ModelProblem) -> Any:
+def _reverse_slopes(problem: ModelProblem) -> Array:
     return jax.grad(lambda theta: problem.prepared().moments(theta).sum())(
         steps.origin(problem.space)
     )

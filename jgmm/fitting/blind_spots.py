@@ -70,7 +70,7 @@ def with_pinned_moments(problem: ModelProblem, outcome: Outcome) -> tuple[ModelP
 
 
 def with_blind_spots(posed: Posed, outcome: Outcome) -> tuple[Posed, Outcome]:
-    """With words on them, and the outcome as it is stored."""
+    """Warn of parameters whose variance S cannot see, and return the outcome as it is stored."""
     outcome = _with_single_rows(problem := posed.problem, outcome)
     found, outcome = outcome.blindness, outcome._replace(blindness=None)
     is_told = is_converged(outcome.status) or outcome.status == Status.SINGULAR_COVARIANCE

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from jax import Array
 
 from jgmm.core.outcome import Outcome
 from jgmm.core.problem import Basis
@@ -11,6 +12,7 @@ from jgmm.covariance.covariance import traits_of
 from jgmm.errors import SingularError, first_few, quoted
 from jgmm.execution.driver import on_host
 from jgmm.execution.precision import epsilon, real, rounding_margin, zero_tolerance
+from jgmm.numerics.arrays import EitherArray
 from jgmm.numerics.rounding import SINGLE_ROUNDING, is_single_precision, rounding_noise
 from jgmm.problems.base import ModelProblem
 from jgmm.problems.doubts import signs
@@ -21,7 +23,7 @@ _ROOT_MARGIN = 16  # times the rounding in the root of a given covariance; a jud
 
 
 @on_host
-def _counted_series(problem: RowProblem, values: Any) -> Any:
+def _counted_series(problem: RowProblem, values: EitherArray) -> Array:
     """The rows that count, in the user's own moments."""
     prepared = problem.replace(basis=None).prepared()
     series, shares = prepared.series(prepared.space.free_in(values)), prepared.sample.multipliers

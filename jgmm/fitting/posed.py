@@ -4,7 +4,9 @@ import dataclasses
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+from jax import Array
 
 from jgmm.covariance.covariance import traits_of
 from jgmm.errors import InputError, NotApplicableError, SingularError, UsageError, first_few
@@ -30,7 +32,7 @@ class Call(NamedTuple):
     args: Any = ()  # for the user's functions
     weights: Any = None  # sampling weights, or the name of their column
     missing: str | None = None  # as in `fit`; with None, bad values give a status and no error
-    devices: Any = None  # that share the rows or the draws
+    devices: Sequence[jax.Device] | None = None  # that share the rows or the draws
     pool: Pool = Pool()  # the workers that run plain Python
     first: ParameterSpace | None = None  # the parameters of a first stage
     dropped: np.ndarray | None = None  # whether another stage lacks each row
@@ -55,7 +57,7 @@ class Posed(NamedTuple):
     is_new: bool = False  # whether any is in use for the first time, and so is not yet compiled
     # What became of the user's rows and columns:
     positions: np.ndarray | None = None  # of the problem's rows among the user's, if they differ
-    incomplete: np.ndarray | None = None  # whether each of the user's rows was dropped, if any was
+    incomplete: Any = None  # whether each of the user's rows was dropped, if any was
     unknown: tuple[int, ...] = ()  # the parameters whose columns a resample has lost
     # What the fit has found:
     cautions: tuple[str, ...] = ()  # the warnings of `problems/doubts/cautions.py`
@@ -100,7 +102,7 @@ def pose(
     covariance: str,
     traces: Sequence[Staged] = (),
     terms: tuple[Any, str] | None = None,
-    is_unfit: Any = None,
+    is_unfit: Array | np.bool_ | None = None,
     n_obs: int | None = None,
     first_weight: str = "identity",
     notes: Iterable[str] = (),
@@ -187,7 +189,9 @@ def _in_words(problem: ModelProblem, default: str) -> str:
     )
 
 
-def _fault(problem: ModelProblem, terms: tuple[Any, str] | None, is_unfit: Any) -> Any:
+def _fault(
+    problem: ModelProblem, terms: tuple[Any, str] | None, is_unfit: Array | np.bool_ | None
+) -> Any:
     is_short = terms is not None and _has_too_few(problem, terms[0])
     is_unfit = np.False_ if is_unfit is None else is_unfit
     found = is_unfit * int(Status.NON_FINITE) + (is_short & ~is_unfit) * int(
@@ -242,7 +246,7 @@ def _require_enough_moments(problem: ModelProblem) -> None:
         )
 
 
-def _has_too_few(problem: ModelProblem, count: Any) -> Any:
+def _has_too_few(problem: ModelProblem, count: Array | int) -> Array | bool:
     is_inverted = problem.settings.is_efficient and not problem.is_just_identified
     return count <= (len(problem.names) if is_inverted else 1)
 

@@ -72,7 +72,7 @@ def agree(first: Any, second: Any) -> bool:
 
 @hosting()
 def require_workers_agree(problem: ModelProblem, pool: Pool) -> None:
-    def values() -> Any:
+    def values() -> object:
         try:
             return trial_values(prepared)
         finally:

@@ -2,9 +2,9 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
+from jax import Array
 
 from jgmm.core import steps
 from jgmm.core.outcome import Outcome, failed
@@ -47,7 +47,7 @@ _STUCK = "GaussNewton was stuck, as it can be at a kink"
 
 
 def fit_and_explain(
-    pose: Callable[[], Posed], progress: bool | None = False, checkpoint: Any = None
+    pose: Callable[[], Posed], progress: bool | None = False, checkpoint: object = None
 ) -> Result:
     faults = faults_found()
     with checking_at_the_end(), noting_recipes() as recipes:
@@ -133,7 +133,7 @@ def _on_missing_errors(problem: ModelProblem, outcome: Outcome, is_explained: bo
 
 
 def _looks_first(posed: Posed) -> bool:
-    """Unless the function is of one row, its derivative is so slow to compile that a look pays."""
+    """Whether to look for jumps before the fit, which may spare compiling a slow derivative."""
     problem = posed.problem
     return problem.may_switch and posed.is_likely_to_jump and not problem.is_of_one_row
 
@@ -193,7 +193,7 @@ def _fit(posed: Posed, prepared: ModelProblem) -> Outcome:
     return outcome
 
 
-def _has_faded(problem: ModelProblem, outcome: Outcome) -> Any:
+def _has_faded(problem: ModelProblem, outcome: Outcome) -> Array | np.bool_:
     return signs.has_faded(problem, outcome, lambda: program.prepare(problem.replace(basis=None)))
 
 

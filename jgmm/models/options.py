@@ -67,11 +67,11 @@ def spelled_out(constructor: F) -> F:
 
 
 def of_settings(options: Options) -> dict[str, Any]:
-    """Those that go to `Settings` as they are."""
+    """The options that go to `Settings` as they are."""
     elsewhere = ("initial_weight", "covariance", "se_covariance", *_OF_SPACE)
     return {name: value for name, value in options.items() if name not in elsewhere}
 
 
 def of_space(options: Mapping[str, Any]) -> Any:
-    """Those that follow the start in `ParameterSpace.of`."""
+    """The options that follow the start in `ParameterSpace.of`."""
     return tuple(options[name] for name in _OF_SPACE)

@@ -38,14 +38,14 @@ def _claim(
 
 @hosting()
 def of_point(problem: ModelProblem, point: WeightedPoint, is_last: bool) -> Claim:
-    """For a search that ended at this point. Unless it `is_last`, its weights were fixed."""
+    """The claim of a search that ended here. Unless it `is_last`, its weights were fixed."""
     reported = point.moments, point.slopes, point.long_run.matrix
     return _claim(problem, point.theta, reported, is_last)
 
 
 @hosting()
 def of_outcome(problem: ModelProblem, outcome: Outcome) -> Claim:
-    """For a finished fit, whose numbers are in the user's own moments."""
+    """The claim of a finished fit, whose numbers are in the user's own moments."""
     space, outcome = jax.tree.map(np.asarray, (problem.space, outcome))
     reported = outcome.moments, outcome.slopes, outcome.moment_cov
     return _claim(problem.replace(basis=None), space.free_in(outcome.values), reported, True)

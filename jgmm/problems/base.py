@@ -26,6 +26,7 @@ from jgmm.execution.sharing.blocks import Cost
 from jgmm.execution.state import is_tracing
 from jgmm.execution.tracing.staging import Staged
 from jgmm.inputs.space import ParameterSpace
+from jgmm.numerics.arrays import EitherArray
 from jgmm.numerics.slopes import slopes_by_steps
 from jgmm.problems import covariance_slopes
 from jgmm.problems.doubts.cautions import Cautioned
@@ -46,8 +47,12 @@ class ModelProblem(Problem):
     evaluator: Evaluator
     weigher: Any = None  # the user's function of the data that gave `root`, for a resample
     devices: tuple[Any, ...] = static(())  # that share the rows or draws
-    pinned: Any = None  # added to S along G, where an estimate leaves some moments no variance
-    rounding: Any = None  # of each column, as a share of it, where its values cannot tell
+    pinned: np.ndarray | None = (
+        None  # added to S along G, where an estimate leaves some moments no variance
+    )
+    rounding: dict[str, EitherArray] | None = (
+        None  # of each column, as a share of it, where its values cannot tell
+    )
     may_jump: bool = static(False)  # whether g can be discontinuous in the parameters
     has_covariance: bool = static(True)
     k_test_obstacle: str | None = static(None)  # why the slopes of S do not give cov(G, g)
@@ -69,13 +74,13 @@ class ModelProblem(Problem):
         return False
 
     @property
-    def inputs(self) -> Any:
+    def inputs(self) -> object:
         """The data, args and shocks, in the order that stored checkpoints have digested them."""
         raise NotApplicableError("This kind of model has no checkpoint. Leave that option out.")
 
     @property
     def draw_counts(self) -> list[int] | None:
-        """For g and for Omega, if the model is simulated."""
+        """The numbers of draws that give g and Omega, if the model is simulated."""
         return None
 
     @property
@@ -91,7 +96,7 @@ class ModelProblem(Problem):
     def load(self) -> Cost:
         """The rough cost of one evaluation with its slopes, which affects only the speed."""
         numbers = sum(math.prod(np.shape(each)) for each in jax.tree.leaves(self))
-        return Cost(numbers, numbers * len(self.space.values))
+        return Cost(numbers, numbers * len(self.space.layout.names))
 
     @property
     def is_cheap(self) -> bool:
@@ -103,14 +108,14 @@ class ModelProblem(Problem):
         return self.evaluator.point(self.space.full(theta), free, has_slopes, self.is_cheap)
 
     def under(self, null: ParameterSpace) -> Self:
-        """With more parameters fixed: as constants of its traces, if a slope needs that."""
+        """Fix more parameters. They become constants of the traces if a slope needs that."""
         plain = self.replace(space=null)
         if self.settings.is_derivative_free or not null.count:
             return plain
         if not is_tracing() and xp.isfinite(plain.linearize(null.start)[1]).all():
             return plain
 
-        def held(part: Any) -> Any:
+        def held(part: object) -> object:
             return part.holding(null.layout.free) if isinstance(part, Staged | Simulator) else part
 
         names = [
@@ -123,11 +128,11 @@ class ModelProblem(Problem):
         )
 
     def slopes_in(self, point: Point, theta: Array, slopes: Array) -> Array:
-        """Those in the solver's coordinates, from those that a point has given."""
+        """Convert the slopes that a point has given to the solver's coordinates."""
         return self.space.chained(theta, point.among(slopes, self.space.layout.free))
 
     def pinned_at(self, theta: Array) -> Self:
-        """So that a program which takes slopes there does not solve the model again for each."""
+        """Build in the model's solution at `theta`, so that no slope there solves it again."""
         if self.has_borrowed_error:  # whose S solves it elsewhere too
             return self
         values, free = self.space.full(theta), self.space.layout.free
@@ -162,8 +167,6 @@ class ModelProblem(Problem):
         return found._replace(matrix=found.matrix + self.n * changes.T @ changes)
 
     def changes_by(self, theta: Array, steps: Array) -> Array:
-        """Those of g, for each row of `steps` in the fixed parameters."""
-
         def moments(values: Array) -> Array:
             return self.starting_at(values).moments(theta)
 

@@ -1,6 +1,6 @@
 """Minimum distance: the model gives its statistics by a formula, and S is given."""
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from jax import Array
@@ -33,13 +33,13 @@ class DistanceProblem(MatchingProblem):
         return True
 
     @property
-    def inputs(self) -> Any:
+    def inputs(self) -> object:
         return self.observed, self.evaluator.arguments
 
     @property
     def load(self) -> Cost:
         operations = sum(sum(each.program.operations(0)) for each in self.function.traces)
-        return Cost(1, operations * len(self.space.values))
+        return Cost(1, operations * len(self.space.layout.names))
 
     def moments(self, theta: Array) -> Array:
         return self.target - self.targeted(

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from jgmm.core.outcome import Outcome
 from jgmm.execution.driver import xp
 from jgmm.execution.precision import rank_tolerance, real
 from jgmm.execution.pytrees import pytree
+from jgmm.numerics.arrays import EitherArray
 from jgmm.numerics.linalg import nonzero, orthogonalize
 from jgmm.problems import program
 from jgmm.status import is_converged
@@ -25,7 +26,9 @@ class FirstFit:
 
     problem: "RowProblem"
     found: Outcome | None = None  # if the host has fitted it already
-    lost: Any = None  # its effects' degrees of freedom that the last stage's errors miss
+    lost: EitherArray | None = (
+        None  # its effects' degrees of freedom that the last stage's errors miss
+    )
 
     @property
     def is_traceable(self) -> bool:

@@ -23,7 +23,7 @@ class MatchingProblem(ModelProblem):
     observed: Any  # the data's side, which gives the statistics and perhaps Omega
     key: Any = None  # of any shocks, and of any resamples that give Omega
     omega: LongRun | None = None  # once prepared, unless it is simulated
-    drift: Any = None  # of the resamples that gave Omega, from the data's own statistics
+    drift: Array | None = None  # of the resamples that gave Omega, from the data's own statistics
     kept: tuple[int, ...] | None = static(None)  # the places of the targets among all statistics
     shift: Any = None  # added to the targets, in a bootstrap
 

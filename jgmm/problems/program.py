@@ -1,7 +1,5 @@
 """The whole fit: on the host, or as one compiled and differentiable program."""
 
-from typing import Any
-
 import jax
 
 from jgmm.core.conclusion import conclude
@@ -47,7 +45,9 @@ def _verdict(prepared: ModelProblem, outcome: Outcome) -> Judged:
     return Judged(found.outcome, is_doubtful | (found.marks > 0))
 
 
-def _derivative(primals: Any, tangents: Any) -> Any:
+def _derivative(
+    primals: tuple[ModelProblem], tangents: tuple[ModelProblem]
+) -> tuple[Judged, Judged]:
     # The solver's loop is never differentiated: only the conditions that hold at its end.
     def concluded(problem: ModelProblem) -> Judged:
         prepared = problem.prepared()
@@ -63,5 +63,5 @@ estimate = on_device(
 
 
 def fit_within(problem: ModelProblem) -> Outcome:
-    """For a fit that is part of another, under the driver that runs that one."""
+    """Run a fit that is part of another, under the driver that runs that one."""
     return estimate(problem).outcome if is_tracing() else fit(problem)

@@ -29,6 +29,7 @@ from jgmm.inputs.data.columns import library_of
 from jgmm.inputs.data.units import Units, is_unmoved, shuffled
 from jgmm.inputs.keys import stream
 from jgmm.inputs.matrices import semidefinite_root
+from jgmm.numerics.arrays import EitherArray
 from jgmm.problems import program
 from jgmm.problems.doubts.cautions import are_many
 from jgmm.problems.first_stage import FirstFit
@@ -53,7 +54,7 @@ class Draw(NamedTuple):
 
     frequency: Any = None
     rows: Any = None
-    signs: Any = None
+    signs: Array | None = None
     numbers: Any = None  # of the clusters of those rows, so that one drawn twice is two
     periods: Any = None  # that give those frequencies, in their order
 
@@ -266,7 +267,7 @@ def _with_rows(problem: "RowProblem", draw: Draw) -> "RowProblem":
     )
 
 
-def _series_on(problem: "RowProblem", rows: Any) -> Array:
+def _series_on(problem: "RowProblem", rows: np.ndarray) -> Array:
     """What a vectorized function returns for these rows of its data."""
     problem = problem.with_data(
         jax.tree.map(lambda x: xp.asarray(x)[rows] if len(x) == len(rows) else x, problem.data)
@@ -277,7 +278,7 @@ def _series_on(problem: "RowProblem", rows: Any) -> Array:
 def _examined(
     problem: "RowProblem", outcome: Outcome | None, notes: list[str], can_pick: bool
 ) -> "RowProblem":
-    """With `is_order_free` for each vectorized stage. `notes` gains any that no resample reruns."""
+    """Set `is_order_free` in each vectorized stage, and note a stage that no resample reruns."""
     if isinstance(problem.prelude, FirstFit):
         first = _examined(problem.prelude.problem, problem.prelude.found, notes, can_pick)
         problem = problem.replace(prelude=dataclasses.replace(problem.prelude, problem=first))
@@ -308,11 +309,11 @@ def _examined(
     return problem.replace(is_order_free=is_order_free)
 
 
-def _unit_labels(codes: Any, first: Any, rows: Any, numbers: Any) -> Any:
+def _unit_labels(codes: Any, first: Any, rows: Any, numbers: Any) -> EitherArray:
     return (first + numbers * (codes.max() + 1) + codes[rows]).astype(first.dtype)
 
 
-def _nested_units(problem: "RowProblem", series: Any) -> Iterator[tuple[str, tuple[Any, Any]]]:
+def _nested_units(problem: "RowProblem", series: Array) -> Iterator[tuple[str, tuple[Any, Any]]]:
     """The columns that only label units within the clusters, which a resample must number anew."""
     named = {x for each in problem.settings.covariances for x in groupings_of(each)}
     clusters, rows = _clusters(problem), np.arange(len(series.T))

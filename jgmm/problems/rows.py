@@ -50,10 +50,10 @@ class Prelude(Protocol):
     def can_be_padded(self) -> bool: ...
 
     def resized(self, function: Callable[["RowProblem"], "RowProblem"], rows: int) -> "Prelude":
-        """For so many rows, to which `function` pads or cuts any problem that this holds."""
+        """The prelude for so many rows. `function` pads or cuts any problem that it holds."""
 
     def mapped(self, function: Callable[["RowProblem"], "RowProblem"]) -> "Prelude":
-        """For a resample, which `function` makes of any problem that this holds."""
+        """The prelude of a resample. `function` resamples any problem that it holds."""
 
     def preliminary(self, problem: "RowProblem") -> "RowProblem | None": ...
     def done(self, problem: "RowProblem") -> "RowProblem": ...
@@ -70,11 +70,17 @@ class RowProblem(ModelProblem):
     shift: Any = None  # taken off every row's own moments, to recentre a bootstrap
     prelude: Prelude | None = None
     rows: Any = None  # the data in blocks, once prepared
-    stage_steps: Any = None  # rows of about one standard error in a first stage's parameters
+    stage_steps: Array | None = (
+        None  # rows of about one standard error in a first stage's parameters
+    )
     stage_shares: Any = None  # how many of each step a row moves those, times n
     spans_rows: bool = static(False)  # whether the user's function gets whole columns
-    is_order_free: Any = None  # whether its rows then follow any reordering, if that is known
-    units: Any = None  # by column, each row's unit within its cluster, and the least label
+    is_order_free: Array | None = (
+        None  # whether its rows then follow any reordering, if that is known
+    )
+    units: dict[str, tuple[np.ndarray, np.generic]] | None = (
+        None  # by column, each row's unit within its cluster, and the least label
+    )
     gram: Any = None  # the mean of h h', whose inverse is the natural weight
     is_resample: bool = static(False)  # whose errors stand even if blind, for percentile-t
 
@@ -83,7 +89,7 @@ class RowProblem(ModelProblem):
         return self.sample.n
 
     @property
-    def inputs(self) -> Any:
+    def inputs(self) -> object:
         arguments, solver = self.evaluator.arguments, self.evaluator.solver
         return self.sample, arguments, self.data, solver and arguments
 
@@ -97,7 +103,7 @@ class RowProblem(ModelProblem):
         return self.space.fixed_root is not None or self.evaluator.arguments.first is not None
 
     def after(self, first: Array) -> Self:
-        """At these values of a first stage's parameters, before it is in blocks."""
+        """The unprepared problem at these values of a first stage's parameters."""
         arguments = dataclasses.replace(self.evaluator.arguments, first=first)
         problem = self.with_terms(arguments=arguments, known_instruments=None)
         return problem.replace(evaluator=dataclasses.replace(self.evaluator, arguments=arguments))
@@ -165,7 +171,7 @@ class RowProblem(ModelProblem):
         return self
 
     @property
-    def small_sample_factor(self) -> Any:
+    def small_sample_factor(self) -> Array | float:
         """It is NaN if there is one cluster, which gives no standard error."""
         sample = (self if self.settings.se_covariance is None else self.for_errors()).sample
         correction = sample.correction(self.space.count) if self.settings.small_sample else 1.0
@@ -228,7 +234,7 @@ class RowProblem(ModelProblem):
     def with_rows(self, rows: Array) -> Self:
         """The problem on these of its rows, before it is prepared."""
 
-        def picked(tree: Any, rows: Any = rows) -> Any:
+        def picked(tree: Any, rows: Array = rows) -> Any:
             return jax.tree.map(lambda each: xp.asarray(each)[rows], tree)
 
         problem = self.with_sample(weights=picked(self.sample.weights))
@@ -242,7 +248,7 @@ class RowProblem(ModelProblem):
         return problem.with_data(picked(self.data, given)).with_terms(selection=returned)
 
     def with_data(self, data: dict[str, Any]) -> Self:
-        """With other values in the same columns. Plain Python holds its own copy of them."""
+        """Put other values in the same columns, also in the copy that plain Python holds."""
         function: Any = self.terms.function
         function = function.holding(data) if hasattr(function, "held") else function
         return self.replace(data=data).with_terms(function=function)
@@ -273,7 +279,7 @@ class RowProblem(ModelProblem):
             return self
         return self._resized(lambda each: each[:rows], rows, None)
 
-    def _resized(self, resize: Callable[[Any], Any], rows: int, filled: Any) -> Self:
+    def _resized(self, resize: Callable[[Any], Any], rows: int, filled: np.ndarray | None) -> Self:
         data = jax.tree.map(
             lambda x: resize(x.T).T if self.terms.row_axis else resize(x), self.data
         )
@@ -285,8 +291,8 @@ class RowProblem(ModelProblem):
             data=data, sample=jax.tree.map(resize, bare), prelude=prelude
         ).with_sample(rows=rows, counted=rows, filled=filled, absorbed=self.sample.absorbed)
 
-    def mean(self, summand: Any, *operands: Any, **constants: Any) -> Any:
-        """Of the terms' own form of a summand."""
+    def mean(self, summand: Callable[..., Any], *operands: object, **constants: object) -> Any:
+        """Average a method of `Terms` over the rows, as this problem's terms override it."""
         constants.setdefault("shares", self.sample.multipliers)
         own = getattr(type(self.terms), summand.__name__)
         total = self.rows.sum(own, self.terms, *operands, **constants)
@@ -327,7 +333,7 @@ class RowProblem(ModelProblem):
         places = map(point.moving.index, self.space.layout.free)
         return (self.rows.map(own, self.terms, point, place) for place in places)
 
-    def paired_slopes(self, summand: Any, theta: Array, direction: Array) -> Array:
+    def paired_slopes(self, summand: Callable[..., Any], theta: Array, direction: Array) -> Array:
         """One of the two halves of the slopes of S @ direction, if S sums the rows' own squares."""
         point, shares = self.point(theta, has_slopes=True), self.sample.amplitudes
         found = self.mean(summand, point, direction, self._shift, shares=shares)
@@ -445,5 +451,7 @@ def _padded(
 
 
 @beside_its_data
-def _long_run(series: Array, sample: Sample, unmix: Any, covariance: Covariance) -> LongRun:
+def _long_run(
+    series: Array, sample: Sample, unmix: Array | None, covariance: Covariance
+) -> LongRun:
     return long_run_of(covariance, series, sample, unmix=unmix)

@@ -17,7 +17,7 @@ from jgmm.evaluators.alternatives import Simulation, Simulations
 from jgmm.evaluators.matching.given import Summary
 from jgmm.evaluators.matching.observed import ObservedData
 from jgmm.evaluators.matching.shocks import Shocks, Stream, require_renewable
-from jgmm.evaluators.matching.simulators import DrawPlan, Samples, Simulator
+from jgmm.evaluators.matching.simulators import DrawPlan, DrawSet, Samples, Simulator
 from jgmm.execution.driver import cross, each, entry, xp
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import pytree, static
@@ -62,12 +62,15 @@ class SimulatedProblem(MatchingProblem):
     plan: DrawPlan = static()
     draws: Any = None  # in blocks, once prepared
     samples: Any = None  # the draws that give a simulated Omega
-    like_data: Any = None  # the statistics of the part of a sample that is shaped like the data
-    shared_sizes: Any = None  # in place of the plan's draws and length_ratio, in a shared program
+    like_data: object = None  # the statistics of the part of a sample that is shaped like the data
+    shared_sizes: tuple[np.floating, np.floating] | None = (
+        None  # in place of the plan's draws and length_ratio, in a shared program
+    )
     checks_draws: bool = static(True)  # unless a study knows the truth, and so the coverage
 
     @property
     def _sizes(self) -> tuple[Any, Any]:
+        """The number of draws, and the length of each over that of the data."""
         return self.shared_sizes or (self.plan.draws, self.plan.length_ratio)
 
     @property
@@ -88,7 +91,7 @@ class SimulatedProblem(MatchingProblem):
         return (1 + 1 / (draws * ratio)) * cast(LongRun, self.omega).matrix
 
     @property
-    def inputs(self) -> Any:
+    def inputs(self) -> object:
         arguments, solver = self.evaluator.arguments, self.evaluator.solver
         return self.observed, arguments, self.key, self.shocks, solver and arguments
 
@@ -110,7 +113,7 @@ class SimulatedProblem(MatchingProblem):
         return [self.plan.draws, self.plan.covariance_draws]
 
     def prepared(self) -> Self:
-        def drawn(name: str, count: int, devices: Any) -> Any:
+        def drawn(name: str, count: int, devices: Any) -> DrawSet | None:
             stream = Stream.of(self.shocks, self.key, name)
             return self.simulator.drawn(stream, count, plan, devices) if count else None
 
@@ -132,7 +135,7 @@ class SimulatedProblem(MatchingProblem):
         """The places of half the draws, repeated to make up their number."""
         return np.arange(self.plan.draws) % (self.plan.draws // 2)
 
-    def redrawn(self, index: Any, count: int) -> Self:
+    def redrawn(self, index: Array, count: int) -> Self:
         """The prepared problem on one of `count` other sets of draws, by the same programs.
 
         Fixed shocks have no others, so they give a random half of themselves.
@@ -148,7 +151,7 @@ class SimulatedProblem(MatchingProblem):
 
     @property
     def redrawn_variance(self) -> float:
-        """That of a redrawn mean, given the shocks, over that of the noise in the own draws."""
+        """The variance of a `redrawn` mean, given the shocks, over that of the fit's own mean."""
         if not self.has_fixed_shocks:
             return 1.0
         return float((np.bincount(self._half) ** 2).sum() / self.plan.draws - 1)
@@ -157,7 +160,7 @@ class SimulatedProblem(MatchingProblem):
         problem = ModelProblem.for_errors(self)
         return problem.replace(observed=self.observed.for_errors()).prepared()
 
-    def _statistics(self, with_missing: Any = None) -> Samples:
+    def _statistics(self, with_missing: object = None) -> Samples:
         return Samples(
             simulator=self.simulator,
             mirror=self.shocks.mirror,
@@ -338,7 +341,7 @@ class _Retargeted:
     def statistics(self) -> Array:
         return self.values
 
-    def omega(self, covariance: Covariance, key: Any) -> Any:
+    def omega(self, covariance: Covariance, key: Array) -> LongRun | None:
         return self.original.omega(covariance, key)
 
     def for_errors(self) -> "_Retargeted":

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from jax import Array
 
 from jgmm.evaluators.terms import scaled
 from jgmm.execution.driver import for_columns, group_sums, when, while_loop, xp
@@ -28,13 +29,13 @@ class _Sweeper:
     The host works in float64 whatever the precision, so that a large level costs no digits.
     """
 
-    def __init__(self, codes: Sequence[Any], counts: Sequence[int], weights: Any) -> None:
+    def __init__(self, codes: Sequence[Any], counts: Sequence[int], weights: Array | None) -> None:
         self._codes, self._counts, self._weights = list(map(xp.asarray, codes)), counts, weights
         ones = xp.ones(len(codes[0]), float)
         self._sizes = [nonzero(self._totals(ones, at)) for at in range(len(codes))]
         self._epsilon = float(np.finfo(ones.dtype).eps)
 
-    def __call__(self, column: Any) -> tuple[Any, Any]:
+    def __call__(self, column: Array) -> tuple[Any, Any]:
         """What is left of a column, and the share of its length that may be mere rounding."""
         column = xp.asarray(column, float)
         whole, values = self._square(column), self._within(column)
@@ -50,25 +51,25 @@ class _Sweeper:
         rounding = xp.where(is_gone, 0, xp.sqrt(noise / nonzero(left)) + unswept)
         return xp.where(is_gone, xp.zeros_like(values), values).astype(real()), rounding
 
-    def _totals(self, values: Any, at: int) -> Any:
+    def _totals(self, values: Array, at: int) -> Array:
         series = scaled(values, self._weights)[None]
         return group_sums(series, self._codes[at], self._counts[at])[:, 0]
 
-    def _within(self, values: Any) -> Any:
+    def _within(self, values: Any) -> Array:
         return values - (self._totals(values, 0) / self._sizes[0])[self._codes[0]]
 
-    def _square(self, values: Any) -> Any:
+    def _square(self, values: Array) -> Array:
         return scaled(values, self._weights) @ values
 
-    def _has_shrunk(self, before: Any, after: Any) -> Any:
+    def _has_shrunk(self, before: Array, after: Array) -> Array:
         return after < self._epsilon ** (2 * _SHRUNK_POWER) * before
 
-    def _means(self, values: Any) -> tuple[list[Any], Any]:
+    def _means(self, values: Array) -> tuple[list[Any], Any]:
         """By the other effects, and the sum of squares that those explain one at a time."""
         found = [self._totals(values, at) / self._sizes[at] for at in range(1, len(self._codes))]
         return found, sum((x * x) @ size for x, size in zip(found, self._sizes[1:], strict=True))
 
-    def _without_others(self, values: Any, noise: Any) -> Any:
+    def _without_others(self, values: Array, noise: Array) -> Array:
         def again(carry: Any) -> Any:
             before, values = self._square(carry[1]), self._solved(carry[1])
             is_due = self._has_shrunk(before, after := self._square(values)) & (after > noise)
@@ -76,7 +77,7 @@ class _Sweeper:
 
         return while_loop(lambda carry: carry[0], again, (np.True_, values))[1]
 
-    def _solved(self, values: Any) -> Any:
+    def _solved(self, values: Any) -> Array:
         def advance(carry: Any) -> Any:
             count, values, direction, left = carry
             pairs = zip(direction, self._codes[1:], strict=True)
@@ -96,7 +97,7 @@ class _Sweeper:
 
 
 def swept(
-    columns: dict[str, Any], codes: Sequence[Any], counts: Sequence[int], weights: Any
+    columns: dict[str, Any], codes: Sequence[Any], counts: Sequence[int], weights: Array | None
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """The columns, and for each the shares of what is left that may be mere rounding."""
     parts = [part for each in columns.values() for part in each.reshape(len(each), -1).T]

@@ -3,10 +3,11 @@
 import functools
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax import Array
 
 from jgmm.covariance.cluster import Cluster
 from jgmm.covariance.covariance import Covariance, groupings_of
@@ -25,6 +26,7 @@ from jgmm.inputs.parameters import Layout
 from jgmm.models.linear.absorbing import EFFECTS, Sweep, swept
 from jgmm.models.linear.effects import Effects
 from jgmm.models.rows.pairwise import count_detail, scales_of
+from jgmm.numerics.arrays import EitherArray
 
 _GLANCE = 8  # rows, which tell most columns apart
 _SLICES = 4  # to each usual one, so that a slice stays in a core's own cache; a judgement
@@ -41,11 +43,11 @@ class Roles(NamedTuple):
 
 class Design(NamedTuple):
     table: DataTable
-    y: Any
+    y: EitherArray
     x: tuple[Any, ...]
     z: tuple[Any, ...]
     call: Call
-    terms_of: Any  # from new data to a table with a column for each regressor
+    terms_of: Callable[[Any], Any]  # from new data to a table with a column for each regressor
     replaced: Mapping[str, str] = {}  # the column that stands in for each of some
     details: tuple[tuple[str, str], ...] = ()
     notes: tuple[str, ...] = ()
@@ -53,11 +55,15 @@ class Design(NamedTuple):
     absorbed: Absorbed | None = None
     counted: int = 0  # the effects' degrees of freedom in the errors, if every row has weight
     rounding: Mapping[str, Any] | None = None  # of each swept column, as a share of its length
-    is_unlike: Any = np.False_  # whether these data break what a study took from another set
+    is_unlike: Array | np.bool_ = (
+        np.False_
+    )  # whether these data break what a study took from another set
     singletons: int = 0
     swept_away: tuple[Any, ...] = ()
     roles: Roles | None = None
-    scales: Any = 1.0  # by which the instruments are multiplied, to make up for their gaps
+    scales: np.ndarray | float = (
+        1.0  # by which the instruments are multiplied, to make up for their gaps
+    )
 
     def columns(self, names: Sequence[Any]) -> Columns:
         return Columns(names=tuple(self.replaced.get(str(each), str(each)) for each in names))

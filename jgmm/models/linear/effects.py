@@ -10,6 +10,7 @@ from jgmm.errors import InputError, quoted
 from jgmm.execution.driver import on_host, while_loop, xp
 from jgmm.execution.pytrees import is_traced
 from jgmm.inputs.data.columns import group_codes, library_of
+from jgmm.numerics.arrays import EitherArray
 from jgmm.problems.doubts.cautions import are_many
 
 TOO_SMALL = "standard errors are about"  # by which a later stage knows the warning
@@ -32,7 +33,7 @@ class Effects(NamedTuple):
             zip(map(str, names), map(group_codes, labels), strict=True), key=lambda x: -x[1].max()
         )
         codes = [each for _, each in pairs]
-        is_used = on_host(_without_singletons)(codes, counts)
+        is_used: Any = on_host(_without_singletons)(codes, counts)
         if not is_used.any():
             raise InputError(
                 f"Every row is alone in some group of {quoted(names)}, so nothing is left to fit."
@@ -43,11 +44,13 @@ class Effects(NamedTuple):
     def counts(self) -> tuple[int, ...]:
         return tuple(int(each.max()) + 1 for each in self.codes)
 
-    def among(self, has_weight: Any) -> Any:
+    def among(self, has_weight: EitherArray) -> EitherArray:
         """The rows that are used, where only a running program knows the weights."""
         return _without_singletons(self.codes, self.is_used & has_weight)
 
-    def degrees_of_freedom(self, clusters: Sequence[np.ndarray], is_used: Any = None) -> Any:
+    def degrees_of_freedom(
+        self, clusters: Sequence[np.ndarray], is_used: EitherArray | None = None
+    ) -> EitherArray | np.integer:
         """As reghdfe counts them. An effect within clusters costs none, and any other its groups
         less the most separate sets that it forms with an earlier one. The constant costs one.
         """
@@ -71,7 +74,7 @@ class Effects(NamedTuple):
 
 
 def uncounted_notes(absorbed: int, rows: int, has_errors: bool, has_j: bool) -> list[str]:
-    """For a fit that `has` these, and leaves the effects' degrees of freedom out of them."""
+    """Warn if standard errors or J leave out many degrees of freedom of the fixed effects."""
     if not are_many(absorbed, rows):
         return []
     left = max(1 - absorbed / rows, 0)
@@ -87,13 +90,13 @@ def uncounted_notes(absorbed: int, rows: int, has_errors: bool, has_j: bool) -> 
     return [cause + errors] * has_errors + [cause + tests] * has_j
 
 
-def _members(codes: np.ndarray, is_used: Any) -> Any:
+def _members(codes: np.ndarray, is_used: EitherArray) -> EitherArray:
     if is_traced(is_used):
         return jax.ops.segment_sum(is_used.astype(np.int32), codes, int(codes.max()) + 1)
     return np.bincount(codes, is_used)
 
 
-def _without_singletons(codes: Sequence[np.ndarray], is_used: Any) -> Any:
+def _without_singletons(codes: Sequence[np.ndarray], is_used: EitherArray) -> EitherArray:
     def advance(carry: Any) -> Any:
         is_alone = carry[1] & xp.stack([_members(x, carry[1])[x] == 1 for x in codes]).any(axis=0)
         return is_alone.any(), carry[1] & ~is_alone
@@ -101,7 +104,7 @@ def _without_singletons(codes: Sequence[np.ndarray], is_used: Any) -> Any:
     return while_loop(lambda carry: carry[0], advance, (np.True_, is_used))[1]
 
 
-def _distinct(codes: np.ndarray, is_used: Any) -> Any:
+def _distinct(codes: np.ndarray, is_used: EitherArray) -> EitherArray:
     return (_members(codes, is_used) > 0).sum()
 
 
@@ -111,7 +114,9 @@ def _is_within(codes: np.ndarray, clusters: np.ndarray) -> bool:
     return bool((homes[codes] == clusters).all())
 
 
-def _separate_sets(first: np.ndarray, second: np.ndarray, is_used: Any) -> Any:
+def _separate_sets(
+    first: np.ndarray, second: np.ndarray, is_used: EitherArray
+) -> EitherArray | np.integer:
     if is_traced(is_used):
         return _traced_sets(first, second, is_used)
     from scipy.sparse import coo_array, csgraph
@@ -123,7 +128,7 @@ def _separate_sets(first: np.ndarray, second: np.ndarray, is_used: Any) -> Any:
     return np.count_nonzero(np.bincount(sets[first]))
 
 
-def _traced_sets(first: np.ndarray, second: np.ndarray, is_used: Any) -> Any:
+def _traced_sets(first: np.ndarray, second: np.ndarray, is_used: EitherArray) -> EitherArray:
     """Each row takes the least label in either of its groups, until no label changes."""
     count = len(first)
 

@@ -71,7 +71,7 @@ class Formula:
     parts: tuple[str, str, str]
 
     @classmethod
-    def parse(cls, text: Any) -> "Formula":
+    def parse(cls, text: object) -> "Formula":
         if not isinstance(text, str):
             raise UsageError(f"The formula must be text. {_FORM}")
         _refuse_other_dialects(text)

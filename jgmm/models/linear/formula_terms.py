@@ -70,7 +70,7 @@ def evaluated(part: Any, frame: Any, kept: np.ndarray, codings: list[Any]) -> di
 
 
 def for_new_data(
-    codings: list[Any], variables: list[str], fitted: Any, data: Any
+    codings: list[Any], variables: list[str], fitted: Any, data: object
 ) -> dict[str, Any]:
     """The terms of new data. `fitted` is the frame from which the fit made its own."""
     table = DataTable(data)
@@ -89,7 +89,9 @@ def for_new_data(
     return found
 
 
-def _spanning(codings: list[Any], fitted: Any, frame: Any, kept: Any, found: Any) -> list[str]:
+def _spanning(
+    codings: list[Any], fitted: Any, frame: Any, kept: np.ndarray, found: dict[str, Any]
+) -> list[str]:
     """The terms that change when the fitted rows and the new ones are put in one frame."""
     pandas = import_extra("pandas", "formula")
     fitted = fitted.astype({name: x.dtype for name, x in frame.items() if x.dtype == "category"})
@@ -129,7 +131,7 @@ def _typed_like(fitted: Any, table: DataTable, name: str, kept: np.ndarray) -> A
 
 
 def _coded_alike(codings: list[Any], frame: Any, kept: np.ndarray) -> dict[str, Any]:
-    """With the dummies, centres and knots that the fit had."""
+    """Evaluate the terms on new data, with the dummies, centres and knots that the fit had."""
     mismatch = import_extra("formulaic.errors", "formula").DataMismatchWarning
     found: dict[str, Any] = {}
     for coding in codings:

@@ -40,11 +40,11 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 def _refusing(mistake: Callable[..., str | None]) -> Callable[[F], F]:
-    """For calls that Python itself would refuse, with words that give no remedy."""
+    """Explain a mistaken call, which Python itself would refuse without naming a remedy."""
 
     def decorate(function: F) -> F:
         @functools.wraps(function)
-        def checked(first: Any, *args: Any, **options: Any) -> Any:
+        def checked(first: object, *args: object, **options: object) -> Any:
             if message := mistake(*args, **options):
                 raise UsageError(message)
             return function(first, *args, **options)
@@ -54,11 +54,11 @@ def _refusing(mistake: Callable[..., str | None]) -> Callable[[F], F]:
     return decorate
 
 
-def _has_data(*args: Any, **_: Any) -> str:
+def _has_data(*args: object, **_: object) -> str:
     return "A model holds no data. Write from_formula(formula).fit(data)." * (len(args) > 1)
 
 
-def _has_a_formula(*args: Any, **options: Any) -> str | None:
+def _has_a_formula(*args: object, **options: object) -> str | None:
     is_formula = len(args) == 1 and "x" not in options and "~" in str(args[0])
     return f"A formula goes to LinearIV.from_formula({args[0]!r})." if is_formula else None
 
@@ -121,7 +121,7 @@ class LinearIV(RowModel):
             formula=Formula.parse(formula), has_fixed_names=False
         )
 
-    def _reads_labels(self, data: Any, table: DataTable) -> bool:
+    def _reads_labels(self, data: object, table: DataTable) -> bool:
         read = self._formula.variables(table) if self._formula and table.categories else ()
         return super()._reads_labels(data, table) or not table.categories.keys().isdisjoint(read)
 
@@ -136,7 +136,7 @@ class LinearIV(RowModel):
     def _assumed(self) -> tuple[Any, ...]:
         return (*self._roles.swept_away, *self._roles.equal) if self._roles else ()
 
-    def _design(self, data: Any, call: Call) -> Design:
+    def _design(self, data: object, call: Call) -> Design:
         table, (y, x, z) = DataTable(data), self._columns
         terms_of: Any = _as_given
         if self._formula is not None:
@@ -151,7 +151,7 @@ class LinearIV(RowModel):
             design = design.with_gaps(self._covariances)
         return design.with_roles(self._roles)
 
-    def _pose(self, data: Any, call: Call) -> Posed:
+    def _pose(self, data: object, call: Call) -> Posed:
         if call.args:
             raise UsageError("LinearIV has no function to pass args to. Leave them out.")
         design = self._design(data, call)
@@ -214,7 +214,7 @@ class LinearIV(RowModel):
         return posed
 
 
-def _as_given(data: Any) -> Any:
+def _as_given(data: object) -> object:
     return data
 
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from jax import Array
 
 from jgmm.core.bread import bread_of
 from jgmm.core.outcome import Outcome
@@ -73,12 +74,12 @@ class SimulatedExtras(Extras):
         (outcomes, change, args), layouts = request, list[Layout]()
         values, layout, own_args = outcome.values, problem.space.layout, self.arguments.unpack()
 
-        def recorded(data: Any) -> Any:
+        def recorded(data: object) -> Any:
             found = outcomes(data)
             layouts.append(Layout.of(found, "value"))
             return found
 
-        def changed(values: Any) -> Any:
+        def changed(values: Array) -> Array:
             if change is None:
                 return values
             given = (
@@ -91,13 +92,13 @@ class SimulatedExtras(Extras):
         def at(some: SimulatedProblem, values: Any) -> tuple[SimulatedProblem, Any]:
             return some.replace(space=(space := some.space.with_values(values))), space.start
 
-        def means(values: Any) -> Any:
+        def means(values: Array) -> Array:
             first, second = (
                 -x.moments(theta) for x, theta in (at(before, values), at(after, changed(values)))
             )
             return xp.concatenate([first, second, second - first])
 
-        def by_draw(some: SimulatedProblem, values: Any) -> Any:
+        def by_draw(some: SimulatedProblem, values: Array) -> Array:
             some, theta = at(some, values)
             found = some.by_draw(theta, some.plan.covariance_draws)[1]
             return found - found.mean(axis=1, keepdims=True)
@@ -126,7 +127,7 @@ class SimulatedExtras(Extras):
         )
 
 
-def _require_unchanged(problem: SimulatedProblem, theta: Any, outcome: Outcome) -> None:
+def _require_unchanged(problem: SimulatedProblem, theta: Array, outcome: Outcome) -> None:
     if is_traced(outcome) or not np.isfinite(outcome.moments).all():
         return
     if not agree(-problem.moments(theta), outcome.target - outcome.moments):

@@ -32,7 +32,7 @@ _UNMATCHED = (
 )
 
 
-def _enclosed(thing: Any, depth: int = _DEPTH) -> Iterator[Shape]:
+def _enclosed(thing: object, depth: int = _DEPTH) -> Iterator[Shape]:
     """The shapes of the arrays that plain Python names. It has no trace to show what it reads."""
     parts: Any = ()
     if isinstance(shape := getattr(thing, "shape", None), tuple):
@@ -56,7 +56,7 @@ def _enclosed(thing: Any, depth: int = _DEPTH) -> Iterator[Shape]:
 
 
 def _arrays_read(
-    simulate: Any, simulator: Simulator, shocks: Shocks, binder: Binder
+    simulate: object, simulator: Simulator, shocks: Shocks, binder: Binder
 ) -> list[Shape]:
     traces = filter(None, [*simulator.traces, shocks.make, binder.evaluator.solver])
     arrays = [*binder.arguments.arrays, *(x for each in traces for x in each.constants)]
@@ -64,7 +64,7 @@ def _arrays_read(
 
 
 def on_the_datas_rows(
-    simulate: Any, simulator: Simulator, shocks: Shocks, binder: Binder, rows: DataRows
+    simulate: object, simulator: Simulator, shocks: Shocks, binder: Binder, rows: DataRows
 ) -> Simulator | None:
     """None if the simulator uses nothing of the data's rows, or its samples have other rows."""
     shapes, simulated = _arrays_read(simulate, simulator, shocks, binder), simulator.columns

@@ -1,6 +1,7 @@
 """How much one simulated sample holds beside the data: from the shapes, or else by measuring."""
 
 import operator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,7 +33,7 @@ class Length(NamedTuple):
 def length_of(
     data: dict[str, Any],
     simulator: Simulator,
-    statistics: Any,
+    statistics: Callable[..., Any],
     binder: Binder,
     simulates_omega: bool,
 ) -> Length:
@@ -72,7 +73,7 @@ def _can_cut(own: tuple[int, ...], other: tuple[int, ...]) -> bool:
     return len(other) == len(own) or other[0] == own[0] or other[0] > max(other[1:])
 
 
-def _reads_both_ends(simulator: Simulator, statistics: Any, binder: Binder) -> bool:
+def _reads_both_ends(simulator: Simulator, statistics: Callable[..., Any], binder: Binder) -> bool:
     """Whether some statistic notices a change in the first row, and some one in the last."""
     needed = 3 * 8 * sum(each.size for each in simulator.columns.values())
     require_memory(

@@ -136,14 +136,14 @@ class MinimumDistance(Model):
     def _reads_labels(self, data: Any, table: DataTable) -> bool:
         return any(hasattr(each, "loc") or isinstance(each, Mapping) for each in data)
 
-    def _pose(self, data: Any, call: Call) -> Posed:
+    def _pose(self, data: object, call: Call) -> Posed:
         if not isinstance(data, tuple) or len(data) != 2 or call.weights is not None:
             raise UsageError(
                 "MinimumDistance takes the pair (values, cov) as data, and no weights."
             )
         return self._pose_moments(data[0], data[1], None, call)
 
-    def _pose_moments(self, values: Any, cov: Any, errors: Any, call: Call) -> Posed:
+    def _pose_moments(self, values: object, cov: object, errors: object, call: Call) -> Posed:
         values, cov, _ = values_and_cov(values, cov, errors)
         binder = self._binder(call)
         function = binder.of_parameters(
@@ -183,5 +183,5 @@ class MinimumDistance(Model):
         )
 
 
-def _named_moments(model_moments: Callable[..., Any], *inputs: Any) -> Named:
+def _named_moments(model_moments: Callable[..., Any], *inputs: object) -> Named:
     return named_vector(model_moments(*inputs), "moment")

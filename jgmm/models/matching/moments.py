@@ -137,7 +137,9 @@ def moments_of(
     return Moments(names, np.array(values), np.array(cov), cast(int, reading.n_obs))
 
 
-def _first_that_runs(data: Any, statistics: Any, table: DataTable) -> tuple[Binder, Kinds, Any]:
+def _first_that_runs(
+    data: Any, statistics: Callable[..., Any], table: DataTable
+) -> tuple[Binder, Kinds, Any]:
     """A DataFrame stays one if the statistics take it. Anything else is traced if it can be."""
     space, arguments = ParameterSpace.of(0.0, None, None), Arguments.of(())
     plain = PlainBinder(space, arguments, None, Pool(), space.values, ())
@@ -159,6 +161,8 @@ def _first_that_runs(data: Any, statistics: Any, table: DataTable) -> tuple[Bind
         raise (on_the_frame or error) from None
 
 
-def _bound(binder: Binder, statistics: Any, table: DataTable) -> tuple[Binder, Kinds, Any]:
+def _bound(
+    binder: Binder, statistics: Callable[..., Any], table: DataTable
+) -> tuple[Binder, Kinds, Any]:
     function, finish = binder.statistics(statistics, table, Kinds())
     return binder, Kinds(), (finish or function.output).names

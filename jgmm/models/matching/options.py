@@ -39,7 +39,7 @@ def matching_settings(model: str, **options: Any) -> Settings:
     return settings_of(small_sample=False, **options)
 
 
-def for_statistics(option: str, given: Any, statistics: Any) -> Covariance:
+def for_statistics(option: str, given: object, statistics: object) -> Covariance:
     covariance: Any = checked_covariance(option, given, STATISTICS, TERMS)
     if traits_of(covariance).needs == STATISTICS:
         return covariance
@@ -56,7 +56,7 @@ def for_statistics(option: str, given: Any, statistics: Any) -> Covariance:
 
 
 def with_errors_alone(settings: Settings) -> Settings:
-    """For statistics whose correlations are unknown."""
+    """The settings for statistics that have standard errors, but unknown correlations."""
     if settings.method.moves_weight or settings.se != Variance():
         raise NotApplicableError(
             "std_errors gives a diagonal weight and worst-case errors. Leave out method and se."

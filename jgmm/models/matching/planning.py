@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -29,13 +30,18 @@ class Drawing:
     source: Any
     count: int  # of independent draws
     covariance_draws: int | None
-    antithetic: Any
+    antithetic: bool | Callable[..., Any]
     stores: bool | None
     is_given: bool
 
     @classmethod
     def of(
-        cls, source: Any, draws: Any, covariance_draws: Any, antithetic: Any, stores: Any
+        cls,
+        source: Any,
+        draws: Any,
+        covariance_draws: Any,
+        antithetic: bool | Callable[..., Any],
+        stores: Any,
     ) -> "Drawing":
         shape = as_shape(source)
         is_given, copies = shape is None and not callable(source), 2 if antithetic else 1

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
+from jax import Array
 
 from jgmm.covariance.bootstrap import Bootstrap
 from jgmm.covariance.covariance import Covariance, Custom, groupings_of, traits_of
@@ -43,9 +44,9 @@ class Reading(NamedTuple):
     terms: tuple[Any, str] | None = None
     notes: tuple[str, ...] = ()
     has_missing: bool = False  # that stay in place
-    is_unfit: Any = None
+    is_unfit: Array | np.bool_ | None = None
     is_measured: bool = False  # whether draws, and not the ratio, give the simulation's noise
-    like_data: Any = None
+    like_data: object = None
     rows: DataRows | None = None  # unless all count alike
     simulator: Simulator | None = None  # on those rows, if it uses their covariates
 
@@ -57,7 +58,7 @@ def observe(
     binder: Binder,
     covariances: Sequence[Covariance],
     call: Call,
-    key: Any,
+    key: Array,
     names: tuple[str, ...] | None = None,
 ) -> Reading:
     """`covariances` have their labels. The statistics take the order of any `names`."""
@@ -155,12 +156,12 @@ def _numbered(table: DataTable, kinds: Kinds) -> DataTable:
 
 def _survey_omega(
     observed: ObservedData,
-    statistics: Any,
+    statistics: Callable[..., Any],
     table: DataTable,
     kinds: Kinds,
     binder: Binder,
     covariance: Bootstrap,
-    key: Any,
+    key: Array,
 ) -> np.ndarray:
     require_host(
         "Resamples of clusters differ in length, so they cannot be drawn under jit, vmap or grad. "
@@ -189,13 +190,13 @@ def _survey_omega(
 
 def read_data(
     data: Any,
-    statistics: Any,
+    statistics: Callable[..., Any],
     simulator: Simulator,
     binder: Binder,
     covariances: Sequence[Covariance],
     call: Call,
     ratio: float | None,
-    key: Any,
+    key: Array,
     on_rows: Callable[[DataRows], Simulator | None],
 ) -> Reading:
     kinds, simulates_omega = (
@@ -266,7 +267,7 @@ def read_data(
 def read_moments(
     observed: Any, simulator: Simulator, n_obs: int | None, ratio: float | None, are_apart: bool
 ) -> Reading:
-    """For statistics that come without their data. Those that `are_apart` have their own sizes."""
+    """Read statistics without their data. If they `are_apart`, each has its own sample size."""
     shapes = [each.shape for each in simulator.columns.values() if each.ndim]
     count = None if n_obs is None else check_count("n_obs", n_obs)
     if ratio is not None or count is None or not shapes:

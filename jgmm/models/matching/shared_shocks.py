@@ -25,7 +25,7 @@ class _Heard(BaseException):
     """It ends a trial run before the fit begins, past any handler of the user's."""
 
 
-def announce(source: Any) -> None:
+def announce(source: object) -> None:
     """An SMM fit is about to take its shocks from this key, or from these arrays."""
     if listener := _listener.get():
         listener(source)
@@ -46,13 +46,13 @@ class Watched:
     def __init__(self, function: Callable[[Any], Any]) -> None:
         self._function, self._simulates = function, False
 
-    def __call__(self, data: Any) -> Any:
+    def __call__(self, data: object) -> Any:
         with _listening(lambda _: setattr(self, "_simulates", True)):
             return self._function(data)
 
     @hosting()
-    def _source_on(self, data: Any) -> str | None:
-        def stop(source: Any) -> None:
+    def _source_on(self, data: object) -> str | None:
+        def stop(source: object) -> None:
             raise _Heard(fingerprints.of_arrays(jax.tree.leaves(source)))
 
         try:

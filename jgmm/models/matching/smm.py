@@ -6,6 +6,8 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, Self, Unpack
 
+from jax import Array
+
 from jgmm.covariance.covariance import Given, traits_of, without_labels
 from jgmm.errors import (
     InputError,
@@ -173,7 +175,7 @@ class SMM(DataModel):
             Call(start, args, None, None, devices),
         )
 
-    def _with_key(self, key: Any) -> Self:
+    def _with_key(self, key: Array) -> Self:
         require_renewable(self._drawing.is_given)
         return self._changed(key=key)
 
@@ -181,7 +183,7 @@ class SMM(DataModel):
         """`_new_data`, and any warnings on the data sets that it gives."""
         return self._new_data, shock_faults.balance_notes(self._shocks, shock_faults.IN_DATA)
 
-    def _new_data(self, values: Any, key: Any, args: tuple[Any, ...]) -> Any:
+    def _new_data(self, values: Array, key: Array, args: tuple[Any, ...]) -> Any:
         """One data set, simulated from `key` at the flat `values`."""
         require_renewable(self._drawing.is_given)
         stream = Stream.of(self._shocks, key, "data")
@@ -204,7 +206,7 @@ class SMM(DataModel):
         binder, _, simulator = model._bound(Call(start, args))
         return binder, simulator
 
-    def _pose(self, data: Any, call: Call) -> Posed:
+    def _pose(self, data: object, call: Call) -> Posed:
         binder, shocks, simulator = self._bound(call)
         covariances, settings = self._covariances, self._settings
         if not settings.keeps_old_steps:
@@ -230,7 +232,7 @@ class SMM(DataModel):
         return self._changed(settings=settings)._pose_reading(reading, data, call, *bound)
 
     def _pose_moments(
-        self, values: Any, cov: Any, errors: Any, n_obs: int | None, call: Call
+        self, values: object, cov: object, errors: object, n_obs: int | None, call: Call
     ) -> Posed:
         values, cov, are_apart = values_and_cov(values, cov, errors)
         settings, is_given = self._settings, cov is not None or errors is not None

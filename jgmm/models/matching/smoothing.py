@@ -4,12 +4,13 @@ from typing import Any
 
 import jax
 from jax import Array
+from jax.typing import ArrayLike
 
 from jgmm.errors import InputError
 from jgmm.execution.pytrees import is_traced
 
 
-def smooth_indicator(x: Any, bandwidth: Any) -> Array:
+def smooth_indicator(x: ArrayLike, bandwidth: ArrayLike) -> Array:
     """1 / (1 + exp(-x / bandwidth)), which tends to 1{x > 0} as the bandwidth falls.
 
     Smoothing biases an estimate by about bandwidth^2, so keep it small beside the spread of x.
@@ -17,7 +18,7 @@ def smooth_indicator(x: Any, bandwidth: Any) -> Array:
     return jax.nn.sigmoid(x / _checked(bandwidth))
 
 
-def smooth_choice(utilities: Any, bandwidth: Any, axis: int = -1) -> Array:
+def smooth_choice(utilities: ArrayLike, bandwidth: ArrayLike, axis: int = -1) -> Array:
     """softmax(utilities / bandwidth), which tends to one for the best option and zero elsewhere."""
     return jax.nn.softmax(utilities / _checked(bandwidth), axis=axis)
 

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 from jgmm.execution.driver import under_either, xp
 from jgmm.execution.precision import epsilon, real
@@ -22,7 +23,7 @@ class _Relations(NamedTuple):
     regressors: np.ndarray
     instruments: np.ndarray
 
-    def are_broken(self, data: dict[str, Any]) -> Any:
+    def are_broken(self, data: dict[str, Any]) -> Array | np.bool_:
         equations, pattern = equations_of(self.plan, data), self.plan.error_pattern().astype(real())
         x, z = (
             xp.tensordot(self.regressors, equations.stack[1:], 1),
@@ -63,7 +64,7 @@ class Assumptions(NamedTuple):
         dropped = _lacking(whole, plan) + _lacking(filled, plan)
         return cls(selection, dropped, relations, None if filled == plan else holes)
 
-    def are_broken(self, panel: Panel) -> Any:
+    def are_broken(self, panel: Panel) -> Array | np.bool_:
         found = np.False_
         for name, each in panel.values.items():
             if self.holes is not None and self.holes[name].shape == each.shape:

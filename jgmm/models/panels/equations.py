@@ -7,6 +7,7 @@ Most GMM-style instruments are zero in all rows but one, so only that value is h
 import dataclasses
 import itertools
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from jax import Array
 from jgmm.evaluators.terms import OFFSET
 from jgmm.execution.driver import xp
 from jgmm.execution.pytrees import pytree, static
+from jgmm.numerics.arrays import EitherArray
 
 # The kinds of column. The first three are transformed as the regressors are.
 VARIABLE, DUMMY, CONSTANT, LEVEL, CHANGE = range(5)
@@ -31,7 +33,7 @@ class Column(NamedTuple):
 
     @property
     def group(self) -> str:
-        """That of an instrument, in words."""
+        """The group that an instrument belongs to, in words."""
         if self.kind in (DUMMY, CONSTANT):
             return self.name.rpartition("[")[0] or self.name
         return f"{'iv' if self.kind == VARIABLE else 'gmm'}({self.variable})"
@@ -100,7 +102,7 @@ class Equations:
     """Everything is zero in a row that does not count."""
 
     stack: Any  # y and then the regressors, each rows by units
-    counts: Any  # whether each row does
+    counts: Array  # whether each row does
     spread: Any  # the instruments that span rows
     single: Any  # the others
     places: tuple[int, ...] = static()  # the row of each of those
@@ -108,7 +110,7 @@ class Equations:
     def residuals(self, values: Array) -> Array:
         return self.stack[0] - xp.tensordot(values, self.stack[1:], 1)
 
-    def moments(self, residuals: Array) -> Array:
+    def moments(self, residuals: EitherArray) -> Array:
         """Z'u for each unit."""
         spread = xp.einsum("mrn,rn->mn", self.spread, residuals)
         return xp.concatenate([spread, self.single * residuals[np.array(self.places, int)]])
@@ -123,7 +125,7 @@ class Equations:
             start = stop
         return xp.concatenate(parts)
 
-    def sums(self, pattern: np.ndarray, shares: Any) -> tuple[Array, Array]:
+    def sums(self, pattern: np.ndarray, shares: Array | None) -> tuple[Array, Array]:
         """Z'y and Z'X, and Z'HZ for the errors' `pattern` H."""
         pattern, places = pattern.astype(self.stack.dtype), np.array(self.places, int)
         columns = xp.concatenate([self.stack, pattern @ self.spread])
@@ -152,7 +154,7 @@ class Equations:
         return xp.tensordot(weights[:count], self.spread, 1) + single
 
 
-def _transformed(plan: ColumnPlan, values: Any, present: Any, xp: Any) -> tuple[Any, Any]:
+def _transformed(plan: ColumnPlan, values: Any, present: Any, xp: ModuleType) -> tuple[Any, Any]:
     """The transform along the last axis but one, and where it exists.
 
     An orthogonal deviation is sqrt(r / (r + 1)) (x less the mean of the r later values), after

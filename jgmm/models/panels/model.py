@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self, cast
 
 import numpy as np
+from jax import Array
 
 from jgmm.core.outcome import Outcome
 from jgmm.core.settings import Settings
@@ -43,6 +44,7 @@ from jgmm.models.panels.terms import PanelTerms
 from jgmm.models.panels.wide_tables import is_labelled_table
 from jgmm.models.rows.row_model import row_options, sample_details
 from jgmm.models.samples import sample_of
+from jgmm.numerics.arrays import EitherArray
 from jgmm.problems.linear import LinearProblem
 from jgmm.problems.rows import RowProblem
 from jgmm.results.extras import Extras
@@ -144,7 +146,7 @@ class DynamicPanel(DataModel):
         spec = self._specification
         return read(table, spec.variables, spec.unit, spec.time, missing)
 
-    def _reads_labels(self, data: Any, table: DataTable) -> bool:
+    def _reads_labels(self, data: object, table: DataTable) -> bool:
         is_long = table.column(self._specification.y).ndim == 1
         return is_long or any(map(is_labelled_table, table.given.values()))
 
@@ -158,7 +160,7 @@ class DynamicPanel(DataModel):
     def _assumed(self) -> tuple[Any, ...]:
         return self._assumptions.dropped if self._assumptions else ()
 
-    def _pose(self, data: Any, call: Call) -> Posed:
+    def _pose(self, data: object, call: Call) -> Posed:
         if call.args or call.devices is not None:
             raise UsageError("DynamicPanel takes no args or devices. Leave them out.")
         spec, table = self._specification, DataTable(data, has_rows=False)
@@ -228,7 +230,7 @@ class DynamicPanel(DataModel):
             groups=tuple(groups_of(plan.instruments).items()),
         )._replace(extras=_PanelExtras(panel.sources, panel.shape))
 
-    def _is_unfit(self, panel: Panel) -> Any:
+    def _is_unfit(self, panel: Panel) -> Array | np.bool_:
         """Whether a value is infinite, or might give a column that a study has left out."""
         found = self._assumptions.are_broken(panel) if self._assumptions else np.False_
         for each in panel.values.values():
@@ -239,10 +241,12 @@ class DynamicPanel(DataModel):
 class _Beside:
     """The units' sampling weights and cluster labels, which are gathered as those of rows are."""
 
-    def __init__(self, panel: Panel, table: DataTable, groupings: Any, call: Call) -> None:
+    def __init__(
+        self, panel: Panel, table: DataTable, groupings: list[tuple[Any, ...]], call: Call
+    ) -> None:
         self.varies, self._missing = np.False_, call.missing
 
-        def read_by_unit(given: Any, what: str) -> Any:
+        def read_by_unit(given: object, what: str) -> Any:
             found, varies = by_unit(panel, table, given, what)
             self.varies |= varies
             return found
@@ -331,7 +335,7 @@ class _PanelExtras(Extras):
     def statistics(self, problem: RowProblem, outcome: Outcome) -> dict[str, float]:
         return on_host(panel_tests.summary_statistics)(problem, outcome)
 
-    def residuals(self, problem: RowProblem, values: Any) -> np.ndarray:
+    def residuals(self, problem: RowProblem, values: EitherArray) -> np.ndarray:
         problem = problem.with_blocks()
         terms, point = cast(PanelTerms, problem.terms), Point(values=values, moving=())
         plan, found = terms.plan, problem.rows.map(PanelTerms.reported_residuals, terms, point)

@@ -1,6 +1,6 @@
 """The user's panel as one array for each variable, with periods first and NaN where missing."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from jgmm.inputs.data.labels import checked_labels
 from jgmm.inputs.data.periods import Periods, numbered
 from jgmm.inputs.data.table import DataTable, count_rows, find_incomplete
 from jgmm.models.panels.wide_tables import by_label, is_labelled_table, matched
+from jgmm.numerics.arrays import EitherArray
 
 _AS_ARRAYS = "give each variable as an array of units by periods"
 
@@ -44,7 +45,7 @@ class Panel(NamedTuple):
 
 
 def read(
-    table: DataTable, names: Sequence[str], unit: Any, time: Any, missing: str | None
+    table: DataTable, names: Sequence[str], unit: Hashable, time: Hashable, missing: str | None
 ) -> Panel:
     """NaN is a missing value. Infinity and a missing label are too, if `missing` is "drop"."""
     if table.schema.structure.node is None:
@@ -74,7 +75,7 @@ def read(
 
 
 def _from_labelled(
-    table: DataTable, given: dict[str, Any], unit: Any, time: Any, missing: str | None
+    table: DataTable, given: dict[str, Any], unit: Hashable, time: Hashable, missing: str | None
 ) -> Panel:
     shapes = {name: table.arrays[name].shape for name in given}
     outcome, called = next(iter(given)), "period" if time is None else str(time)
@@ -87,7 +88,7 @@ def _from_labelled(
     return Panel(values, found.periods, called, sources, shape, 0, found.units, (unit, time))
 
 
-def _numbers(array: Any, name: str, missing: str | None) -> Any:
+def _numbers(array: EitherArray, name: str, missing: str | None) -> EitherArray:
     if kind_of(array) == "text":
         raise not_numbers(name, array)
     if is_traced(array):
@@ -104,7 +105,7 @@ def _numbers(array: Any, name: str, missing: str | None) -> Any:
     return np.where(infinite, np.nan, array)
 
 
-def _labels(table: DataTable, name: Any, level: int) -> tuple[str, np.ndarray]:
+def _labels(table: DataTable, name: Hashable, level: int) -> tuple[str, np.ndarray]:
     """A column or a level of a pandas index, which by default holds units and then times."""
     index: Any = getattr(table.indexed, "index", None)
     levels, role = list(getattr(index, "names", ())), ("unit", "time")[level]
@@ -178,7 +179,7 @@ def _from_long(
     return Panel(values, periods, time[0], sources, (count,), count - len(rows))
 
 
-def by_unit(panel: Panel, table: DataTable, given: Any, what: str) -> tuple[Any, Any]:
+def by_unit(panel: Panel, table: DataTable, given: object, what: str) -> tuple[Any, Any]:
     """A weight or a label for each unit, and whether a running program finds it to vary in one."""
     array = table.column(given) if isinstance(given, str) else as_array(given)
     array = checked_labels(array, given if isinstance(given, str) else what)

@@ -55,9 +55,9 @@ def _lag_columns(lags: Lags, pattern: str = "") -> list[Column]:
 
 
 def _gmm_columns(
-    spec: Specification, plan: ColumnPlan, panel: Panel, is_used: Any
+    spec: Specification, plan: ColumnPlan, panel: Panel, is_used: np.ndarray
 ) -> Iterator[Column]:
-    """Those of each row that some unit has, at every lag that lies within the data."""
+    """Yield a column for each row that some unit has, at every lag that lies within the data."""
     for kind in (LEVEL, CHANGE) if spec.system else (LEVEL,):
         for period in (each for each in plan.dates(kind) if is_used[plan.row_of(kind, each)]):
             # An orthogonal deviation is dated one period on, where there may be no row.
@@ -172,7 +172,7 @@ def _add_moments(data: dict[str, Any], plan: ColumnPlan) -> np.ndarray:
 
 
 def _without_rounding(values: np.ndarray) -> np.ndarray:
-    """In double precision, and exactly constant in each unit where it is so but for rounding."""
+    """Convert to float64, and make values that differ only by rounding constant in a unit."""
     values = np.where(np.isinf(values), np.nan, np.asarray(values, float))
     high, low = np.fmax.reduce(values), np.fmin.reduce(values)
     return np.where(
@@ -190,7 +190,7 @@ def gram_matrices(panel: Panel, plan: ColumnPlan) -> tuple[np.ndarray, np.ndarra
 
 
 def _rounding_products(data: dict[str, np.ndarray], plan: ColumnPlan) -> list[np.ndarray | None]:
-    """Those of the errors in the regressors and in the instruments, if any data are float32."""
+    """The products of the regressors' and the instruments' rounding errors, for float32 data."""
     sizes = {name: SINGLE_ROUNDING * on_host(is_single_precision)(x) for name, x in data.items()}
     if not any(sizes.values()):
         return [None, None]

@@ -1,7 +1,7 @@
 """The arguments of `DynamicPanel`, checked."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 from jgmm.errors import (
@@ -17,7 +17,7 @@ from jgmm.errors import (
 Lags = tuple[tuple[str, int, int | None], ...]  # a variable, its first lag and its last
 
 
-def checked_lags(given: Any, option: str) -> Lags:
+def checked_lags(given: object, option: str) -> Lags:
     if not isinstance(given, Mapping):
         raise UsageError(
             f'{option} must be a dict of lags by column, such as {{"n": (2, 4), "w": 1}}, not '
@@ -41,7 +41,7 @@ def checked_lags(given: Any, option: str) -> Lags:
     return tuple(found)
 
 
-def checked_equations(given: Any) -> tuple[tuple[str, str], ...]:
+def checked_equations(given: object) -> tuple[tuple[str, str], ...]:
     if not isinstance(given, Mapping | None):
         raise UsageError('equations must be a dict such as {"k": "level"}.')
     for equation in (given or {}).values():
@@ -56,7 +56,7 @@ class Specification:
     gmm: Lags
     iv: Lags
     unit: Any
-    time: Any
+    time: Hashable
     system: bool
     transform: str
     collapse: bool

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -33,7 +33,9 @@ def _block(plan: ColumnPlan, data: dict[str, Any], units: slice) -> Block:
     return Block(equations_of(plan, mine), mine)
 
 
-def over_units(plan: ColumnPlan, data: Any, function: Callable[[Equations], Any]) -> list[Any]:
+def over_units(
+    plan: ColumnPlan, data: dict[str, Array], function: Callable[[Equations], Any]
+) -> list[Any]:
     count = data[plan.variables[0]].shape[1]
     return over_slices(
         lambda units: function(_block(plan, data, units).equations), count, plan.numbers
@@ -47,13 +49,13 @@ def reported_rows(plan: ColumnPlan, equations: Equations) -> Array:
 
 @pytree
 class Units:
-    """In place of `Rows`."""
+    """A panel's units in blocks, which a problem sums over as it would over `Rows`."""
 
     plan: ColumnPlan = static()
     count: int = static()
     data: dict[str, Any]
     kept: dict[tuple[int, int], Block]
-    filled: Any = None  # how many units count, if only a running program knows
+    filled: Array | None = None  # how many units count, if only a running program knows
 
     uses_numpy, is_one_block = True, False
 
@@ -74,7 +76,13 @@ class Units:
 
         return over_slices(of_slice, self.count, self.plan.numbers)
 
-    def sum(self, summand: Any, *operands: Any, shares: Any = None, **constants: Any) -> Any:
+    def sum(
+        self,
+        summand: Callable[..., Any],
+        *operands: object,
+        shares: Array | None = None,
+        **constants: object,
+    ) -> Any:
         def of_block(block: Block, units: slice) -> Any:
             return summand(*operands, block, None if shares is None else shares[units], **constants)
 
@@ -84,10 +92,12 @@ class Units:
         of_some = functools.partial(summand, *operands, **constants)
         return sum_of_filled(of_some, (whole, shares), self.filled)
 
-    def map(self, function: Any, *operands: Any, stays: bool = False) -> Array:
+    def map(self, function: Callable[..., Any], *operands: object, stays: bool = False) -> Array:
         return xp.concatenate(self._each(lambda block, _: function(*operands, block)), axis=-1)
 
-    def at_each(self, function: Callable[[Any], Any], points: Any, is_solved: bool) -> list[Any]:
+    def at_each(
+        self, function: Callable[[Any], Any], points: Sequence[Array], is_solved: bool
+    ) -> list[Any]:
         return [function(point) for point in points]
 
 
@@ -104,13 +114,15 @@ class PanelTerms(Terms):
     def row_axis(self) -> int:
         return -1
 
-    def in_blocks(self, data: Any, sample: Sample, cost: Cost, devices: Any) -> Units:
+    def in_blocks(
+        self, data: dict[str, Array], sample: Sample, cost: Cost, devices: object
+    ) -> Units:
         return Units.of(self.plan, sample, data)
 
-    def observations(self, rows: Any) -> Any:
+    def observations(self, rows: Units) -> Array:
         return rows.map(lambda block: reported_rows(self.plan, block.equations).sum(axis=0))
 
-    def offsets(self, rows: Any, point: Point, factors: Array) -> Array:
+    def offsets(self, rows: Units, point: Point, factors: Array) -> Array:
         return rows.map(lambda block: block.equations.residuals(point.values)) * (factors - 1)
 
     def _mixed(self, moments: Array) -> Array:
@@ -133,25 +145,34 @@ class PanelTerms(Terms):
         weights = bread if self.mix is None else bread @ self.mix
         return -block.equations.paired(weights, self._regressors(point, block))
 
-    def totals(self, point: Point, block: Block, shares: Any, has_slopes: bool) -> Array:
+    def totals(self, point: Point, block: Block, shares: Array | None, has_slopes: bool) -> Array:
         residuals = block.equations.residuals(point.values)
         stack = xp.concatenate([residuals[None], -self._regressors(point, block)])
         return self._mixed(block.equations.crosses(scaled(stack, shares))).T
 
-    def totals_and_gram(self, point: Point, block: Block, shares: Any) -> tuple[Array, Array]:
-        """At zero. The gram is Z'HZ, for the pattern H of white noise."""
+    def totals_and_gram(
+        self, point: Point, block: Block, shares: Array | None
+    ) -> tuple[Array, Array]:
+        """Sum g and its slopes at zero, and Z'HZ for the covariance pattern H of white noise."""
         crosses, gram = block.equations.sums(self.plan.error_pattern(), shares)
         signs = np.where(np.arange(crosses.shape[1]), -1, 1).astype(real())
         return self._mixed(crosses * signs).T, gram
 
     def squares(
-        self, point: Point, center: Any, block: Block, amplitudes: Any, is_full: bool
+        self,
+        point: Point,
+        center: Array | None,
+        block: Block,
+        amplitudes: Array | None,
+        is_full: bool,
     ) -> Any:
         terms = self.series(point, block)
         terms = scaled(terms if center is None else terms - center[:, None], amplitudes)
         return terms @ terms.T if is_full else (terms**2).sum(axis=1)
 
-    def _transformed_squares(self, point: Point, block: Block, shares: Any) -> tuple[Array, Array]:
+    def _transformed_squares(
+        self, point: Point, block: Block, shares: Array | None
+    ) -> tuple[Array, Array]:
         residuals = block.equations.residuals(point.values)[: self.plan.transformed]
         counts = block.equations.counts[: self.plan.transformed]
         return scaled(residuals**2, shares).sum(), scaled(counts, shares).sum()
@@ -161,7 +182,7 @@ class PanelTerms(Terms):
         return squares / count / (1 if self.plan.is_orthogonal else 2)
 
     def reported_residuals(self, point: Point, block: Block) -> Array:
-        """With NaN where a row does not count."""
+        """The residuals, with NaN where a row does not count."""
         counts = reported_rows(self.plan, block.equations)
         return xp.where(counts, block.equations.residuals(point.values)[-len(counts) :], np.nan)
 

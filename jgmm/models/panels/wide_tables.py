@@ -1,7 +1,7 @@
 """Tables of units by periods, matched to each other by the labels on their axes."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -113,7 +113,10 @@ def _timeline(times: Labels, name: str) -> tuple[dict[Any, int], Periods]:
 
 
 def matched(
-    given: Mapping[str, object], shapes: Mapping[str, tuple[int, ...]], unit: Any, time: Any
+    given: Mapping[str, object],
+    shapes: Mapping[str, tuple[int, ...]],
+    unit: Hashable,
+    time: Hashable,
 ) -> Matched:
     """The units are those of the first labelled table. A bare array goes with it by position."""
     axes = {name: _axes_of(each, shapes[name], unit, time) for name, each in given.items()}
@@ -176,7 +179,7 @@ def _placed(axes: _Axes, units: Labels, places: dict[Any, int], count: int) -> n
     return sources
 
 
-def by_label(given: Any, units: Labels, unit: Any, time: Any, what: str) -> np.ndarray:
+def by_label(given: Any, units: Labels, unit: Hashable, time: Hashable, what: str) -> np.ndarray:
     """A labelled Series or table, with a row for each of the `units`."""
     array = values_of(given)
     if array.ndim == 2:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, cast
 
 import numpy as np
+from jax import Array
 
 from jgmm.core.outcome import Outcome
 from jgmm.errors import InputError, NotApplicableError
@@ -12,6 +13,7 @@ from jgmm.evaluators.terms import SCALE, LinearResidual, Terms
 from jgmm.execution.driver import on_host
 from jgmm.inputs.data.table import DataTable, count_rows
 from jgmm.models.rows.first_stage import first_stage
+from jgmm.numerics.arrays import EitherArray
 from jgmm.numerics.rank import independent
 from jgmm.problems.rows import RowProblem
 from jgmm.results.extras import R_SQUARED, WITHIN_R_SQUARED, Extras, FirstStage
@@ -34,7 +36,7 @@ class RowExtras(Extras):
         return whole
 
 
-def _residuals(problem: RowProblem, values: Any) -> np.ndarray:
+def _residuals(problem: RowProblem, values: EitherArray) -> np.ndarray:
     data = {name: each for name, each in problem.data.items() if name != SCALE}
     problem = problem.replace(data=data)
     problem = (
@@ -46,7 +48,7 @@ def _residuals(problem: RowProblem, values: Any) -> np.ndarray:
 
 
 class ResidualExtras(RowExtras):
-    def residuals(self, problem: RowProblem, values: Any) -> np.ndarray:
+    def residuals(self, problem: RowProblem, values: EitherArray) -> np.ndarray:
         return self.placed(_residuals(problem, values))
 
 
@@ -54,7 +56,7 @@ def _linear(problem: RowProblem) -> LinearResidual:
     return cast(LinearResidual, problem.terms.function)
 
 
-def _regressors(problem: RowProblem) -> Any:
+def _regressors(problem: RowProblem) -> Array:
     return _linear(problem).x.stacked(problem.data)
 
 
@@ -62,7 +64,7 @@ def _regressors(problem: RowProblem) -> Any:
 class LinearExtras(RowExtras):
     terms_of: Callable[[Any], Any]  # from new data to a table with a column for each regressor
     outcome: str | None = None  # the column of y as it was, if fixed effects are swept out
-    scales: Any = 1.0  # of the problem's instruments, against the user's
+    scales: np.ndarray | float = 1.0  # of the problem's instruments, against the user's
 
     def first_stage(self, problem: RowProblem) -> FirstStage | None:
         return first_stage(problem, self.scales)
@@ -102,7 +104,7 @@ class LinearExtras(RowExtras):
 
 
 @on_host
-def _r_squared(problem: RowProblem, values: Any) -> float:
+def _r_squared(problem: RowProblem, values: EitherArray) -> float:
     """About the mean if the regressors span a constant, and otherwise about zero."""
     y, x = _linear(problem).y.stacked(problem.data)[0], _regressors(problem)
     weights = np.ones(len(y)) if problem.sample.weights is None else problem.sample.weights

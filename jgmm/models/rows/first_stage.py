@@ -55,7 +55,7 @@ def _in_order(problem: RowProblem, order: Any) -> RowProblem:
 
 
 @on_host
-def first_stage(problem: RowProblem, scales: Any) -> FirstStage | None:
+def first_stage(problem: RowProblem, scales: np.ndarray | float) -> FirstStage | None:
     function = cast(LinearResidual, problem.terms.function)
     y, x, z = (
         np.asarray(each.stacked(problem.data), float)
@@ -94,7 +94,9 @@ def first_stage(problem: RowProblem, scales: Any) -> FirstStage | None:
     )
 
 
-def _endogeneity(problem: RowProblem, y: Any, x: Any, left: Any, weights: Any) -> tuple[float, int]:
+def _endogeneity(
+    problem: RowProblem, y: np.ndarray, x: np.ndarray, left: np.ndarray, weights: np.ndarray
+) -> tuple[float, int]:
     """Residuals can be collinear, as those of schooling and experience are given age."""
     left = left[independent((left * weights) @ left.T)]
     if not len(left):

@@ -97,12 +97,12 @@ class GMM(RowModel):
         return Bound(names, terms, [moment], 1)
 
 
-def _named_moments(output: Any) -> Named:
+def _named_moments(output: object) -> Named:
     return named_vector(output, "moment")
 
 
 def _named_series(output: Any) -> Named:
-    """With the rows last. A dict or a table has a column or more under each name."""
+    """Name the moments and put the rows last. A name in a dict may cover several columns."""
     if hasattr(output, "columns"):
         output = {name: output[name] for name in output.columns}
     leaves, structure = flatten(output)

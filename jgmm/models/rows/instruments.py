@@ -25,7 +25,7 @@ def column_names(given: Any, option: str) -> tuple[Any, ...]:
     return names
 
 
-def checked_instruments(given: Any, option: str) -> Any:
+def checked_instruments(given: object, option: str) -> Any:
     return given if callable(given) else column_names(given, option)
 
 
@@ -35,7 +35,7 @@ def _read_columns(row: Any, names: Sequence[Any]) -> dict[Any, Any]:
     return {name: row[name] for name in names}
 
 
-def _vector_or_matrix(output: Any) -> Any:
+def _vector_or_matrix(output: object) -> Any:
     if getattr(output, "ndim", 0) == 2:
         return xp.asarray(output, real())
     return named_vector(output, "instrument")

@@ -62,7 +62,9 @@ def with_optimal_instruments(
     """The instruments are the basis, if there is one, until `prepared` puts h in their place."""
     layout, equations = binder.layout, bound.terms.equations
 
-    def matrix(function: Any, name: str, shape: tuple[int, int]) -> RowFunction | None:
+    def matrix(
+        function: Callable[..., Any] | None, name: str, shape: tuple[int, int]
+    ) -> RowFunction | None:
         convert = functools.partial(_matrix, name, shape)
         return function and binder.of_row(function, convert, table, f"The {name} function")
 
@@ -86,7 +88,7 @@ def with_optimal_instruments(
     )
 
 
-def _matrix(name: str, shape: tuple[int, int], output: Any) -> Array:
+def _matrix(name: str, shape: tuple[int, int], output: object) -> Array:
     output = xp.asarray(output, real())
     if output.shape != shape and (shape[0] > 1 or output.size != shape[1]):
         raise UsageError(f"{name} returned the shape {output.shape}. Return {shape}.")

@@ -18,13 +18,14 @@ from jgmm.execution.driver import hosting
 from jgmm.execution.precision import real
 from jgmm.fitting.posed import Posed
 from jgmm.inputs.data.gaps import fillings, hides_gaps
+from jgmm.numerics.arrays import EitherArray
 from jgmm.problems.rows import RowProblem
 
 _FILLED = "\0instruments"
 _MOST_COUNTS = 20  # in a summary, which is about four lines
 
 
-def scales_of(exists: np.ndarray, weights: Any, names: Sequence[str]) -> np.ndarray:
+def scales_of(exists: np.ndarray, weights: EitherArray | None, names: Sequence[str]) -> np.ndarray:
     """`exists` has a row for each moment."""
     if not (shares := np.average(exists, axis=1, weights=weights)).all():
         raise InputError(

@@ -1,6 +1,6 @@
 """Conditional means and variances by regression on a basis. Rows are on the last axis."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
@@ -69,7 +69,7 @@ def whiten_rows(sigma: Array) -> Array:
 def _variance(squares: Array, space: Span) -> Array:
     """A gamma regression with the log link, by Fisher scoring in steps of bounded length."""
 
-    def improve(_: Any, logarithm: Array) -> Array:
+    def improve(_: Array, logarithm: Array) -> Array:
         step = space.coordinates(squares * xp.exp(-logarithm) - 1)
         return logarithm + _DAMPING * (step / xp.maximum(lengths(step), 1)) @ space.functions
 

@@ -131,7 +131,7 @@ class RowModel(DataModel):
     def _assumed(self) -> tuple[Any, ...]:
         return self._after._assumed if self._after else ()
 
-    def _reads_labels(self, data: Any, table: DataTable) -> bool:
+    def _reads_labels(self, data: object, table: DataTable) -> bool:
         is_read_before = bool(self._after and self._after._reads_labels(data, table))
         return is_read_before or super()._reads_labels(data, table)
 
@@ -139,7 +139,7 @@ class RowModel(DataModel):
     def _label_columns(self) -> set[str]:
         return super()._label_columns | (self._after._label_columns if self._after else set())
 
-    def _pose(self, data: Any, call: Call) -> Posed:
+    def _pose(self, data: object, call: Call) -> Posed:
         if self._spans_rows and call.devices is not None:
             raise UsageError("A vectorized function takes all rows at once, so leave devices out.")
 
@@ -269,7 +269,7 @@ def _sample(
     table: DataTable,
     moments: int,
 ) -> Sample:
-    def beside(given: Any, what: str) -> Any:
+    def beside(given: object, what: str) -> Any:
         array = as_array(given)
         if isinstance(given, str) or array.shape != (count,):
             raise InputError(
@@ -289,7 +289,7 @@ def _sample(
     return sample_of(model._covariances, labels, table, moments, count, weights, is_gap)
 
 
-def checked_after(after: Any, options: RowOptions) -> RowModel | None:
+def checked_after(after: object, options: RowOptions) -> RowModel | None:
     if after is None:
         return None
     if not isinstance(after, RowModel):

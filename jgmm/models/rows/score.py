@@ -8,10 +8,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jgmm.errors import UsageError, require_callable
 from jgmm.evaluators.binding import Binder
-from jgmm.evaluators.evaluator import first_argument, opened
+from jgmm.evaluators.evaluator import Inputs, first_argument, opened
 from jgmm.evaluators.terms import Terms
 from jgmm.execution.derivatives import Point
 from jgmm.execution.tracing.staging import stage
@@ -25,7 +26,7 @@ from jgmm.models.rows.row_model import Bound
 class Score:
     log_density: Callable[..., Any]
 
-    def value(self, params: Any, row: Any, *args: Any) -> Any:
+    def value(self, params: object, row: object, *args: object) -> Any:
         value = jnp.asarray(self.log_density(params, row, *args))
         if value.size != 1:
             raise UsageError(
@@ -33,7 +34,7 @@ class Score:
             )
         return value.reshape(())
 
-    def __call__(self, params: Any, row: Any, *args: Any) -> Any:
+    def __call__(self, params: object, row: object, *args: object) -> Any:
         return _gradient(lambda params: self.value(params, row, *args), params)
 
 
@@ -48,12 +49,12 @@ def bind_score(score: Score, binder: Binder, table: DataTable) -> Bound:
     """The score needs the slopes of any solution, so the solver here gives those too."""
     layout, evaluator, space = binder.layout, binder.evaluator, binder.space
 
-    def with_slopes(values: Any, arguments: Arguments) -> Any:
+    def with_slopes(values: Array, arguments: Arguments) -> Any:
         own = dataclasses.replace(evaluator, arguments=arguments)
         point = own.point(values, layout.free, has_slopes=True)
         return point.solution, point.solution_slopes
 
-    def at(inputs: Any, row: Any, arguments: Arguments) -> Any:
+    def at(inputs: Inputs, row: object, arguments: Arguments) -> Any:
         params, args = opened(layout, inputs, arguments)
         return score.value(params, row, *args)
 
@@ -61,10 +62,10 @@ def bind_score(score: Score, binder: Binder, table: DataTable) -> Bound:
         values, (solution, slopes) = (inputs, (None, None)) if evaluator.solver is None else inputs
         return Point(values=values, moving=layout.free, solution=solution, solution_slopes=slopes)
 
-    def value(inputs: Any, row: Any, arguments: Arguments) -> Any:
+    def value(inputs: Inputs, row: object, arguments: Arguments) -> Any:
         return at(point_of(inputs).inputs, row, arguments)
 
-    def slopes(inputs: Any, row: Any, arguments: Arguments) -> Named:
+    def slopes(inputs: Inputs, row: object, arguments: Arguments) -> Named:
         density = functools.partial(at, row=row, arguments=arguments)
         if evaluator.solver is None:
             found = _gradient(density, inputs)[np.array(layout.free)]

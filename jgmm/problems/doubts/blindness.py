@@ -17,6 +17,7 @@ from jax import Array
 
 from jgmm.core.bread import bread_at
 from jgmm.core.criteria import WeightedPoint
+from jgmm.core.outcome import Outcome
 from jgmm.core.problem import Problem
 from jgmm.core.verdict import is_one_of
 from jgmm.evaluators.terms import Terms, scaled
@@ -47,11 +48,11 @@ class Blindness(NamedTuple):
     rows_vary: Any  # whether the rows' moments were seen to vary, whatever their sums do
 
     @property
-    def is_found(self) -> Any:
+    def is_found(self) -> Array:
         return (self.is_blind | self.is_dim).any()
 
     def spread(self, problem: Problem) -> "Blindness":
-        """For the free parameters, from that for the solver's coordinates."""
+        """Convert the flags of the solver's coordinates to flags of the free parameters."""
         if (chart := problem.space.chart) is None:
             return self
         blind, dim = (chart.spread(x, problem.space.layout.free) for x in self[:2])
@@ -59,7 +60,7 @@ class Blindness(NamedTuple):
 
 
 def of_errors(
-    problem: "RowProblem", point: WeightedPoint, bread: Array, errors_cov: Array, is_flat: Any
+    problem: "RowProblem", point: WeightedPoint, bread: Array, errors_cov: Array, is_flat: Array
 ) -> Blindness | None:
     """None unless the standard errors add up groups of rows. S `is_flat` if it is all rounding."""
     if problem.error_groups is None:
@@ -72,13 +73,13 @@ def of_errors(
     return _Look(problem, point, bread, errors_cov).at(groups, is_flat)
 
 
-def _has_flat_moment(problem: ModelProblem, outcome: Any, matrix: Array) -> Any:
+def _has_flat_moment(problem: ModelProblem, outcome: Outcome, matrix: Array) -> Array:
     """Whether some moment has no variance, as that of a dummy for a single row has none."""
     size = dot(abs(problem.space.free_in(outcome.values)), abs(outcome.slopes))
     return (abs(diagonal(matrix)) <= (rounding_margin() * size) ** 2).any()
 
 
-def may_hide_a_row(problem: ModelProblem, outcome: Any) -> Any:
+def may_hide_a_row(problem: ModelProblem, outcome: Outcome) -> Array | np.bool_:
     if not problem.errors_take_rows:
         return np.False_
     is_singular = _has_flat_moment(problem, outcome, outcome.errors_cov)
@@ -86,7 +87,7 @@ def may_hide_a_row(problem: ModelProblem, outcome: Any) -> Any:
     return is_singular & xp.isfinite(diagonal(outcome.cov)).any()
 
 
-def may_be_pinned(problem: ModelProblem, outcome: Any) -> Any:
+def may_be_pinned(problem: ModelProblem, outcome: Outcome) -> Array | np.bool_:
     """Whether a linear fit may have inverted a variance that its estimate has taken away."""
     is_inverted = problem.settings.is_efficient and not problem.is_just_identified
     if not (is_inverted and problem.is_linear) or problem.space.chart:
@@ -96,7 +97,7 @@ def may_be_pinned(problem: ModelProblem, outcome: Any) -> Any:
     return has_failed | is_flat & ~is_one_of(outcome.status, Status.PERFECT_FIT)
 
 
-def of_single_rows(prepared: "RowProblem", outcome: Any) -> Blindness:
+def of_single_rows(prepared: "RowProblem", outcome: Outcome) -> Blindness:
     """Each row is a group of its own. `prepared` has the user's own moments."""
     theta = prepared.space.free_in(outcome.values)
     point = WeightedPoint(theta, outcome.moments, outcome.slopes, outcome.whitener, None)  # type: ignore[arg-type]
@@ -173,7 +174,7 @@ class _Look(NamedTuple):
             return xp.stack([(a * b).sum(axis=1) for b in (turned, right) for a in (left, twice)])
 
         def by_differences() -> Array:
-            def of_direction(index: Any) -> Array:
+            def of_direction(index: Array) -> Array:
                 return group_sums(change(index), places, most + 1)[1:]
 
             change = self._changes()
@@ -190,7 +191,7 @@ class _Look(NamedTuple):
         kept = light + abs(once - twice).sum(axis=0) / whole
         return kept[0], light[0], kept[1] < _NOTHING
 
-    def _by_columns(self, places: Any, parts: Callable[[Any, Any], Any]) -> Any:
+    def _by_columns(self, places: Array, parts: Callable[[Any, Any], Any]) -> Any:
         """A regression can have hundreds of dummies, so each group's rows are read only once."""
         problem, count = self.problem, len(self.bread)
         if not problem.is_linear or problem.terms.instruments is None:
@@ -216,7 +217,7 @@ class _Look(NamedTuple):
         steps = inward_step(theta, problem.box, epsilon(1 / 3) * nonzero(abs(theta) + noise))
         base = problem.series(theta)
 
-        def change(index: Any) -> Array:
+        def change(index: Array) -> Array:
             step = xp.where(np.arange(len(theta)) == index, steps, 0).astype(real())
             moved = self.bread @ (problem.series(theta + step) - base)
             return scaled(moved, problem.sample.multipliers) / (step.sum() * problem.n)

@@ -1,6 +1,6 @@
 """What a fit of statistics may be warned of, although it has an estimate. Both drivers judge it."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -26,7 +26,7 @@ _MOST_SHORTFALL = 0.1  # of a standard error, that goes without a warning; a jud
 
 class Cautioned(NamedTuple):
     outcome: Outcome
-    marks: Any
+    marks: Array | np.integer
     noise: Noise | None = None
 
 
@@ -36,7 +36,7 @@ def pulls_of(outcome: Outcome) -> Array:
     return dot(residual, outcome.whitener) * xp.sqrt(diagonal(outcome.moment_cov))
 
 
-def _is_near_singular(problem: "ModelProblem", outcome: Outcome) -> Any:
+def _is_near_singular(problem: "ModelProblem", outcome: Outcome) -> Array | np.bool_:
     """Whether the inverse of Omega makes a huge criterion of a gap where Omega all but vanishes.
 
     A small eigenvalue alone is no fault: the autocovariances of a persistent series have one too.

@@ -54,7 +54,7 @@ class Noise(NamedTuple):
     is_deficient: Any  # whether endless draws would seem to give no slope in some direction
 
     @property
-    def is_too_large(self) -> Any:
+    def is_too_large(self) -> Array:
         return (self.share > MOST_SHARE) | (abs(self.biases).max() > MOST_BIAS)
 
 
@@ -81,7 +81,7 @@ class _Yardstick:
         self._gauge, self.axes = ellipse(self._parts, self._whitener, matrix)[:2]
 
     def sums_of(self, moments: Array, slopes: Array, inflation: float) -> _Sums:
-        """Those of one set, whose noise has `inflation` times the variance of the own draws'."""
+        """The sums of one set of draws, whose variance is `inflation` times the fit's own."""
         moments = (moments - self._outcome.moments) / inflation**0.5
         slopes = (slopes - self._outcome.slopes) / inflation**0.5
         white, gaps = dot(slopes, self._whitener.T), dot(self._whitener, moments)
@@ -134,7 +134,7 @@ def _least_left(problem: "SimulatedProblem") -> float:
     return _LEAST_NOISE if problem.has_fixed_shocks else freedom / (freedom + 8)
 
 
-def _is_clear(noise: Noise, freedom: Any) -> Any:
+def _is_clear(noise: Noise, freedom: Any) -> Array:
     is_small = noise.share < MOST_SHARE * _DOUBT ** (2 / freedom)
     return is_small & (abs(noise.biases).max() < MOST_BIAS / 2)
 
@@ -155,7 +155,7 @@ def _none(count: int) -> Noise:
 
 
 def measured(problem: "SimulatedProblem", outcome: Outcome) -> Noise:
-    """For a prepared problem. A fit that has not converged, or has one fixed draw, shows none."""
+    """Measure a prepared problem's noise. A failed fit, or one fixed draw, shows none."""
     is_due = is_one_of(outcome.status, Status.CONVERGED)
     is_single = problem.has_fixed_shocks and problem.plan.draws == 1
     if is_single or not (problem.checks_draws and may(is_due)):
@@ -164,7 +164,7 @@ def measured(problem: "SimulatedProblem", outcome: Outcome) -> Noise:
     is_due &= xp.isfinite(stick.axes.sum())
 
     def from_a_part() -> Noise | None:
-        """Of very many draws, a part that is at hand costs far less than a new set."""
+        """Use a part of very many draws, which costs far less than a new set."""
         if not is_due or (thin := problem.thinned()) is None:
             return None
         sums = stick.sums_of(*_linearized(thin, theta, _WIDTH * stick.axes), _THIN_NOISE / 2)

@@ -5,6 +5,7 @@ Jumps add to the change and not to the integral. A jagged g, such as a simulated
 continuous, but its derivative scatters about the slope of its trend.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -62,7 +63,7 @@ def _errors(problem: ModelProblem, theta: Array, moments: Array) -> Any:
 
 
 @hosting()
-def is_plainly_rough(problem: ModelProblem, theta: Any) -> bool:
+def is_plainly_rough(problem: ModelProblem, theta: Array) -> bool:
     """From a few values near `theta`: whether some moment moves, but not along its own slopes.
 
     This needs no derivative, so it spares compiling one that is of no use. It clears no model.
@@ -92,7 +93,7 @@ def is_plainly_rough(problem: ModelProblem, theta: Any) -> bool:
 
 @hosting()
 def examine(problem: ModelProblem, theta: Array, names_all: bool) -> Findings:
-    """Of a prepared problem, near `theta`. Unless it `names_all`, any sign of roughness ends it."""
+    """Look for jumps and jagged moments near `theta`. Unless it `names_all`, one is enough."""
     linearize = journal.watched(problem.linearize, (0, 0))
     moments, slopes = linearize(theta)
     errors = _errors(problem, theta, moments)
@@ -131,7 +132,7 @@ def _quadrature_error(pieces: Array) -> Array:
     return abs(xp.diff(pieces, axis=0)).sum(axis=0)
 
 
-def _is_jagged(pieces: Array, errors: Array) -> Any:
+def _is_jagged(pieces: Array, errors: Array) -> Array:
     # The third difference of independent noise is about three times that noise, at the median.
     scatter = xp.median(lengths(xp.diff(pieces, 3, axis=0) / errors)) / 3
     return scatter > _SCATTER * lengths(pieces / errors).mean()
@@ -159,7 +160,7 @@ def _cubic_miss(values: Any, changes: Any) -> Array:
 
 def _is_plainly_smooth(
     problem: ModelProblem,
-    linearize: Any,
+    linearize: Callable[[Array], Any],
     theta: Array,
     moments: Array,
     slopes: Array,
@@ -178,7 +179,9 @@ def _errors_at(problem: ModelProblem, outcome: Outcome) -> Array:
     return positive_errors(problem, xp.sqrt(abs(diagonal(outcome.moment_cov)) / problem.n))
 
 
-def is_at_odds(problem: ModelProblem, outcome: Outcome, moments: Any, slopes: Array) -> Any:
+def is_at_odds(
+    problem: ModelProblem, outcome: Outcome, moments: Callable[[Array], Any], slopes: Array
+) -> Any:
     """Whether G misses a central difference of `moments` over about a standard error.
 
     No trace tells that: a narrow smoothing or a nested fit can be as rough as a jump.
@@ -224,7 +227,7 @@ def is_suspect(problem: ModelProblem, outcome: Outcome) -> Any:
     three = np.array([0, _NODES // 2, _NODES])
     order = xp.asarray([*three, *np.setdiff1d(range(_NODES), three)])
 
-    def is_smooth(values: Array, changes: Array) -> Any:
+    def is_smooth(values: Array, changes: Array) -> Array:
         return (_cubic_miss(values[three], changes[three] / 2) <= slack).all()
 
     def advance(carry: Any) -> Any:

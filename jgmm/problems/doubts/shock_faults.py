@@ -61,7 +61,7 @@ def notes_on(shocks: Shocks, simulator: Simulator, draws: int, simulates_omega: 
     return notes + (balance_notes(shocks, IN_OMEGA) if simulates_omega else [])
 
 
-def _are_copies(given: Any) -> bool:
+def _are_copies(given: object) -> bool:
     """Shocks that are all one number are no noise."""
     leaves = list(map(np.asarray, jax.tree.leaves(given)))
     is_alike = all((x[0] == x[-1]).all() and (x == x[0]).all() for x in leaves)

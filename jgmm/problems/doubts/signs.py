@@ -41,11 +41,13 @@ class Judged(NamedTuple):
     is_doubtful: Any  # whether `fit` might end otherwise
 
 
-def is_poorly_conditioned(problem: ModelProblem, outcome: Outcome) -> Any:
+def is_poorly_conditioned(problem: ModelProblem, outcome: Outcome) -> Array | np.bool_:
     return outcome.conditioning < epsilon(_POOR_POWER) + problem.most_rounding**2
 
 
-def may_be_collinear(problem: ModelProblem, outcome: Outcome, is_eager: bool = False) -> Any:
+def may_be_collinear(
+    problem: ModelProblem, outcome: Outcome, is_eager: bool = False
+) -> Array | np.bool_:
     """If it `is_eager`, every moment that no parameter moves is looked at."""
     found = is_one_of(outcome.status, Status.SINGULAR_COVARIANCE) | is_poorly_conditioned(
         problem, outcome
@@ -61,12 +63,12 @@ def may_be_collinear(problem: ModelProblem, outcome: Outcome, is_eager: bool = F
     return found & ~is_one_of(outcome.status, *_SETTLED)
 
 
-def is_stuck(problem: ModelProblem, outcome: Outcome) -> Any:
+def is_stuck(problem: ModelProblem, outcome: Outcome) -> Array | np.bool_:
     """Whether a solver without derivatives may do better."""
     return is_one_of(outcome.status, *_STUCK) & problem.may_switch
 
 
-def is_lost_at_identity(problem: ModelProblem, outcome: Outcome) -> Any:
+def is_lost_at_identity(problem: ModelProblem, outcome: Outcome) -> Array | np.bool_:
     """Whether the first step ran off, under a weight that nobody chose."""
     if not problem.has_identity_first or problem.is_just_identified or problem.settings.is_one_step:
         return np.False_
@@ -80,7 +82,7 @@ def _is_outward(problem: ModelProblem, theta: Array) -> Array:
     return abs(theta) > abs(start) + typical_size(start)
 
 
-def _may_have_faded(problem: ModelProblem, outcome: Outcome) -> Any:
+def _may_have_faded(problem: ModelProblem, outcome: Outcome) -> Array | np.bool_:
     if problem.settings.is_derivative_free or problem.is_linear:
         return np.False_
     theta = problem.space.free_in(outcome.values)
@@ -89,7 +91,9 @@ def _may_have_faded(problem: ModelProblem, outcome: Outcome) -> Any:
     return is_faint & is_one_of(outcome.status, Status.CONVERGED, Status.NO_ROOT)
 
 
-def has_faded(problem: ModelProblem, outcome: Outcome, prepare: Callable[[], ModelProblem]) -> Any:
+def has_faded(
+    problem: ModelProblem, outcome: Outcome, prepare: Callable[[], ModelProblem]
+) -> Array | np.bool_:
     """Whether a parameter has gone outward until its slope is lost beside the others'.
 
     Its moments' noise fades alike, so the fit can look converged, with a small standard error.
@@ -104,7 +108,7 @@ def has_faded(problem: ModelProblem, outcome: Outcome, prepare: Callable[[], Mod
         most = xp.minimum(xp.nan_to_num(kept).max(), 1)
         is_faint = _is_outward(problem, theta) & (kept < rounding_margin() * most)
 
-        def is_no_worse() -> Any:
+        def is_no_worse() -> Array | np.bool_:
             """Past a true minimum the criterion rises by more than its rounding."""
             there = prepared.moments(clip(theta * (1 + is_faint), problem.box))
             before, after = (lengths(outcome.whitener @ x) for x in (outcome.moments, there))

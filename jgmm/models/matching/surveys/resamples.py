@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+from jax import Array
 
 from jgmm.errors import InputError
 
@@ -14,7 +15,7 @@ _ALIKE = 0.05  # the range of the strata's own factors within which one serves a
 
 
 def _drawn(
-    sizes: np.ndarray, strata: np.ndarray, count: int, random: Any, omits_one: bool
+    sizes: np.ndarray, strata: np.ndarray, count: int, random: np.random.Generator, omits_one: bool
 ) -> Iterator[np.ndarray]:
     """The clusters of each resample, which are numbered stratum by stratum."""
 
@@ -46,7 +47,7 @@ def resampled_statistics(
     clusters: Any,
     strata: Any,
     count: int,
-    key: Any,
+    key: Array,
 ) -> tuple[np.ndarray, float]:
     """Those of each resample, and the factor that makes Omega of their covariance.
 
