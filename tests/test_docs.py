@@ -6,6 +6,7 @@ import pytest
 
 import jgmm
 from doctools.output import BLOCK, PAGES, ROOT, agree, figures_of, run
+from tests.designs import partly_slow
 
 WITH_CODE = [page for page in PAGES if "```python" in page.read_text()]
 
@@ -14,7 +15,12 @@ def name_of(page):
     return page.relative_to(ROOT).with_suffix("").as_posix().removeprefix("docs/")
 
 
-@pytest.mark.parametrize("page", WITH_CODE, ids=name_of)
+# These pages run whole studies, of kinds that the README and the quick tests run too.
+WITH_STUDIES = ("studies", "tutorials/monte-carlo", "tutorials/smm")
+SLOW = [ROOT / "docs" / f"{name}.md" for name in WITH_STUDIES]
+
+
+@pytest.mark.parametrize("page", partly_slow(WITH_CODE, SLOW), ids=name_of)
 def test_code_runs_without_a_warning_and_prints_what_is_shown(page, tmp_path):
     blocks, outputs = list(BLOCK.finditer(page.read_text())), run(page, tmp_path)
     assert len(blocks) == page.read_text().count("```python")

@@ -62,12 +62,15 @@ def test_a_faulty_rewrite_gives_way_to_plain_jax(route, monkeypatch, own_program
     assert route == "estimate" or claims.WARNING in found.warnings
 
 
-def test_a_bootstrap_checks_its_own_programs(monkeypatch, own_programs, compiled_route):
+def test_a_bootstrap_checks_its_own_programs(monkeypatch, own_programs):
     result = MEAN_OF_SINH.fit(SETS[0])
     with switches.without("rewrites"):
         expected = jgmm.bootstrap(result, replications=4).params
     plant(monkeypatch.setattr)
-    with pytest.warns(jgmm.JgmmWarning, match="other numbers than plain JAX"):
+    with (
+        switches.without("short-studies"),
+        pytest.warns(jgmm.JgmmWarning, match="other numbers than plain JAX"),
+    ):
         assert_allclose(jgmm.bootstrap(result, replications=4).params, expected)
 
 

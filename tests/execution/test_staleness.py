@@ -213,7 +213,7 @@ def test_numpy_random_numbers_are_refused(kind):
         )
 
 
-@pytest.mark.parametrize("name", ["array", "jitted helper"])
+@pytest.mark.parametrize("name", ["array", pytest.param("jitted helper", marks=pytest.mark.slow)])
 def test_captured_arrays_are_let_go(name, monkeypatch):
     monkeypatch.setattr(STATE, "array", None)
     tracemalloc.start()
