@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 from jgmm.errors import check_choice
 
-REWRITES = ("fusion", "running-sums", "unrolling", "random-bits", "xla-options")
+REWRITES = ("fusion", "running-sums", "unrolling", "random-bits", "separation", "xla-options")
 MECHANISMS = (
     *REWRITES,
     "checks",  # not for speed: it is turned off only to measure what checking costs

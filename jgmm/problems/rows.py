@@ -30,7 +30,7 @@ from jgmm.execution.sharing.batches import Each
 from jgmm.execution.sharing.blocks import Cost, padded
 from jgmm.numerics.linalg import whiten
 from jgmm.numerics.slopes import slopes_by_steps
-from jgmm.problems import covariance_slopes, row_resampling
+from jgmm.problems import covariance_slopes, row_resampling, separable
 from jgmm.problems.base import ModelProblem
 from jgmm.problems.doubts import blindness
 from jgmm.problems.doubts.blindness import Blindness
@@ -83,6 +83,8 @@ class RowProblem(ModelProblem):
     )
     gram: Any = None  # the mean of h h', whose inverse is the natural weight
     is_resample: bool = static(False)  # whose errors stand even if blind, for percentile-t
+    may_separate: bool = static(True)  # whether it may take the shortcut in `separable.py`
+    data_means: Array | None = None  # for that shortcut, until the rows or their weights change
 
     @property
     def n(self) -> Any:
@@ -125,10 +127,10 @@ class RowProblem(ModelProblem):
         return not self.terms.function.is_whole and self.load.is_cheap(1)
 
     def with_sample(self, **changes: Any) -> Self:
-        return self.replace(sample=dataclasses.replace(self.sample, **changes))
+        return self.replace(sample=dataclasses.replace(self.sample, **changes), data_means=None)
 
     def with_terms(self, **changes: Any) -> Self:
-        return self.replace(terms=dataclasses.replace(self.terms, **changes))
+        return self.replace(terms=dataclasses.replace(self.terms, **changes), data_means=None)
 
     def with_blocks(self) -> Self:
         rows = self.terms.in_blocks(self.data, self.sample, self.cost, self.devices)
@@ -151,7 +153,7 @@ class RowProblem(ModelProblem):
             return cast(Self, self.prelude.done(self).prepared())
         problem = self.with_blocks()
         if not self.has_natural_weight:
-            return problem
+            return problem.replace(data_means=separable.data_means(problem))
         identity = np.eye(self.terms.equations, dtype=real())
         return problem._with_gram(problem.mean(Terms.sandwiched, problem._anywhere, identity))
 
@@ -198,7 +200,12 @@ class RowProblem(ModelProblem):
         return xp.concatenate([self.slopes_in(point, theta, stack[1:]), stack[:1]])
 
     def thinned(self) -> Self | None:
-        return (rows := self.rows.thinned()) and self.replace(rows=rows)
+        rows = self.rows.thinned() if self.data_means is None else None
+        return rows and self.replace(rows=rows)
+
+    def as_written(self) -> Self:
+        """For the check of a compiled fit, which must not take its shortcuts."""
+        return self.replace(may_separate=False)
 
     def for_errors(self) -> Self:
         return ModelProblem.for_errors(self.replace(sample=self.sample.for_errors()))
@@ -308,11 +315,11 @@ class RowProblem(ModelProblem):
         return moments if self.shift is None else (moments.T - self._shift).T
 
     def moments(self, theta: Array) -> Array:
-        return self._shifted(self.mean(Terms.totals, self.point(theta), has_slopes=False)[0])
+        return self._shifted(separable.totals(self, self.point(theta), has_slopes=False)[0])
 
     def linearize(self, theta: Array) -> tuple[Array, Array]:
         point = self.point(theta, has_slopes=True)
-        both = self.mean(Terms.totals, point, has_slopes=True)
+        both = separable.totals(self, point, has_slopes=True)
         return self._shifted(both[0]), self.slopes_in(point, theta, both[1:])
 
     def log_likelihood(self, theta: Array) -> Array:
