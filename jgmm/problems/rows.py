@@ -84,7 +84,7 @@ class RowProblem(ModelProblem):
     gram: Any = None  # the mean of h h', whose inverse is the natural weight
     is_resample: bool = static(False)  # whose errors stand even if blind, for percentile-t
     may_separate: bool = static(True)  # whether it may take the shortcut in `separable.py`
-    data_means: Array | None = None  # for that shortcut, until the rows or their weights change
+    data_part: separable.DataPart | None = None
 
     @property
     def n(self) -> Any:
@@ -127,10 +127,10 @@ class RowProblem(ModelProblem):
         return not self.terms.function.is_whole and self.load.is_cheap(1)
 
     def with_sample(self, **changes: Any) -> Self:
-        return self.replace(sample=dataclasses.replace(self.sample, **changes), data_means=None)
+        return self.replace(sample=dataclasses.replace(self.sample, **changes), data_part=None)
 
     def with_terms(self, **changes: Any) -> Self:
-        return self.replace(terms=dataclasses.replace(self.terms, **changes), data_means=None)
+        return self.replace(terms=dataclasses.replace(self.terms, **changes), data_part=None)
 
     def with_blocks(self) -> Self:
         rows = self.terms.in_blocks(self.data, self.sample, self.cost, self.devices)
@@ -153,7 +153,7 @@ class RowProblem(ModelProblem):
             return cast(Self, self.prelude.done(self).prepared())
         problem = self.with_blocks()
         if not self.has_natural_weight:
-            return problem.replace(data_means=separable.data_means(problem))
+            return problem.replace(data_part=separable.data_part(problem))
         identity = np.eye(self.terms.equations, dtype=real())
         return problem._with_gram(problem.mean(Terms.sandwiched, problem._anywhere, identity))
 
@@ -200,7 +200,7 @@ class RowProblem(ModelProblem):
         return xp.concatenate([self.slopes_in(point, theta, stack[1:]), stack[:1]])
 
     def thinned(self) -> Self | None:
-        rows = self.rows.thinned() if self.data_means is None else None
+        rows = self.rows.thinned() if self.data_part is None else None
         return rows and self.replace(rows=rows)
 
     def as_written(self) -> Self:
@@ -208,7 +208,9 @@ class RowProblem(ModelProblem):
         return self.replace(may_separate=False)
 
     def for_errors(self) -> Self:
-        return ModelProblem.for_errors(self.replace(sample=self.sample.for_errors()))
+        return ModelProblem.for_errors(
+            self.replace(sample=self.sample.for_errors(), data_part=None)
+        )
 
     @property
     def error_groups(self) -> tuple[Any, ...] | None:
@@ -357,6 +359,9 @@ class RowProblem(ModelProblem):
         return self.series(theta) + changes.T @ self.stage_shares
 
     def own_covariance(self, theta: Array, moments: Array) -> LongRun:
+        part = self.data_part
+        if part and part.long_run and part.covariance == self.settings.covariance:
+            return part.long_run
         if self.stage_steps is not None:
             return self.long_run(theta, self.settings.covariance)
         return self.settings.covariance._of_rows(self, theta, moments)

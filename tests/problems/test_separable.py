@@ -52,7 +52,9 @@ def test_a_compiled_fit_ends_as_one_on_the_host(method, compiled_route):
     random = np.random.default_rng(0)
     sets = [{"y": random.normal(size=n), "w": random.uniform(1, 2, n)} for n in (70, 90)]
     model, options = (
-        jgmm.GMM(moments, np.array([0.1, 0.8]), method=method),
+        jgmm.GMM(
+            moments, np.array([0.1, 0.8]), method=method, covariance=jgmm.Robust(method != "el")
+        ),
         {"weights": "w", "args": (2.0,)},
     )
     study, fit = jgmm.fit_many(model, sets, **options), model.fit(sets[1], **options)
