@@ -1,6 +1,7 @@
 """Make JAX's random bits in one kernel. On a CPU, JAX passes over them once in each of five turns.
 
 The bits are the same: Threefry-2x32 (Salmon, Moraes, Dror and Shaw 2011) of each number's place.
+Normal numbers are made from them in a second kernel, and are the same up to rounding.
 """
 
 import functools
@@ -9,12 +10,14 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
 from jgmm.execution.rewrites.interpreter import as_call
+from jgmm.execution.rewrites.inverse_erf import erf_inv_of_bits
 from jgmm.execution.switches import is_on
 from jgmm.execution.tracing.equations import known_as
 
@@ -27,7 +30,9 @@ def with_quick_bits(equation: Any) -> core.JaxprEqn:
     """An `Edit` that changes how random bits and normal numbers are made."""
     name = known_as(equation, _PARAMETERS) if _GAINS and is_on("random-bits") else ""
     if name == "erf_inv" and equation.outvars[0].aval.size > 1:  # which makes normals of the bits
-        return _apart(equation, lax.erf_inv)
+        if equation.outvars[0].aval.dtype != np.float64:
+            return _apart(equation, lax.erf_inv)
+        return _apart(equation, erf_inv_of_bits, _as_bits)
     if name != "random_bits":
         return equation
     width, shape = equation.params["bit_width"], equation.params["shape"]
@@ -39,23 +44,38 @@ def with_quick_bits(equation: Any) -> core.JaxprEqn:
         and width in (32, 64)
         and 0 < math.prod(shape) < 2**32
     )
-    return _apart(equation, functools.partial(_bits, width, shape)) if is_known else equation
+    return (
+        _apart(equation, functools.partial(_bits, width, math.prod(shape)))
+        if is_known
+        else equation
+    )
 
 
-def _apart(equation: core.JaxprEqn, function: Callable[[Array], Array]) -> core.JaxprEqn:
-    """As a call that stays one. XLA would repeat its work in every kernel that reads the result."""
+def _apart(
+    equation: Any,
+    function: Callable[[Array], Array],
+    prepare: Callable[[Array], Array] = jnp.ravel,
+) -> core.JaxprEqn:
+    """As a call that stays one. XLA would repeat its work in every kernel that reads the result.
+
+    The call works on flat arrays, since a short last axis would leave vector registers unfilled.
+    """
 
     def call(array: Array) -> Array:
-        return set_xla_metadata(jax.jit(function)(array), inlineable="false")
+        found = set_xla_metadata(jax.jit(function)(prepare(array)), inlineable="false")
+        return found.reshape(equation.outvars[0].aval.shape)
 
     return as_call(equation, jax.jit(call))
 
 
-def _bits(width: int, shape: tuple[int, ...], keys: Array) -> Array:
-    raw, whole = jax.random.key_data(keys), (*keys.shape, *shape)
-    first, second = (lax.broadcast_in_dim(raw[..., at], whole, range(keys.ndim)) for at in (0, 1))
-    places = lax.iota(np.uint32, math.prod(shape)).reshape(shape)
-    high, low = _threefry(first, second, lax.broadcast(places, keys.shape))
+def _as_bits(numbers: Array) -> Array:
+    return lax.bitcast_convert_type(numbers.ravel(), np.int64)
+
+
+def _bits(width: int, count: int, keys: Array) -> Array:
+    raw, whole = jax.random.key_data(keys), (len(keys), count)
+    first, second = (lax.broadcast_in_dim(raw[:, at], whole, (0,)) for at in (0, 1))
+    high, low = _threefry(first, second, lax.broadcasted_iota(np.uint32, whole, 1))
     if width == 32:
         return high ^ low
     return high.astype(np.uint64) << np.uint64(32) | low.astype(np.uint64)
