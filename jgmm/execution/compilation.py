@@ -26,6 +26,7 @@ from jgmm.execution.pytrees import is_key
 from jgmm.execution.rewrites.accelerators import suited
 from jgmm.execution.rewrites.fusion import tracing_for, with_kernels
 from jgmm.execution.rewrites.interpreter import Edit, edited, rewritten
+from jgmm.execution.rewrites.joint_sums import with_joint_sums
 from jgmm.execution.rewrites.options import (
     Effort,
     Tuning,
@@ -230,7 +231,9 @@ def _tuning(jaxpr: core.Jaxpr, own: Tuning | None, effort: Effort) -> tuple[Edit
         return (suited, protective_options()) if is_edited else None
     if own is None or searches_a_grid(jaxpr):  # which is twice as slow without XLA's library
         return None
-    return lambda equation: with_quick_bits(with_kernels(equation)), compiler_options(effort)
+    return lambda equation: with_quick_bits(
+        with_kernels(with_joint_sums(equation))
+    ), compiler_options(effort)
 
 
 def _introduce(jitted: jax.stages.Wrapped, key: _Key, args: Leaves) -> jax.stages.Traced:

@@ -10,7 +10,17 @@ from collections.abc import Iterator
 
 from jgmm.errors import check_choice
 
-REWRITES = ("fusion", "running-sums", "unrolling", "random-bits", "separation", "xla-options")
+REWRITES = (
+    "fusion",
+    "running-sums",
+    "unrolling",
+    "random-bits",
+    "small-algebra",
+    "long-paths",
+    "single-draws",
+    "separation",
+    "xla-options",
+)
 MECHANISMS = (
     *REWRITES,
     "checks",  # not for speed: it is turned off only to measure what checking costs

@@ -22,6 +22,8 @@ from jgmm.execution.derivatives import Point
 from jgmm.execution.driver import xp
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import pytree, specimen, static
+from jgmm.execution.rewrites.long_paths import can_store_path, means_of_path
+from jgmm.execution.rewrites.small_algebra import has_small_algebra, with_small_algebra
 from jgmm.execution.rewrites.unrolling import periods_per_pass, split, unrolled
 from jgmm.execution.sharing.blocks import Cost
 from jgmm.execution.sharing.draws import Draws, SharedDraws
@@ -99,6 +101,7 @@ class Simulator:
     whole: Staged  # gives one draw's statistics and its data by column
     kinds: tuple[tuple[str, str], ...] = static()  # in which the statistics get each column
     structure: Structure = static()  # of a simulated data set
+    writes_out_algebra: bool = static(False)  # whether `whole` has a rewrite that passed its check
 
     is_frame: ClassVar[bool] = False
 
@@ -126,6 +129,14 @@ class Simulator:
     def may_lag(self) -> bool:
         return self.whole.program.may_lag
 
+    @property
+    def running(self) -> Staged:
+        """The form of `whole` that runs on the draws. Analyses read the user's own."""
+        return with_small_algebra(self.whole) if self.writes_out_algebra else self.whole
+
+    def as_written(self) -> "Simulator":
+        return dataclasses.replace(self, writes_out_algebra=False)
+
     def holding(self, free: tuple[int, ...] | None) -> Self:
         """A copy in which all parameters but the `free` ones are constants of the traces."""
         names = [name for name in ("whole", "begin", "advance") if hasattr(self, name)]
@@ -148,7 +159,7 @@ class Simulator:
         return named.values, columns
 
     def __call__(self, values: Array, shocks: object, arguments: Arguments) -> Array:
-        return jax.vmap(lambda one: self.whole(values, one, arguments)[0].values, -1, -1)(shocks)
+        return jax.vmap(lambda one: self.running(values, one, arguments)[0].values, -1, -1)(shocks)
 
 
 @pytree
@@ -171,6 +182,14 @@ class StreamedSimulator(Simulator):
     def __call__(self, values: Array, shocks: object, arguments: Arguments) -> Array:
         first = jax.tree.leaves(shocks)[0]
         periods, lanes = first.shape[0], first.shape[-1]
+        if lanes == 1 and can_store_path(self.advance, periods):
+            means = means_of_path(
+                lambda *both: self.advance(values, *both, arguments)[:2],
+                self.begin(values, arguments),
+                jax.tree.map(lambda each: each[..., 0], shocks),
+                self.skipped,
+            )
+            return self.finish(means).values[:, None]
 
         def advance(carry: object, time: Array) -> tuple[object, list[Array]]:
             shock = jax.tree.map(
@@ -284,7 +303,10 @@ def stage_simulator(
     if not any(staged.program.reads[staged.program.first :][: len(jax.tree.leaves(shocks))]):
         raise UsageError(UNUSED_SHOCKS)
     if not (isinstance(simulate, Markov) and isinstance(statistics, Averages)):
-        return Simulator(whole=staged, kinds=kinds, structure=structures[0])
+        is_quicker = has_small_algebra(staged, values, shocks, arguments)
+        return Simulator(
+            whole=staged, kinds=kinds, structure=structures[0], writes_out_algebra=is_quicker
+        )
     shock = jax.tree.map(lambda each: specimen(each.shape[1:], each.dtype), shocks)
     shapes = (
         jax.tree.structure(shock),

@@ -34,8 +34,8 @@ FUSABLE = frozenset(
     concatenate cond convert_element_type copy cos custom_jvp_call div dot_general dynamic_slice
     dynamic_update_slice eq erf exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit
     le log log1p logistic lt max min mul ne neg not optimization_barrier or pad platform_index pow
-    reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape rev rsqrt scan select_n sign
-    sin slice split sqrt square squeeze stack stop_gradient sub tanh transpose unstack while
+    reduce reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape rev rsqrt scan select_n
+    sign sin slice split sqrt square squeeze stack stop_gradient sub tanh transpose unstack while
     xla_metadata_value""".split()
 )
 _PACK = 8  # XLA fuses a concatenation of up to this many arrays

@@ -21,6 +21,8 @@ from jgmm.execution.rewrites.fusion import single_loop
 from jgmm.execution.rewrites.options import Effort
 from jgmm.execution.sharing.blocks import Blocks, Cost, first_entries
 from jgmm.execution.state import is_tracing
+from jgmm.execution.switches import is_on
+from jgmm.execution.tracing.staging import Staged
 
 _MOST_LANES = 64  # draws in a block on a CPU; chosen by experiment
 _VECTOR = 4  # float64 numbers in a register of 256 bits
@@ -29,6 +31,9 @@ _FEWEST_VECTORS = 4  # up to so many, spare lanes would be too large a share of 
 _CACHED_NUMBERS = 2**18  # that a block holds at once
 _WORKING_PARTS = 16  # a block may take one such part of memory
 _MOST_STORED_BYTES, _STORED_PARTS = 2**30, 8  # of shocks, and at most one such part of memory
+_LARGE_SAMPLE, _OWN_PER_SHARED = 2**11, 4  # numbers, and operations, of a draw that runs singly
+_MOST_SINGLE = 31  # more blocks would be thinned, and the fit would start from another point
+_BEST_SIDE_BY_SIDE = ("", "cumprod", "cumsum", "dot_general", "scan", "while")
 
 
 class ShockMaker(Protocol):
@@ -67,6 +72,23 @@ def most_lanes(numbers: int, working_bytes: int) -> int:
     """How many draws may run side by side, if each holds so many numbers and bytes."""
     lanes = device_memory() // _WORKING_PARTS // working_bytes
     return max(min(lanes, _CACHED_NUMBERS // numbers, _MOST_LANES) if on_cpu() else lanes, 1)
+
+
+def runs_singly(staged: Staged, draws: int, own: int, shared: int) -> bool:
+    """Whether draws are quicker one at a time, given the operations that they own and share.
+
+    Draws side by side fill the vector registers in a loop over time, and share the factor of a
+    matrix product. A large sample without either fills the registers itself, in its own layout.
+    """
+    program = staged.program
+    return (
+        on_cpu()
+        and is_on("single-draws")
+        and draws <= _MOST_SINGLE
+        and program.largest_array >= _LARGE_SAMPLE
+        and own >= _OWN_PER_SHARED * shared
+        and program.primitives.isdisjoint(_BEST_SIDE_BY_SIDE)
+    )
 
 
 def _lanes(draws: int, most: int) -> int:

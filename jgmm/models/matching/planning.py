@@ -12,7 +12,7 @@ from jgmm.evaluators.matching.shocks import SPLIT_THE_SAMPLE, Shocks, as_shape, 
 from jgmm.evaluators.matching.simulators import DrawPlan, Simulator
 from jgmm.execution.machine import require_memory
 from jgmm.execution.sharing.blocks import Cost, with_slopes
-from jgmm.execution.sharing.draws import can_store, most_lanes
+from jgmm.execution.sharing.draws import can_store, most_lanes, runs_singly
 from jgmm.inputs.space import ParameterSpace
 from jgmm.models.matching.reading import Reading
 
@@ -118,10 +118,11 @@ class Drawing:
                 "The shocks",
                 "Leave store_shocks at None to regenerate them.",
             )
+        is_single = simulator.traces and runs_singly(simulator.running, self.count, own, shared)
         return DrawPlan(
             draws=self.count,
             covariance_draws=samples,
-            lanes=most_lanes(numbers, working),
+            lanes=1 if is_single else most_lanes(numbers, working),
             cost=Cost(numbers, own * copies, shared * copies),
             stores=can_store(total) if self.stores is None else bool(self.stores),
             length_ratio=reading.length_ratio,
