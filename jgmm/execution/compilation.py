@@ -18,6 +18,8 @@ from jgmm.execution.checking.claims import Check, Claim, Expectation, all_output
 from jgmm.execution.debugging import own_settings
 from jgmm.execution.machine import on_cpu, platform
 from jgmm.execution.precision import real
+from jgmm.execution.programs import stored
+from jgmm.execution.programs.descriptions import digest_of
 from jgmm.execution.programs.opaque import OpaqueProgram
 from jgmm.execution.programs.plain import Leaves, PlainProgram
 from jgmm.execution.programs.rejection import is_void
@@ -55,12 +57,14 @@ _MOST_STORED = 2**21  # numbers in an array of the reference, which keeps them a
 def set_cache(folder: str | os.PathLike[str]) -> None:
     """Keep compiled programs in `folder`, so that later runs of a script skip compilation.
 
-    Call it before the first fit. JAX runs what it finds there, so use a folder that only you can
-    write to. Example: `jgmm.set_cache("~/.cache/jgmm")`.
+    Call it before the first fit. Your functions are still traced in every run, so an edit is always
+    seen. jgmm and JAX run what they find there, so use a folder that only you can write to. It can
+    be deleted at any time. Example: `jgmm.set_cache("~/.cache/jgmm")`.
     """
     from jax.experimental.compilation_cache import compilation_cache
 
-    place = folder if "://" in str(folder) else Path(folder).expanduser()  # JAX takes URLs too
+    place = folder if "://" in str(folder) else Path(folder).expanduser().absolute()
+    stored.use_folder(place if isinstance(place, Path) else None)  # only JAX's cache takes a URL
     jax.config.update("jax_compilation_cache_dir", str(place))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
     compilation_cache.reset_cache()  # JAX decides once whether the cache is in use
@@ -100,6 +104,8 @@ class _Key(NamedTuple):
     is_nested: bool
     platform: str
     switched_off: frozenset[str]
+    storing: Hashable  # the conditions under which programs are stored, if they are
+    is_stored: bool = False  # whether this one will be
 
 
 def compiled(function: F, **options: Any) -> F:
@@ -116,9 +122,16 @@ def compiled(function: F, **options: Any) -> F:
         key, leaves = _key(function, args, constants, manner)
         if not (on_cpu() or key.is_nested or is_void(leaves)):
             leaves = _sent(leaves)
-        if (program := cache.get(key)) is None:
+
+        def traced(key: _Key) -> PlainProgram:
+            if (program := cache.get(key)) is not None:
+                return program
             with _first_calls:
-                program = cache.get(key) or _new_program(key, leaves, args, constants, manner)
+                return cache.get(key) or _new_program(key, leaves, args, constants, manner)
+
+        if shelf := _shelf(key, leaves, manner):
+            return shelf.run(leaves, branch, lambda: traced(key._replace(is_stored=True)))
+        program = traced(key)
         if not key.is_nested:
             return program.run(leaves, branch)
         with trace_number(0):
@@ -126,6 +139,21 @@ def compiled(function: F, **options: Any) -> F:
             return program.jitted(*leaves)
 
     return cast(F, call)
+
+
+def _identity(key: _Key) -> _Key:
+    """The key without the folder, so that a folder can be moved."""
+    return key._replace(storing=None)
+
+
+def _shelf(key: _Key, leaves: Leaves, manner: Manner) -> stored.Shelf | None:
+    """Where the folder of `set_cache` keeps this program, if it can."""
+
+    def identity() -> object:
+        return _identity(key), manner, key.own and compiler_options(key.effort)
+
+    is_stored = key.storing is not None and not key.is_nested
+    return stored.shelf_for(key, identity, leaves) if is_stored else None
 
 
 def _sent(leaves: list[Any]) -> list[Any]:
@@ -153,7 +181,7 @@ def _key(
     form = tree, *kinds, *constants.items(), real()
     own = manner.tuning if manner.tuning and can_tune() else None
     details = tuned.value, manner.effort, is_tracing(), platform(), rewrites_off()
-    return _Key(function, form, own, *details), leaves
+    return _Key(function, form, own, *details, stored.conditions()), leaves
 
 
 def _new_program(
@@ -169,6 +197,7 @@ def _new_program(
     traces = [each for each in parts if hasattr(each, "written_bytes")]  # of the user's functions
     is_opaque = not key.is_nested and not all(x.program.fingerprint.is_complete for x in traces)
     own = None if is_opaque else key.own
+    name = key.function.__name__ + stored.ENDING * key.is_stored
 
     def flat(
         function: Callable[..., Any], tree: PyTreeDef, /, **constants: object
@@ -179,7 +208,7 @@ def _new_program(
             with tracing_for(own or key.inherited), dry_run(None), own_settings():
                 return full_precision(function)(*tree.unflatten(leaves), **constants)
 
-        call.__name__ = key.function.__name__
+        call.__name__ = name
         return call
 
     def expectation(claim: Claim) -> Expectation:
@@ -217,7 +246,7 @@ def _new_program(
         def edited_call(*leaves: object) -> object:
             return rewritten(functools.partial(jax.jit(function), *leaves), tuning[0])
 
-        edited_call.__name__ = key.function.__name__
+        edited_call.__name__ = name
         jitted = jax.jit(edited_call, compiler_options=tuning[1])
         program = TunedProgram(jitted, traced.out_info, plain, claim, expectation)
     cache.keep(key, program, size, sum(each.written_bytes for each in traces))
@@ -240,7 +269,9 @@ def _introduce(jitted: jax.stages.Wrapped, key: _Key, args: Leaves) -> jax.stage
     """Tell the fingerprint of an enclosing trace what this program is."""
     function, traced = key.function, jitted.trace(*args)
     name = f"{function.__module__}.{function.__qualname__}{sorted(key.switched_off)}"
-    fingerprints.own_programs[traced.jaxpr] = Fingerprint.of_text(f"{name}{key.form}")
+    in_full = fingerprints.UNKNOWN if key.storing is None else digest_of(_identity(key))
+    mark = Fingerprint.of_text(f"{name}{key.form}")._replace(nested=(in_full,))
+    fingerprints.own_programs[traced.jaxpr] = mark
     return traced
 
 
@@ -269,7 +300,12 @@ def of_first(
 
     def call(first: object) -> np.ndarray:
         nonlocal program
-        program = program or cache.get(_key(function, (first, *others), {}, manner)[0])
+        if program is None:
+            key, inputs = _key(function, (first, *others), {}, manner)
+            if (shelf := _shelf(key, inputs, manner)) is None or shelf.is_written:
+                program = cache.get(key._replace(is_stored=shelf is not None))
+            else:
+                program = shelf.program()
         if program is None:
             return evaluation(function, tuning=tuning)(first, *others)
         return np.asarray(program.run([*jax.tree.leaves(first), *leaves]))

@@ -7,10 +7,11 @@ never changes a number.
 
 import contextlib
 import functools
+import inspect
 import logging
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from types import FunctionType
 from typing import Any
 
@@ -122,6 +123,29 @@ def wrap_compiler(wrap: Callable[[Callable[..., Any]], Callable[..., Any]]) -> N
         vars(sys.modules[_PREFIX + "interpreters.pxla"])["_cached_compilation"] = wrapped
 
 
+@functools.cache
+def keep_from_disk_cache(ending: str) -> bool:
+    """Have JAX compile anew each function whose name has this ending, and say whether it will.
+
+    An executable that came from JAX's disk cache is serialized without its machine code. The public
+    switch of that cache is read only once in a process. Without this hook, no program is stored.
+    """
+    if (original := _find("compiler", "_get_cache_key")) is None:
+        return False
+
+    signature = inspect.signature(original)
+    if "computation" not in signature.parameters:
+        return False
+
+    def cache_key(*args: object, **named: object) -> object:
+        module = signature.bind(*args, **named).arguments["computation"]
+        is_kept_out = module.operation.attributes["sym_name"].value.endswith(ending)
+        return None if is_kept_out else original(*args, **named)
+
+    vars(sys.modules[_PREFIX + "compiler"])["_get_cache_key"] = cache_key
+    return True
+
+
 def compile_arguments(lowered: jax.stages.Lowered) -> dict[str, Any] | None:
     """What JAX will compile a program with, including its `host_callbacks`, which may be replaced.
 
@@ -132,6 +156,23 @@ def compile_arguments(lowered: jax.stages.Lowered) -> dict[str, Any] | None:
     arguments = getattr(lowering, "compile_args", {})
     is_known = "host_callbacks" in arguments and not getattr(lowering, "const_args", True)
     return arguments if is_known else None
+
+
+def trace_context() -> Hashable:
+    """All of this thread's settings by which JAX tells one trace of a function from another.
+
+    The public `jax.config.values` lacks some, and is too slow to read at every call. Without the
+    private name this is None, and no program is stored.
+    """
+    return _find("config", "trace_context", lambda: None)()
+
+
+def compiler_target(device: jax.Device) -> int | None:
+    """XLA's digest of the machine that it compiles for. Without it, no program is stored."""
+    try:
+        return _find("lib", "xla_client").get_topology_for_devices([device]).fingerprint()
+    except (AttributeError, jax.errors.JaxRuntimeError):
+        return None
 
 
 def coordinator() -> tuple[Any, int, int]:

@@ -5,10 +5,8 @@ of jgmm, and only if they are complete. Otherwise some of what is stored is comp
 """
 
 import dataclasses
-import functools
 import hashlib
 import json
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -16,17 +14,15 @@ import numpy as np
 
 from jgmm.execution.machine import device_memory
 from jgmm.execution.precision import real
+from jgmm.execution.programs.surroundings import source_digest
 from jgmm.execution.tracing.fingerprints import Fingerprint
 from jgmm.problems.base import ModelProblem
 
 MODEL = "the model"
 
 
-@functools.cache
 def software() -> str:
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
-    return f"jax {jax.__version__}, jgmm {digest}"
+    return f"jax {jax.__version__}, jgmm {source_digest()}"
 
 
 @dataclasses.dataclass(frozen=True)

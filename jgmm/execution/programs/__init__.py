@@ -1,1 +1,1 @@
-"""The three ways in which a traced function is compiled and run: plain, tuned and opaque."""
+"""The ways in which a traced function is compiled and run: plain, tuned, opaque and stored."""

@@ -31,6 +31,14 @@ class PlainProgram:
         self._job: Future[jax.stages.Compiled] | None = None
         self._has_begun = False
 
+    @property
+    def is_tuned(self) -> bool:
+        return False
+
+    def is_sound(self, branch: Hashable) -> bool:
+        """Whether the program needs no further check on this branch, even in another process."""
+        return True
+
     def run(self, leaves: Leaves, branch: Hashable = None) -> Any:
         """In a dry run it gives zeros, and only begins to compile."""
         if is_void(leaves):

@@ -33,10 +33,18 @@ class TunedProgram(PlainProgram):
         super().__init__(jitted, shapes)
         self._plain, self._claim, self._expectation = plain, claim, expectation
         self._tries = collections.Counter[Hashable]()
+        self._passed: set[Hashable] = set()  # the branches that an informative check has met
         self._turn = threading.RLock()
 
+    @property
+    def is_tuned(self) -> bool:
+        return self.jitted is not self._plain
+
+    def is_sound(self, branch: Hashable) -> bool:
+        return branch in self._passed or not self.is_tuned
+
     def _is_due(self, branch: Hashable) -> bool:
-        return self._tries[branch] < _MOST_TRIES and self.jitted is not self._plain
+        return self._tries[branch] < _MOST_TRIES and not self.is_sound(branch)
 
     def _answer(self, leaves: Leaves, branch: Hashable = None) -> object:
         if self._is_due(branch) and is_on("checks"):
@@ -66,7 +74,9 @@ class TunedProgram(PlainProgram):
                 if self._expectation(second).is_met_by(again):
                     report_fault()
                 return plain(leaves)
-        self._tries[branch] += _MOST_TRIES if expected.is_informative else 1
+        self._tries[branch] += 1
+        if expected.is_informative:
+            self._passed.add(branch)
         return tuned(leaves)
 
     def _by_plain(self, leaves: Leaves) -> object:

@@ -12,6 +12,7 @@ import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor
 from multiprocessing import util
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -21,11 +22,13 @@ from threadpoolctl import threadpool_limits
 from jgmm.errors import UsageError
 from jgmm.execution.machine import keeping_to
 from jgmm.execution.precision import real, set_precision
+from jgmm.execution.programs import stored
 from jgmm.execution.tracing.recipes import pickled
 
 _KEPT_SHIPMENTS = 4  # functions that a worker keeps unpacked, so that each is sent only once
 _WATCH_SECONDS = 1.0
-_SETTINGS = ("jax_threefry_partitionable", "jax_default_prng_impl", "jax_compilation_cache_dir")
+_SETTINGS = """jax_threefry_partitionable jax_default_prng_impl jax_compilation_cache_dir
+jax_persistent_cache_min_compile_time_secs""".split()
 _THREAD_VARIABLES = """LOKY_MAX_CPU_COUNT PJRT_NPROC OMP_NUM_THREADS OPENBLAS_NUM_THREADS
 MKL_NUM_THREADS BLIS_NUM_THREADS VECLIB_MAXIMUM_THREADS NUMBA_NUM_THREADS NUMEXPR_NUM_THREADS
 POLARS_MAX_THREADS""".split()
@@ -44,12 +47,13 @@ class Conditions(NamedTuple):
     needs_jax: bool
     may_accelerate: bool
     cores: int | None
+    folder: Path | None  # of stored programs
 
     @classmethod
     def here(cls, needs_jax: bool, may_accelerate: bool, cores: int | None) -> "Conditions":
         settings = {name: getattr(jax.config, name) for name in _SETTINGS}
         process, precision = (_IMPORT[0], os.getpid()), np.dtype(real()).name
-        return cls(process, precision, settings, needs_jax, may_accelerate, cores)
+        return cls(process, precision, settings, needs_jax, may_accelerate, cores, stored.folder())
 
     def adopt(self) -> None:
         if self.parent == (_IMPORT[0], os.getpid()):
@@ -57,6 +61,7 @@ class Conditions(NamedTuple):
         set_precision(self.precision)
         for name, value in self.settings.items():
             jax.config.update(name, value)
+        stored.use_folder(self.folder)
         if not self.may_accelerate:  # unpickling one JAX array would open the device
             jax.config.update("jax_platforms", "cpu")
 

@@ -37,6 +37,9 @@ class Fingerprint(NamedTuple):
     is_complete: bool
     equations: int = 0
     array_bytes: int = 0  # of the arrays that are written into the trace
+    # The digest knows jgmm's own programs within the trace by their arguments' reprs, which hide an
+    # edit to a class of the user's. These are their full descriptions, or UNKNOWN for each without.
+    nested: tuple[str, ...] = ()
 
     @classmethod
     def of_text(cls, text: str) -> "Fingerprint":
@@ -82,7 +85,7 @@ def seal(closed: core.ClosedJaxpr) -> Fingerprint:
         found = Fingerprint.of_text(walk.jaxpr(closed.jaxpr, lists_unread=False))
     except (AttributeError, TypeError):  # a release of JAX whose traces are built otherwise
         found = Fingerprint.of_text(UNKNOWN)
-    return found._replace(equations=walk.equations, array_bytes=walk.array_bytes)
+    return Fingerprint(*found[:2], walk.equations, walk.array_bytes, tuple(walk.nested))
 
 
 _text_of = functools.lru_cache(maxsize=_KEPT_TEXTS)(repr)
@@ -93,6 +96,7 @@ class _Walk:
         self.equations = self.array_bytes = 0
         self.open_rules: list[str] = []  # those being read, without the rules within them
         self.reads_rules = True
+        self.nested: list[str] = []
 
     def jaxpr(self, jaxpr: Any, lists_unread: bool = True) -> str:
         numbers: dict[Any, int] = {}
@@ -156,6 +160,7 @@ class _Walk:
             return repr(value)
         if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
             if value in own_programs:
+                self.nested += own_programs[value].nested
                 return repr(own_programs[value])
             constants = getattr(value, "consts", [])
             constants[:] = map(self.owned, constants)
