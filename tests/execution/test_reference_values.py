@@ -8,7 +8,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 from jgmm.execution.checking import claims, reference
-from jgmm.execution.checking.primitives import RULES
+from jgmm.execution.checking.primitives import MAKERS, RULES
 from jgmm.execution.tracing.equations import equations
 
 X = np.random.default_rng(0).uniform(0.1, 0.9, size=(4, 3))
@@ -94,4 +94,4 @@ def test_every_rule_is_compared():
     traces = (jax.make_jaxpr(function)(X).jaxpr for function in FUNCTIONS)
     used = {equation.primitive.name for each in traces for equation in equations(each)}
     of_some_releases = {"le_to", "lt_to", "one_minus_square", "polynomial", "stop_gradient"}
-    assert set(RULES) - used <= of_some_releases
+    assert {*RULES, *MAKERS} - used <= of_some_releases

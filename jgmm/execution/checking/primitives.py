@@ -6,6 +6,7 @@ A Threefry key is held as one 64-bit integer, so an array of keys has the shape 
 
 import functools
 import math
+import operator
 import string
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -93,17 +94,30 @@ def _selected(which: Array, *cases: Array) -> Array:
     return np.choose(which, cases, mode="clip")
 
 
-def _broadcast(value: Array, *, shape: Axes, broadcast_dimensions: Axes) -> Array:
-    found, sizes = np.empty(shape, value.dtype), [1] * len(shape)
-    for axis, size in zip(broadcast_dimensions, value.shape, strict=True):
+def _broadcasting(before: Axes, *, shape: Axes, broadcast_dimensions: Axes) -> Rule:
+    sizes, order = [1] * len(shape), tuple(np.argsort(broadcast_dimensions))
+    for axis, size in zip(broadcast_dimensions, before, strict=True):
         sizes[axis] = size
-    order = sorted(range(value.ndim), key=broadcast_dimensions.__getitem__)
-    found[...] = value.transpose(order).reshape(sizes)
-    return found
+    is_in_order = order == tuple(range(len(order)))
+    if is_in_order and tuple(sizes) == tuple(shape):
+        return operator.methodcaller("reshape", shape)
+
+    def rule(value: Array) -> Array:
+        found = np.empty(shape, value.dtype)
+        found[...] = (value if is_in_order else value.transpose(order)).reshape(sizes)
+        return found
+
+    return rule
 
 
-def _sliced(value: Array, *, start_indices: Axes, limit_indices: Axes, strides: Any) -> Array:
-    return value[tuple(map(slice, start_indices, limit_indices, strides or [1] * value.ndim))]
+def _slicing(before: Axes, *, start_indices: Axes, limit_indices: Axes, strides: Any) -> Rule:
+    steps = strides or [1] * len(before)
+    return operator.itemgetter(tuple(map(slice, start_indices, limit_indices, steps)))
+
+
+def _squeezing(before: Axes, *, dimensions: Axes) -> Rule:
+    shape = tuple(size for axis, size in enumerate(before) if axis not in dimensions)
+    return operator.methodcaller("reshape", shape)
 
 
 def _window(value: Array, starts: Sequence[Array], sizes: Axes) -> tuple[slice, ...]:
@@ -272,6 +286,13 @@ _SPECIAL = """digamma:digamma erf:erf erf_inv:erfinv erfc:erfc lgamma:gammaln
 logistic:expit""".split()
 _REDUCERS = {"sum": np.add, "prod": np.multiply, "max": np.maximum, "min": np.minimum}
 
+# Half of the equations in a simulator's loop are these. Each takes the shape of the input and the
+# parameters, and makes a rule, so that the turns of a long loop do not work that out again.
+MAKERS: dict[str, Callable[..., Rule]] = {
+    "broadcast_in_dim": _broadcasting,
+    "slice": _slicing,
+    "squeeze": _squeezing,
+}
 RULES: dict[str, Rule] = {
     **{name: getattr(np, name) for name in _UFUNCS},
     **{name: getattr(np, other) for name, other in (each.split(":") for each in _RENAMED)},
@@ -281,7 +302,6 @@ RULES: dict[str, Rule] = {
     "argmax": lambda value, *, axes, index_dtype: value.argmax(*axes),
     "argmin": lambda value, *, axes, index_dtype: value.argmin(*axes),
     "bitcast_convert_type": _reinterpreted,
-    "broadcast_in_dim": _broadcast,
     "cholesky": np.linalg.cholesky,
     "clamp": lambda low, value, high: np.minimum(np.maximum(value, low), high),
     "concatenate": lambda *values, dimension: np.concatenate(values, dimension),
@@ -316,10 +336,8 @@ RULES: dict[str, Rule] = {
     "scatter-add": functools.partial(_scattered, np.add.at),
     "select_n": _selected,
     "shift_right_logical": _shifted_right,
-    "slice": _sliced,
     "sort": _sorted,
     "split": lambda value, *, sizes, axis: np.split(value, np.cumsum(sizes)[:-1], axis),
-    "squeeze": lambda value, *, dimensions: value.squeeze(tuple(dimensions)),
     "stack": lambda *values, axis: np.stack(values, axis),
     "stop_gradient": lambda value: value,
     "tile": lambda value, *, reps: np.tile(value, reps),

@@ -7,6 +7,7 @@ computes the common primitives, and JAX computes any other on its own, with no o
 import functools
 import inspect
 import math
+import operator
 import time
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -15,7 +16,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jgmm.execution.checking.primitives import RULES, joined, key_words
+from jgmm.execution.checking.primitives import MAKERS, RULES, joined, key_words
 from jgmm.execution.pytrees import is_key
 from jgmm.execution.tracing.equations import bind, counts_of_scan, has_only, name_of
 
@@ -112,7 +113,7 @@ def _by_jax(equation: core.JaxprEqn, *values: np.ndarray) -> np.ndarray | Values
 
 def _rule_for(equation: core.JaxprEqn, name: str) -> Function:
     """NumPy's, where it understands the equation and its values. Otherwise JAX computes it."""
-    rule, options = RULES.get(name), equation.params
+    rule, options = RULES.get(name) or MAKERS.get(name), equation.params
     with equation.ctx.manager:  # without this setting, JAX numbers random bits in another way
         is_usual = jax.threefry_partitionable.value or name not in ("random_bits", "random_split")
     if rule is None or not is_usual or not has_only(equation, *_keywords(rule)):
@@ -120,6 +121,8 @@ def _rule_for(equation: core.JaxprEqn, name: str) -> Function:
     if isinstance(rule, np.ufunc):
         return rule
     given = {key: options[key] for key in _keywords(rule) if key in options}
+    if name in MAKERS:
+        return rule(getattr(equation.invars[0].aval, "shape", ()), **given)
 
     def apply(*values: np.ndarray) -> Any:
         try:
@@ -131,6 +134,13 @@ def _rule_for(equation: core.JaxprEqn, name: str) -> Function:
         return [found] if is_single else found
 
     return apply
+
+
+def _fetching(places: list[int]) -> Callable[[list[Any]], Sequence[Any]]:
+    """The quickest function that takes the entries at these places from a list."""
+    if len(places) > 1:
+        return operator.itemgetter(*places)
+    return operator.itemgetter(slice(places[0], places[0] + 1) if places else slice(0))
 
 
 class _Reference:
@@ -166,21 +176,25 @@ class _Reference:
         steps = [
             (
                 self._of_equation(each),
-                list(map(place, each.invars)),
+                _fetching(list(map(place, each.invars))),
                 [(place(x), _dtype(x.aval)) for x in each.outvars],
                 each.primitive.multiple_results,
             )
             for each in jaxpr.eqns
         ]
-        outputs = list(map(place, jaxpr.outvars))
+        outputs = _fetching(list(map(place, jaxpr.outvars)))
 
         def function(*inputs: np.ndarray) -> Values:
             known = [*inputs, *first[count:]]
-            for apply, sources, targets, has_many in steps:
-                found = apply(*[known[at] for at in sources])
-                for (at, dtype), x in zip(targets, found if has_many else (found,), strict=True):
-                    known[at] = x if x.dtype == dtype else x.astype(dtype)
-            return [known[at] for at in outputs]
+            for apply, fetch, targets, has_many in steps:
+                found = apply(*fetch(known))
+                if has_many:
+                    for (at, dtype), x in zip(targets, found, strict=True):
+                        known[at] = x.astype(dtype, copy=False)
+                else:  # the usual case, which is kept apart because a long loop feels each step
+                    at, dtype = targets[0]
+                    known[at] = found if found.dtype is dtype else found.astype(dtype, copy=False)
+            return list(outputs(known))
 
         return function
 
