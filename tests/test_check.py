@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jgmm
-from jgmm import check
+from jgmm.check import answers, bench, command, workloads
 from jgmm.execution import machine
 from tests import designs
 
@@ -32,7 +32,7 @@ def test_the_command_passes_on_this_machine():
 @pytest.mark.parametrize(("platform", "precision"), [("gpu", "float64"), ("tpu", "float32")])
 def test_an_accelerator_is_compared_with_the_cpu(platform, precision, as_accelerator, capsys):
     as_accelerator(platform)
-    assert check._main([]) == 0
+    assert command.main([]) == 0
     report = capsys.readouterr().out
     assert precision in report
     assert (report.count(f"  {platform} "), report.count(" ok\n")) == (3, 6)
@@ -72,7 +72,37 @@ def fit(numbers=EXPECTED, converged=True):
 )
 def test_verdicts(on_cpu, on_gpu, verdict, monkeypatch, as_accelerator, capsys):
     as_accelerator()
-    job = check._Job("job", lambda: on_cpu() if machine.on_cpu() else on_gpu(), EXPECTED)
-    monkeypatch.setattr(check, "_jobs", lambda: [job])
-    assert check._main([]) == (verdict != "PASSED")
+    job = answers._Job("job", lambda: on_cpu() if machine.on_cpu() else on_gpu(), EXPECTED)
+    monkeypatch.setattr(answers, "_jobs", lambda: [job])
+    assert command.main([]) == (verdict != "PASSED")
     assert verdict in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("on_gpu", "verdict"),
+    [
+        (lambda: EXPECTED, "ok"),
+        (lambda: EXPECTED + 0.01, "MISMATCH"),
+        (lambda: EXPECTED * np.nan, "NOT CONVERGED"),
+        (lambda: 1 / 0, "ERROR ZeroDivisionError"),
+    ],
+)
+def test_verdicts_of_the_benchmark(on_gpu, verdict, monkeypatch, as_accelerator, capsys):
+    as_accelerator()
+    work = workloads.Workload(
+        "job", lambda: EXPECTED if machine.on_cpu() else on_gpu(), lambda: EXPECTED
+    )
+    monkeypatch.setattr(answers, "_jobs", list)
+    monkeypatch.setattr(bench, "WORKLOADS", [lambda: work])
+    assert command.main(["--bench"]) == (verdict != "ok")
+    lines = [x for x in capsys.readouterr().out.splitlines() if x.startswith("| job")]
+    assert [x.split()[3] for x in lines] == ["NumPy", "cpu", "gpu", "cpu", "gpu"]
+    assert "float32" in lines[-1]
+    assert verdict in lines[-1]
+
+
+@pytest.mark.slow
+def test_the_benchmark_agrees_with_its_loops():
+    report = designs.output_of(designs.python("-m", "jgmm.check", "--bench"))
+    assert report.count("| ok ") >= 8
+    assert report.endswith("PASSED\n")
