@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING
 
+import numpy as np
 from jax import Array
 
 from jgmm.core.criteria import WeightedPoint
@@ -10,6 +11,7 @@ from jgmm.execution.driver import dot
 from jgmm.execution.precision import rank_tolerance
 from jgmm.numerics.linalg import Orthogonal, orthogonalize
 from jgmm.solvers.criterion import sum_of_squares
+from jgmm.status import is_converged
 
 if TYPE_CHECKING:
     from jgmm.core.outcome import Outcome
@@ -33,6 +35,20 @@ def bread_at(point: "WeightedPoint | Outcome") -> Array:
 def bread_of(outcome: "Outcome") -> Array:
     """With a row for each free parameter, of which constraints may leave fewer coordinates."""
     return bread_at(outcome) if outcome.turns is None else outcome.turns.T @ bread_at(outcome)
+
+
+def bread_inside(outcome: "Outcome") -> Array:
+    """On the host, the bread of a fit in which each parameter on a bound stays there.
+
+    It is NaN if the fit has failed, or if any other parameter lacks a standard error.
+    """
+    held = outcome.on_bound if outcome.turns is None else outcome.held
+    if held is None:  # a file from before the coordinates' bounds were stored
+        held = np.full(len(outcome.slopes), np.nan if outcome.on_bound.any() else 0)
+    has_errors = (np.isfinite(outcome.cov.diagonal()) | outcome.on_bound).all()
+    moves = 1 - held[:, None].astype(outcome.slopes.dtype)
+    bread = bread_at(outcome._replace(slopes=moves * outcome.slopes))
+    return bread if has_errors and is_converged(outcome.status) else np.nan * bread
 
 
 def errors_covariance(problem: Problem, point: WeightedPoint) -> Array:

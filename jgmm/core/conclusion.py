@@ -130,7 +130,7 @@ def _in_own_parameters(
         cov, bread = dot(outcome.turns.T, cov, outcome.turns), dot(outcome.turns.T, bread)
         flags = outcome.on_bound, lacks_error, outcome.unidentified
         held, lacks_error, unidentified = (space.chart.spread(x, space.layout.free) for x in flags)
-        outcome = outcome._replace(on_bound=held, unidentified=unidentified)
+        outcome = outcome._replace(held=flags[0], on_bound=held, unidentified=unidentified)
     if space.fixed_root is not None:
         cov, joint_cov = _with_fixed(problem, theta, bread, cov)
         outcome = outcome._replace(joint_cov=joint_cov)

@@ -45,6 +45,7 @@ class Outcome(NamedTuple):
     evaluations: Any = None  # the points at which the host computed g
     is_rescaled: Any = None  # whether the identity gave way to a scaled first weight
     turns: Any = None  # the slopes of the free parameters in the coordinates, under constraints
+    held: Any = None  # for each of those coordinates, whether a bound holds it
     joint_cov: Any = None  # of all parameters, where fixed ones have errors
     loadings: Any = None  # each moment's error in each estimate, where correlations are unknown
     untargeted: Any = None  # of other statistics: the data's, the model's, the gap's error

@@ -36,6 +36,10 @@ class Description:
         return len(self.layout.free) - self.restrictions
 
     @property
+    def is_just_identified(self) -> bool:
+        return len(self.moment_names) <= self.free_count
+
+    @property
     def j_df(self) -> int:
         return max(len(self.moment_names) - self.free_count, 0)
 

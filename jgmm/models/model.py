@@ -5,7 +5,7 @@ import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -37,6 +37,7 @@ from jgmm.inputs.data.rows import MISSING
 from jgmm.inputs.data.table import DataTable
 from jgmm.inputs.matrices import labels_of, order_by_labels, require_size, root_of, square_matrix
 from jgmm.inputs.space import ParameterSpace
+from jgmm.models.remaking import Construction, remembering
 from jgmm.problems import program
 from jgmm.results.estimate import Estimate, HostedEstimate
 from jgmm.results.record import FitRecord
@@ -66,6 +67,19 @@ class Model:
     _jit: bool = True
     _has_fixed_names: bool = True  # or else the data's values can add or remove a parameter
     _traces: dict[Any, Any] | None = None
+    _construction: Construction
+
+    def __init_subclass__(cls) -> None:
+        if "__init__" in vars(cls):
+            cls.__init__ = remembering(cls.__init__)  # type: ignore[method-assign]
+
+    def replace(self, **options: Any) -> Self:
+        """A copy of the model with these options changed. The model itself stays as it is.
+
+        Any argument of its constructor can be named, and the new value takes the place of the whole
+        old one. Example: `model.replace(weighting="diagonal", fixed={"beta": 0.99}).fit(data)`.
+        """
+        return cast(Self, self._construction.again(options))
 
     def _configure(self, settings: Settings, initial_weight: object, **parts: Any) -> None:
         if parts.get("solve_model") is not None:
@@ -85,7 +99,7 @@ class Model:
             object.__setattr__(self, f"_{name}", value)
 
     def __setattr__(self, name: str, value: object) -> None:
-        raise AttributeError("A model cannot be changed. Make a new one with the other options.")
+        raise AttributeError("A model cannot be changed. Make a new one with model.replace(...).")
 
     def __repr__(self) -> str:
         settings = self._settings

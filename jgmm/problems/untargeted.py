@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jgmm.core.bread import bread_of
+from jgmm.core.bread import bread_inside
 from jgmm.core.outcome import Outcome
 from jgmm.core.sampling import slopes_of
 from jgmm.covariance.covariance import traits_of
@@ -31,12 +31,11 @@ def measured(problem: "MatchingProblem", outcome: Outcome) -> Outcome:
         else:
             slopes = whole.linearize(theta)[1]
         matrix = whole.covariance(theta, data - model).matrix
-    shares, own = -slopes[:, others].T @ bread_of(outcome._replace(turns=None)), matrix.diagonal()
+    shares, own = -slopes[:, others].T @ bread_inside(outcome), matrix.diagonal()
     errors: Any
     if traits_of(problem.settings.covariance).is_worst_case:
         errors = own[others] ** 0.5 + abs(shares) @ own[kept] ** 0.5
     else:
         rest = 2 * matrix[np.ix_(others, kept)] + shares @ matrix[np.ix_(kept, kept)]
         errors = np.sqrt(own[others] + (shares * rest).sum(axis=1))
-    errors = errors if np.isfinite(outcome.cov.diagonal()).all() else np.nan * errors
     return outcome._replace(untargeted=final(np.stack([data[others], model[others], errors])))

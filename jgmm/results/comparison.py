@@ -11,6 +11,7 @@ from jgmm.errors import (
     UnknownNameError,
     UsageError,
     check_count,
+    quoted,
     require_known,
     suggestion,
     suggests_options,
@@ -29,6 +30,9 @@ from jgmm.results.tables.rendering import Content, Grid
 from jgmm.results.tables.table import Frame, Table
 
 _USUAL_STARS = (0.1, 0.05, 0.01)
+# The labels of the details in a summary that are options of a model.
+_OPTIONS = "Weights", "Penalty", "Constraints", "Std. errors", "Draws", "Rows", "Solver"
+_MOST_NAMED = 6  # moments in a note
 
 
 @suggests_options
@@ -47,7 +51,7 @@ def compare(
     `digits` is the number of decimals; the default is four significant digits. `stars` is True for
     p below 0.1, 0.05 and 0.01, or your own levels. `keep` lists the parameters to show, in that
     order, `order` those to put first, and `rename` gives them labels. With `moments`, the rows
-    are those of the fit tables.
+    are those of the fit tables. Notes say in which options and moments the models differ.
     Example: `print(jgmm.compare({"2SLS": first, "GMM": second}, digits=3, stars=True).to_latex())`.
     """
     fits, levels = _by_heading(results), _levels(stars)
@@ -67,7 +71,7 @@ def compare(
     ]
     if moments:
         parts = {heading: record_of(each)[:2] for heading, each in fits.items()}
-        return moment_fit.side_by_side(parts, names, shown, digits, warnings)
+        return moment_fit.side_by_side(parts, names, shown, digits, warnings, _differences(fits))
     columns: dict[str, Any] = {}
     cells, below = [], [_figures(result) for result in fits.values()]
     figures = [name for name in below[0] if any(each[name] for each in below)]
@@ -87,9 +91,42 @@ def compare(
     grid = Grid(["", *fits], list(zip(stubs, *cells, strict=True)), rule_before=2 * len(names))
     key = ", ".join(f"{'*' * (at + 1)} p < {level:g}" for at, level in enumerate(levels))
     notes = ["Standard errors are in parentheses.", *[f"{key}."] * bool(levels)]
+    notes += _differences(fits)
     return Table(
         Content("Estimates", [grid], warnings, notes=notes), Frame({"parameter": shown}, columns)
     )
+
+
+def _differences(fits: Mapping[str, Result]) -> list[str]:
+    """A note for each option in which the models differ, and one on their moments."""
+    described = {heading: record_of(each).description for heading, each in fits.items()}
+    details = {x: {"Covariance": y.covariance, **dict(y.details)} for x, y in described.items()}
+    texts = {
+        label: {
+            heading: own.get(label, "the default" if label == "Solver" else "none")
+            for heading, own in details.items()
+            if label in own
+            or label not in ("Weights", "Draws")  # which some models have no use for
+        }
+        for label in ("Covariance", *_OPTIONS)
+    }
+    names = {heading: each.moment_names for heading, each in described.items()}
+    shared = set.intersection(*map(set, names.values()))
+    texts[f"Moments besides the {len(shared)} in common" if shared else "Moments"] = {
+        heading: quoted([x for x in own if x not in shared], _MOST_NAMED, marks=False) or "none"
+        for heading, own in names.items()
+    }
+    return [_in_words(label, own) for label, own in texts.items() if len(set(own.values())) > 1]
+
+
+def _in_words(label: str, texts: Mapping[str, str]) -> str:
+    """The fits that have the same text are named together."""
+    parts = [f"{label}."]
+    for text in dict.fromkeys(texts.values()):
+        headings = [heading for heading, own in texts.items() if own == text]
+        parts += [piece for at, x in enumerate(headings) for piece in (", " if at else " ", x)]
+        parts.append(f": {text}.")
+    return joined(*parts)
 
 
 def _by_heading(results: object) -> dict[str, Result]:

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from jgmm.core.bread import bread_inside
 from jgmm.core.outcome import Outcome
 from jgmm.errors import InputError, require_known, warn
+from jgmm.execution.driver import hosting
 from jgmm.inference.description import Description
 from jgmm.inference.hypothesis import critical_value
-from jgmm.inference.influence import bread
 from jgmm.inputs.data.columns import as_array
 from jgmm.inputs.data.indexes import index_of
 from jgmm.inputs.structure import label_of
@@ -23,18 +24,19 @@ from jgmm.results.tables.table import Frame, Table
 _MATCHED = 1e-12  # of a moment's variance; what the estimation leaves below this is rounding
 _MOST_IN_ONE_PANEL = 24
 _NOTE = "The gap's error allows for the estimation. A moment that the fit matches exactly has none."
+_ON_BOUND = "These errors treat a parameter on a bound as fixed there."
 
 
+@hosting()
 def _gap_errors(description: Description, outcome: Outcome) -> np.ndarray:
-    """The standard error of each entry of g at the estimate, which has used up k dimensions."""
+    """The standard error of each entry of g, once the parameters inside their bounds have moved."""
     jacobian, spread = outcome.slopes.T, np.diagonal(outcome.errors_cov)
-    if not np.isfinite(outcome.cov.diagonal()).all():
-        return np.full(len(jacobian), np.nan)
-    leftover = np.eye(len(jacobian)) - jacobian @ bread(jacobian, outcome.whitener)
+    leftover = np.eye(len(jacobian)) - jacobian @ bread_inside(outcome)
     variances = np.sum(leftover @ outcome.errors_cov * leftover, axis=1)
     variances = variances if outcome.loadings is None else (abs(leftover) @ spread**0.5) ** 2
+    is_root = description.is_just_identified and not outcome.on_bound.any()
     is_matched = variances <= _MATCHED * spread
-    return np.sqrt(np.where(is_matched | (not description.j_df), np.nan, variances) / description.n)
+    return np.sqrt(np.where(is_matched | is_root, np.nan, variances) / description.n)
 
 
 def _columns(description: Description, outcome: Outcome) -> dict[str, np.ndarray]:
@@ -63,7 +65,8 @@ def table(description: Description, outcome: Outcome, warnings: Sequence[str]) -
     if description.untargeted:
         grids.append(Grid(["Untargeted", *header], rows[count:]))
         columns["targeted"] = np.arange(len(names)) < count
-    content = Content(f"Fit of {description.title}", grids, warnings, notes=[_NOTE])
+    notes = [_NOTE, *[_ON_BOUND] * bool(outcome.on_bound.any())]
+    content = Content(f"Fit of {description.title}", grids, warnings, notes=notes)
     return Table(content, Frame({"moment": names}, columns))
 
 
@@ -73,6 +76,7 @@ def side_by_side(
     labels: Sequence[str],
     digits: int | None,
     warnings: Sequence[str],
+    differences: Sequence[str],
 ) -> Table:
     """One column of data serves the fits that have the same."""
     columns, cells, header, shown = dict[str, Any](), list[list[str]](), [""], None
@@ -100,9 +104,13 @@ def side_by_side(
         cells.append(["" if np.isnan(each) else decimals(each, 2) for each in found["t"]])
         header += [heading, "t"]
     notes = [f"t is the gap over its standard error. {_NOTE}"]
+    notes += [_ON_BOUND] * any(each.on_bound.any() for _, each in fits.values())
     notes += ["* Untargeted."] * any(each.untargeted for each, _ in fits.values())
     grid = Grid(header, list(zip(labels, *cells, strict=True)))
-    return Table(Content("Fit", [grid], warnings, notes=notes), Frame({"moment": labels}, columns))
+    return Table(
+        Content("Fit", [grid], warnings, notes=[*notes, *differences]),
+        Frame({"moment": labels}, columns),
+    )
 
 
 def _groups(names: Sequence[str]) -> dict[str, dict[int, str]]:

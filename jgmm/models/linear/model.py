@@ -30,6 +30,7 @@ from jgmm.models.linear.design import Design, Roles
 from jgmm.models.linear.effects import uncounted_notes
 from jgmm.models.linear.formula import INTERCEPT, Formula
 from jgmm.models.options import RowOptions, of_space, spelled_out
+from jgmm.models.remaking import Construction
 from jgmm.models.rows.extras import LinearExtras
 from jgmm.models.rows.instruments import NEEDS_NAMES, column_names
 from jgmm.models.rows.row_model import Bound, RowModel, instrument_details, row_options
@@ -117,8 +118,12 @@ class LinearIV(RowModel):
         The brackets hold the endogenous regressors and their instruments. There is an intercept
         only if you write 1. Terms such as `C(region)` and `np.log(x)` are formulaic's.
         """
+        if named := sorted(options.keys() & {"y", "x", "z"}):
+            raise UsageError(f"The formula gives {named[0]}. Change the formula instead.")
         return cls("y", ["x"], **options)._changed(
-            formula=Formula.parse(formula), has_fixed_names=False
+            formula=Formula.parse(formula),
+            has_fixed_names=False,
+            construction=Construction.of(cls.from_formula, {"formula": formula, **options}),
         )
 
     def _reads_labels(self, data: object, table: DataTable) -> bool:

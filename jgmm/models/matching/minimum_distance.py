@@ -1,7 +1,7 @@
 """Match moments that the model gives in closed form."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any, Unpack
 
 from jgmm.covariance.covariance import Given
@@ -20,6 +20,7 @@ from jgmm.inputs.space import ParameterSpace
 from jgmm.inputs.structure import Named, named_vector
 from jgmm.models.matching.moments import values_and_cov
 from jgmm.models.matching.options import (
+    TargetChoice,
     Targets,
     checked_targets,
     matching_settings,
@@ -41,7 +42,7 @@ class MinimumDistance(Model):
     """
 
     _model_moments: Callable[..., Any]
-    _targets: tuple[str, ...] | None = None
+    _targets: TargetChoice = None
 
     @spelled_out
     def __init__(
@@ -52,7 +53,7 @@ class MinimumDistance(Model):
         solve_model: Callable[..., Any] | None = None,
         jit: bool = True,
         reject: Any = (),
-        targets: Sequence[str] | None = None,
+        targets: TargetChoice = None,
         **options: Unpack[Options],
     ) -> None:
         require_callable(model_moments, "model_moments")

@@ -1,6 +1,7 @@
 """The options that apply to a model without rows."""
 
 import dataclasses
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from jgmm.core.presets import method_given, settings_of, variance_given
@@ -19,9 +20,12 @@ from jgmm.covariance.covariance import (
 )
 from jgmm.covariance.hac import HAC
 from jgmm.covariance.robust import Robust
-from jgmm.errors import InputError, NotApplicableError, UnknownNameError, suggestion
+from jgmm.errors import InputError, NotApplicableError, UnknownNameError, quoted, suggestion
 from jgmm.evaluators.matching.markov import Averages
 from jgmm.inputs.names import covered_by
+
+# The `targets` option: names, a function that says whether to match a name, or None for all.
+TargetChoice = Sequence[str] | Callable[[str], bool] | None
 
 
 def matching_settings(model: str, **options: Any) -> Settings:
@@ -65,9 +69,9 @@ def with_errors_alone(settings: Settings) -> Settings:
     return dataclasses.replace(settings, covariance=WorstCase(), weighting=weighting)
 
 
-def checked_targets(given: Any) -> tuple[str, ...] | None:
-    if given is None:
-        return None
+def checked_targets(given: TargetChoice) -> TargetChoice:
+    if given is None or callable(given):
+        return given
     if not (names := (given,) if isinstance(given, str) else tuple(given)):
         raise InputError("targets is empty. Name the statistics to match, or leave it out.")
     return tuple(map(str, names))
@@ -79,7 +83,9 @@ class Targets(NamedTuple):
     others: tuple[str, ...]
 
     @classmethod
-    def among(cls, names: tuple[str, ...], given: tuple[str, ...] | None) -> "Targets":
+    def among(cls, names: tuple[str, ...], given: TargetChoice) -> "Targets":
+        if callable(given):
+            given = _chosen_by(given, names)
         places = set(range(len(names))) if given is None else set()
         for name in given or ():
             if not (found := covered_by(name, names)):
@@ -92,3 +98,12 @@ class Targets(NamedTuple):
             tuple(x for i, x in enumerate(names) if i not in places),
         )
         return cls(kept if others else None, tuple(names[i] for i in kept), others)
+
+
+def _chosen_by(function: Callable[[str], bool], names: tuple[str, ...]) -> list[str]:
+    if not (chosen := [name for name in names if function(name)]):
+        raise InputError(
+            f"The targets function is true for none of {quoted(names)}. It receives one name at a "
+            "time, and returns whether to match that statistic."
+        )
+    return chosen

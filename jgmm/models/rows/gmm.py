@@ -1,6 +1,7 @@
 """GMM for any moment function."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, Unpack, cast
 
@@ -23,6 +24,7 @@ from jgmm.inputs.data.columns import as_array
 from jgmm.inputs.data.table import DataTable
 from jgmm.inputs.space import ParameterSpace
 from jgmm.inputs.structure import Named, flatten, named_vector
+from jgmm.models.matching.options import TargetChoice, Targets, checked_targets
 from jgmm.models.options import RowOptions, of_space, spelled_out
 from jgmm.models.rows.row_model import Bound, RowModel, checked_after, row_options
 from jgmm.models.rows.score import Score, bind_score
@@ -38,11 +40,13 @@ class GMM(RowModel):
     `moment` returns an array, or a dict that names the moments. `start` is a dict, an array or any
     pytree, and `params` has its structure. If `vectorized`, it takes the whole sample and
     returns an n x m array. The parameters of a model in `after`, which is fitted first, come before
-    `args`, and the errors allow for them. `docs/interface.md` lists the options.
+    `args`, and the errors allow for them. `targets` keeps only some of the moments.
+    `docs/interface.md` lists the options.
     Example: `jgmm.GMM(lambda p, x: x - p["mean"], start={"mean": 0.0}).fit(sample)`.
     """
 
     _moment: Callable[..., Any]
+    _targets: TargetChoice = None
 
     @spelled_out
     def __init__(
@@ -55,6 +59,7 @@ class GMM(RowModel):
         jit: bool = True,
         reject: Any = (),
         after: RowModel | None = None,
+        targets: TargetChoice = None,
         **options: Unpack[RowOptions],
     ) -> None:
         require_callable(moment, "moment")
@@ -72,6 +77,10 @@ class GMM(RowModel):
         shared = row_options(options, jit=jit)
         if isinstance(moment, Score) and shared["settings"].method.has_probabilities:
             raise NotApplicableError("A score is just identified, so leave method at its default.")
+        if isinstance(moment, Score) and targets is not None:
+            raise NotApplicableError(
+                "A likelihood needs its whole score, so it takes no targets. Use fixed."
+            )
         space = ParameterSpace.of(start, *of_space(options))
         self._configure(
             moment=moment,
@@ -80,21 +89,31 @@ class GMM(RowModel):
             reject=reject,
             after=checked_after(after, options),
             spans_rows=vectorized,
+            targets=checked_targets(targets),
             **shared,
         )
 
     def _bind(self, binder: Binder, table: DataTable) -> Bound:
         if isinstance(self._moment, Score):
             return bind_score(self._moment, binder, table)
-        if self._spans_rows:
-            moment = binder.of_sample(self._moment, _named_series, table, _ROLE)
-        else:
-            moment = binder.of_row(self._moment, _named_moments, table, _ROLE)
+        convert = _named_series if self._spans_rows else _named_moments
+        bind = binder.of_sample if self._spans_rows else binder.of_row
+        moment = bind(
+            self._moment, functools.partial(_targeted, self._targets, convert), table, _ROLE
+        )
         names, terms = moment.output.names, Terms(function=moment, arguments=binder.arguments)
         if moment.is_whole or not (factors := cast(DataFunction, moment).factors()):
             return Bound(names, terms, [moment], len(names))
         terms = dataclasses.replace(terms, function=factors[0], instruments=factors[1])
         return Bound(names, terms, [moment], 1)
+
+
+def _targeted(given: TargetChoice, convert: Callable[[Any], Named], output: object) -> Named:
+    """The moments that `targets` keeps. Tracing then drops the work and the columns of the rest."""
+    named = convert(output)
+    if given is None or (targets := Targets.among(named.names, given)).kept is None:
+        return named
+    return Named(values=named.values[np.array(targets.kept)], names=targets.names)
 
 
 def _named_moments(output: object) -> Named:
