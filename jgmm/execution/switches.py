@@ -33,6 +33,7 @@ MECHANISMS = (
     "shared-methods",
     "lifted-numbers",
     "short-studies",
+    "drawing-ahead",
 )
 _REMOVED = ("spare-buffers",)  # Scripts may still name these, which has no effect.
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import logging
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -63,6 +64,54 @@ def started(function: Callable[..., Any], *args: object) -> Future[Any]:
         done = Future[Any]()
         done.set_result(run(*args))
         return done
+
+
+@contextlib.contextmanager
+def in_background(steps: Iterator[None]) -> Iterator[None]:
+    """Take these steps on another thread until the block ends. They must do nothing but save time.
+
+    So an error in one is only logged: whoever needs that work does it again, and meets the error.
+    """
+    has_ended = threading.Event()
+
+    def run() -> None:
+        for _ in steps:
+            if has_ended.is_set():
+                return
+
+    # Once the main thread has ended, `started` would take all steps before it returns.
+    job = started(run) if threading.main_thread().is_alive() else None
+    try:
+        yield
+    finally:
+        has_ended.set()
+        if job and (error := job.exception()):
+            logging.getLogger("jgmm").info("Work in the background ended early.", exc_info=error)
+
+
+class Turns:
+    """It lets one thread at a time call a function. Calls that can wait give way to the others."""
+
+    def __init__(self) -> None:
+        self._urgent, self._calling = threading.RLock(), threading.RLock()
+
+    @contextlib.contextmanager
+    def now(self) -> Iterator[None]:
+        with self._urgent, self._calling:
+            yield
+
+    def when_free(self) -> contextlib.AbstractContextManager[object]:
+        with self._urgent:
+            return self._calling
+
+
+_turns: dict[tuple[int, str], Turns] = {}
+
+
+def turns_at(function: str) -> Turns:
+    """The turns of the function with this name, which all threads of a process share."""
+    key = os.getpid(), function  # a forked process must not inherit a lock that is held
+    return _turns.get(key) or _turns.setdefault(key, Turns())
 
 
 @functools.cache

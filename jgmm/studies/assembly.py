@@ -58,7 +58,7 @@ class Replay:
 
     def data(self, number: int) -> object:
         cell, task = self._place(number)
-        return cell.source.arrays(task)
+        return (cell.source.data if isinstance(cell.source, Process) else cell.source.arrays)(task)
 
     def refit(self, number: int) -> Result:
         cell, task = self._place(number)
@@ -98,6 +98,7 @@ def assembled(
                 schema = dataclasses.replace(schema, notes=(*schema.notes, note))
             if isinstance(cell.source, Process):
                 schema = dataclasses.replace(schema, notes=(*schema.notes, *cell.source.notes))
+                schema = with_unequal_sizes(schema) if cell.source.has_unequal_sizes else schema
             truth = truths.for_layout(schema.description.layout, place, is_strict=not axes.names)
             replay = Replay(
                 job.cells, job.cell_of, index, at, job.points, part.numbers[0] if part else 0

@@ -8,7 +8,7 @@ from typing import Any, cast
 import numpy as np
 from jax.typing import ArrayLike
 
-from jgmm.errors import UsageError, check_count, require_callable, suggests_options
+from jgmm.errors import UsageError, check_choice, check_count, require_callable, suggests_options
 from jgmm.execution.precision import require_precision
 from jgmm.inputs.keys import raw_key
 from jgmm.models.studied import StudiedModel
@@ -17,8 +17,9 @@ from jgmm.storage.archive import PathLike
 from jgmm.storage.identity import Identity
 from jgmm.studies.assembly import assembled, axes_of, with_unequal_sizes
 from jgmm.studies.defining.design import Keywords, cells_of, require_few_points
+from jgmm.studies.defining.numpy_process import NumpyProcess
 from jgmm.studies.defining.setup import SAMPLED, GridPoint, Setup
-from jgmm.studies.defining.sources import Generate, Process, Simulating, from_dgp
+from jgmm.studies.defining.sources import Process, Simulating, from_dgp
 from jgmm.studies.defining.stacks import stacks_of
 from jgmm.studies.defining.truths import Truths
 from jgmm.studies.part import Part
@@ -47,6 +48,7 @@ def monte_carlo(
     missing: str = "raise",
     workers: object = None,
     part: tuple[int, int] | None = None,
+    generator: str = "jax",
 ) -> Any:
     """Fit `model` to `replications` data sets from `dgp(key)`, and return a `Study`.
 
@@ -54,11 +56,13 @@ def monte_carlo(
     tests to keep. A dict of models, a `grid` of true values for `dgp(key, truth)`, or a `design`
     gives `Studies`. A design's values reach `dgp` by keyword, and also `model` and `truth` if those
     are functions. `workers` is a number of processes, an executor or a Dask `Client`.
-    `part=(index, count)` runs that share of the replications only, for `merge`.
+    `part=(index, count)` runs that share of the replications only, for `merge`. With
+    `generator="numpy"`, `dgp` is plain Python and gets a `numpy.random.Generator` for its key.
     Example: `jgmm.monte_carlo(model, dgp, design={"n": [50, 200]}, replications=999)`.
     """
     require_precision()
     options = RunOptions(chunk_size, checkpoint, progress, workers, part)
+    check_choice("generator", generator, ("jax", "numpy"))
     count, designs = check_count("replications", replications), cells_of(design)
     setup = functools.partial(
         Setup,
@@ -71,7 +75,8 @@ def monte_carlo(
         checks_draws=truth is None and grid is None,
     )
     return run(
-        functools.partial(_simulated, setup, model, dgp, count, truth, grid, designs), options
+        functools.partial(_simulated, setup, model, dgp, count, truth, grid, designs, generator),
+        options,
     )
 
 
@@ -83,21 +88,28 @@ def _simulated(
     truth: object,
     grid: Mapping[str, Any] | None,
     designs: list[dict[str, Any]],
+    generator: str,
 ) -> Plan:
     setup, keywords = set_up(), Keywords()
     points: list[GridPoint] = []
+    if dgp is not None:
+        require_callable(dgp, "dgp")
+    elif generator != "jax":
+        raise UsageError('generator="numpy" says what dgp receives. Pass dgp, or leave it out.')
     for values in designs:
         at_cell = functools.partial(keywords.value, cell=values)
         models = setup.estimators(at_cell(model, role="model"), at_cell)
         simulator = _simulator(models.values()) if dgp is None else None
         truths = Truths.of(at_cell(truth, role="truth"), grid, simulator)
-        if simulator is not None:
-            generate: Generate = Simulating(simulator, setup.args)
-        else:
-            require_callable(dgp, "dgp")
-            generate = from_dgp(keywords.bound(dgp, values), truths)
         require_few_points("design with its grid", total := len(designs) * len(truths.values))
-        source = Process(generate, setup.key, truths, len(points), total)
+        place = setup.key, truths, len(points), total
+        if simulator is not None:
+            source = Process(Simulating(simulator, setup.args), *place)
+        elif generator == "numpy":
+            fitted = [each for each in models.values() if isinstance(each, StudiedModel)]
+            source = NumpyProcess(keywords.bound(dgp, values), *place, fitted, setup.indexed)
+        else:
+            source = Process(from_dgp(keywords.bound(dgp, values), truths), *place)
         source.prepare([each.jit for each in models.values()])
         points += setup.points(
             source, models, truths, values, len(points) + total * np.arange(SAMPLED)
@@ -112,6 +124,7 @@ def _simulated(
             "the true values": [x.truths.values[x.place].tolist() for x in points]
         }
         facts |= {"the design": designs} if designs[0] else {}
+        facts |= {"the generator": generator} if generator != "jax" else {}
         process = "".join(cast(Process, each.source).fingerprint() for each in cells)
         return identity.of_study(MONTE_CARLO, job, setup, facts, process)
 

@@ -32,6 +32,11 @@ def is_dry_run() -> bool:
     return _compiles.get() is not None
 
 
+def is_compiling() -> bool:
+    """Whether some program is being compiled on another thread."""
+    return _compiling > 0
+
+
 def compiles_ahead() -> bool:
     return bool(_compiles.get()) and is_on("compile-ahead")
 

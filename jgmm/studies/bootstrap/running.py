@@ -36,7 +36,7 @@ from jgmm.status import Status, is_converged
 from jgmm.storage.archive import PathLike
 from jgmm.storage.identity import MODEL, Identity, model_facts
 from jgmm.studies.bootstrap.study import BootstrapStudy, InnerBootstrap
-from jgmm.studies.defining.cells import Cell, Entry
+from jgmm.studies.defining.cells import Cell, Entry, Source
 from jgmm.studies.defining.collecting import Replication
 from jgmm.studies.part import Part
 from jgmm.studies.records import Records, RowSchema, head_of, records_in
@@ -148,7 +148,7 @@ def _traced(
     return records_in(heads), are_doubtful.any() & is_converged(outcome.status)
 
 
-class _Numbers:
+class _Numbers(Source):
     """The source of a bootstrap. A resample needs nothing but its number."""
 
     is_traceable = True

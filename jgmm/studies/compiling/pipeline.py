@@ -44,7 +44,7 @@ from jgmm.problems.family import Family
 from jgmm.results.estimate import Estimate
 from jgmm.results.record import FitRecord
 from jgmm.studies.compiling.families import in_family
-from jgmm.studies.defining.cells import Cell
+from jgmm.studies.defining.cells import Cell, Inputs
 from jgmm.studies.defining.collecting import Collected, collected
 from jgmm.studies.defining.estimator import as_record
 from jgmm.studies.defining.template import Template
@@ -177,7 +177,7 @@ class Pipeline:
 
     def trace(self, tasks: np.ndarray, capacity: int, cap: int | None) -> dict[int, UsersCode]:
         """Trace the user's code for each estimator. Only shapes matter, so a dry run will do."""
-        inputs, _, given = self._fitted(tasks, capacity, cap)
+        inputs, _, given = self._fitted(len(tasks), self.cell.source.inputs(tasks, capacity), cap)
         traces = {}
         for index, each in given.items():
             traces[index] = self._traced(index, each)
@@ -185,12 +185,12 @@ class Pipeline:
         return traces
 
     def _fitted(
-        self, tasks: np.ndarray, capacity: int, cap: int | None
+        self, count: int, chunk: Inputs, cap: int | None
     ) -> tuple[list[Each], dict[int, Each], dict[int, object]]:
-        """Return the inputs, each model's row, and the arguments of the user's code."""
-        cell, count = self.cell, len(tasks)
-        inputs = [Each(values=x) for x in jax.tree.leaves(cell.source.inputs(tasks, capacity))]
-        problems = self.template.problems(count, inputs)
+        """Return the template's values, each model's row, and the arguments of the user's code."""
+        cell = self.cell
+        inputs = self.template.values(count, [Each(values=x) for x in jax.tree.leaves(chunk)])
+        problems = self.template.problems(inputs)
         fits = self._fits(count, inputs[0], problems, cap)
         given: dict[int, object] = {
             index: (inputs, (fits[index][1], problems[index]) if index in fits else ())
@@ -200,8 +200,12 @@ class Pipeline:
         return inputs, {index: each[0] for index, each in fits.items()}, given
 
     def _rows(self, tasks: np.ndarray, capacity: int, cap: int | None) -> np.ndarray:
+        if is_dry_run():  # which needs only shapes, and must not use up data that were drawn ahead
+            chunk, is_hosted = self.cell.source.inputs(tasks, capacity), np.zeros(len(tasks), bool)
+        else:
+            chunk, is_hosted = self.cell.source.filled(tasks, capacity)
         cell, count = self.cell, len(tasks)
-        inputs, heads, given = self._fitted(tasks, capacity, cap)
+        inputs, heads, given = self._fitted(len(tasks), chunk, cap)
         parts = {index: [head] for index, head in heads.items()}
         for index, each in given.items():
             made = run_staged(self.users_code[index].staged, count, inputs[0], _leaves(each))
@@ -218,6 +222,7 @@ class Pipeline:
             trailers, flags[:, index] = schema.trailers(count), marks % 2  # the others are cautions
             trailers[:, -1] = marks - marks % 2
             rows += [*(each[:, :-1] for each in found), trailers]
+        flags[is_hosted] = 1
         return np.hstack([*rows, flags])
 
     def _fits(
@@ -256,16 +261,16 @@ class Pipeline:
         seen: list[tuple[Description, Collected | None]] = []
 
         def rest_of_row(_: object, leaves: list[jax.Array]) -> jax.Array:
-            (number, *item), fit = jax.tree.unflatten(tree, leaves)
-            data = functools.cache(lambda: cell.source.traced(number, item))
+            values, fit = jax.tree.unflatten(tree, leaves)
+            data = functools.partial(self.template.data, cell, values)
+            replication, found = cell.replication(entry, values[0], values[1:], data), None
             if fit:
                 posed, parts = self.template.posed[index], []
                 record = FitRecord(posed.description, fit[0], fit[1], posed.extras)
             else:
                 with explained("The estimator's function", "It receives one whole data set."):
-                    record = as_record(cast(Any, entry.own)(data()))
+                    record = as_record(cast(Any, entry.own)(replication))
                 parts = [head_of(record.outcome, record.description.layout)]
-            replication, found = cell.replication(entry, number, item, data), None
             replication._doubt(record.is_doubtful)
             if cell.collect is not None:
                 found = collected(cell.collect, record._replace(replication=replication), Estimate)

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple, Protocol, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -28,25 +28,36 @@ from jgmm.studies.defining.collecting import Collected, Replication, collected
 from jgmm.studies.defining.estimator import as_record
 from jgmm.studies.records import RETRIED, WARNED, RowSchema, head_of
 
+Inputs = tuple[np.ndarray, list[Any]]  # the numbers of some replications, and their items
 
-class Source(Protocol):
+
+class Source:
     """Where data sets come from. Each task has a number and an item, such as its true values."""
 
     is_traceable: bool
 
-    def inputs(self, tasks: np.ndarray, capacity: int) -> tuple[np.ndarray, list[Any]]:
+    def inputs(self, tasks: np.ndarray, capacity: int) -> Inputs:
         """Give the tasks' numbers and items, filled up to `capacity` with those of any others."""
+        raise NotImplementedError
+
+    def filled(self, tasks: np.ndarray, capacity: int) -> tuple[Inputs, np.ndarray]:
+        """Give the inputs of a chunk that will run, and flag the tasks that only the host can."""
+        return self.inputs(tasks, capacity), np.zeros(len(tasks), bool)
 
     def traced(self, number: ArrayLike, item: list[Any]) -> object:
         """Give the data set while JAX traces."""
+        raise NotImplementedError
 
     def data(self, task: int) -> object:
         """Give the data set on the host, as the user would pass it to `fit`."""
+        raise NotImplementedError
 
     def arrays(self, task: int) -> object:
         """Give the data set as NumPy arrays, unless that would lose what a model reads."""
+        raise NotImplementedError
 
-    def truth(self, item: list[Any]) -> object: ...
+    def truth(self, item: list[Any]) -> object:
+        raise NotImplementedError
 
 
 # From a data set, the replication's number, and whether bad values may raise.
@@ -60,7 +71,7 @@ class Entry:
     label: str | None
     is_traceable: bool
     pose: PoseFunction | None = None
-    own: Callable[[Any], Any] | None = None
+    own: Callable[[Replication], Any] | None = None
     has_fixed_names: bool = True
 
     def __post_init__(self) -> None:
@@ -124,10 +135,10 @@ def on_the_host(cell: Cell, entry: Entry, task: int) -> HostFit:
     """Fit one replication by the route of `fit`, and run `collect` on it."""
     number, item = cell.inputs(task)
     arrays = functools.partial(cell.source.arrays, task)
-    data = _data_for(entry, cell, task)
+    given = _given_to(entry, cell, task)
     with recording(None), holding_warnings() as warnings:
         try:
-            found = _fitted(entry, data, number)
+            found = _fitted(entry, given, number)
         except (UsageError, UnknownNameError):
             raise
         except Exception as error:
@@ -143,13 +154,15 @@ def on_the_host(cell: Cell, entry: Entry, task: int) -> HostFit:
 
 def notes_on_own(entry: Entry, others: Iterable[tuple[Cell, int]]) -> tuple[str, ...]:
     """Warn if the user's own estimator draws the same shocks in the `others` replications."""
-    data_sets = (_data_for(entry, *each) for each in others)
-    return (SHARED,) * (isinstance(entry.own, Watched) and entry.own.shares_shocks(data_sets))
+    given = (_given_to(entry, *each) for each in others)
+    return (SHARED,) * (isinstance(entry.own, Watched) and entry.own.shares_shocks(given))
 
 
-def _data_for(entry: Entry, cell: Cell, task: int) -> object:
+def _given_to(entry: Entry, cell: Cell, task: int) -> Replication:
+    """The replication on the host, with its data in the form that this estimator takes."""
     is_bare = entry.own and entry.is_traceable
-    return _as_jax(cell.source.arrays(task)) if is_bare else cell.source.data(task)
+    data = _as_jax(cell.source.arrays(task)) if is_bare else cell.source.data(task)
+    return cell.replication(entry, *cell.inputs(task), lambda: data)
 
 
 def _as_jax(data: object) -> object:
@@ -160,10 +173,10 @@ def _as_jax(data: object) -> object:
     )
 
 
-def _fitted(entry: Entry, data: object, number: ArrayLike) -> HostFit:
+def _fitted(entry: Entry, given: Replication, number: ArrayLike) -> HostFit:
     if entry.pose is None:
-        return HostFit(as_record(cast(Watched, entry.own)(data)))
-    first = entry.pose(data, number, True)
+        return HostFit(as_record(cast(Watched, entry.own)(given)))
+    first = entry.pose(given.data, number, True)
     posed, outcome = settled(first)
     is_retried = posed.first_weight != first.first_weight
     is_retried |= posed.problem.settings != first.problem.settings

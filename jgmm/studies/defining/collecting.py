@@ -21,7 +21,7 @@ from jgmm.studies.records import STEM, map_entries
 
 
 class Replication:
-    """What `collect` may know of its replication, as `fit.replication`.
+    """What `collect` may know as `fit.replication`, and an `Estimator` as its second argument.
 
     `data` is its data set, and `key` a random stream of its own that all models share. `truth` has
     the true values, `design` is the cell's dict, and `model` is the model's name.

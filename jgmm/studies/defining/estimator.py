@@ -1,6 +1,7 @@
 """The user's own estimators."""
 
 import dataclasses
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -11,10 +12,12 @@ from jgmm.errors import UsageError, check_flag, require_callable, suggests_optio
 from jgmm.execution.driver import xp
 from jgmm.execution.precision import real
 from jgmm.inference.description import Description
+from jgmm.inputs.arguments import required
 from jgmm.inputs.parameters import Layout
 from jgmm.results.derived import Derived, record_of
 from jgmm.results.record import FitRecord
 from jgmm.status import Status
+from jgmm.studies.defining.collecting import Replication
 
 _FORM = "Return an Estimate, or the pair (params, std_errors), where the errors may be None."
 
@@ -27,15 +30,25 @@ class Estimator:
     `function(data)` returns an `Estimate`, or the pair `(params, std_errors)`, where the errors may
     be None. With `jit=False` it is plain Python, and may return a `Result` too. A replication fails
     if an estimate is not finite or, with `jit=False`, if the function raises an exception.
+    A function with a second required argument also gets the replication, as `collect` does.
     Example: `jgmm.Estimator(lambda data: ({"mean": jnp.median(data["y"])}, None))`.
     """
 
-    function: Callable[[Any], Any]
+    function: Callable[..., Any]
     jit: bool = True
 
     def __post_init__(self) -> None:
         require_callable(self.function, "function")
         check_flag("jit", self.jit)
+
+
+def of_replication(function: Callable[..., Any]) -> Callable[[Replication], Any]:
+    """Call the function of an `Estimator` with the data, and the replication if it asks for it."""
+    if len(names := required(function)) < 2:
+        return lambda replication: function(replication.data)
+    if inspect.signature(function).parameters[names[1]].kind == inspect.Parameter.KEYWORD_ONLY:
+        return lambda replication: function(replication.data, **{names[1]: replication})
+    return lambda replication: function(replication.data, replication)
 
 
 def as_record(output: object) -> FitRecord:

@@ -25,7 +25,7 @@ from jgmm.problems import program
 from jgmm.problems.doubts import jumps
 from jgmm.results.estimate import Estimate
 from jgmm.studies.defining.cells import Cell, Entry, PoseFunction, Source
-from jgmm.studies.defining.estimator import Estimator
+from jgmm.studies.defining.estimator import Estimator, of_replication
 from jgmm.studies.defining.template import template_of
 from jgmm.studies.defining.truths import Truths
 
@@ -107,7 +107,7 @@ class Setup:
         entries = [
             Entry(name, x.jit, functools.partial(self._pose, x), has_fixed_names=x.has_fixed_names)
             if isinstance(x, StudiedModel)
-            else Entry(name, x.jit, own=x.function)
+            else Entry(name, x.jit, own=of_replication(x.function))
             for name, x in models.items()
         ]
         return Cell(source, entries, self.key, self._collect, first, design)

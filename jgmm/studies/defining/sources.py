@@ -27,6 +27,7 @@ from jgmm.inputs.parameters import Layout
 from jgmm.inputs.structure import flatten
 from jgmm.models.studied import StudiedModel
 from jgmm.problems.doubts.shock_faults import KEY_REUSED
+from jgmm.studies.defining.cells import Inputs, Source
 from jgmm.studies.defining.truths import TO_DESIGN, Truths
 
 # From the replication's own key and the true values, to one data set.
@@ -35,14 +36,27 @@ _log = logging.getLogger("jgmm")
 _UNUSED = "dgp does not use its key, so all replications have the same data. Draw them from it."
 
 
-def from_dgp(dgp: Callable[..., Any], truths: Truths) -> Generate:
+def _with_truth(dgp: Callable[..., Any], truths: Truths) -> Callable[[Any, Any], Any] | None:
     """With a grid, or if it asks for them by name, `dgp` also receives the true values."""
-    advice = "It receives a key, then the true values if there is a grid, and returns one data set."
-    takes_truth = bool(truths.grid) or (truths.layout is not None and "truth" in required(dgp)[1:])
-    by_name = "truth" in required(dgp)[1:]
+    if "truth" in required(dgp)[1:]:
+        return lambda key, truth: dgp(key, truth=truth)
+    return dgp if truths.grid else None
 
-    def call(key: jax.Array, truth: object) -> object:
-        return dgp(key, truth=truth) if by_name else dgp(key, truth) if takes_truth else dgp(key)
+
+def calling(dgp: Callable[..., Any], truths: Truths) -> Generate:
+    """For a `dgp` that is plain Python, and so may write to the true values that it gets."""
+    if (call := _with_truth(dgp, truths)) is None:
+        return lambda random, _: dgp(random)
+    return lambda random, values: call(random, truths.shaped(values.copy()))
+
+
+def from_dgp(dgp: Callable[..., Any], truths: Truths) -> Generate:
+    """For a `dgp` that takes a JAX key. Its errors under a trace are explained."""
+    advice = (
+        "It receives a JAX key, then the true values if there is a grid, and returns one data set. "
+        'For a NumPy generator in place of the key, pass generator="numpy".'
+    )
+    call = _with_truth(dgp, truths) or (lambda key, _: dgp(key))
 
     def generate(key: jax.Array, values: ArrayLike) -> object:
         try:
@@ -84,8 +98,11 @@ class Simulating:
             return self._new_data(values, jax.random.key_data(key), self._args)
 
 
-class Process:
+class Process(Source):
     """The source of one cell of a design. Its tasks are at `points` from `first` of all `count`."""
+
+    has_unequal_sizes = False  # whether its data sets are known to differ in shape
+    _REMEDY = 'Draw from the key, or pass generator="numpy" and draw from that generator.'
 
     def __init__(
         self, generate: Generate, key: jax.Array, truths: Truths, first: int, count: int
@@ -153,11 +170,10 @@ class Process:
         if not all(is_repeated(first.arrays[name], again.arrays[name]) for name in first.numeric):
             raise UsageError(
                 "The data differ between two runs with the same key, so no replication could be "
-                "repeated. Draw from the key, as with "
-                "np.random.default_rng(np.asarray(jax.random.key_data(key)))."
+                f"repeated. {self._REMEDY}"
             )
 
-    def inputs(self, tasks: np.ndarray, capacity: int) -> tuple[np.ndarray, list[Any]]:
+    def inputs(self, tasks: np.ndarray, capacity: int) -> Inputs:
         numbers, points = np.divmod(np.resize(tasks, capacity), self._count)
         return numbers.astype(np.int32), [self._truths.values[points - self._first]]
 
@@ -180,7 +196,8 @@ class Process:
             np.array(x) if isinstance(x, jax.Array) else copy.copy(x) for x in leaves
         )
 
-    arrays = data
+    def arrays(self, task: int) -> object:
+        return self.data(task)
 
     def truth(self, item: list[Any]) -> object:
         return self._truths.shaped(item[0] if self._truths.grid else self._truths.values[0].copy())

@@ -24,12 +24,13 @@ from jgmm.inputs.data.labels import checked_labels
 from jgmm.inputs.data.table import DataTable
 from jgmm.inputs.notes import collecting_notes
 from jgmm.models.studied import StudiedModel
+from jgmm.studies.defining.cells import Inputs, Source
 from jgmm.studies.defining.truths import Truths
 
 _FEWEST_STACKED = 32  # data sets of a shape that most do not have; fewer are fitted on the host
 
 
-class Stack:
+class Stack(Source):
     """The source of a cell. `tasks` are the places of its data sets among all."""
 
     def __init__(
@@ -55,7 +56,16 @@ class Stack:
             )
             self._arrays[name] = self.numeric[name] if is_kept else np.array(array)
 
-    def inputs(self, tasks: np.ndarray, capacity: int) -> tuple[np.ndarray, list[Any]]:
+    @property
+    def shapes(self) -> list[tuple[int, ...]]:
+        return [each.shape[1:] for each in self._arrays.values()]
+
+    @property
+    def form(self) -> object:
+        """All that a compiled fit of one of these data sets takes for granted."""
+        return self._structure, self.shapes, [(name, x.dtype) for name, x in self.numeric.items()]
+
+    def inputs(self, tasks: np.ndarray, capacity: int) -> Inputs:
         places: Any = np.searchsorted(self.tasks, np.resize(tasks, capacity))
         is_run = runs_in_turn() and (np.diff(places[: len(tasks)]) == 1).all()
         if is_run and places[0] + capacity <= len(self.tasks):  # a view spares a copy

@@ -5,6 +5,7 @@ runs the template's trace to make the data, and fills the slots with them.
 """
 
 import contextlib
+import copy
 import dataclasses
 import functools
 import weakref
@@ -14,13 +15,14 @@ from typing import Any
 import jax
 
 from jgmm.errors import NeedsValuesError
-from jgmm.execution.pytrees import is_traced
+from jgmm.execution.pytrees import is_key, is_traced
 from jgmm.execution.sharing.batches import Each, run_staged
 from jgmm.execution.sharing.blocks import padded
 from jgmm.execution.tracing import fingerprints
 from jgmm.execution.tracing.fingerprints import Fingerprint
 from jgmm.execution.tracing.staging import own_code, stage
 from jgmm.fitting.posed import Posed
+from jgmm.inputs.structure import flatten
 from jgmm.problems.base import ModelProblem
 from jgmm.studies.defining.cells import Cell
 
@@ -40,6 +42,7 @@ class Template:
         self.posed: dict[int, Posed] = {}
         self.sizes: dict[int, int] = {}  # of those problems that can be padded
         self.inputs = cell.inputs(cell.first)
+        self._data: list[Any] | None = None  # the leaves of the data, if the user's code gets them
         function = functools.partial(self._traced, cell, rows)
         self.staged = stage(function, (), jax.tree.leaves(self.inputs), is_own=True)
 
@@ -73,11 +76,26 @@ class Template:
                 if length := rows.get(self.sizes.get(index, 0)):
                     problem = problem.padded(length, pad)
                 self.posed[index] = posed._replace(problem=jax.tree.map(slot, problem))
+            if cell.collect or any(each.own and each.is_traceable for each in cell.entries):
+                leaves, self._structure = flatten(data)
+                if not any(map(is_key, leaves)):
+                    self._data = list(map(slot, leaves))
         return values[len(inputs) :]
 
-    def problems(self, count: int, inputs: list[Each]) -> dict[int, ModelProblem]:
+    def values(self, count: int, inputs: list[Each]) -> list[Each]:
+        """Run the trace on a chunk, and give the array for each slot."""
         made = self.staged.output and run_staged(self.staged, count, inputs[0], inputs)
-        values = [*inputs, *made]
+        return [*inputs, *made]
+
+    def data(self, cell: Cell, values: list[Any]) -> object:
+        """One replication's data for the user's code, whose program then need not hold the dgp."""
+        if self._data is None:
+            return cell.source.traced(values[0], values[1 : 1 + len(self.inputs[1])])
+        return self._structure.build(
+            values[x.place] if isinstance(x, _Slot) else copy.copy(x) for x in self._data
+        )
+
+    def problems(self, values: list[Each]) -> dict[int, ModelProblem]:
         return {
             index: jax.tree.map(
                 lambda x: values[x.place] if isinstance(x, _Slot) else x, each.problem

@@ -14,6 +14,7 @@ from jgmm.execution.checking.claims import WARNING, faults_found
 from jgmm.execution.debugging import own_settings
 from jgmm.execution.machine import require_memory
 from jgmm.execution.precision import real
+from jgmm.execution.sharing.compile_ahead import is_compiling
 from jgmm.execution.sharing.executors import pool_of
 from jgmm.execution.sharing.processes import Run, Team, together
 from jgmm.fitting.watching import is_wanted
@@ -31,6 +32,7 @@ from jgmm.studies.running.rechecking import recheck
 from jgmm.studies.running.remote import on_workers
 
 _BYTES_PER_TASK = 32  # besides its row
+_COMPILING = "compiling"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,13 +66,17 @@ class RunOptions:
 def run(build: Callable[[], Plan], options: RunOptions) -> object:
     """Run the study and return it. Each worker is sent `build`, and makes its own plan."""
     faults = faults_found()
-    with together(is_apart=options.part is not None) as team, pool_of(options.workers) as pool:
+    with contextlib.ExitStack() as stack:
+        team = stack.enter_context(together(is_apart=options.part is not None))
+        pool = stack.enter_context(pool_of(options.workers))
         job = (plan := build()).job
         whole = job.tasks // job.points
         part = None if options.part is None else Part.of(options.part, whole)
         numbers = part.numbers if part else range(whole)
         tasks = range(numbers.start * job.points, numbers.stop * job.points)
         _require_room(job.tasks, 0)
+        bar = _Progress(not (team and team.rank) and options.progress, len(tasks))
+        stack.callback(bar.close)
         # The route is that of the whole study in one process, so that all give the same digits.
         is_managed = options.checkpoint is not None or options.chunk_size is not None or team
         sharers = pool.width * (team.count if team else part.parts if part else 1)
@@ -87,7 +93,7 @@ def run(build: Callable[[], Plan], options: RunOptions) -> object:
         work: Run = on_workers(pool, plan, build, route) if pool.is_open else job.run
         if team:
             work = functools.partial(team.share, work, job.batch, pool.width)
-        rows = _rows(plan, work, tasks, options, team)
+        rows = _rows(plan, work, tasks, options, team, bar)
     if faults_found() > faults:
         schemas = job.cells[0].schemas
         schemas[0] = dataclasses.replace(schemas[0], notes=(*schemas[0].notes, WARNING))
@@ -100,7 +106,7 @@ def _require_room(tasks: int, width: int) -> None:
 
 
 def _rows(
-    plan: Plan, work: Run, wanted: range, options: RunOptions, team: Team | None
+    plan: Plan, work: Run, wanted: range, options: RunOptions, team: Team | None, bar: "_Progress"
 ) -> np.ndarray:
     job, is_leader, first = plan.job, not (team and team.rank), wanted.start
     rows, is_done = np.zeros((len(wanted), job.width), real()), np.zeros(len(wanted), bool)
@@ -132,26 +138,36 @@ def _rows(
             tasks, found = team.gather((tasks, found))[0]
         is_mine = (first <= tasks) & (tasks < wanted.stop)
         failed = keep(tasks[is_mine], found[is_mine])
-        bar = _Progress(is_leader and options.progress, len(wanted), int(is_done.sum()), failed)
-        stack.callback(bar.close)
+        bar.resume(int(is_done.sum()), failed)
         work(first + np.flatnonzero(~is_done), deliver)
     return rows
 
 
 class _Progress:
-    def __init__(self, wanted: bool | None, total: int, done: int, failed: int) -> None:
-        self._bar, self._failed = None, failed
+    """The progress bar. It says "compiling" until the first fit, and whenever XLA is at work."""
+
+    def __init__(self, wanted: bool | None, total: int) -> None:
+        self._bar, self._failed = None, 0
         if is_wanted(wanted):
             from tqdm.auto import tqdm
 
-            self._bar = tqdm(total=total, initial=done, unit="fit", postfix={"failed": failed})
+            self._bar = tqdm(desc=_COMPILING, total=total, unit="fit", postfix={"failed": 0})
+
+    def resume(self, done: int, failed: int) -> None:
+        """Count the replications of a checkpoint, which say nothing of this run's speed."""
+        self._failed = failed
+        if self._bar is not None and done:
+            self._bar.n = self._bar.last_print_n = self._bar.initial = done
+            self._bar.set_postfix(failed=failed)
 
     def advance(self, count: int, failed: int) -> None:
         self._failed += failed
         if self._bar is not None:
+            self._bar.set_description_str(_COMPILING * is_compiling(), refresh=False)
             self._bar.set_postfix(failed=self._failed, refresh=False)
             self._bar.update(count)
 
     def close(self) -> None:
         if self._bar is not None:
+            self._bar.set_description_str("", refresh=False)
             self._bar.close()
