@@ -166,7 +166,11 @@ def _product(equation: Any, left: _Node, right: _Node) -> Array:
     summed = equation.params["dimension_numbers"][0]
     pairs = list(itertools.product(columns(left, summed[0][0]), columns(right, summed[1][0])))
     distinct = {frozenset(map(id, pair)): pair for pair in pairs}
-    totals = dict(zip(distinct, sums([a * b for a, b in distinct.values()]), strict=True))
+    # Stored columns are made on whole vector registers, and within a sum one number at a time.
+    factors = {id(each): each for pair in pairs for each in pair}
+    stored = {key: lax.optimization_barrier(each) for key, each in factors.items()}
+    terms = [stored[id(a)] * stored[id(b)] for a, b in distinct.values()]
+    totals = dict(zip(distinct, sums(terms), strict=True))
     entries = [totals[frozenset(map(id, pair))] for pair in pairs]
     return jnp.stack(entries).reshape(equation.outvars[0].aval.shape)
 
