@@ -56,7 +56,8 @@ def means_of_path(
         return jax.tree.map(lambda each: each[skipped - lag : periods - lag], tree)
 
     states = lax.scan(recursion, first[0], shocks)[1]
-    seen = jax.vmap(newest)(states, shocks)
+    # Without the barrier, XLA may work out the observations anew at each lag.
+    seen = lax.optimization_barrier(jax.vmap(newest)(states, shocks))
     past = [lagged(seen[0], 1 + place) for place in range(len(blank))]
     terms = jax.vmap(advance)((lagged(states, 0), past), lagged(shocks, 0))[1]
     return jnp.stack(sums(terms)) / (periods - skipped)
