@@ -4,6 +4,7 @@ Begin with `jgmm.set_precision("float64")`, then see `GMM`, `SMM` and `monte_car
 """
 
 from jgmm import datasets
+from jgmm.core.weightings.shrinkage import Shrunk
 from jgmm.covariance.bootstrap import Bootstrap
 from jgmm.covariance.cluster import Cluster
 from jgmm.covariance.hac import HAC
@@ -71,6 +72,7 @@ __all__ = [
     "PositiveDefinite",
     "Result",
     "Robust",
+    "Shrunk",
     "Simplex",
     "Status",
     "Studies",

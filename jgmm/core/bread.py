@@ -7,7 +7,8 @@ from jax import Array
 
 from jgmm.core.criteria import WeightedPoint
 from jgmm.core.problem import Problem
-from jgmm.execution.driver import dot
+from jgmm.core.views.penalized import widened
+from jgmm.execution.driver import dot, xp
 from jgmm.execution.precision import rank_tolerance
 from jgmm.numerics.linalg import Orthogonal, orthogonalize
 from jgmm.solvers.criterion import sum_of_squares
@@ -29,7 +30,15 @@ def bread_from(orthogonal: Orthogonal, whitener: Array) -> Array:
 
 def bread_at(point: "WeightedPoint | Outcome") -> Array:
     """With a row for each of the solver's coordinates."""
-    return bread_from(decompose(point, point.whitener, rank_tolerance()), point.whitener)
+    if isinstance(point, WeightedPoint) or (extra := point.penalty_slopes) is None:
+        return bread_from(decompose(point, point.whitener, rank_tolerance()), point.whitener)
+    joined = point._replace(
+        moments=xp.concatenate([point.moments, 0 * extra[0]]),
+        slopes=xp.concatenate([point.slopes, extra], axis=1),
+        whitener=widened(point.whitener, extra.shape[1]),
+        penalty_slopes=None,
+    )
+    return bread_at(joined)[:, : len(point.moments)]
 
 
 def bread_of(outcome: "Outcome") -> Array:
@@ -47,12 +56,22 @@ def bread_inside(outcome: "Outcome") -> Array:
         held = np.full(len(outcome.slopes), np.nan if outcome.on_bound.any() else 0)
     has_errors = (np.isfinite(outcome.cov.diagonal()) | outcome.on_bound).all()
     moves = 1 - held[:, None].astype(outcome.slopes.dtype)
-    bread = bread_at(outcome._replace(slopes=moves * outcome.slopes))
+    extra = None if outcome.penalty_slopes is None else moves * outcome.penalty_slopes
+    bread = bread_at(outcome._replace(slopes=moves * outcome.slopes, penalty_slopes=extra))
     return bread if has_errors and is_converged(outcome.status) else np.nan * bread
 
 
 def errors_covariance(problem: Problem, point: WeightedPoint) -> Array:
     """S as the standard errors use it."""
     if problem.settings.se_covariance is None:
-        return point.long_run.matrix
-    return problem.for_errors().covariance(point.theta, point.moments).matrix
+        return sampled_part(problem, point.long_run.matrix)
+    return sampled_part(problem, problem.for_errors().covariance(point.theta, point.moments).matrix)
+
+
+def sampled_part(problem: Problem, array: Array) -> Array:
+    """With zeros where the last axis stands for a penalty, which is the same in every sample."""
+    if not problem.penalty_count:
+        return array
+    return xp.where(
+        np.arange(count := len(problem.names)) < count - problem.penalty_count, array, 0
+    )

@@ -17,6 +17,7 @@ from jgmm.core.steps import Search
 from jgmm.core.trust import Trust, trust_in
 from jgmm.core.variances.variance import Sandwich
 from jgmm.core.verdict import is_perfect
+from jgmm.core.views.penalized import penalty_set_apart, with_penalty
 from jgmm.covariance.covariance import traits_of
 from jgmm.execution.driver import diagonal, dot, each, xp
 from jgmm.execution.precision import (
@@ -34,6 +35,9 @@ _INVOLVED_POWER = 0.3  # of epsilon: the least part in a vanishing combination; 
 
 def conclude(problem: Problem, found: Search) -> Outcome:
     """The outcome of a prepared problem, in the user's own parameters and moments."""
+    if problem.penalty is not None:
+        return penalty_set_apart(conclude(with_penalty(problem), found), len(problem.names))
+    has_j = not (problem.is_just_identified or problem.penalty_count or problem.has_few_terms)
     found, settings, space = _with_bounds_held(problem, found), problem.settings, problem.space
     last, whitening = found.last, whiten(found.last.long_run.matrix)
     rank, meat = _rank(problem, last, whitening), errors_covariance(problem, last)
@@ -53,7 +57,7 @@ def conclude(problem: Problem, found: Search) -> Outcome:
         moment_cov=last.long_run.matrix,
         errors_cov=meat,
         j_statistic=xp.where(
-            is_usable & (not problem.is_just_identified),
+            is_usable & has_j,
             _j_statistic(problem, last, whitening, rank),
             np.nan,
         ),
@@ -136,7 +140,7 @@ def _in_own_parameters(
         outcome = outcome._replace(joint_cov=joint_cov)
     is_valid = is_usable & ~(lacks_error | lacks_error[:, None])
     if traits_of(problem.settings.covariance).is_worst_case:  # of Cocci and Plagborg-Moller (2025)
-        loadings = bread * xp.sqrt(abs(diagonal(outcome.moment_cov)))
+        loadings = bread * xp.sqrt(abs(diagonal(outcome.errors_cov)))
         outcome = outcome._replace(loadings=loadings, j_statistic=np.nan * outcome.j_statistic)
         cov = xp.diag(abs(loadings).sum(axis=1) ** 2)
         is_valid &= np.eye(len(cov), dtype=bool)

@@ -46,6 +46,7 @@ class Outcome(NamedTuple):
     is_rescaled: Any = None  # whether the identity gave way to a scaled first weight
     turns: Any = None  # the slopes of the free parameters in the coordinates, under constraints
     held: Any = None  # for each of those coordinates, whether a bound holds it
+    penalty_slopes: Any = None  # of r / sqrt(n), laid out like `slopes`
     joint_cov: Any = None  # of all parameters, where fixed ones have errors
     loadings: Any = None  # each moment's error in each estimate, where correlations are unknown
     untargeted: Any = None  # of other statistics: the data's, the model's, the gap's error

@@ -1,4 +1,4 @@
-"""The methods and variances that the user's strings name."""
+"""The methods, weightings and variances that the user's strings name."""
 
 import dataclasses
 from typing import Any
@@ -13,7 +13,10 @@ from jgmm.core.variances.efficient import Efficient, FromWeight
 from jgmm.core.variances.misspecified import Misspecified
 from jgmm.core.variances.variance import Variance
 from jgmm.core.variances.windmeijer import Windmeijer
-from jgmm.errors import NotApplicableError, check_choice, check_flag
+from jgmm.core.weightings.custom import FromFunction
+from jgmm.core.weightings.shrinkage import Shrinkage, Shrunk
+from jgmm.core.weightings.weighting import Diagonal, Weighting
+from jgmm.errors import NotApplicableError, UsageError, check_choice, check_flag
 from jgmm.solvers.derivative_free import DerivativeFree
 from jgmm.solvers.gauss_newton import UNNAMED
 from jgmm.solvers.solver import Solver
@@ -23,6 +26,7 @@ METHODS: dict[str, Method] = {each.name: each() for each in _METHODS}
 VARIANCES = {
     each.name: each() for each in (Variance, Efficient, FromWeight, Windmeijer, Misspecified)
 }
+WEIGHTINGS = {each.name: each for each in (Weighting(), Diagonal())}
 
 
 def method_given(option: Method | str) -> Method:
@@ -37,6 +41,22 @@ def variance_given(option: Variance | str) -> Variance:
     return option if isinstance(option, Variance) else VARIANCES[option]
 
 
+def weighting_given(option: object) -> Weighting:
+    if isinstance(option, Weighting):
+        return option
+    if isinstance(option, Shrunk):
+        return Shrinkage(None if option.share is None else float(option.share))
+    if isinstance(option, type) or not (callable(option) or isinstance(option, str)):
+        raise UsageError(
+            'weighting must be "optimal", "diagonal", jgmm.Shrunk() or a function from S to W. A '
+            "matrix goes to initial_weight."
+        )
+    if callable(option):
+        return FromFunction()
+    check_choice("weighting", option, tuple(WEIGHTINGS))
+    return WEIGHTINGS[option]
+
+
 def method_named(name: str) -> Method:
     """For a description, which keeps only the name, as a saved file does."""
     return METHODS.get(name, Method())
@@ -49,6 +69,7 @@ def settings_of(
     check_flag("jit", jit)
     variance, is_free = variance_given(se), solver is UNNAMED
     options |= {"method": method_given(method), "se": variance}
+    options["weighting"] = weighting_given(options["weighting"])
     if jit:
         return Settings(
             solver=solver, may_switch=is_free and not variance.differentiates, **options
@@ -66,5 +87,5 @@ def settings_of(
 def in_one_step(settings: Settings) -> Settings:
     """For a fit at a given weight that a test or a diagnosis makes."""
     return dataclasses.replace(
-        settings, method=OneStep(), weighting="optimal", se=Variance(), se_covariance=None
+        settings, method=OneStep(), weighting=Weighting(), se=Variance(), se_covariance=None
     )

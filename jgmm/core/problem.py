@@ -18,6 +18,7 @@ from jgmm.errors import NotApplicableError
 from jgmm.execution.driver import xp
 from jgmm.execution.pytrees import pytree, static
 from jgmm.inputs.space import ParameterSpace
+from jgmm.numerics.linalg import Whitening
 from jgmm.solvers.criterion import Box
 
 if TYPE_CHECKING:
@@ -56,6 +57,9 @@ class Problem:
     fault: Any = None  # the status for data that `fit` would have refused; zero if they are sound
     shared_schedule: Schedule | None = None  # in place of the method's, in a shared program
     is_likelihood: bool = static(False)  # whether g is a mean score, whose likelihood is maximised
+    weight_function: Any = None  # the user's function from S to W, if that is the weighting
+    penalty: Any = None  # a `Penalty`, which `views/penalized.py` adds to the criterion
+    has_few_terms: bool = static(False)  # whether S sums no more terms than it has moments
 
     def prepared(self) -> Self:
         """The same problem, with all the work done that does not depend on the parameters."""
@@ -85,6 +89,24 @@ class Problem:
     def shared_slopes(self, theta: Array, direction: Array, bandwidth: Array | None) -> Array:
         """cov(G, g) @ direction, or at least its symmetric part, at any automatic `bandwidth`."""
         return self.covariance_slopes(theta) @ direction / 2
+
+    def weight_from(self, matrix: Array, theta: Array) -> Whitening:
+        """A root of the weight that the settings make of S, which is `matrix` at `theta`."""
+        return self.settings.weighting.whitening(self, matrix, theta)
+
+    @property
+    def has_terms(self) -> bool:
+        """Whether it has `independent_terms`."""
+        return False
+
+    def independent_terms(self, theta: Array) -> tuple[Array, Array]:
+        """The rows, clusters or samples behind S, in columns, and how often each is counted."""
+        raise NotImplementedError
+
+    @property
+    def penalty_count(self) -> int:
+        """How many of the last moments only stand for a penalty, and so have no sampling error."""
+        return 0
 
     def for_errors(self) -> Self:
         """The problem whose S the standard errors use, if the user gave `se_covariance`."""
@@ -179,7 +201,7 @@ class Problem:
 
     @property
     def is_just_identified(self) -> bool:
-        return len(self.names) == self.space.count
+        return len(self.names) == self.space.count and self.penalty is None
 
     @property
     def is_root(self) -> bool:

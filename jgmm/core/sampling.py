@@ -6,6 +6,7 @@ from typing import Any
 from jax import Array
 
 from jgmm.core.problem import Problem
+from jgmm.core.views.penalized import with_penalty
 from jgmm.execution.driver import each, once, xp
 from jgmm.execution.precision import real
 from jgmm.numerics.linalg import whiten
@@ -62,7 +63,7 @@ def of_moments(problem: Problem) -> Sampling:
 
 
 def _stencil(problem: Problem, theta: Array) -> Any:
-    solver = problem.settings.solver
+    problem, solver = with_penalty(problem), problem.settings.solver
     solver = solver if isinstance(solver, DerivativeFree) else DerivativeFree()
     noise = noise_of(problem, theta, problem.moments(theta))
     whitening = whiten(noise)
@@ -80,7 +81,7 @@ def linearize(problem: Problem, theta: Array) -> tuple[Array, Array]:
     if not problem.settings.is_derivative_free:
         return problem.linearize(theta)
     moments, stencil = _stencil(problem, theta)
-    return moments, stencil.slopes
+    return moments[: len(problem.names)], stencil.slopes[:, : len(problem.names)]
 
 
 def slopes_of(function: Callable[[Array], Array], problem: Problem, theta: Array) -> Array:

@@ -5,6 +5,7 @@ from jgmm.core.methods.method import Method
 from jgmm.core.problem import Problem
 from jgmm.core.steps import Search, gives_a_start
 from jgmm.core.verdict import is_perfect
+from jgmm.core.views.penalized import with_penalty
 from jgmm.errors import NotApplicableError
 from jgmm.execution.driver import when
 
@@ -20,17 +21,19 @@ def search(problem: Problem) -> Search:
 
 
 def first_search(problem: Problem) -> Search:
-    return method_of(problem).first_search(problem)
+    return method_of(problem).first_search(with_penalty(problem))
 
 
 def searches_on(problem: Problem) -> bool:
-    return method_of(problem).searches_on(problem)
+    return method_of(problem).searches_on(with_penalty(problem))
 
 
 def second_search(problem: Problem, found: Search) -> Search:
     """It is left out where the weighting steps have failed, or have found a perfect fit."""
     goes_on = gives_a_start(found.status) & ~is_perfect(found.last)
-    return when(goes_on, lambda: method_of(problem).second_search(problem, found), found)
+    return when(
+        goes_on, lambda: method_of(problem).second_search(with_penalty(problem), found), found
+    )
 
 
 def differentiable(problem: Problem, found: Search) -> Search:
@@ -39,4 +42,4 @@ def differentiable(problem: Problem, found: Search) -> Search:
         raise NotApplicableError(
             "A DerivativeFree fit cannot be differentiated. Smooth the moments and use GaussNewton."
         )
-    return method_of(problem).differentiable(problem, found)
+    return method_of(problem).differentiable(with_penalty(problem), found)

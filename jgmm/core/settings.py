@@ -7,8 +7,9 @@ import numpy as np
 
 from jgmm.core.methods.method import Method
 from jgmm.core.variances.variance import Variance
-from jgmm.covariance.covariance import Covariance, traits_of
-from jgmm.errors import NotApplicableError, UsageError, check_choice, check_count, check_flag
+from jgmm.core.weightings.weighting import Weighting
+from jgmm.covariance.covariance import Covariance, Custom, traits_of
+from jgmm.errors import NotApplicableError, UsageError, check_count, check_flag
 from jgmm.solvers.derivative_free import DerivativeFree
 from jgmm.solvers.solver import Solver
 
@@ -18,7 +19,7 @@ class Settings:
     """`core/presets.py` makes them from the user's options."""
 
     method: Method
-    weighting: str  # "optimal" inverts S, and "diagonal" only its diagonal
+    weighting: Weighting  # how S gives W
     covariance: Covariance  # how S is estimated
     se: Variance
     se_covariance: Covariance | None  # that of the standard errors, if it is another
@@ -32,7 +33,6 @@ class Settings:
     )
 
     def __post_init__(self) -> None:
-        check_choice("weighting", self.weighting, ("optimal", "diagonal"))
         check_count("starts", self.starts)
         if not isinstance(self.solver, Solver):
             raise UsageError(
@@ -66,7 +66,12 @@ class Settings:
     @property
     def is_efficient(self) -> bool:
         """Whether the last weight is the inverse of S."""
-        return not self.is_one_step and self.weighting == "optimal"
+        return not self.is_one_step and self.weighting.is_optimal
+
+    @property
+    def takes_many_moments(self) -> bool:
+        """Whether a weight may exist although there are more moments than S has terms."""
+        return self.weighting.regularizes or isinstance(self.covariance, Custom)
 
     @property
     def is_one_step(self) -> bool:

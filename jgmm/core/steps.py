@@ -13,9 +13,9 @@ from jax import Array
 from jgmm.core import criteria
 from jgmm.core.criteria import Evaluation, WeightedPoint
 from jgmm.core.problem import Problem
-from jgmm.core.settings import Schedule, Settings
+from jgmm.core.settings import Schedule
 from jgmm.core.verdict import is_one_of, is_perfect, verdict
-from jgmm.core.weights import first_whitener, scaled_whitener, weight_from
+from jgmm.core.weights import first_whitener, scaled_whitener
 from jgmm.covariance.covariance import LongRun
 from jgmm.execution import journal
 from jgmm.execution.driver import diagonal, dot, iterate, may, rarely, select, when, xp
@@ -168,7 +168,7 @@ def fixed_weights(problem: Problem) -> Search:
         return minimum, minima, covariance(minimum.theta, minimum.measured[0]), other
 
     def advance(step: Step, ended: Any) -> Step:
-        following = _reweigh(settings, schedule, problem.n, step, ended[:3])
+        following = _reweigh(problem, schedule, step, ended[:3])
         if ended[3] is None:
             return following
         again = found._replace(iterations=following.found.iterations, is_rescaled=xp.bool_(True))
@@ -233,14 +233,13 @@ def _is_sound(point: WeightedPoint, whitening: Whitening) -> Array:
 
 
 def _reweigh(
-    settings: Settings,
+    problem: Problem,
     schedule: Schedule,
-    n: Array,
     step: Step,
     ended: tuple[Minimum, Minima | None, LongRun],
 ) -> Step:
     """Judge the step that has `ended`, and give the next one the weight that its S implies."""
-    minimum, minima, long_run = ended
+    (minimum, minima, long_run), settings, n = ended, problem.settings, problem.n
     found, (moments, slopes) = step.found._replace(minima=minima), minimum.measured
     point = WeightedPoint(minimum.theta, moments, slopes, step.whitener, long_run)
     planned, is_iterated = schedule.steps, schedule.is_iterated
@@ -263,7 +262,8 @@ def _reweigh(
         cycles = is_iterated & goes_on & (found.steps + 1 == planned)
         status = xp.where(cycles, Status.WEIGHTS_CYCLE, status)
     goes_on &= found.steps + 1 < planned
-    whitening = weight_from(settings, point.long_run.matrix)
+    weigh = functools.partial(problem.weight_from, long_run.matrix, point.theta)
+    whitening = weigh() if may(goes_on) else Whitening(step.whitener, xp.zeros((), real()))
     if is_root:  # a root needs no weight, so a poor one is not worth the digits
         goes_on &= (status != Status.CONVERGED) | minimum.held.any() | _is_sound(point, whitening)
     else:

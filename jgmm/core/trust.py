@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from jax import Array
 
+from jgmm.core.bread import sampled_part
 from jgmm.core.problem import Problem
 from jgmm.core.steps import Search
 from jgmm.core.variances.variance import Sandwich
@@ -51,7 +52,9 @@ def trust_in(
         is_negative &= lacks_error.all() | is_singular
 
     spread = xp.sqrt(abs(diagonal(last.long_run.matrix)))
-    is_blurred, cancels = _lost_to_rounding(found, sandwich, spread, problem.n)
+    is_blurred, cancels = _lost_to_rounding(
+        found, sandwich, sampled_part(problem, spread), problem.n
+    )
     sight, is_exact = problem.blindness(last, sandwich.bread, sandwich.meat, perfect), perfect
     if sight is not None:
         is_blurred, cancels = is_blurred & ~sight.is_blind, cancels & ~sight.is_blind

@@ -7,25 +7,15 @@ from jax import Array
 
 from jgmm.core.criteria import WeightedPoint
 from jgmm.core.problem import Problem
-from jgmm.core.settings import Settings
 from jgmm.execution import journal
 from jgmm.execution.driver import branch, may, when, xp
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import is_traced
-from jgmm.numerics.linalg import Whitening, whiten
 
 
-def weight_from(settings: Settings, matrix: Array) -> Whitening:
-    """A root of S^-1, the efficient weight (Hansen 1982), or else of diag(S)^-1."""
-    if settings.weighting == "optimal":
-        return whiten(matrix)
-    variances = xp.diagonal(matrix)
-    return Whitening(xp.diag(xp.rsqrt(variances)), (variances > 0).all().astype(matrix.dtype))
-
-
-def reweighted(settings: Settings, point: WeightedPoint) -> WeightedPoint:
-    """The point with the weight that its own S gives, if S can be inverted."""
-    whitening = weight_from(settings, point.long_run.matrix)
+def reweighted(problem: Problem, point: WeightedPoint) -> WeightedPoint:
+    """The point with the weight that its own S gives, if it gives any."""
+    whitening = problem.weight_from(point.long_run.matrix, point.theta)
     return point._replace(whitener=xp.where(whitening.is_regular, whitening.matrix, point.whitener))
 
 
@@ -50,7 +40,7 @@ def _inverse_spread(spread: Array) -> Array:
 
 def _known_whitener(problem: Problem) -> Array:
     """NaN ends the fit before any search, unless a root needs no weight."""
-    whitening = weight_from(problem.settings, matrix := problem.known_covariance)
+    whitening = problem.weight_from(matrix := problem.known_covariance, problem.space.start)
     spare = _inverse_spread(xp.sqrt(xp.diagonal(matrix))) if problem.is_just_identified else np.nan
     return xp.where(whitening.is_regular, whitening.matrix, spare)
 

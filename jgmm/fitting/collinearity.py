@@ -45,7 +45,8 @@ def examine(problem: ModelProblem, outcome: Outcome) -> tuple[Basis | None, list
         is_poor = is_poor or outcome.status != Status.CONVERGED
         if not finding and is_poor:
             is_rounding = bool(finding := _within_rounding(rows, outcome, terms, triangle))
-        if not finding and is_poor and problem.settings.weighting == "optimal":
+        takes_any_basis = problem.settings.weighting.is_optimal and problem.penalty is None
+        if not finding and is_poor and takes_any_basis:
             basis = _basis(triangle / len(terms) ** 0.5)
     elif np.isfinite(outcome.moment_cov).all():
         sizes = np.sqrt(np.abs(np.diagonal(outcome.moment_cov)))
@@ -56,6 +57,8 @@ def examine(problem: ModelProblem, outcome: Outcome) -> tuple[Basis | None, list
         return None, []
     if not finding:
         return basis, []
+    if problem.settings.weighting.regularizes:  # which is there to cope with that
+        return None, []
     if outcome.status == Status.NOT_IDENTIFIED:  # the point is arbitrary, and so is S there
         return None, [finding] if outcome.moment_cov.trace() > epsilon() * np.sum(
             outcome.slopes**2

@@ -116,7 +116,7 @@ def pose(
     """
     solver = list(filter(None, [problem.evaluator.solver]))
     giving_g = [each.program for each in (*solver, *traces[:1])]
-    problem = _with_a_solver_for(problem, giving_g)
+    problem = _for_few_terms(_with_a_solver_for(problem, giving_g), terms)
     settings = problem.settings
     _require_enough_moments(problem)
     needed = 8.0 * _START_COPIES * settings.starts * problem.space.count
@@ -139,10 +139,12 @@ def pose(
         n=problem.n,
         n_obs=n_obs,
         method=settings.method.name,
-        weighting=settings.weighting,
+        weighting=settings.weighting.name,
         se=settings.se.name,
         covariance=covariance,
         is_efficient=settings.is_efficient,
+        is_penalized=problem.penalty is not None,
+        has_few_terms=problem.has_few_terms,
         restrictions=len(problem.space.layout.free) - problem.space.count,
         is_homoskedastic=traits_of(settings.covariance).is_homoskedastic,
         **described,
@@ -157,7 +159,7 @@ def pose(
         _in_words(problem, first_weight),
         tuple(notes),
         is_likely_to_jump=may_jump and any(each.is_likely_to_jump for each in giving_g),
-        may_kink=any(each.may_kink for each in giving_g),
+        may_kink=problem.penalty is not None or any(each.may_kink for each in giving_g),
         is_new=0 in [next(each.uses) for each in giving_g],
     )
 
@@ -177,13 +179,26 @@ def _with_a_solver_for(problem: ModelProblem, programs: Sequence[Program]) -> Mo
     return problem.replace(settings=problem.settings.without_derivatives(reason))
 
 
+def _for_few_terms(problem: ModelProblem, terms: tuple[Any, str] | None) -> ModelProblem:
+    """Mark a problem whose options let it have more moments than S has terms, if it has."""
+    if terms is None or is_traced(terms[0]) or not 1 < terms[0] <= len(problem.names):
+        return problem
+    if problem.is_just_identified or not problem.settings.takes_many_moments:
+        return problem
+    rows = problem.by_rows
+    lacks_2sls = rows and rows.has_natural_weight and rows.sample.rows <= len(problem.names)
+    if lacks_2sls and problem.root is None:  # the instruments outnumber the rows
+        problem = problem.replace(scaled_at=problem.space.values)
+    return problem.replace(has_few_terms=True)
+
+
 def _in_words(problem: ModelProblem, default: str) -> str:
     if problem.root is not None or problem.scaled_at is not None:
         return "diagonal at the start" if problem.root is None else "given"
     if not (schedule := problem.schedule).first_is_known:
         return default
     return (
-        f"{problem.settings.weighting}, in one step"
+        f"{problem.settings.weighting.name}, in one step"
         if schedule.steps == 1
         else "from the data's Omega"
     )
@@ -207,11 +222,17 @@ def _option_details(
     if chart := problem.space.chart:
         details.append(("Constraints", first_few(map(str, chart.constraints), most=12)))
     if not problem.is_just_identified and not settings.method.needs_regression:
-        later = f", then {settings.weighting}" * (problem.schedule.steps > 1).item()
+        later = f", then {settings.weighting.name}" * (problem.schedule.steps > 1).item()
         later = (
-            f"; the step at the {settings.weighting} weight never ran" if is_cut_short else later
+            f"; the step at the {settings.weighting.name} weight never ran"
+            if is_cut_short
+            else later
         )
         details.append(("Weights", first_weight + later))
+    if problem.penalty is not None:
+        details.append(
+            ("Penalty", f"{problem.penalty.count:,} term(s), whose bias the errors leave out")
+        )
     errors = settings.se.words
     errors = (
         "worst case over all correlations"
@@ -231,6 +252,14 @@ def _option_details(
 
 def _require_enough_moments(problem: ModelProblem) -> None:
     moments, count = len(problem.names), problem.space.count
+    if problem.penalty is not None:
+        if moments + problem.penalty.count < count:
+            raise InputError(
+                f"There are {moments} moment(s) and {problem.penalty.count} term(s) of the penalty "
+                f"for {count} free parameters. The penalty must return a vector with an entry for "
+                "each term, such as 0.1 * params, and not their sum of squares."
+            )
+        return
     if moments < count:
         raise InputError(
             f"There are {moments} moment(s) for {count} free parameters, and at least as many "
@@ -248,29 +277,50 @@ def _require_enough_moments(problem: ModelProblem) -> None:
 
 def _has_too_few(problem: ModelProblem, count: Array | int) -> Array | bool:
     is_inverted = problem.settings.is_efficient and not problem.is_just_identified
+    is_inverted &= not problem.settings.takes_many_moments
     return count <= (len(problem.names) if is_inverted else 1)
 
 
 def _check_terms(problem: ModelProblem, terms: tuple[Any, str] | None, call: Call) -> list[str]:
     """A count that is a Python integer holds whatever the values are."""
     moments = len(problem.names)
-    if terms is None or is_traced(count := terms[0]) or count > moments:
+    if terms is None or is_traced(count := terms[0]) or count > moments or problem.has_few_terms:
         return []
     if problem.is_just_identified and count > 1:  # nothing inverts S, and a joint test is checked
         return []
     counts = f"There are {moments} moments and only {int(count)} {terms[1]}"
     remedy = f"Use fewer moments or more {terms[1]}."
     if _has_too_few(problem, count) and (call.is_strict or type(count) is int):
-        one_step = ' Or fit with method="one-step", which inverts nothing.' * bool(count > 1)
+        one_step = ' Or fit with weighting=jgmm.Shrunk(), or with method="one-step".' * bool(
+            count > 1
+        )
         raise SingularError(
             f"{counts}, too few to estimate and invert their covariance. {remedy}{one_step}"
         )
     return [f"{counts}, so their covariance is singular and joint tests can fail. {remedy}"]
 
 
+def _check_penalty(problem: ModelProblem) -> None:
+    method = problem.settings.method
+    if problem.is_likelihood or method.reads_each_row or method.needs_regression:
+        own = "A likelihood" if problem.is_likelihood else f"method={method.name!r}"
+        raise NotApplicableError(
+            f"{own} does not minimise n g'Wg, so it takes no penalty. Use moment conditions with "
+            'method="one-step", "two-step", "iterated" or "cue".'
+        )
+    if problem.space.fixed_root is not None:
+        raise NotApplicableError(
+            "fixed_cov does not combine with a penalty. Free those parameters, and add each one's "
+            "distance from its value, in standard errors, as a moment."
+        )
+
+
 def _check_errors(problem: ModelProblem) -> list[str]:
     settings = problem.settings
     settings.method.check_problem(problem)
+    settings.weighting.check_problem(problem)
+    if problem.penalty is not None:
+        _check_penalty(problem)
     if problem.has_borrowed_error and traits_of(settings.covariance).is_worst_case:
         raise NotApplicableError(
             "Worst-case errors take no fixed_cov. Free each calibrated parameter, and add its "

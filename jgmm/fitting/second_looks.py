@@ -8,7 +8,6 @@ from jax import Array
 
 from jgmm.core import steps
 from jgmm.core.outcome import Outcome, failed
-from jgmm.core.weights import weight_from
 from jgmm.errors import (
     DerivativeError,
     InputError,
@@ -204,7 +203,7 @@ def _other_first_steps(
     is_stuck, is_regular = int(outcome.status) in (Status.STALLED, Status.MAX_ITERATIONS), False
     if not outcome.is_rescaled:
         matrix = prepared.covariance(theta, prepared.moments(theta)).matrix
-        if is_regular := bool((whitening := weight_from(problem.settings, matrix)).is_regular):
+        if is_regular := bool((whitening := prepared.weight_from(matrix, theta)).is_regular):
             yield _ANOTHER_WEIGHT, problem.replace(root=whitening.matrix)
         if is_stuck or not is_regular:
             yield _SCALED_WEIGHT, problem.replace(scaled_at=problem.space.values)

@@ -29,6 +29,8 @@ class Description:
     groups: tuple[tuple[str, tuple[int, ...]], ...] = ()  # of a panel's instruments, with places
     restrictions: int = 0  # the equations among the free parameters
     untargeted: tuple[str, ...] = ()  # statistics that the fit does not match
+    is_penalized: bool = False
+    has_few_terms: bool = False  # whether S comes from no more terms than there are moments
     release: str = VERSION  # of the jgmm that computed the numbers
 
     @property
@@ -37,16 +39,19 @@ class Description:
 
     @property
     def is_just_identified(self) -> bool:
-        return len(self.moment_names) <= self.free_count
+        return len(self.moment_names) <= self.free_count and not self.is_penalized
 
     @property
     def j_df(self) -> int:
+        """The degrees of freedom of the J test, which are zero where it does not apply."""
+        if self.is_penalized or self.has_few_terms:
+            return 0
         return max(len(self.moment_names) - self.free_count, 0)
 
     @property
     def title(self) -> str:
         method = method_named(self.method)
-        if not (self.j_df or method.changes_a_root):  # every method then gives the same estimate
+        if self.is_just_identified and not method.changes_a_root:  # all methods then agree
             return self.model
         return f"{self.model}, {self.method.upper() if method.is_acronym else self.method}"
 

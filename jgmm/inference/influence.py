@@ -1,11 +1,12 @@
 """How the estimates depend on each moment, from G, W and S alone."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from jax import Array
 
 from jgmm.core.outcome import Outcome
+from jgmm.core.views.penalized import widened
 
 _RANK_TOLERANCE = 1e-10  # the least singular value of a balanced G; a judgement
 LEAST_CONDITIONING = 1e-14  # of an S that is inverted: some fifty times float64's rounding
@@ -16,8 +17,15 @@ class Identification(NamedTuple):
     weakest_direction: np.ndarray | Array
 
 
-def bread(jacobian: np.ndarray | Array, whitener: np.ndarray | Array) -> np.ndarray:
-    """(G'WG)^-1 G'W, or infinities if G'WG is singular."""
+def bread(
+    jacobian: np.ndarray | Array,
+    whitener: np.ndarray | Array,
+    penalty_slopes: np.ndarray | None = None,
+) -> np.ndarray:
+    """(G'WG + R'R / n)^-1 G'W, with R that of any penalty, or infinities if it does not exist."""
+    if penalty_slopes is not None:
+        wide = widened(cast(Array, whitener), penalty_slopes.shape[1])
+        return bread(np.vstack([jacobian, penalty_slopes.T]), wide)[:, : len(jacobian)]
     whitened = whitener @ jacobian
     order = np.argsort(-np.abs(whitened).max(axis=1))  # Householder QR wants large rows first
     rows = np.abs(whitener) @ np.abs(jacobian / _lengths(jacobian)).max(axis=1)
@@ -50,7 +58,8 @@ def error_ratios(outcome: Outcome, is_efficient: bool) -> np.ndarray:
         whitener = (
             _whitener_of(outcome.moment_cov[block]) if is_efficient else outcome.whitener[:, kept]
         )
-        mapping = bread(jacobian[kept], whitener) if len(kept) >= jacobian.shape[1] else np.inf
+        is_enough = len(kept) >= jacobian.shape[1] or outcome.penalty_slopes is not None
+        mapping = bread(jacobian[kept], whitener, outcome.penalty_slopes) if is_enough else np.inf
         if not np.isfinite(mapping).all():
             return np.full(len(outcome.cov), np.inf)
         mapping = mapping if outcome.turns is None else outcome.turns.T @ mapping
@@ -71,6 +80,8 @@ def identification(outcome: Outcome) -> Identification:
         scaled = _whitener_of(outcome.moment_cov) @ jacobian
     else:
         scaled = jacobian / _lengths((jacobian / _lengths(jacobian)).T)[:, None]
+    if outcome.penalty_slopes is not None:
+        scaled = np.vstack([scaled, outcome.penalty_slopes.T])
     _, values, directions = np.linalg.svd(scaled / _lengths(scaled), full_matrices=False)
     weakest = directions[-1]
     return Identification(values, weakest * np.sign(weakest[np.abs(weakest).argmax()]))

@@ -45,6 +45,10 @@ class SpecificationTests(Testable):
         name = "Hansen J test" if self._is_panel else name
         if not self._description.j_df:
             reason = "the model is just identified, with as many moments as parameters."
+            if self._description.is_penalized:
+                reason = "a penalty pulls the moments away from zero, so J is not chi-squared."
+            elif self._description.has_few_terms:
+                reason = "there are too few rows, clusters or samples to invert the covariance."
             return HypothesisTest(name=name, statistic=self.j_statistic, df=0, reason=reason)
         if self._outcome.loadings is not None:
             reason = "the correlations of the statistics are unknown. See fit_table() for each gap."

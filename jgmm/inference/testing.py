@@ -166,6 +166,7 @@ class Testable(Fitted):
     def _robust_null(
         self, test: str, fixed: Mapping[str, Any] | None
     ) -> tuple[Any, ParameterSpace, int]:
+        self._require_plain_criterion(f"The {test.upper()} test")
         problem = self._with_data(f"The {test.upper()} test")
         if test == "k" and (obstacle := problem.k_test_obstacle):
             raise NotApplicableError(
@@ -186,10 +187,23 @@ class Testable(Fitted):
             )
         return held
 
+    def _require_plain_criterion(self, what: str) -> None:
+        if self._description.is_penalized:
+            raise NotApplicableError(
+                f"{what} does not apply under a penalty, which changes its distribution. Fit "
+                "without the penalty, or use wald_test."
+            )
+        if self._description.has_few_terms:
+            raise NotApplicableError(
+                f"{what} does not apply with more moments than rows, clusters or samples, since "
+                "it inverts their covariance. Use fewer moments, or wald_test."
+            )
+
     def _with_efficient_weights(self, what: str) -> ModelProblem:
+        self._require_plain_criterion(what)
         if not self._description.is_efficient:
-            is_diagonal = self._description.weighting == "diagonal"
-            change = 'weighting="optimal"' if is_diagonal else 'method="two-step"'
+            is_other = self._description.weighting != "optimal"
+            change = 'weighting="optimal"' if is_other else 'method="two-step"'
             change = "the whole cov" if self._outcome.loadings is not None else change
             raise NotApplicableError(
                 f"{what} is chi-squared only at the optimal weight, which this fit did not use. "

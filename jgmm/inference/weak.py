@@ -15,6 +15,7 @@ from jgmm.core.methods.cue import CUE
 from jgmm.core.sampling import linearize
 from jgmm.core.search import search
 from jgmm.core.variances.variance import Variance
+from jgmm.core.weightings.weighting import Weighting
 from jgmm.execution.driver import each, xp
 from jgmm.execution.precision import rank_tolerance
 from jgmm.inputs.space import ParameterSpace
@@ -33,7 +34,7 @@ class UnderNull(NamedTuple):
 def _under_null(problem: ModelProblem, null: ParameterSpace, test: str) -> UnderNull:
     values, status = null.full(null.start), xp.int32(Status.CONVERGED)
     if null.count:
-        updating = problem.with_settings(method=CUE(), weighting="optimal", se=Variance())
+        updating = problem.with_settings(method=CUE(), weighting=Weighting(), se=Variance())
         found = search(updating.under(null).replace(is_likelihood=False))
         values, status = null.full(found.last.theta), found.status
     theta = problem.space.free_in(values)

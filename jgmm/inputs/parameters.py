@@ -14,7 +14,13 @@ from jgmm.errors import InputError, UnknownNameError, UsageError, quoted, shown,
 from jgmm.execution.pytrees import is_traced
 from jgmm.inputs.data.containers import values_of
 from jgmm.inputs.names import covered_by
-from jgmm.inputs.structure import Structure, element_names, flatten, register_mapping
+from jgmm.inputs.structure import (
+    Structure,
+    element_names,
+    flatten,
+    flatten_numbers,
+    register_mapping,
+)
 from jgmm.numerics.arrays import EitherArray
 
 
@@ -29,8 +35,9 @@ class Layout:
     free: tuple[int, ...]  # the places of those that are not fixed
 
     @classmethod
-    def of(cls, example: object, stem: str = "theta") -> "Layout":
-        leaves, structure = flatten(_without_series(example))
+    def of(cls, example: object, stem: str = "theta", is_start: bool = False) -> "Layout":
+        """The leaves of a start that are not numbers pass through unchanged."""
+        leaves, structure = (flatten_numbers if is_start else flatten)(_without_series(example))
         shapes = tuple(
             jnp.asarray(leaf).shape if is_traced(leaf) else np.shape(leaf) for leaf in leaves
         )
@@ -115,14 +122,14 @@ class Layout:
     def vector(self, given: object, option: str, base: Any = None, strict: bool = True) -> Any:
         """Flatten values shaped like the parameters. `base` fills in what a dict leaves out."""
         given = _without_series(given)
-        if isinstance(given, Mapping):
+        parts, structure = flatten_numbers(given)
+        is_alike = structure == self.structure and not self.structure.is_plain
+        if isinstance(given, Mapping) and not is_alike:
             values = self.assigned(given, option)
             absent = [name for index, name in enumerate(self.names) if index not in values]
             if absent and base is None:
                 raise InputError(f"{option} has no value for {quoted(absent)}. Give one for each.")
             parts = [values[i] if i in values else base[i] for i in range(len(self.names))]
-        else:
-            parts = flatten(given)[0]
         xp = jnp if is_traced(parts) else np
         flat = xp.concatenate([as_numbers(part, None, option) for part in parts])
         if flat.size != len(self.names):

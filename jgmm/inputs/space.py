@@ -46,7 +46,7 @@ class ParameterSpace:
         clip: bool = False,
     ) -> "ParameterSpace":
         """Check the user's options. With `clip`, the start is jgmm's and moves into bounds."""
-        layout = Layout.of(start)
+        layout = Layout.of(start, is_start=True)
         if not layout.names:
             raise InputError('start is empty. Give a start for each parameter, as in {"b": 1.0}.')
         values = layout.vector(start, "start")

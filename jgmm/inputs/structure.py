@@ -23,11 +23,33 @@ _STEMS = ("moment", "statistic", "value", "collected")  # for what the user left
 _SQUARE_COPIES = 24  # m x m matrices that a fit holds at once; an upper estimate
 
 
+class Constant:
+    """The childless node for a leaf that is no number, such as an activation function."""
+
+    def __init__(self, value: object) -> None:
+        self.value = value
+        self._key = value if isinstance(value, Hashable) else id(value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Constant) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __repr__(self) -> str:
+        """It has no address, so a checkpoint can compare it between runs."""
+        return f"Constant({getattr(self.value, '__name__', type(self.value).__name__)})"
+
+    def unflatten(self, children: object) -> object:
+        return self.value
+
+
 @dataclasses.dataclass(frozen=True)
 class Structure:
     """The nesting of a pytree without its leaves. It is hashable, so a trace can depend on it."""
 
-    node: str | PyTreeDef | None = None  # "dict", another pytree's top level, or None for a leaf
+    # "dict", another pytree's top level, a constant, or None for a leaf
+    node: str | PyTreeDef | Constant | None = None
     keys: tuple[Any, ...] = ()
     children: tuple["Structure", ...] = ()
 
@@ -35,6 +57,11 @@ class Structure:
         if not isinstance(other, Structure) or type(self.node) is not type(other.node):
             return False
         return vars(self) == vars(other)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it has nothing but dicts and leaves, so that names alone describe it."""
+        return isinstance(self.node, str | None) and all(each.is_plain for each in self.children)
 
     def build(self, leaves: Iterable[Any], mapping: Callable[..., Any] = dict) -> Any:
         return self._build(iter(leaves), mapping)
@@ -69,7 +96,29 @@ def _is_list_of_values(tree: object) -> bool:
     first: Any = tree[0] if tree else None
     if isinstance(first, list):
         return _is_list_of_values(first)
-    return not (isinstance(first, Mapping | tuple) or np.ndim(first))
+    is_nested = first is not None and not jax.tree_util.all_leaves([first])
+    return not (is_nested or callable(first) or isinstance(first, Mapping) or np.ndim(first))
+
+
+def _is_no_number(leaf: object) -> bool:
+    is_numeric = hasattr(leaf, "__array__") or hasattr(leaf, "__float__") or hasattr(leaf, "shape")
+    is_other = not (is_numeric or isinstance(leaf, Iterable | complex))
+    return is_other or isinstance(leaf, bool | str)
+
+
+def flatten_numbers(tree: object) -> tuple[list[Any], Structure]:
+    """`flatten` for parameters, whose structure keeps each inner leaf that is no number."""
+    leaves, structure = flatten(tree)
+    if structure.node is None:
+        return leaves, structure
+    rest = iter(leaves)
+
+    def marked(part: Structure) -> Structure:
+        if part.node is not None:
+            return dataclasses.replace(part, children=tuple(map(marked, part.children)))
+        return Structure(Constant(leaf)) if _is_no_number(leaf := next(rest)) else part
+
+    return [leaf for leaf in leaves if not _is_no_number(leaf)], marked(structure)
 
 
 def flatten(tree: object) -> tuple[list[Any], Structure]:

@@ -17,6 +17,7 @@ from jgmm.covariance.covariance import Covariance, groupings_of
 from jgmm.errors import InputError, UsageError, check_choice, require_callable, suggests_options
 from jgmm.evaluators.binding import Binder, PlainBinder, trace_once
 from jgmm.evaluators.evaluator import Evaluator
+from jgmm.evaluators.of_options import Penalty, weight_function
 from jgmm.evaluators.of_tables import OfTable
 from jgmm.execution.debugging import own_settings
 from jgmm.execution.driver import hosting
@@ -61,6 +62,8 @@ class Model:
     _root: Any
     _weight_labels: tuple[str, ...]
     _weight: Any = None  # "diagonal" or a function of the data, if the first weight is no matrix
+    _weighting: Callable[[Any], Any] | None = None  # the user's function from S to W
+    _penalty: Callable[[Any], Any] | None = None
     _covariances: tuple[Covariance, ...] = ()  # of the weights and the errors, with their labels
     _reject: tuple[type[BaseException], ...] = ()
     _solve_model: Callable[..., Any] | None = None
@@ -218,7 +221,23 @@ class Model:
             "evaluator": evaluator,
             "root": root,
             "devices": checked_devices(call.devices),
+            "weight_function": self._bound_weighting(len(names)),
+            "penalty": self._bound_penalty(space),
         }
+
+    def _bound_weighting(self, count: int) -> object:
+        if self._weighting is None:
+            return None
+        bind = functools.partial(weight_function, self._weighting, count, self._jit)
+        return self._traced(f"the weighting of {count} moments", bind)
+
+    def _bound_penalty(self, space: ParameterSpace) -> Penalty | None:
+        if self._penalty is None:
+            return None
+        if not self._jit:
+            return Penalty.plain(self._penalty, space.layout, space.full(origin(space)))
+        bind = functools.partial(Penalty.traced, self._penalty, space.layout)
+        return self._traced(f"the penalty on {space.layout.names}", bind)
 
 
 def _with_own_labels(covariance: Covariance) -> Covariance:

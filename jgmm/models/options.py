@@ -5,7 +5,9 @@ import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypedDict, TypeVar, cast, get_args
 
+from jgmm.core.weightings.shrinkage import Shrunk
 from jgmm.covariance.robust import Robust
+from jgmm.errors import require_callable
 from jgmm.solvers.gauss_newton import UNNAMED
 from jgmm.solvers.solver import Solver
 
@@ -15,7 +17,7 @@ F = TypeVar("F", bound=Callable[..., None])
 class Options(TypedDict, total=False):
     method: str
     initial_weight: Any
-    weighting: str
+    weighting: str | Shrunk | Callable[[Any], Any]
     se: str
     bounds: Mapping[Any, Any] | None
     fixed: Mapping[Any, Any] | None
@@ -23,6 +25,7 @@ class Options(TypedDict, total=False):
     starts: int
     constraints: Sequence[Any] | None
     fixed_cov: Any
+    penalty: Callable[[Any], Any] | None
 
 
 class RowOptions(Options, total=False):
@@ -43,6 +46,7 @@ _DEFAULTS: dict[str, Any] = {
     "starts": 1,
     "constraints": None,
     "fixed_cov": None,
+    "penalty": None,
     "covariance": Robust(),
     "se_covariance": None,
     "small_sample": False,
@@ -68,8 +72,16 @@ def spelled_out(constructor: F) -> F:
 
 def of_settings(options: Options) -> dict[str, Any]:
     """The options that go to `Settings` as they are."""
-    elsewhere = ("initial_weight", "covariance", "se_covariance", *_OF_SPACE)
+    elsewhere = ("initial_weight", "penalty", "covariance", "se_covariance", *_OF_SPACE)
     return {name: value for name, value in options.items() if name not in elsewhere}
+
+
+def of_functions(options: Options) -> dict[str, Any]:
+    """The options that are functions of the user's, which a model binds anew for each fit."""
+    if (penalty := options.get("penalty")) is not None:
+        require_callable(penalty, "penalty")
+    weighting = options["weighting"]
+    return {"penalty": penalty, "weighting": weighting if callable(weighting) else None}
 
 
 def of_space(options: Mapping[str, Any]) -> Any:

@@ -10,6 +10,7 @@ from jgmm.core.criteria import WeightedPoint
 from jgmm.core.methods.method import Method
 from jgmm.core.outcome import Outcome
 from jgmm.core.search import method_of
+from jgmm.core.views.penalized import without_penalty
 from jgmm.execution.checking.claims import Claim
 from jgmm.execution.driver import diagonal, hosting, xp
 from jgmm.problems.base import ModelProblem
@@ -39,6 +40,7 @@ def _claim(
 @hosting()
 def of_point(problem: ModelProblem, point: WeightedPoint, is_last: bool) -> Claim:
     """The claim of a search that ended here. Unless it `is_last`, its weights were fixed."""
+    point = without_penalty(point, len(problem.names))
     reported = point.moments, point.slopes, point.long_run.matrix
     return _claim(problem, point.theta, reported, is_last)
 

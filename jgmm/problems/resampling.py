@@ -61,6 +61,13 @@ def resampled(
 ) -> "ModelProblem":
     """One replication's problem, which starts from the estimate. `key` is the replication's own."""
     problem = problem.starting_at(outcome.values).resampled(scheme, outcome, key)
+    if (
+        problem.penalty is not None
+        and problem.settings.se.assumes_true_model
+        and scheme.unit != "shocks"
+    ):
+        # The moments hold at the estimate, which is the truth only if the penalty is least there.
+        problem = problem.replace(penalty=problem.penalty.centred_at(outcome.values))
     if (root := problem.space.fixed_root) is None or not scheme.draws_fixed:
         return problem
     errors = jax.random.normal(stream(key, "data", 1), (len(root),), real()) @ root

@@ -23,12 +23,12 @@ from jgmm.evaluators.staged import DataFunction
 from jgmm.evaluators.terms import SCALE, Terms
 from jgmm.execution.compilation import beside_its_data
 from jgmm.execution.derivatives import Point
-from jgmm.execution.driver import may, xp
+from jgmm.execution.driver import group_sums, may, xp
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import pytree, static
 from jgmm.execution.sharing.batches import Each
 from jgmm.execution.sharing.blocks import Cost, padded
-from jgmm.numerics.linalg import whiten
+from jgmm.numerics.linalg import nonzero, whiten
 from jgmm.numerics.slopes import slopes_by_steps
 from jgmm.problems import covariance_slopes, row_resampling, separable
 from jgmm.problems.base import ModelProblem
@@ -357,6 +357,26 @@ class RowProblem(ModelProblem):
             lambda at: self.after(at).with_blocks().moments(theta), first, self.stage_steps, True
         )
         return self.series(theta) + changes.T @ self.stage_shares
+
+    @property
+    def has_terms(self) -> bool:
+        return True
+
+    def independent_terms(self, theta: Array) -> tuple[Array, Array]:
+        """Rows count as independent unless they are clustered."""
+        sample, series = self.sample, self.influences(theta)
+        counts = xp.ones(sample.rows, real()) if sample.repeats is None else sample.repeats
+        if sample.weights is not None:
+            counts = counts * (sample.weights > 0)
+        is_used, shares = counts > 0, counts if sample.multipliers is None else sample.multipliers
+        series = xp.where(is_used, series, 0)
+        series = (series - (series @ shares)[:, None] / shares.sum()) * is_used
+        series = series if sample.weights is None else series * sample.weights
+        if not sample.clusters:
+            return series, counts
+        by_row = xp.concatenate([series, xp.stack([counts, is_used.astype(real())])])
+        sums = group_sums(by_row, sample.clusters[0]).T.astype(real())
+        return sums[:-2], sums[-2] / nonzero(sums[-1])
 
     def own_covariance(self, theta: Array, moments: Array) -> LongRun:
         part = self.data_part

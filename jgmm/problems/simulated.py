@@ -200,6 +200,14 @@ class SimulatedProblem(MatchingProblem):
         found = self.samples.map(self._statistics(like), self.point(theta), count)
         return found if self.kept is None else found[:, np.array(self.kept)]
 
+    @property
+    def has_terms(self) -> bool:
+        return traits_of(self.settings.covariance).is_simulated
+
+    def independent_terms(self, theta: Array) -> tuple[Array, Array]:
+        count = self.plan.covariance_draws
+        return self.by_draw(theta, count)[0], xp.ones(count, real())
+
     def from_draws(self, theta: Array, count: int) -> LongRun:
         """Var(g) = Omega + V / H, for H draws whose statistics each have the covariance V.
 

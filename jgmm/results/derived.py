@@ -1,16 +1,26 @@
 """Estimates that follow from a fit, alike for a `Result` and an `Estimate`."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
-from jgmm.errors import UsageError, require_callable, suggests_options
+import numpy as np
+
+from jgmm.errors import (
+    NotApplicableError,
+    UsageError,
+    check_choice,
+    check_count,
+    require_callable,
+    suggests_options,
+)
 from jgmm.execution.driver import final, hosting
 from jgmm.execution.pytrees import is_traced
-from jgmm.inference import delta
+from jgmm.inference import delta, selection
 from jgmm.inference.specification import SpecificationTests
 from jgmm.problems.base import ModelProblem
 from jgmm.results.record import FitRecord
+from jgmm.results.tables.selection import MomentSelection
 from jgmm.results.transformed import Transformed
 
 
@@ -30,6 +40,37 @@ class Derived(SpecificationTests):
         found = self._by_delta(delta.delta, bound)
         values, cov = final(found) if self._is_hosted else found
         return Transformed(layout, values, cov, self._warnings)
+
+    @suggests_options
+    def select_moments(
+        self, criterion: str = "bic", certain: Sequence[str | int] = (), n_obs: int | None = None
+    ) -> MomentSelection:
+        """Which moments hold in the data (Andrews 1999): the best sets, and `.selected`.
+
+        Each set is fitted again. Its criterion is J less, for each degree of freedom, log n
+        ("bic"), 2 ("aic") or 2.01 log log n ("hqic"). Every set holds the `certain` moments. Up to
+        1,024 sets are all tried, and beyond that moments are dropped one at a time. Give `n_obs`
+        if the fit does not know n. Example: `result.select_moments(certain=["const"]).selected`.
+        """
+        check_choice("criterion", criterion, selection.CRITERIA)
+        problem, names = self._with_efficient_weights("select_moments"), self.moment_names
+        if not self._description.j_df:
+            raise NotApplicableError(
+                "The model is just identified, so the data cannot say which moments hold. Add "
+                "moments."
+            )
+        n = self.n_obs if n_obs is None else check_count("n_obs", n_obs, least=3)
+        reward = selection.reward(criterion, n)
+        places = self._moment_places(certain) if np.size(certain) else ()
+        return MomentSelection(
+            _tried=self._driven(selection.tried_sets)(problem, certain=places),
+            _names=names,
+            _free=problem.space.count,
+            _criterion=criterion,
+            _reward=reward,
+            _tries_all=selection.tries_all(len(names), problem.space.count, places),
+            _warnings=self._warnings,
+        )
 
     @suggests_options
     def counterfactual(

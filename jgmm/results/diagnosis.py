@@ -145,6 +145,8 @@ def explain(outcome: Outcome, problem: ModelProblem) -> list[str]:
     status, names = Status(int(outcome.status)), np.array(problem.space.layout.free_names)
     if status == Status.NOT_IDENTIFIED and not outcome.unidentified.any():
         return [_FIRST_STEP]
+    if status == Status.SINGULAR_COVARIANCE and (failure := problem.settings.weighting.failure):
+        return [failure]
     if status not in _EXPLANATIONS:
         return []
     theta, start = (

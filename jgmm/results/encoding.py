@@ -9,13 +9,16 @@ import jax
 
 from jgmm.inference.description import Description
 from jgmm.inputs.parameters import Layout
-from jgmm.inputs.structure import Structure
+from jgmm.inputs.structure import Constant, Structure
 from jgmm.release import UNRECORDED
 
 
 def _encode_structure(structure: Structure) -> dict[str, Any] | None:
     if structure.node is None:
         return None
+    if isinstance(structure.node, Constant):  # a function is not stored, and comes back as None
+        value = structure.node.value
+        return {"kind": "constant", "value": value if isinstance(value, str | bool) else None}
     keys = [key if isinstance(key, str | int) else str(key) for key in structure.keys]
     if isinstance(structure.node, str):
         kind = "dict"
@@ -37,6 +40,8 @@ def _encode_structure(structure: Structure) -> dict[str, Any] | None:
 def _decode_structure(encoded: dict[str, Any] | None) -> Structure:
     if encoded is None:
         return Structure()
+    if encoded["kind"] == "constant":
+        return Structure(Constant(encoded["value"]))
     kind, keys = encoded["kind"], tuple(encoded["keys"])
     children = tuple(map(_decode_structure, encoded["children"]))
     if kind == "dict":

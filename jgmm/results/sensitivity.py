@@ -61,7 +61,7 @@ class Sensitivity(Summarized):
         self.singular_values, weakest = influence.identification(outcome)
         weakest = weakest if outcome.turns is None else weakest @ outcome.turns
         self.weakest_direction = weakest / np.linalg.norm(weakest)
-        self.matrix = -influence.bread(outcome.slopes.T, outcome.whitener)
+        self.matrix = -influence.bread(outcome.slopes.T, outcome.whitener, outcome.penalty_slopes)
         if outcome.turns is not None:
             self.matrix = outcome.turns.T @ self.matrix
         self.standardized = self.error_ratios = np.full_like(self.matrix, np.nan)
@@ -117,6 +117,11 @@ class FixedSensitivity(Summarized):
 
     def __init__(self, problem: ModelProblem, outcome: Outcome, warnings: tuple[str, ...]) -> None:
         layout, values, self._warnings = problem.space.layout, outcome.values, warnings
+        if problem.penalty is not None:
+            raise NotApplicableError(
+                "The sensitivity to fixed parameters leaves out their effect on a penalty. "
+                "Differentiate model.estimate in them instead."
+            )
         if not (fixed := [place for place in range(len(values)) if place not in layout.free]):
             raise NotApplicableError("The model fixes no parameter. Calibrate some with fixed.")
         self.names, self.fixed_names = layout.free_names, tuple(layout.names[i] for i in fixed)

@@ -84,7 +84,7 @@ def model_facts(problem: ModelProblem) -> dict[str, Any]:
         "free parameters": space.layout.free_names,
         "moments": len(problem.names),
         "method": settings.method.name,
-        "weighting": settings.weighting,
+        "weighting": settings.weighting.name,
         "covariance": settings.covariance._facts(),
         "se": settings.se.name,
         "se_covariance": settings.se_covariance and settings.se_covariance._facts(),
@@ -95,6 +95,7 @@ def model_facts(problem: ModelProblem) -> dict[str, Any]:
             list(map(str, np.asarray(side).tolist())) for side in (space.lower, space.upper)
         ],
         "draws": problem.draw_counts,
+        **({"penalty": problem.penalty.count} if problem.penalty else {}),
         **({"constraints": list(map(str, space.chart.constraints))} if space.chart else {}),
         **(
             {"fixed_cov": np.asarray(space.fixed_root).tolist()}

@@ -17,6 +17,7 @@ from jgmm.core.methods.stepped import Stepped, as_root
 from jgmm.core.problem import Problem
 from jgmm.core.sampling import linearize
 from jgmm.core.steps import Search
+from jgmm.core.views.penalized import with_penalty
 from jgmm.core.weights import reweighted
 from jgmm.execution.driver import xp
 from jgmm.numerics.linalg import whiten
@@ -35,14 +36,14 @@ class CUE(Stepped):
         return steps.moving_weight(problem, _criterion(problem), found)
 
     def criterion(self, problem: Problem, whitener: Array) -> Criterion:
-        return _criterion(problem)
+        return _criterion(with_penalty(problem))
 
     def differentiable(self, problem: Problem, found: Search) -> Search:
         if problem.is_root:
             return as_root(problem, found)
         last = found.last
         point = point_at(problem, solution(_gradient, problem, last.whitener, last), last.whitener)
-        return found._replace(last=reweighted(problem.settings, point))
+        return found._replace(last=reweighted(problem, point))
 
 
 def _gradient(problem: Problem, _: Array, theta: Array) -> Array:

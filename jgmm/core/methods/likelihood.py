@@ -32,7 +32,7 @@ class Likelihood(Method):
 
     def first_search(self, problem: Problem) -> Search:
         found = steps.moving_weight(problem, _criterion(problem), steps.blank(problem))
-        point, start = reweighted(problem.settings, found.last), steps.origin(problem.space)
+        point, start = reweighted(problem, found.last), steps.origin(problem.space)
         # Under separation a parameter runs on until the likelihood is flat in it to the last digit.
         is_flat = problem.n * abs(diagonal(point.slopes)) * point.theta**2 < _FLAT
         runs_off = is_flat & (abs(point.theta) > abs(start) + typical_size(start)) & ~found.held
@@ -44,7 +44,7 @@ class Likelihood(Method):
 
     def differentiable(self, problem: Problem, found: Search) -> Search:
         point = root_of_moments(problem, found.last, xp.eye(problem.space.count))
-        point = reweighted(problem.settings, point)
+        point = reweighted(problem, point)
         return found._replace(first=point, last=point)
 
 

@@ -29,7 +29,7 @@ class Method:
     steps: ClassVar[int] = 2  # of weighting, at the most
     is_iterated: ClassVar[bool] = False  # whether they end as soon as the estimate stays put
     keeps_first_step: ClassVar[bool] = False  # whether the first weight affects the estimate
-    takes_diagonal: ClassVar[bool] = False  # whether it can invert only the diagonal of S
+    takes_diagonal: ClassVar[bool] = False  # and any other weighting besides the optimal one
     moves_weight: ClassVar[bool] = False  # whether it minimises more than g'Wg at its own last W
     reads_each_row: ClassVar[bool] = False  # whether it needs the moments of independent rows
     needs_regression: ClassVar[bool] = False  # whether it serves one linear equation only
@@ -38,10 +38,10 @@ class Method:
 
     def check_settings(self, settings: "Settings") -> None:
         """Refuse any other option that the method cannot serve."""
-        if settings.weighting == "diagonal" and not self.takes_diagonal:
+        if not settings.weighting.is_optimal and not self.takes_diagonal:
             raise NotApplicableError(
-                f'weighting="diagonal" does not apply to method={self.name!r}. Use "two-step" or '
-                '"iterated".'
+                f"A weight that is {settings.weighting.name} does not suit method={self.name!r}. "
+                'Use "two-step" or "iterated".'
             )
 
     def check_problem(self, problem: "Problem") -> None:

@@ -7,7 +7,8 @@ from jgmm.core.implicit import point_at, root_of_moments, solution
 from jgmm.core.methods.method import Method
 from jgmm.core.problem import Problem
 from jgmm.core.steps import MOST_ITERATED_STEPS, Search
-from jgmm.core.weights import reweighted, stated_whitener, weight_from
+from jgmm.core.views.penalized import with_penalty
+from jgmm.core.weights import reweighted, stated_whitener
 from jgmm.execution.derivatives import value_and_slopes
 from jgmm.solvers.criterion import Criterion, sum_of_squares
 
@@ -19,14 +20,15 @@ class Stepped(Method):
         return steps.fixed_weights(problem)
 
     def criterion(self, problem: Problem, whitener: Array) -> Criterion:
-        return criteria.fixed_weight(problem, stated_whitener(problem.replace(root=whitener)))
+        weighted = with_penalty(problem.replace(root=whitener))
+        return criteria.fixed_weight(weighted, stated_whitener(weighted))
 
 
 def as_root(problem: Problem, found: Search) -> Search:
     """Where g = 0 at the estimate, that is the first-order condition under any weight."""
     last = found.last
     point = root_of_moments(problem, last, last.slopes @ last.whitener.T @ last.whitener)
-    point = point if problem.settings.is_one_step else reweighted(problem.settings, point)
+    point = point if problem.settings.is_one_step else reweighted(problem, point)
     return found._replace(first=point, last=point)
 
 
@@ -57,14 +59,14 @@ class TwoStep(Stepped):
         one_step = OneStep().differentiable(problem, found)
         if problem.is_root:
             return one_step
-        whitener = reweighted(problem.settings, one_step.first).whitener
+        whitener = reweighted(problem, one_step.first).whitener
         theta = solution(_gradient, problem, whitener, found.last)
         return one_step._replace(last=point_at(problem, theta, whitener))
 
 
 def _gradient_at_own_weight(problem: Problem, _: Array, theta: Array) -> Array:
     matrix = problem.covariance(theta, problem.moments(theta)).matrix
-    return _gradient(problem, weight_from(problem.settings, matrix).matrix, theta)
+    return _gradient(problem, problem.weight_from(matrix, theta).matrix, theta)
 
 
 class Iterated(Stepped):
@@ -78,4 +80,4 @@ class Iterated(Stepped):
         last = found.last
         theta = solution(_gradient_at_own_weight, problem, last.whitener, last)
         point = point_at(problem, theta, last.whitener)
-        return found._replace(last=reweighted(problem.settings, point))
+        return found._replace(last=reweighted(problem, point))

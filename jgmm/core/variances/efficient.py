@@ -18,13 +18,15 @@ class FromWeight(Variance):
     name, words = "weight", "from the weight, (G'WG)^-1"
 
     def obstacle(self, settings: Settings) -> str | None:
-        if settings.weighting == "diagonal":
-            return "holds only at the optimal weight, not at a diagonal one"
+        if not settings.weighting.is_optimal:
+            return f"holds only at the optimal weight, and this one is {settings.weighting.name}"
         if settings.se_covariance is not None:
             return "holds only if weights and errors share a covariance, so not with se_covariance"
         return None
 
     def notes(self, problem: Problem) -> list[str]:
+        if problem.penalty is not None:
+            raise NotApplicableError(f'se={self.name!r} ignores a penalty. Use se="sandwich".')
         if not problem.settings.is_one_step or problem.is_just_identified:
             return []
         if problem.root is not None or problem.scaled_at is not None:

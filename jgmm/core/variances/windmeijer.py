@@ -1,7 +1,7 @@
 """Windmeijer's (2005) correction, for the noise that the first estimate puts into the weight.
 
 It is V2 + D V2 + V2 D' + D V1 D', with D the response of the second estimate to the first. Written
-as one sandwich, it also holds for diagonal weights.
+as one sandwich, it also holds for diagonal and shrunk weights, and under a penalty.
 """
 
 from jax import Array
@@ -18,6 +18,8 @@ class Windmeijer(Variance):
     name, words = "windmeijer", "with Windmeijer's correction"
 
     def obstacle(self, settings: Settings) -> str | None:
+        if settings.weighting.diagonal_share is None:
+            return f"needs the derivative of a weight that is {settings.weighting.name}"
         is_two_step = settings.method.keeps_first_step and settings.method.steps == 2
         return None if is_two_step else "corrects two-step fits only"
 
@@ -26,9 +28,11 @@ class Windmeijer(Variance):
             return sandwich.matrix
         first, last = found.first, found.last
         direction = (last.whitener @ last.moments) @ last.whitener
-        # W moves by -W dS W, or by the diagonal of that.
-        if problem.settings.weighting == "diagonal":
-            moved = xp.diagonal(problem.covariance_slopes(first.theta), 0, 1, 2) * direction
+        # W moves by -W dS W, where dS is shrunk to its diagonal just as S was.
+        if share := problem.settings.weighting.diagonal_share:
+            slopes = problem.covariance_slopes(first.theta)
+            moved = xp.diagonal(slopes, 0, 1, 2) * direction
+            moved = share * moved + (1 - share) * slopes @ direction
         else:
             moved = problem.slopes_along(first.theta, direction)
         response = bread_at(last) @ moved.T

@@ -27,7 +27,7 @@ from jgmm.models.matching.options import (
     with_errors_alone,
 )
 from jgmm.models.model import Model, estimate_posed
-from jgmm.models.options import Options, of_settings, of_space, spelled_out
+from jgmm.models.options import Options, of_functions, of_settings, of_space, spelled_out
 from jgmm.problems.distance import DistanceProblem
 from jgmm.results.estimate import Estimate
 from jgmm.results.result import Result
@@ -79,6 +79,7 @@ class MinimumDistance(Model):
             reject=reject,
             targets=checked_targets(targets),
             jit=jit,
+            **of_functions(options),
         )
 
     def __getattr__(self, name: str) -> Any:

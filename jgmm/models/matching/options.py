@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from jgmm.core.presets import method_given, settings_of, variance_given
 from jgmm.core.settings import Settings
 from jgmm.core.variances.variance import Variance
+from jgmm.core.weightings.weighting import Diagonal
 from jgmm.covariance.bootstrap import Bootstrap
 from jgmm.covariance.cluster import Cluster
 from jgmm.covariance.covariance import (
@@ -65,7 +66,12 @@ def with_errors_alone(settings: Settings) -> Settings:
         raise NotApplicableError(
             "std_errors gives a diagonal weight and worst-case errors. Leave out method and se."
         )
-    weighting = settings.weighting if settings.is_one_step else "diagonal"
+    if settings.weighting.regularizes:
+        raise NotApplicableError(
+            "std_errors gives a diagonal weight, as the correlations are unknown. Leave out "
+            "weighting, or pass the whole cov."
+        )
+    weighting = settings.weighting if settings.is_one_step else Diagonal()
     return dataclasses.replace(settings, covariance=WorstCase(), weighting=weighting)
 
 

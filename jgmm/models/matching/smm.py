@@ -29,6 +29,7 @@ from jgmm.models.matching.counterfactuals import SimulatedExtras
 from jgmm.models.matching.covariates import on_the_datas_rows
 from jgmm.models.matching.moments import values_and_cov
 from jgmm.models.matching.options import (
+    TargetChoice,
     Targets,
     checked_targets,
     for_statistics,
@@ -37,7 +38,7 @@ from jgmm.models.matching.options import (
 )
 from jgmm.models.matching.reading import Reading, read_data, read_moments
 from jgmm.models.model import DataModel, estimate_posed
-from jgmm.models.options import Options, of_settings, of_space, spelled_out
+from jgmm.models.options import Options, of_functions, of_settings, of_space, spelled_out
 from jgmm.problems.doubts import shock_faults
 from jgmm.problems.simulated import SimulatedProblem
 from jgmm.results.estimate import Estimate
@@ -67,7 +68,7 @@ class SMM(DataModel):
     _drawing: planning.Drawing
     _key: Any
     _length_ratio: float | None
-    _targets: tuple[str, ...] | None = None
+    _targets: TargetChoice = None
 
     @spelled_out
     def __init__(
@@ -88,7 +89,7 @@ class SMM(DataModel):
         jit: bool = True,
         length_ratio: float | None = None,
         reject: Any = (),
-        targets: Sequence[str] | None = None,
+        targets: TargetChoice = None,
         **options: Unpack[Options],
     ) -> None:
         require_callable(simulate, "simulate")
@@ -115,6 +116,7 @@ class SMM(DataModel):
             solve_model=solve_model,
             reject=reject,
             targets=checked_targets(targets),
+            **of_functions(options),
             jit=jit,
             statistics=statistics,
             space=ParameterSpace.of(start, *of_space(options)),

@@ -96,7 +96,9 @@ class GMM(RowModel):
     def _bind(self, binder: Binder, table: DataTable) -> Bound:
         if isinstance(self._moment, Score):
             return bind_score(self._moment, binder, table)
-        convert = _named_series if self._spans_rows else _named_moments
+        # More columns than rows mean a transposed array, unless the options allow for so many.
+        lengths = {len(x) for x in table.arrays.values() if self._settings.takes_many_moments}
+        convert = functools.partial(_named_series, lengths) if self._spans_rows else _named_moments
         bind = binder.of_sample if self._spans_rows else binder.of_row
         moment = bind(
             self._moment, functools.partial(_targeted, self._targets, convert), table, _ROLE
@@ -120,7 +122,7 @@ def _named_moments(output: object) -> Named:
     return named_vector(output, "moment")
 
 
-def _named_series(output: Any) -> Named:
+def _named_series(data_lengths: set[int], output: Any) -> Named:
     """Name the moments and put the rows last. A name in a dict may cover several columns."""
     if hasattr(output, "columns"):
         output = {name: output[name] for name in output.columns}
@@ -129,7 +131,8 @@ def _named_series(output: Any) -> Named:
     if len(lengths := {each.shape[:1] for each in arrays}) != 1 or lengths & {(), (0,)}:
         shapes = quoted(dict.fromkeys(each.shape for each in arrays), marks=False)
         raise UsageError(f"The moment function returned the shape(s) {shapes}. {_FORM}")
-    if (count := sum(each.size for each in arrays) // len(arrays[0])) > len(arrays[0]):
+    count = sum(each.size for each in arrays) // len(arrays[0])
+    if count > len(arrays[0]) and len(arrays[0]) not in data_lengths:
         raise UsageError(
             f"The moment function returned {len(arrays[0])} row(s) of {count} moments. {_FORM}"
         )

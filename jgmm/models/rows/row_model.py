@@ -38,7 +38,7 @@ from jgmm.inputs.data.table import DataTable, find_incomplete
 from jgmm.inputs.space import ParameterSpace
 from jgmm.inputs.structure import array_in
 from jgmm.models.model import DataModel, Model
-from jgmm.models.options import RowOptions, of_settings
+from jgmm.models.options import RowOptions, of_functions, of_settings
 from jgmm.models.rows.extras import RowExtras
 from jgmm.models.rows.lags import note_time_order
 from jgmm.models.rows.pairwise import with_gaps
@@ -64,6 +64,7 @@ def row_options(options: RowOptions, *offered: str, jit: bool = True) -> dict[st
     return {
         "settings": settings,
         "initial_weight": options["initial_weight"],
+        **of_functions(options),
         "covariances": (covariance, *filter(None, [se_covariance])),
         "jit": jit,
     }
@@ -201,7 +202,9 @@ class RowModel(DataModel):
         weigher = self._weigher(table, rows) if callable(self._weight) else None
         fields = self._common(bound.names, call, evaluator, weigher) | dict(bound.fields)
         sample = dataclasses.replace(sample, absorbed=bound.absorbed)
-        _require_size(sample, fields["space"].count, len(bound.names), settings)
+        _require_size(
+            sample, fields["space"].count, len(bound.names), settings, self._penalty is not None
+        )
         problem = self._kind_of_problem(
             **fields,
             sample=sample,
@@ -296,13 +299,20 @@ def checked_after(after: object, options: RowOptions) -> RowModel | None:
         raise UsageError(
             "after must be a GMM, IV or LinearIV model. It is fitted to the same data."
         )
+    if after._penalty is not None:
+        raise NotApplicableError(
+            "The model in after has a penalty, whose bias the second stage cannot allow for. Leave "
+            "it out, or fit that model apart and pass its estimate through args."
+        )
     if any(isinstance(options[name], Homoskedastic) for name in ("covariance", "se_covariance")):  # type: ignore[literal-required]
         raise NotApplicableError("Homoskedastic() cannot hold a first stage's error. Use Robust().")
     return after
 
 
-def _require_size(sample: Sample, free: int, moments: int, settings: Settings) -> None:
-    if sample.n <= free:
+def _require_size(
+    sample: Sample, free: int, moments: int, settings: Settings, is_penalized: bool
+) -> None:
+    if sample.n <= free and (settings.small_sample or not is_penalized):
         raise InputError(
             f"There are {sample.n} row(s) for {free} free parameters and {moments} moments. Give "
             "more rows than parameters; each array needs its rows on the first axis."

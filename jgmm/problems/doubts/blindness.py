@@ -83,14 +83,16 @@ def may_hide_a_row(problem: ModelProblem, outcome: Outcome) -> Array | np.bool_:
     if not problem.errors_take_rows:
         return np.False_
     is_singular = _has_flat_moment(problem, outcome, outcome.errors_cov)
-    is_singular |= (outcome.conditioning < rank_tolerance()) | np.bool_(problem.pinned is not None)
+    if not problem.has_few_terms:
+        is_singular |= outcome.conditioning < rank_tolerance()
+    is_singular |= np.bool_(problem.pinned is not None)
     return is_singular & xp.isfinite(diagonal(outcome.cov)).any()
 
 
 def may_be_pinned(problem: ModelProblem, outcome: Outcome) -> Array | np.bool_:
     """Whether a linear fit may have inverted a variance that its estimate has taken away."""
     is_inverted = problem.settings.is_efficient and not problem.is_just_identified
-    if not (is_inverted and problem.is_linear) or problem.space.chart:
+    if not (is_inverted and problem.is_linear) or problem.space.chart or problem.penalty:
         return np.False_
     has_failed = is_one_of(outcome.status, Status.SINGULAR_COVARIANCE, Status.IMPRECISE)
     is_flat = _has_flat_moment(problem, outcome, outcome.moment_cov)
@@ -101,7 +103,7 @@ def of_single_rows(prepared: "RowProblem", outcome: Outcome) -> Blindness:
     """Each row is a group of its own. `prepared` has the user's own moments."""
     theta = prepared.space.free_in(outcome.values)
     point = WeightedPoint(theta, outcome.moments, outcome.slopes, outcome.whitener, None)  # type: ignore[arg-type]
-    look = _Look(prepared, point, bread_at(point), outcome.errors_cov)
+    look = _Look(prepared, point, bread_at(outcome), outcome.errors_cov)
     found = look.at((xp.arange(prepared.sample.rows),), np.False_)
     return found._replace(is_dim=np.zeros_like(found.is_dim)).spread(prepared)
 

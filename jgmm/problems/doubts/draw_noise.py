@@ -155,10 +155,10 @@ def _none(count: int) -> Noise:
 
 
 def measured(problem: "SimulatedProblem", outcome: Outcome) -> Noise:
-    """Measure a prepared problem's noise. A failed fit, or one fixed draw, shows none."""
+    """Measure a prepared problem's noise. A failed fit, one fixed draw or a penalty hides it."""
     is_due = is_one_of(outcome.status, Status.CONVERGED)
     is_single = problem.has_fixed_shocks and problem.plan.draws == 1
-    if is_single or not (problem.checks_draws and may(is_due)):
+    if is_single or problem.penalty is not None or not (problem.checks_draws and may(is_due)):
         return _none(problem.space.count)
     stick, theta = _Yardstick(problem, outcome), problem.space.free_in(outcome.values)
     is_due &= xp.isfinite(stick.axes.sum())

@@ -49,6 +49,8 @@ def may_be_collinear(
     problem: ModelProblem, outcome: Outcome, is_eager: bool = False
 ) -> Array | np.bool_:
     """If it `is_eager`, every moment that no parameter moves is looked at."""
+    if problem.has_few_terms:  # they are, and the user's options allow for it
+        return np.False_
     found = is_one_of(outcome.status, Status.SINGULAR_COVARIANCE) | is_poorly_conditioned(
         problem, outcome
     )
