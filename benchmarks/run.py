@@ -11,7 +11,7 @@ from importlib.metadata import version
 
 import numpy as np
 
-from benchmarks import scripts, workers
+from benchmarks import designs, scripts, workers
 from benchmarks.measure import (
     Timing,
     back_end,
@@ -150,14 +150,17 @@ def main(words: list[str]) -> None:
 
     cases = [each for each in CASES if is_chosen(each.name)]
     models = list(filter(is_chosen, structural.MODELS))
-    if not (cases or models or is_chosen("whole script") or is_chosen(workers.NAME)):
-        names = [*(each.name for each in CASES), "whole script", workers.NAME, *structural.MODELS]
+    published = list(filter(is_chosen, designs.NAMES))
+    if not (cases or models or published or is_chosen("whole script") or is_chosen(workers.NAME)):
+        names = [*designs.NAMES, *(each.name for each in CASES), "whole script", workers.NAME]
+        names += structural.MODELS
         sys.exit(f"No workload has such a name. They are: {'; '.join(names)}.")
     print(
         f"Python {platform.python_version()}, "
         + ", ".join(f"{name} {version(name)}" for name in _PACKAGES)
     )
     print("Back end: {}, {}".format(*back_end()))
+    faults = designs.compare(published) if published else []
     print_header(
         "Workload",
         "jgmm",
@@ -169,7 +172,6 @@ def main(words: list[str]) -> None:
         "peak MB, jgmm / peer",
         "difference",
     )
-    faults = []
     for case in cases:
         faults += (compare_in_turn if case.counts_compiling or case.takes_turns else compare)(case)
     if is_chosen("whole script") and not scripts.compare():

@@ -85,7 +85,7 @@ def test_one_thread_at_a_time_calls_a_dgp_that_reuses_its_array(monkeypatch):
 
 def test_faults_of_a_dgp_are_reported():
     with pytest.raises(jgmm.JgmmError, match="random_state"):
-        run(MEAN, lambda random, other=np.random.default_rng(0): sample(other))  # noqa: B008
+        run(MEAN, lambda random, other=np.random.default_rng(0): sample(other))
     with pytest.raises(ZeroDivisionError):
         run(
             MEAN,
