@@ -17,7 +17,7 @@ from jgmm.evaluators.evaluator import (
     stage_solution,
 )
 from jgmm.evaluators.kinds import Kinds
-from jgmm.evaluators.matching.frames import FrameStatistics
+from jgmm.evaluators.matching.frames import FrameStatistics, is_frame
 from jgmm.evaluators.matching.markov import Averages, terms_of
 from jgmm.evaluators.matching.observed import Finish
 from jgmm.evaluators.matching.plain_simulators import (
@@ -103,6 +103,17 @@ class Binder:
             return found
         return jax.tree.map(rejecting, found, is_leaf=lambda x: isinstance(x, Staged))
 
+    def give_to_statistics(self, auxiliary: Arguments | None) -> None:
+        """Add an auxiliary estimate to the arguments, before the statistics are bound."""
+        self.arguments = dataclasses.replace(self.arguments, auxiliary=auxiliary)
+        self.evaluator = dataclasses.replace(self.evaluator, arguments=self.arguments)
+
+    @property
+    def _auxiliary_form(self) -> Hashable:
+        """What a trace of the statistics depends on, since plain Python may vary its shapes."""
+        own = self.arguments.for_statistics
+        return own.form, *((each.shape, each.dtype) for each in own.arrays)
+
     @property
     def _first(self) -> object:
         return first_argument(self.layout, self.evaluator.solver)
@@ -171,25 +182,29 @@ class Binder:
     def simulator(self, simulate: Function, statistics: Function, stream: Stream) -> Simulator:
         specimens = self._first, stream.shocks.one, self.arguments
         trace = functools.partial(stage_simulator, simulate, statistics, self.layout, *specimens)
-        return self.once("simulator", trace).holding(self._free)
+        return self.once(("simulator", self._auxiliary_form), trace).holding(self._free)
 
     def statistics(self, statistics: Function, table: DataTable, kinds: Kinds) -> tuple[Any, Any]:
         """Bind the statistics of the data and, for `Averages`, the function of their means."""
 
-        def flat(_: object, data: object, __: object) -> object:
+        def flat(_: object, data: object, auxiliary: Arguments) -> object:
             if isinstance(statistics, Averages):
-                return terms_of(statistics, data)
-            return named_statistics(statistics(data))
+                return terms_of(statistics, data, *auxiliary.unpack())
+            return named_statistics(statistics(data, *auxiliary.unpack()))
 
-        role, empty = "The statistics function", Arguments.of(())
+        role, given = "The statistics function", self.arguments.for_statistics
         trace = functools.partial(
-            stage_on_data, flat, table, real()(0), empty, role=role, per_row=False, wanted=kinds
+            stage_on_data, flat, table, real()(0), given, role=role, per_row=False, wanted=kinds
         )
-        function = self.once((role, table.form(False)), trace)
+        function = self.once((role, table.form(False), self._auxiliary_form), trace)
         if not isinstance(statistics, Averages):
             return function, None
         finish = self.once("finish", lambda: stage_finish(statistics, function.output[1]))
         return function, Finish(staged=finish)
+
+    def simulates_frames(self, simulate: Function, stream: Stream) -> bool:
+        """Whether the simulator returns pandas DataFrames, as only plain Python can."""
+        return False
 
     def simulated(self, simulate: Function, stream: Stream, values: EitherArray) -> Any:
         """The data set of the stream's first draw."""
@@ -241,15 +256,20 @@ class PlainBinder(Binder):
 
     def simulator(self, simulate: Function, statistics: Function, stream: Stream) -> Any:
         draw = stream.twins(0)[0]
-        bound: SimulatorLike = PlainSimulator(self._calls, simulate, statistics, self._values, draw)
+        bound: SimulatorLike = PlainSimulator(
+            self._calls, simulate, statistics, self._values, draw, self.arguments.for_statistics
+        )
         return bound
 
     def statistics(self, statistics: Function, table: DataTable, kinds: Kinds) -> tuple[Any, Any]:
         kind = FrameStatistics if kinds.is_frame else PlainStatistics
-        function: Statistics = kind(statistics, table, kinds)
+        function: Statistics = kind(statistics, table, kinds, self.arguments.for_statistics)
         if not isinstance(statistics, Averages):
             return function, None
         return function, PlainFinish(statistics, *function.output)
+
+    def simulates_frames(self, simulate: Function, stream: Stream) -> bool:
+        return is_frame(self.simulated(simulate, stream, self._values))
 
     def simulated(self, simulate: Function, stream: Stream, values: EitherArray) -> Any:
         draw = stream.twins(0)[0]

@@ -41,6 +41,13 @@ class Arguments:
     arrays: tuple[Any, ...]
     form: _ArgumentForm = static()
     first: Any = None  # the parameters of a first stage, which come before the others
+    # What an SMM model's statistics get after the data. Its leaves come last, so a function that
+    # was traced without it can be called with it.
+    auxiliary: "Arguments | None" = None
+
+    @property
+    def for_statistics(self) -> "Arguments":
+        return self.auxiliary or Arguments.of(())
 
     def after(self, space: ParameterSpace | None) -> "Arguments":
         """These arguments, preceded by the parameters of a first stage if `space` is given."""

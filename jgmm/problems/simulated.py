@@ -260,9 +260,16 @@ class SimulatedProblem(MatchingProblem):
     def other_resamples(self) -> tuple[str, ...]:
         return ("shocks",)
 
+    @property
+    def _has_auxiliary(self) -> bool:
+        return self.evaluator.arguments.auxiliary is not None
+
     def scheme(self, outcome: Outcome, resample: str, block_length: int | None) -> Scheme:
         is_survey = any(map(groupings_of, self.settings.covariances))
-        if resample == "data" and (is_survey or self.plan.is_measured):
+        lacks_data = self._has_auxiliary and not self.observed.can_be_cut_from(
+            self.simulator.columns
+        )
+        if resample == "data" and (is_survey or self.plan.is_measured or lacks_data):
             return _STATISTICS  # since no simulated sample is like the data
         require_renewable(self.has_fixed_shocks)
         return _SHOCKS if resample == "shocks" else _NEW_DATA
@@ -277,7 +284,20 @@ class SimulatedProblem(MatchingProblem):
             return self.with_normal_targets(outcome.errors_cov, outcome, key)
         if scheme.unit == _SHOCKS.unit:
             return self.replace(key=key)
+        if self._has_auxiliary:
+            return self._on_new_data(outcome.values, key)
         return self.replace(key=key, observed=self._new_data(outcome.values, key))
+
+    def _on_new_data(self, values: Array, key: Array) -> Self:
+        """The problem for a simulated data set, whose own auxiliary estimate both sides take."""
+        observed = self.observed.as_new_data(self.new_sample(values, key, 0)[1])
+        arguments = dataclasses.replace(self.evaluator.arguments, auxiliary=observed.arguments)
+        return self.replace(
+            key=key,
+            observed=observed,
+            evaluator=dataclasses.replace(self.evaluator, arguments=arguments),
+            simulator=self.simulator.for_data(observed),
+        )
 
     def _new_data(self, values: Array, key: Array) -> object:
         sample = functools.partial(self.new_sample, values, key)

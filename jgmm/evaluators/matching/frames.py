@@ -10,7 +10,9 @@ from jgmm.errors import import_extra
 from jgmm.evaluators.evaluator import Function
 from jgmm.evaluators.kinds import Kinds
 from jgmm.evaluators.matching.simulators import named_statistics
+from jgmm.evaluators.plain import copied
 from jgmm.evaluators.plain_data import as_kind, read_columns
+from jgmm.inputs.arguments import Arguments
 from jgmm.inputs.data.columns import Categories, kind_of
 from jgmm.inputs.data.containers import is_missing
 from jgmm.inputs.data.table import DataTable
@@ -97,7 +99,9 @@ class FrameStatistics:
 
     traces = ()
 
-    def __init__(self, statistics: Function, table: DataTable, kinds: Kinds) -> None:
+    def __init__(
+        self, statistics: Function, table: DataTable, kinds: Kinds, arguments: Arguments
+    ) -> None:
         pandas, self._statistics = import_extra("pandas", "pandas"), statistics
         columns = {name: _in_pandas(table, name) for name in table.arrays if name != ROW}
         is_numbered = table.index is None or (
@@ -107,13 +111,16 @@ class FrameStatistics:
         self._rows, self._is_numbered = table.arrays[ROW], is_numbered
         self._kinds = {name: kind for name, kind in kinds.items() if name in table.numeric}
         self.columns = read_columns(table, [*self._kinds, ROW], self._kinds)
-        self.output = self._of(self._frame, table.arrays)
+        self.output = self._of(self._frame, table.arrays, arguments)
 
-    def _of(self, frame: Any, columns: Mapping[str, EitherArray]) -> Named:
-        return named_statistics(self._statistics(with_kinds(frame, columns, self._kinds)))
+    def _of(self, frame: Any, columns: Mapping[str, EitherArray], arguments: Arguments) -> Named:
+        frame = with_kinds(frame, columns, self._kinds)
+        return named_statistics(self._statistics(frame, *copied(arguments.unpack())))
 
     def __call__(
-        self, values: object, columns: Mapping[str, EitherArray], arguments: object
+        self, values: object, columns: Mapping[str, EitherArray], arguments: Arguments
     ) -> Named:
         frame = self._frame.iloc[np.searchsorted(self._rows, columns[ROW])]
-        return self._of(frame.reset_index(drop=True) if self._is_numbered else frame, columns)
+        return self._of(
+            frame.reset_index(drop=True) if self._is_numbered else frame, columns, arguments
+        )

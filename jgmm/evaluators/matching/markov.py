@@ -14,7 +14,7 @@ from jgmm.execution.driver import xp
 from jgmm.execution.jax_private import checked_indices
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import is_key
-from jgmm.inputs.data.table import DataTable, Row
+from jgmm.inputs.data.table import DataTable, Row, columns_of
 from jgmm.inputs.parameters import Layout
 from jgmm.inputs.structure import Structure, flatten, named_vector
 from jgmm.numerics.arrays import EitherArray
@@ -125,31 +125,51 @@ class Averages:
     """`statistics` that are the mean of `contribution(window)`, then `transform` of that mean.
 
     `window[j]` is the observation j periods back, up to `lags`; the mean is over the complete
-    windows. Example: `jgmm.Averages(lambda w: w[0] * w, lags=4)` gives autocovariances 0 to 4.
+    windows. `filter(sample)` first turns each whole sample, real or simulated, into another, such
+    as its Hodrick-Prescott cycle. If the model has an `auxiliary` estimate, `contribution` gets it
+    after the window.
+    Example: `jgmm.Averages(lambda w: w[0] * w, lags=4)` gives autocovariances 0 to 4.
     """
 
     contribution: Callable[[Any], Any]
     lags: int = 0
     transform: Callable[[Any], Any] | None = None
+    filter: Callable[[Any], Any] | None = None
 
     def __post_init__(self) -> None:
         require_callable(self.contribution, "contribution")
         check_count("lags", self.lags, least=0)
-        if self.transform is not None:
-            require_callable(self.transform, "transform")
+        for name in ("transform", "filter"):
+            if getattr(self, name) is not None:
+                require_callable(getattr(self, name), name)
 
-    def __call__(self, data: Any) -> Any:
-        series, layout = terms_of(self, data)
+    def __call__(self, data: Any, *auxiliary: Any) -> Any:
+        series, layout = terms_of(self, data, *auxiliary)
         return finish(self, layout, series.mean(axis=1))
 
 
-def window_terms(averages: Averages, observations: list[Any]) -> tuple[Array, Layout]:
+def is_filtered(statistics: object) -> bool:
+    return isinstance(statistics, Averages) and statistics.filter is not None
+
+
+def filtered(averages: Averages, data: object, as_array: Callable[[Any], Any]) -> Any:
+    """The sample after any filter, with `as_array` applied to each of its columns."""
+    if averages.filter is None:
+        return data
+    leaves, structure = flatten(columns_of(averages.filter(data)))
+    periods_in(leaves := list(map(as_array, leaves)), "What the filter returns")
+    return structure.build(leaves, Row)
+
+
+def window_terms(
+    averages: Averages, observations: list[Any], *auxiliary: object
+) -> tuple[Array, Layout]:
     """The contribution of one window, newest observation first, as a vector with its layout."""
     is_array = isinstance(observations[0], Array | np.ndarray | np.generic)
     window: Any = _Window(observations) if not is_array else xp.stack(observations)
     try:
         with checked_indices():
-            output = averages.contribution(window)
+            output = averages.contribution(window, *auxiliary)
     except IndexError as error:
         raise UsageError(
             f"The contribution function failed with IndexError: {error}. With lags={averages.lags} "
@@ -167,19 +187,20 @@ class _Window(tuple[Any, ...]):
         return super().__getitem__(index)
 
 
-def terms_of(averages: Averages, data: Any) -> tuple[Array, Layout]:
+def terms_of(averages: Averages, data: Any, *auxiliary: object) -> tuple[Array, Layout]:
     """The contribution of each complete window, with time on the last axis."""
     if not all(isinstance(leaf, Array) for leaf in jax.tree.leaves(data)):
         table = DataTable(data)
         data = table.schema.build(
             {name: jnp.asarray(table.arrays[name], real()) for name in table.numeric}
         )
+    data = filtered(averages, data, jnp.asarray)
     periods, lags = periods_in(data, "The data"), averages.lags
     require_windows(periods, lags)
     shifted = [
         jax.tree.map(lambda each, j=j: each[lags - j : periods - j], data) for j in range(lags + 1)
     ]
-    return jax.vmap(lambda window: window_terms(averages, window), out_axes=-1)(shifted)
+    return jax.vmap(lambda window: window_terms(averages, window, *auxiliary), out_axes=-1)(shifted)
 
 
 def finish(averages: Averages, layout: Layout, means: EitherArray) -> Any:

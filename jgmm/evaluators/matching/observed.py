@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable, Mapping
 from typing import Any, Self, cast
 
@@ -12,6 +13,7 @@ from jax import Array, lax
 
 from jgmm.covariance.covariance import Covariance, LongRun, long_run_of
 from jgmm.covariance.sample import Sample, moving_blocks
+from jgmm.evaluators.matching.auxiliary import Auxiliary
 from jgmm.evaluators.staged import DataFunction
 from jgmm.execution.compilation import evaluation
 from jgmm.execution.derivatives import Point
@@ -67,6 +69,31 @@ class ObservedData:
     is_pairwise: bool = static(False)  # whether a term that is NaN is left out of its mean
     known: Array | None = None  # Omega, where only the host can resample
     se_known: Array | None = None  # the same for the standard errors
+    auxiliary: Auxiliary | None = None  # held fixed in whatever gives Omega
+
+    @property
+    def arguments(self) -> Arguments:
+        """What the statistics get after the data."""
+        return Arguments.of(()) if self.auxiliary is None else self.auxiliary.value
+
+    def can_be_cut_from(self, simulated: dict[str, Any]) -> bool:
+        """Whether a sample holds all that the statistics and the auxiliary function read."""
+        if self.auxiliary is None or self.auxiliary.function is None:
+            return False
+        shapes = [*self.auxiliary.shapes, *((name, x.shape) for name, x in self.columns.items())]
+        return all(
+            name in simulated
+            and len(other := simulated[name].shape) == len(shape)
+            and all(map(operator.ge, other, shape))
+            for name, shape in shapes
+        )
+
+    def as_new_data(self, simulated: dict[str, Any]) -> Self:
+        """Like `with_columns`, but the simulated data also get their own auxiliary estimate."""
+        auxiliary = cast(Auxiliary, self.auxiliary)
+        columns = {name: cut_to(simulated[name], shape) for name, shape in auxiliary.shapes}
+        own = auxiliary.of_columns(columns)
+        return dataclasses.replace(self.with_columns(simulated), auxiliary=own)
 
     def matches(self, simulated: dict[str, Any]) -> bool:
         """Whether a simulated sample has each of the data's columns, in the same shape."""
@@ -81,7 +108,7 @@ class ObservedData:
         return dataclasses.replace(self, columns=columns)
 
     def _output(self, columns: Mapping[str, Any]) -> Array:
-        found = self.function(real()(0), columns, Arguments.of(()))
+        found = self.function(real()(0), columns, self.arguments)
         if self.finish is None:
             return in_order(found, self.names, "The statistics")
         if not self.is_pairwise:
@@ -101,7 +128,11 @@ class ObservedData:
 
     def statistics(self) -> Array:
         output = self._output(self.columns)
-        return output if self.finish is None else self.finish(self._mean(output, self.sample))
+        found = output if self.finish is None else self.finish(self._mean(output, self.sample))
+        if self.auxiliary is None:
+            return found
+        # A comparison with a cut point that is NaN would give a number.
+        return xp.where(self.auxiliary.has_failed, np.nan, found)
 
     def for_errors(self) -> Self:
         """These data as the standard errors see them, if those have their own covariance."""

@@ -16,6 +16,7 @@ from jgmm.evaluators.kinds import Kinds, in_fewest_other_types
 from jgmm.evaluators.matching import markov
 from jgmm.evaluators.matching.frames import Spelling, is_frame, with_kinds
 from jgmm.evaluators.matching.markov import Averages, Markov
+from jgmm.evaluators.matching.observed import ObservedData
 from jgmm.evaluators.matching.same_rows import DataRows
 from jgmm.evaluators.matching.shocks import Stream
 from jgmm.evaluators.matching.simulators import (
@@ -77,14 +78,17 @@ def simulated(simulate: Function, params: object, shocks: object, args: tuple[An
     return _stacked(path[simulate.burn_in :])
 
 
-def _terms_of(statistics: Function, data: object) -> Any:
+def _terms_of(statistics: Function, auxiliary: tuple[object, ...], data: object) -> Any:
     """The statistics or, for `Averages`, each window's terms and their layout."""
+    auxiliary = copied(auxiliary)
     if not isinstance(statistics, Averages):
-        return named_statistics(statistics(data))
+        return named_statistics(statistics(data, *auxiliary))
+    data = markov.filtered(statistics, data, lambda column: np.asarray(as_array(column)))
     rows, lags = _periods(data, "The data"), statistics.lags
     markov.require_windows(len(rows), lags)
     windows = (rows[last - lags : last + 1][::-1] for last in range(lags, len(rows)))
-    terms, layouts = zip(*(markov.window_terms(statistics, each) for each in windows), strict=True)
+    found = (markov.window_terms(statistics, each, *auxiliary) for each in windows)
+    terms, layouts = zip(*found, strict=True)
     return np.stack(terms, axis=-1), layouts[0]
 
 
@@ -92,8 +96,8 @@ def _finished(statistics: Averages, layout: Layout, means: EitherArray) -> Named
     return named_statistics(markov.finish(statistics, layout, means.copy()))
 
 
-def _statistics(statistics: Function, data: object) -> Named:
-    found = _terms_of(statistics, data)
+def _statistics(statistics: Function, auxiliary: tuple[object, ...], data: object) -> Named:
+    found = _terms_of(statistics, auxiliary, data)
     if not isinstance(statistics, Averages):
         return found
     return _finished(statistics, found[1], found[0].mean(axis=1))
@@ -119,6 +123,7 @@ class _Simulation:
 
     simulate: Function
     statistics: Function
+    auxiliary: tuple[object, ...]  # what the statistics get after the data
     kinds: tuple[str, ...] | None = None  # until the first call has chosen them
     stored: Sequence[list[object]] = ()  # draws that travel with the work
     as_array: bool = False  # for statistics that read a DataFrame by position
@@ -144,7 +149,7 @@ class _Simulation:
                     given = structure.build(map(as_kind, columns.values(), kinds), Row)
                 else:
                     given = with_kinds(frame, columns, dict(zip(columns, kinds, strict=True)))
-                return _statistics(self.statistics, given)
+                return _statistics(self.statistics, self.auxiliary, given)
 
             native = tuple(map(kind_of, columns.values()))
             found, kinds = in_fewest_other_types(
@@ -175,19 +180,20 @@ class PlainSimulator:
         statistics: Function,
         values: EitherArray,
         draw: object,
+        auxiliary: Arguments,
     ) -> None:
         def tried(work: _Simulation) -> tuple[_Simulation, list[_Sample]]:
             shipment = calls.shipment(work)
             return work, calls.run(shipment, values, [[draw, draw]], True, is_here=True)[0]
 
         try:
-            found = tried(_Simulation(simulate, statistics))
+            found = tried(_Simulation(simulate, statistics, auxiliary.unpack()))
         except Exception as error:
             # The statistics may index a DataFrame by position, so they get an array next.
             if not (isinstance(error, LookupError | TypeError) or "Index" in type(error).__name__):
                 raise
             try:
-                found = tried(_Simulation(simulate, statistics, as_array=True))
+                found = tried(_Simulation(simulate, statistics, auxiliary.unpack(), as_array=True))
             except Exception:
                 raise error from None
         work, ((first, columns, kinds, self.spellings, self.structure), again) = found
@@ -209,6 +215,14 @@ class PlainSimulator:
     def on_rows(self, rows: DataRows) -> "PlainSimulator":
         found = copy.copy(self)
         found.rows, found.columns = rows, rows.shapes
+        return found
+
+    def for_data(self, observed: ObservedData) -> "PlainSimulator":
+        """A copy whose statistics take the auxiliary estimate of these data."""
+        found = copy.copy(self)
+        found.work = dataclasses.replace(self.work, auxiliary=observed.arguments.unpack())
+        found.shipment = self.calls.shipment(found.work)
+        found.rows = self.rows and self.rows.for_data(observed)
         return found
 
     def operations(self, shocks: object) -> tuple[int, int]:
@@ -300,17 +314,20 @@ class PlainStatistics:
 
     traces = ()
 
-    def __init__(self, statistics: Function, table: DataTable, kinds: Kinds) -> None:
-        self._of_data = functools.partial(_terms_of, statistics)
-        self.output, self._feed, read = first_call(self._of_data, table, kinds)
+    def __init__(
+        self, statistics: Function, table: DataTable, kinds: Kinds, arguments: Arguments
+    ) -> None:
+        self._statistics = statistics
+        of_data = functools.partial(_terms_of, statistics, arguments.unpack())
+        self.output, self._feed, read = first_call(of_data, table, kinds)
         if texts := [name for name in read if name not in table.numeric]:
             raise table.not_numbers(texts[0])
         self.columns = read_columns(table, read, self._feed.kinds)
 
     def __call__(
-        self, values: object, columns: Mapping[str, EitherArray], arguments: object
+        self, values: object, columns: Mapping[str, EitherArray], arguments: Arguments
     ) -> Any:
-        return self._of_data(self._feed(columns))
+        return _terms_of(self._statistics, arguments.unpack(), self._feed(columns))
 
 
 @jax.tree_util.register_static

@@ -1,7 +1,7 @@
 """A simulator whose samples lose the rows that the data lose, and have the data's weights."""
 
 import dataclasses
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -37,6 +37,11 @@ class DataRows:
             found[name] = xp.where(self.gaps[name], np.nan, column) if name in self.gaps else column
         return found
 
+    def for_data(self, observed: ObservedData) -> Self:
+        """The same rows, with the auxiliary estimate of other data."""
+        own = dataclasses.replace(self.observed, auxiliary=observed.auxiliary)
+        return dataclasses.replace(self, observed=own)
+
     def statistics(self, simulated: dict[str, Any]) -> Array:
         return self.observed.with_columns(self.columns_of(simulated)).statistics()
 
@@ -60,6 +65,9 @@ class SimulatorOnRows(Simulator):
     @property
     def columns(self) -> dict[str, Any]:
         return self.rows.shapes
+
+    def for_data(self, observed: ObservedData) -> Self:
+        return dataclasses.replace(self, rows=self.rows.for_data(observed))
 
     def new_sample(
         self, stream: Stream, index: EitherArray | int, point: Point, arguments: Arguments

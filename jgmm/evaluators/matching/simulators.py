@@ -15,6 +15,7 @@ from jgmm.evaluators.evaluator import Function, Inputs, opened
 from jgmm.evaluators.kinds import in_fewest_other_types
 from jgmm.evaluators.matching import markov
 from jgmm.evaluators.matching.markov import Averages, Markov
+from jgmm.evaluators.matching.observed import ObservedData
 from jgmm.evaluators.matching.shocks import Stream
 from jgmm.evaluators.staged import WHOLE_DATA
 from jgmm.execution.checking.traces import checked
@@ -141,6 +142,10 @@ class Simulator:
         """A copy in which all parameters but the `free` ones are constants of the traces."""
         names = [name for name in ("whole", "begin", "advance") if hasattr(self, name)]
         return dataclasses.replace(self, **{x: getattr(self, x).holding(free) for x in names})
+
+    def for_data(self, observed: ObservedData) -> Self:
+        """Serve data with another auxiliary estimate, which a trace reads from its arguments."""
+        return self
 
     def operations(self, shocks: object) -> tuple[int, int]:
         """Count the operations that depend on the shocks, and the others."""
@@ -276,7 +281,7 @@ def stage_simulator(
     shocks: object,
     arguments: Arguments,
 ) -> Simulator:
-    """Trace the simulator. A `Markov` one with `Averages` for statistics is streamed."""
+    """Trace the simulator. A `Markov` one with unfiltered `Averages` is streamed."""
     chosen, structures = dict[str, str](), list[Structure]()
 
     def whole(
@@ -290,7 +295,7 @@ def stage_simulator(
         def attempt(kinds: tuple[str, ...]) -> Named:
             with explained("The statistics function", WHOLE_DATA):
                 data = structure.build(_as_kinds(columns.values(), kinds), Row)
-                return named_statistics(statistics(data))
+                return named_statistics(statistics(data, *arguments.for_statistics.unpack()))
 
         native = tuple(map(kind_of, columns.values()))
         found, kinds = in_fewest_other_types(attempt, native, lambda _: [True] * len(native))
@@ -302,7 +307,7 @@ def stage_simulator(
     kinds = tuple(chosen.items())
     if not any(staged.program.reads[staged.program.first :][: len(jax.tree.leaves(shocks))]):
         raise UsageError(UNUSED_SHOCKS)
-    if not (isinstance(simulate, Markov) and isinstance(statistics, Averages)):
+    if not (isinstance(simulate, Markov) and isinstance(statistics, Averages)) or statistics.filter:
         is_quicker = has_small_algebra(staged, values, shocks, arguments)
         return Simulator(
             whole=staged, kinds=kinds, structure=structures[0], writes_out_algebra=is_quicker
@@ -386,5 +391,5 @@ def _advance(
     following, seen = simulate.step(params, state, shock, *args)
     following = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), following, state)
     window = [_observed(seen, kinds), *past]
-    terms, form = markov.window_terms(statistics, window)
+    terms, form = markov.window_terms(statistics, window, *arguments.for_statistics.unpack())
     return (following, window[:-1]), split(terms), form

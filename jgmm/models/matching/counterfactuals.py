@@ -18,6 +18,7 @@ from jgmm.evaluators.plain import own
 from jgmm.execution.driver import xp
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import is_traced
+from jgmm.fitting.posed import Call
 from jgmm.fitting.repeatability import agree
 from jgmm.inference import delta
 from jgmm.inputs.arguments import Arguments, in_order_of_index
@@ -33,7 +34,9 @@ _KEYS = ("baseline", "changed", "difference")
 
 @dataclasses.dataclass(frozen=True)
 class SimulatedExtras(Extras):
-    bind: Callable[..., tuple[Binder, Simulator]]  # from statistics, args and a start
+    bind: Callable[
+        ..., tuple[Binder, Simulator]
+    ]  # from statistics, a call and an auxiliary estimate
     arguments: Arguments
     index: Index | None = dataclasses.field(default=None, compare=False)  # of the data's rows
 
@@ -41,7 +44,9 @@ class SimulatedExtras(Extras):
         self, problem: SimulatedProblem, outcomes: Any, args: Any, values: Any
     ) -> SimulatedProblem:
         """A prepared problem whose g is minus the mean of the outcomes."""
-        binder, simulator = self.bind(outcomes, args, None if problem.is_traceable else values)
+        call = Call(None if problem.is_traceable else values, args)
+        auxiliary = None if outcomes else problem.evaluator.arguments.auxiliary
+        binder, simulator = self.bind(outcomes, call, auxiliary)
         if outcomes is None and (rows := getattr(problem.simulator, "rows", None)):
             simulator = with_rows(simulator, rows)
         given = problem.shocks.make is None

@@ -4,17 +4,17 @@ import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jgmm.errors import InputError
 from jgmm.evaluators.binding import Binder
 from jgmm.evaluators.kinds import Kinds
-from jgmm.evaluators.matching.markov import Averages
+from jgmm.evaluators.matching.markov import Averages, is_filtered
 from jgmm.evaluators.matching.simulators import Simulator
 from jgmm.execution.driver import hosting
 from jgmm.execution.machine import require_memory
 from jgmm.execution.precision import real
-from jgmm.inputs.arguments import Arguments
 from jgmm.inputs.data.table import DataTable
 
 GUESSED = (
@@ -36,8 +36,12 @@ def length_of(
     statistics: Callable[..., Any],
     binder: Binder,
     simulates_omega: bool,
+    windows: int,
 ) -> Length:
-    """Shapes tell only if they differ in their first axis alone, and the statistics read all."""
+    """Shapes tell only if they differ in their first axis alone, and the statistics read all.
+
+    `windows` is the number of terms that `Averages` finds in the data.
+    """
     simulated = simulator.columns
     pairs = {
         name: (x.shape, simulated[name].shape) for name, x in data.items() if name in simulated
@@ -45,6 +49,11 @@ def length_of(
     if all(operator.eq(*pair) for pair in pairs.values()):
         return Length(1.0 if pairs else _by_sizes(data, simulated))
     is_plain = all(own[1:] == other[1:] for own, other in pairs.values()) and not simulator.is_frame
+    if is_plain and is_filtered(statistics):
+        # A filter may lose periods at the ends, which costs a long sample a smaller share.
+        sample = DataTable(simulator.structure.build(_random_columns(simulator).values()))
+        terms = binder.statistics(statistics, sample, Kinds(simulator.kinds))[0].output[0]
+        return Length(terms.shape[-1] / windows)
     if is_plain and (
         isinstance(statistics, Averages) or _reads_both_ends(simulator, statistics, binder)
     ):
@@ -73,19 +82,29 @@ def _can_cut(own: tuple[int, ...], other: tuple[int, ...]) -> bool:
     return len(other) == len(own) or other[0] == own[0] or other[0] > max(other[1:])
 
 
-def _reads_both_ends(simulator: Simulator, statistics: Callable[..., Any], binder: Binder) -> bool:
-    """Whether some statistic notices a change in the first row, and some one in the last."""
+def _random_columns(simulator: Simulator) -> dict[str, np.ndarray]:
+    """Columns shaped like a simulated sample, with real numbers between 1 and 2."""
     needed = 3 * 8 * sum(each.size for each in simulator.columns.values())
     require_memory(
         needed, "One simulated sample", "Split it into more, shorter draws.", on_host=True
     )
     random, kinds = np.random.default_rng(0), Kinds(simulator.kinds)
-    columns = {
+    return {
         name: 1 + random.random(each.shape)
         if kinds[name] == "float"
         else random.random(each.shape) < 0.5
         for name, each in simulator.columns.items()
     }
+
+
+def _spread_out(leaf: Any) -> np.ndarray:
+    """Numbers on both sides of those columns, so that bins with these edges notice a change."""
+    return np.linspace(0.5, 2.5, leaf.size).reshape(leaf.shape).astype(leaf.dtype)
+
+
+def _reads_both_ends(simulator: Simulator, statistics: Callable[..., Any], binder: Binder) -> bool:
+    """Whether some statistic notices a change in the first row, and some one in the last."""
+    columns, kinds = _random_columns(simulator), Kinds(simulator.kinds)
 
     def changed(row: int) -> dict[str, Any]:
         found = {name: each.copy() for name, each in columns.items()}
@@ -98,9 +117,10 @@ def _reads_both_ends(simulator: Simulator, statistics: Callable[..., Any], binde
             function = binder.statistics(
                 statistics, DataTable(simulator.structure.build(columns.values())), kinds
             )[0]
+            # The answer must not depend on the auxiliary estimate, which a study lacks here.
+            auxiliary = jax.tree.map(_spread_out, binder.arguments.for_statistics)
             whole, *others = (
-                function(real()(0), x, Arguments.of(())).values
-                for x in (columns, changed(0), changed(-1))
+                function(real()(0), x, auxiliary).values for x in (columns, changed(0), changed(-1))
             )
     except Exception:  # these are not the data that the user's code was written for
         return True

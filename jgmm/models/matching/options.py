@@ -53,7 +53,11 @@ def for_statistics(option: str, given: object, statistics: object) -> Covariance
         return dataclasses.replace(covariance, center=True)
     if isinstance(covariance, Cluster) and covariance.second is None:
         return Bootstrap(cluster=covariance.column)
-    way = {Robust: ", or use jgmm.Bootstrap()", HAC: ", or use jgmm.Bootstrap(block_length=...)"}
+    way = {
+        Robust: ", or use jgmm.Bootstrap()",
+        HAC: ", with filter= to remove any trend, or use jgmm.Bootstrap(block_length=...) if the "
+        "data are stationary",
+    }
     raise NotApplicableError(
         f"{option}={type(given).__name__}(...) needs each period's terms. Write the statistics "
         f"as jgmm.Averages{way.get(type(given), '') * (not groupings_of(covariance))}."

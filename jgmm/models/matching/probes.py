@@ -17,7 +17,6 @@ from jgmm.evaluators.plain import is_repeated
 from jgmm.execution.driver import hosting
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import is_traced
-from jgmm.inputs.arguments import Arguments
 from jgmm.inputs.data.gaps import counts_gaps, fillings, has_gaps, hides_gaps
 from jgmm.inputs.data.table import DataTable
 from jgmm.inputs.notes import note
@@ -31,12 +30,12 @@ def _statistics(observed: ObservedData, columns: dict[str, Any]) -> np.ndarray:
 
 @hosting()
 def _terms(observed: ObservedData, columns: dict[str, Any]) -> np.ndarray:
-    return np.asarray(observed.function(real()(0), columns, Arguments.of(()))[0])
+    return np.asarray(observed.function(real()(0), columns, observed.arguments)[0])
 
 
 def note_time_order(observed: ObservedData, table: DataTable, lags: int) -> None:
     """Warn if the rows are not in time order, and the statistics would be others if they were."""
-    if (observed.finish and not lags) or (disorder := table.disorder()) is None:
+    if (disorder := table.disorder()) is None:
         return
     if not lags:
         columns, order = observed.columns, disorder.order()

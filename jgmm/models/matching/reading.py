@@ -15,8 +15,9 @@ from jgmm.covariance.sample import Sample
 from jgmm.errors import InputError, NotApplicableError, check_count, quoted
 from jgmm.evaluators.binding import Binder
 from jgmm.evaluators.kinds import Kinds
+from jgmm.evaluators.matching.auxiliary import Auxiliary
 from jgmm.evaluators.matching.frames import ROW
-from jgmm.evaluators.matching.markov import Averages
+from jgmm.evaluators.matching.markov import Averages, is_filtered
 from jgmm.evaluators.matching.observed import RESAMPLE_COPIES, ObservedData
 from jgmm.evaluators.matching.same_rows import DataRows
 from jgmm.evaluators.matching.simulators import Simulator
@@ -60,6 +61,7 @@ def observe(
     call: Call,
     key: Array,
     names: tuple[str, ...] | None = None,
+    auxiliary: Auxiliary | None = None,
 ) -> Reading:
     """`covariances` have their labels. The statistics take the order of any `names`."""
     is_mean, simulates_omega = (
@@ -97,9 +99,10 @@ def observe(
             f"The data give {len(own)} statistics ({quoted(own)}) and a simulated sample "
             f"{len(names)} ({quoted(names)}). Simulate data of the same form as the real ones."
         )
-    sample = _windows(
-        rows, statistics.lags if is_mean else 0, covariances, table, is_mean and function
-    )
+    lags = statistics.lags if is_mean else 0
+    if is_filtered(statistics):
+        lags = _periods_lost(rows, function.output[0].shape[-1], lags, covariances)
+    sample = _windows(rows, lags, covariances, table, is_mean and function)
     observed = ObservedData(
         function=function,
         finish=finish,
@@ -107,8 +110,10 @@ def observe(
         sample=sample,
         names=names or own,
         is_pairwise=is_pairwise and is_mean,
+        auxiliary=auxiliary,
     )
-    note_time_order(observed, table, statistics.lags if is_mean else 0)
+    if not is_mean or statistics.lags or statistics.filter:
+        note_time_order(observed, table, statistics.lags if is_mean else 0)
     if is_pairwise:
         note_counted_gaps(observed)
     for field, covariance in zip(("known", "se_known"), covariances, strict=False):
@@ -128,6 +133,25 @@ def observe(
         is_measured=is_pairwise,
         rows=_data_rows(observed, rows, is_mean, call),
     )
+
+
+def _periods_lost(
+    rows: Gathered, windows: int, lags: int, covariances: Sequence[Covariance]
+) -> int:
+    """How many fewer windows than rows there are after a filter. It must get an unbroken sample."""
+    if rows.dropped:
+        raise NotApplicableError(
+            f"The data have missing values in {rows.dropped:,} row(s), and a filter spreads each "
+            "row over the others, so none can be dropped. Fill the gaps, or cut the data to a "
+            "complete stretch."
+        )
+    reads_rows = any(rows.labels) or any(isinstance(each, Custom) for each in covariances)
+    if windows + lags != rows.length and (reads_rows or rows.weights is not None):
+        raise NotApplicableError(
+            f"The filter turns {rows.length:,} rows into {windows + lags:,}, so their weights, "
+            "clusters or dates no longer match them. Return one row for each row of the data."
+        )
+    return rows.length - windows
 
 
 def _data_rows(
@@ -198,6 +222,7 @@ def read_data(
     ratio: float | None,
     key: Array,
     on_rows: Callable[[DataRows], Simulator | None],
+    auxiliary: Auxiliary | None,
 ) -> Reading:
     kinds, simulates_omega = (
         Kinds(simulator.kinds),
@@ -211,7 +236,9 @@ def read_data(
     ):
         data = dict(zip(kinds, data.T, strict=True))
     table = DataTable(data).in_order_of(simulator.columns)
-    reading = observe(table, statistics, kinds, binder, covariances, call, key, simulator.names)
+    reading = observe(
+        table, statistics, kinds, binder, covariances, call, key, simulator.names, auxiliary
+    )
     note_other_spellings(
         _numbered(table, kinds),
         getattr(simulator, "spellings", {}),  # a traced one has only numbers
@@ -244,7 +271,9 @@ def read_data(
             "data's columns and length. Simulate such samples, or use covariance=jgmm.HAC()."
         )
     length = (
-        Length(ratio) if ratio else length_of(read, simulator, statistics, binder, simulates_omega)
+        Length(ratio)
+        if ratio
+        else length_of(read, simulator, statistics, binder, simulates_omega, observed.sample.rows)
     )
     like_data = None
     if length.cut is not None:
@@ -253,7 +282,7 @@ def read_data(
         function = observed.function
         if length.ratio != 1:
             function = binder.statistics(statistics, table.at_rows(np.arange(count)), kinds)[0]
-        windows = count - getattr(statistics, "lags", 0)
+        windows = function.output[0].shape[-1] if observed.finish else count
         sample = Sample(rows=windows, counted=windows)
         like_data = dataclasses.replace(observed, function=function, columns=columns, sample=sample)
     return reading._replace(

@@ -14,8 +14,8 @@ from jgmm.execution.tracing import fingerprints
 SHARED = (
     "The Estimator fits an SMM model with the same shocks in every replication, so their one "
     "simulation error shows as bias, and the spread of the estimates lacks it. Give the study the "
-    "model itself. Or put a random integer in each data set, and build the model inside the "
-    'function with key=data["seed"].'
+    "model itself. Or give your function a second argument, replication, and fit with "
+    "key=replication.key."
 )
 
 _listener = contextvars.ContextVar[Callable[[Any], None] | None]("shocks", default=None)

@@ -8,23 +8,30 @@ from typing import Any, Self, Unpack
 
 from jax import Array
 
+from jgmm.covariance.bootstrap import Bootstrap
 from jgmm.covariance.covariance import Given, traits_of, without_labels
 from jgmm.errors import (
     InputError,
+    NotApplicableError,
     require_callable,
     suggests_options,
 )
 from jgmm.evaluators.binding import Binder
+from jgmm.evaluators.matching.auxiliary import Auxiliary
+from jgmm.evaluators.matching.frames import is_frame
 from jgmm.evaluators.matching.given import GivenMoments
+from jgmm.evaluators.matching.markov import Averages
 from jgmm.evaluators.matching.shocks import Shocks, Stream, require_renewable
 from jgmm.evaluators.matching.simulators import Simulator
 from jgmm.execution.precision import require_precision
 from jgmm.fitting.posed import Call, Posed, pose
+from jgmm.inputs.arguments import Arguments
 from jgmm.inputs.data.table import row_index
 from jgmm.inputs.keys import raw_key
 from jgmm.inputs.notes import note
 from jgmm.inputs.space import ParameterSpace
 from jgmm.models.matching import planning, shared_shocks
+from jgmm.models.matching.auxiliary import auxiliary_of
 from jgmm.models.matching.counterfactuals import SimulatedExtras
 from jgmm.models.matching.covariates import on_the_datas_rows
 from jgmm.models.matching.moments import values_and_cov
@@ -43,6 +50,7 @@ from jgmm.problems.doubts import shock_faults
 from jgmm.problems.simulated import SimulatedProblem
 from jgmm.results.estimate import Estimate
 from jgmm.results.result import Result
+from jgmm.storage.archive import PathLike
 
 _AGAINST_SINGULARITY = (
     "Remove what is redundant. If that holds only in the model, as with fewer shocks than observed "
@@ -59,7 +67,8 @@ class SMM(DataModel):
 
     `simulate(params, shocks, *args)` makes one data set from one draw's shocks. `shocks` is a shape
     (standard normals), a function of a key, or your own arrays with the draws first. With H `draws`
-    as long as the data, Var(g) = (1 + 1/H) Omega. `docs/smm.md` explains the options.
+    as long as the data, Var(g) = (1 + 1/H) Omega. With an `auxiliary` function of the real data,
+    `statistics(data, that)` gets its result on both sides, as in EMM. `docs/smm.md` has the rest.
     Example: `jgmm.SMM(simulate, statistics, {"b": 0.1}, shocks=(1001,), draws=10).fit(y)`.
     """
 
@@ -69,6 +78,7 @@ class SMM(DataModel):
     _key: Any
     _length_ratio: float | None
     _targets: TargetChoice = None
+    _auxiliary: Callable[[Any], Any] | None = None
 
     @spelled_out
     def __init__(
@@ -90,10 +100,13 @@ class SMM(DataModel):
         length_ratio: float | None = None,
         reject: Any = (),
         targets: TargetChoice = None,
+        auxiliary: Callable[[Any], Any] | None = None,
         **options: Unpack[Options],
     ) -> None:
         require_callable(simulate, "simulate")
         require_callable(statistics, "statistics")
+        if auxiliary is not None:
+            require_callable(auxiliary, "auxiliary")
         if length_ratio is not None and not 0 < length_ratio < math.inf:
             raise InputError(
                 "length_ratio is a simulated sample's size over the data's. Give a positive "
@@ -119,10 +132,64 @@ class SMM(DataModel):
             **of_functions(options),
             jit=jit,
             statistics=statistics,
+            auxiliary=auxiliary,
             space=ParameterSpace.of(start, *of_space(options)),
             drawing=planning.Drawing.of(shocks, draws, covariance_draws, antithetic, store_shocks),
             key=raw_key(key),
             covariances=(covariance, *filter(None, [se_covariance])),
+        )
+
+    @suggests_options
+    def fit(
+        self,
+        data: Any,
+        *,
+        start: Any = None,
+        args: Any = (),
+        weights: Any = None,
+        missing: str = "raise",
+        devices: Sequence[Any] | None = None,
+        progress: bool | None = None,
+        checkpoint: PathLike | None = None,
+        workers: object = None,
+        key: Any = None,
+    ) -> Result:
+        """Check the input, estimate, and explain any failure.
+
+        `key` seeds the shocks of this fit, in place of the model's key. The other options are
+        those of `GMM.fit`. Example: `model.fit(data, key=1)`.
+        """
+        return DataModel.fit(
+            self._for_call(key),
+            data,
+            start=start,
+            args=args,
+            weights=weights,
+            missing=missing,
+            devices=devices,
+            progress=progress,
+            checkpoint=checkpoint,
+            workers=workers,
+        )
+
+    @suggests_options
+    def estimate(
+        self,
+        data: Any,
+        *,
+        start: Any = None,
+        args: Any = (),
+        weights: Any = None,
+        devices: Sequence[Any] | None = None,
+        key: Any = None,
+    ) -> Estimate:
+        """The same fit as a pure function for `jax.jit`, `jax.vmap` and `jax.grad`.
+
+        It never raises on values, so look at `status`. The `key` may be traced.
+        Example: `jax.vmap(lambda key: model.estimate(data, key=key))(keys).params`.
+        """
+        return DataModel.estimate(
+            self._for_call(key), data, start=start, args=args, weights=weights, devices=devices
         )
 
     @suggests_options
@@ -139,6 +206,7 @@ class SMM(DataModel):
         progress: bool | None = None,
         checkpoint: Any = None,
         workers: Any = None,
+        key: Any = None,
     ) -> Result:
         """Fit to the statistics alone, given as an array or a dict by name.
 
@@ -150,7 +218,7 @@ class SMM(DataModel):
         """
         require_precision()
         call = Call(start, args, None, "raise", devices)
-        return self._fit(
+        return self._for_call(key)._fit(
             lambda model, call: model._pose_moments(values, cov, std_errors, n_obs, call),
             call,
             progress,
@@ -169,13 +237,25 @@ class SMM(DataModel):
         start: Any = None,
         args: tuple[Any, ...] = (),
         devices: Sequence[Any] | None = None,
+        key: Any = None,
     ) -> Estimate:
         """`fit_moments` as a pure function. Example: `jax.vmap(model.estimate_moments)(values)`."""
         require_precision()
         return estimate_posed(
-            functools.partial(self._pose_moments, values, cov, std_errors, n_obs),
+            functools.partial(self._for_call(key)._pose_moments, values, cov, std_errors, n_obs),
             Call(start, args, None, None, devices),
         )
+
+    def _for_call(self, key: object) -> Self:
+        """The model with the `key` of one call, if that has one."""
+        if key is None:
+            return self
+        if self._drawing.is_given and not any(isinstance(x, Bootstrap) for x in self._covariances):
+            raise NotApplicableError(
+                "This model has fixed arrays of shocks, so key would change nothing. Leave it out, "
+                "or give shocks as a shape or as a function of a key."
+            )
+        return self._changed(key=raw_key(key))
 
     def _with_key(self, key: Array) -> Self:
         require_renewable(self._drawing.is_given)
@@ -196,20 +276,35 @@ class SMM(DataModel):
         drawing = self._drawing
         return self._traced("shocks", lambda: Shocks.of(drawing.source, drawing.antithetic))
 
-    def _bound(self, call: Call) -> tuple[Binder, Shocks, Simulator]:
-        binder, stream = self._binder(call), Stream.of(self._shocks, self._key, "draws")
+    @property
+    def _draws(self) -> Stream:
+        return Stream.of(self._shocks, self._key, "draws")
+
+    def _bound(self, binder: Binder) -> tuple[Binder, Shocks, Simulator]:
+        stream = self._draws
         return binder, stream.shocks, binder.simulator(self._simulate, self._statistics, stream)
 
     def _with_statistics(
-        self, statistics: Any, args: tuple[Any, ...], start: Any
+        self, statistics: Any, call: Call, auxiliary: Arguments | None
     ) -> tuple[Binder, Simulator]:
         """Bound anew. Without `statistics`, it has its own."""
         model = self._changed(statistics=statistics or self._statistics, traces=None)
-        binder, _, simulator = model._bound(Call(start, args))
-        return binder, simulator
+        (binder := model._binder(call)).give_to_statistics(auxiliary)
+        return binder, model._bound(binder)[2]
+
+    def _auxiliary_of(self, data: object, binder: Binder, call: Call) -> Auxiliary | None:
+        """Estimate it from the data, and hand it to the binder for the statistics."""
+        if self._auxiliary is None:
+            return None
+        may_take_frame = is_frame(data) and not isinstance(self._statistics, Averages)
+        takes_frame = may_take_frame and binder.simulates_frames(self._simulate, self._draws)
+        found = auxiliary_of(self._auxiliary, data, binder, call, takes_frame)
+        binder.give_to_statistics(found.value)
+        return found
 
     def _pose(self, data: object, call: Call) -> Posed:
-        binder, shocks, simulator = self._bound(call)
+        auxiliary = self._auxiliary_of(data, binder := self._binder(call), call)
+        binder, shocks, simulator = self._bound(binder)
         covariances, settings = self._covariances, self._settings
         if not settings.keeps_old_steps:
             covariances = tuple(
@@ -229,6 +324,7 @@ class SMM(DataModel):
             self._length_ratio,
             self._key,
             functools.partial(on_the_datas_rows, self._simulate, simulator, shocks, binder),
+            auxiliary,
         )
         bound = binder, shocks, reading.simulator or simulator
         return self._changed(settings=settings)._pose_reading(reading, data, call, *bound)
@@ -236,6 +332,11 @@ class SMM(DataModel):
     def _pose_moments(
         self, values: object, cov: object, errors: object, n_obs: int | None, call: Call
     ) -> Posed:
+        if self._auxiliary is not None:
+            raise NotApplicableError(
+                "This model takes an auxiliary estimate from the data, and fit_moments has none. "
+                "Call fit, or write the estimate's values into the statistics and drop auxiliary."
+            )
         values, cov, are_apart = values_and_cov(values, cov, errors)
         settings, is_given = self._settings, cov is not None or errors is not None
         if settings.se_covariance is not None or not (is_given or settings.simulates_omega):
@@ -243,7 +344,7 @@ class SMM(DataModel):
                 "This model estimates Omega from the data, and fit_moments has none. Pass cov, use "
                 'covariance="simulated" alone, or call fit.'
             )
-        *_, simulator = bound = self._bound(call)
+        *_, simulator = bound = self._bound(self._binder(call))
         targets = Targets.among(simulator.names, self._targets)
         observed = GivenMoments.of(
             values, cov, errors, simulator.names, targets.names, call.is_strict
