@@ -58,6 +58,7 @@ nav:
       - smm.md
       - omega.md
       - structural.md
+      - macroeconomics.md
   - Fitting and reporting:
       - choosing.md
       - inference.md
