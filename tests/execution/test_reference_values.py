@@ -65,6 +65,7 @@ def drawn(x):
     return [
         *(jax.random.normal(keys[0], (3, 2)), jax.random.randint(keys[1], (4,), 0, 9)),
         *(jax.random.key_data(jax.random.fold_in(keys[2], 5)), jax.random.gamma(keys[2], 2.0)),
+        jax.vmap(lambda key: jnp.exp(jax.random.loggamma(key, 3 * x, (200, *x.shape))))(keys),
     ]
 
 

@@ -56,6 +56,47 @@ def _random_bits(keys: Array, *, bit_width: int, shape: Axes, num_streams: int =
     return joined(high, low) if bit_width == 64 else high ^ low
 
 
+def _split(keys: Array, count: int) -> Array:
+    """So many new keys from each, on a new first axis."""
+    return np.moveaxis(joined(*_at_each_place(keys, (count,))), -1, 0)
+
+
+def _uniform(keys: Array, dtype: np.dtype) -> Array:
+    """One number in [0, 1) from each key. Its digits are the key's highest random bits."""
+    kind = np.finfo(dtype)
+    digits = _random_bits(keys, bit_width=kind.bits, shape=()) >> kind.bits - kind.nmant
+    return digits.astype(dtype) * kind.eps
+
+
+def _gamma(keys: Array, shapes: Array, *, log_space: bool) -> Array:
+    """The rejection sampler of Marsaglia and Tsang (2000), with keys split as JAX splits them.
+
+    Student's t, the beta and the chi-squared are drawn from it. JAX would compile it for seconds.
+    """
+    dtype, given = shapes.dtype, np.ravel(shapes)
+    if dtype not in (np.float32, np.float64) or not given.size or not (given > 0).all():
+        raise NotImplementedError
+    keys, last = _split(joined(*_at_each_place(keys, shapes.shape[keys.ndim :])).ravel(), 2)
+    centre = np.where(given < 1, given + 1, given) - 1 / 3
+    spread, cubes, left = 1 / 3 / np.sqrt(centre), np.ones_like(given), np.arange(given.size)
+    while left.size:
+        keys, for_normal, for_uniform = _split(keys, 3)
+        normal, redrawn = np.zeros(left.size, dtype), np.arange(left.size)
+        while redrawn.size:  # until the number to be cubed is positive
+            for_normal[redrawn], used = _split(for_normal[redrawn], 2)
+            signed = 2 * _uniform(used, dtype) + np.nextafter(dtype.type(-1), dtype.type(0))
+            normal[redrawn] = math.sqrt(2) * _special("erfinv")(signed)
+            redrawn = np.flatnonzero(1 + normal * spread[left] <= 0)
+        cube = cubes[left] = (1 + normal * spread[left]) ** 3
+        uniform, bound = _uniform(for_uniform, dtype), centre[left] * (1 - cube + np.log(cube))
+        fails = (uniform >= 1 - 0.0331 * normal**4) & (np.log(uniform) >= normal**2 / 2 + bound)
+        keys, left = keys[fails], left[fails]
+    # A shape below one was raised by one, which a power of a uniform number undoes.
+    logs = np.where(given < 1, np.log1p(-_uniform(last, dtype)) / given, 0)
+    found = np.log(centre * cubes) + logs if log_space else centre * cubes * np.exp(logs)
+    return found.reshape(shapes.shape)
+
+
 def _special(name: str) -> Rule:
     def rule(*values: Array) -> Array:
         from scipy import special
@@ -321,6 +362,7 @@ RULES: dict[str, Rule] = {
     "polynomial": lambda x, *terms: functools.reduce(lambda a, b: a * x + b, terms[::-1], 0 * x),
     "random_bits": _random_bits,
     "random_fold_in": lambda keys, numbers: joined(*_threefry(keys, numbers.astype(np.uint64))),
+    "random_gamma": _gamma,
     "random_split": lambda keys, *, shape: joined(*_at_each_place(keys, shape)),
     "random_unwrap": key_words,
     "random_wrap": lambda words, *, impl: joined(words[..., 0], words[..., 1]),

@@ -32,6 +32,7 @@ _EXACT = frozenset(
     pad reduce_max reduce_min reshape rev round scatter select_n sign slice sort split squeeze stack
     stop_gradient tile transpose unstack""".split()
 )
+_SPLITTING = ("random_bits", "random_gamma", "random_split")
 _BODIES = {
     "closed_call": "call_jaxpr",
     "custom_jvp_call": "call_jaxpr",
@@ -115,7 +116,7 @@ def _rule_for(equation: core.JaxprEqn, name: str) -> Function:
     """NumPy's, where it understands the equation and its values. Otherwise JAX computes it."""
     rule, options = RULES.get(name) or MAKERS.get(name), equation.params
     with equation.ctx.manager:  # without this setting, JAX numbers random bits in another way
-        is_usual = jax.threefry_partitionable.value or name not in ("random_bits", "random_split")
+        is_usual = jax.threefry_partitionable.value or name not in _SPLITTING
     if rule is None or not is_usual or not has_only(equation, *_keywords(rule)):
         return functools.partial(_by_jax, equation)
     if isinstance(rule, np.ufunc):
