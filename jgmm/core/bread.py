@@ -63,6 +63,8 @@ def bread_inside(outcome: "Outcome") -> Array:
 
 def errors_covariance(problem: Problem, point: WeightedPoint) -> Array:
     """S as the standard errors use it."""
+    if not problem.settings.se.is_computed:
+        return xp.full(point.long_run.matrix.shape, np.nan, point.long_run.matrix.dtype)
     if problem.settings.se_covariance is None:
         return sampled_part(problem, point.long_run.matrix)
     return sampled_part(problem, problem.for_errors().covariance(point.theta, point.moments).matrix)

@@ -38,6 +38,7 @@ def conclude(problem: Problem, found: Search) -> Outcome:
     if problem.penalty is not None:
         return penalty_set_apart(conclude(with_penalty(problem), found), len(problem.names))
     has_j = not (problem.is_just_identified or problem.penalty_count or problem.has_few_terms)
+    has_j &= problem.settings.se.is_computed
     found, settings, space = _with_bounds_held(problem, found), problem.settings, problem.space
     last, whitening = found.last, whiten(found.last.long_run.matrix)
     rank, meat = _rank(problem, last, whitening), errors_covariance(problem, last)
@@ -135,7 +136,7 @@ def _in_own_parameters(
         flags = outcome.on_bound, lacks_error, outcome.unidentified
         held, lacks_error, unidentified = (space.chart.spread(x, space.layout.free) for x in flags)
         outcome = outcome._replace(held=flags[0], on_bound=held, unidentified=unidentified)
-    if space.fixed_root is not None:
+    if space.fixed_root is not None and problem.settings.se.is_computed:
         cov, joint_cov = _with_fixed(problem, theta, bread, cov)
         outcome = outcome._replace(joint_cov=joint_cov)
     is_valid = is_usable & ~(lacks_error | lacks_error[:, None])

@@ -11,6 +11,7 @@ from jgmm.core.methods.tilted import EmpiricalLikelihood, ExponentialTilting
 from jgmm.core.settings import Settings
 from jgmm.core.variances.efficient import Efficient, FromWeight
 from jgmm.core.variances.misspecified import Misspecified
+from jgmm.core.variances.omitted import Omitted
 from jgmm.core.variances.variance import Variance
 from jgmm.core.variances.windmeijer import Windmeijer
 from jgmm.core.weightings.custom import FromFunction
@@ -24,7 +25,8 @@ from jgmm.solvers.solver import Solver
 _METHODS = TwoStep, OneStep, Iterated, CUE, EmpiricalLikelihood, ExponentialTilting, LIML, Fuller
 METHODS: dict[str, Method] = {each.name: each() for each in _METHODS}
 VARIANCES = {
-    each.name: each() for each in (Variance, Efficient, FromWeight, Windmeijer, Misspecified)
+    each.name: each()
+    for each in (Variance, Efficient, FromWeight, Windmeijer, Misspecified, Omitted)
 }
 WEIGHTINGS = {each.name: each for each in (Weighting(), Diagonal())}
 

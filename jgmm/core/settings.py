@@ -74,6 +74,11 @@ class Settings:
         return self.weighting.regularizes or isinstance(self.covariance, Custom)
 
     @property
+    def needs_covariance(self) -> bool:
+        """Whether S serves the standard errors or a weight."""
+        return self.se.is_computed or not self.is_one_step
+
+    @property
     def is_one_step(self) -> bool:
         """Whether no weight is estimated."""
         return self.method.steps == 1

@@ -19,7 +19,7 @@ from jgmm.core.weights import first_whitener, scaled_whitener
 from jgmm.covariance.covariance import LongRun
 from jgmm.execution import journal
 from jgmm.execution.driver import diagonal, dot, iterate, may, rarely, select, when, xp
-from jgmm.execution.precision import epsilon, rank_tolerance, real
+from jgmm.execution.precision import epsilon, rank_tolerance, real, rounding_margin
 from jgmm.inputs.space import ParameterSpace
 from jgmm.numerics.linalg import Whitening, lengths
 from jgmm.solvers.criterion import (
@@ -161,11 +161,11 @@ def fixed_weights(problem: Problem) -> Search:
             start = start._replace(patience=xp.where(is_trial, patience, np.iinfo(np.int32).max))
         criterion = criteria.fixed_weight(problem, step.whitener)
         minimum, minima = solve(problem, criterion, start, step.found.steps, step.found.minima)
-        covariance, other = journal.watched(problem.covariance, last.long_run), None
+        other = None
         if may(may_give_way):
             has_failed = ~is_one_of(minimum.status, Status.CONVERGED, Status.NON_FINITE)
             other = rarely(is_trial & has_failed, scaled, np.nan * step.whitener)
-        return minimum, minima, covariance(minimum.theta, minimum.measured[0]), other
+        return minimum, minima, _covariance_after(problem, step.found, minimum), other
 
     def advance(step: Step, ended: Any) -> Step:
         following = _reweigh(problem, schedule, step, ended[:3])
@@ -190,6 +190,31 @@ def fixed_weights(problem: Problem) -> Search:
         xp.bool_(True), whitener, found, real()(np.inf) if settings.is_derivative_free else None
     )
     return iterate(lambda step: step.is_due, measure, advance, first).found
+
+
+def _covariance_after(problem: Problem, before: Search, minimum: Minimum) -> LongRun:
+    """S at the end of a step. Without standard errors, only a weight or the verdict may need it.
+
+    If neither does, the S behind the last weight stands in for it, or NaN if there is none.
+    """
+    settings, schedule, last = problem.settings, problem.schedule, before.last.long_run
+    (moments, slopes), is_first = minimum.measured, before.steps == 0
+    measure = functools.partial(journal.watched(problem.covariance, last), minimum.theta, moments)
+    if settings.se.is_computed:
+        return measure()
+    is_due: Any = np.False_
+    if not problem.is_root and not settings.is_one_step:
+        is_due = (before.steps + 1 < schedule.steps) | schedule.first_is_start
+        is_due |= schedule.first_is_known & is_first
+    if settings.is_derivative_free or not settings.simulates_omega:
+        # The verdict judges in standard errors whether a search has stopped near enough.
+        is_unsure = ~is_one_of(minimum.status, Status.CONVERGED)
+        if problem.is_just_identified:
+            size = dot(abs(minimum.theta), abs(slopes))
+            is_unsure |= (abs(moments) > rounding_margin() * size).any()
+        is_due |= is_unsure & is_first
+    kept = last._replace(matrix=xp.where(is_first, real()(np.nan), last.matrix))
+    return rarely(is_due, measure, kept) if may(is_due) else kept
 
 
 def _may_give_way(problem: Problem) -> Array | np.bool_:

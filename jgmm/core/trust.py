@@ -55,7 +55,9 @@ def trust_in(
     is_blurred, cancels = _lost_to_rounding(
         found, sandwich, sampled_part(problem, spread), problem.n
     )
-    sight, is_exact = problem.blindness(last, sandwich.bread, sandwich.meat, perfect), perfect
+    sight, is_exact = None, perfect
+    if settings.se.is_computed:
+        sight = problem.blindness(last, sandwich.bread, sandwich.meat, perfect)
     if sight is not None:
         is_blurred, cancels = is_blurred & ~sight.is_blind, cancels & ~sight.is_blind
         lacks_error, is_exact = lacks_error | sight.is_blind, perfect & ~sight.rows_vary

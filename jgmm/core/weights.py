@@ -55,7 +55,8 @@ def scaled_whitener(problem: Problem, theta: Array) -> Array:
 
 def first_whitener(problem: Problem, theta: Array) -> Array:
     """Where the first weight cannot affect the estimate, take the one that helps the solver."""
-    is_irrelevant = problem.schedule.first_is_start | problem.is_root
+    is_costly = problem.settings.simulates_omega and not problem.settings.se.is_computed
+    is_irrelevant = problem.schedule.first_is_start | (problem.is_root and not is_costly)
     is_irrelevant &= ~problem.schedule.first_is_known
     if not may(is_irrelevant) or not problem.has_identity_first:
         return stated_whitener(problem)

@@ -121,8 +121,10 @@ def pose(
     _require_enough_moments(problem)
     needed = 8.0 * _START_COPIES * settings.starts * problem.space.count
     require_memory(needed, f"{settings.starts:,} starts", "Use fewer.", on_host=True)
+    if not settings.needs_covariance:
+        terms, covariance = None, "not computed"
     notes = [*notes, *_check_terms(problem, terms, call), *_check_errors(problem)]
-    if n_obs is not None:
+    if n_obs is not None and settings.needs_covariance:
         notes += dict.fromkeys(
             note for each in settings.covariances for note in each._notes(n_obs, len(problem.names))
         )

@@ -111,7 +111,7 @@ def status_after(error: InputError) -> Status:
 
 
 def _on_missing_errors(problem: ModelProblem, outcome: Outcome, is_explained: bool) -> list[str]:
-    if not problem.has_covariance:
+    if not (problem.has_covariance and problem.settings.se.is_computed):
         return []
     is_void = ~np.isfinite(outcome.moment_cov.diagonal()) & np.isfinite(outcome.moments)
     if is_void.any() and not problem.by_rows:
@@ -176,7 +176,8 @@ def _compile_ahead(posed: Posed) -> None:
         prepared, theta = problem.prepared(), steps.origin(problem.space)
         is_by_values = problem.settings.is_derivative_free
         moments = prepared.moments(theta) if is_by_values else prepared.linearize(theta)[0]
-        if not problem.by_rows:  # whose S mostly needs no program of its own
+        # The S of rows mostly needs no program of its own.
+        if not problem.by_rows and problem.settings.needs_covariance:
             prepared.covariance(theta, moments)
 
     if posed.is_new and not posed.problem.devices:

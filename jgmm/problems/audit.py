@@ -14,6 +14,7 @@ from jgmm.core.views.penalized import without_penalty
 from jgmm.execution.checking.claims import Claim
 from jgmm.execution.driver import diagonal, hosting, xp
 from jgmm.problems.base import ModelProblem
+from jgmm.solvers.criterion import typical_size
 
 
 def _compared(moments: Array, slopes: Array | None, covariance: Array) -> list[Array | None]:
@@ -21,8 +22,11 @@ def _compared(moments: Array, slopes: Array | None, covariance: Array) -> list[A
     return [moments + xp.nan_to_num(xp.sqrt(abs(diagonal(covariance)))), covariance, slopes]
 
 
-def _evaluated(problem: ModelProblem, theta: Array, method: Method) -> list[Array | None]:
-    return _compared(*method.evaluated(problem.prepared(), theta))
+def _evaluated(
+    problem: ModelProblem, theta: Array, given: Array | None, method: Method
+) -> list[Array | None]:
+    moments, slopes, covariance = method.evaluated(problem.prepared(), theta)
+    return _compared(moments, slopes, covariance if given is None else given)
 
 
 def _claim(
@@ -30,11 +34,16 @@ def _claim(
 ) -> Claim:
     """`found` has g, its slopes and S."""
     moments, slopes, covariance = found
+    given = None
+    if not problem.settings.se.is_computed:  # so the fit has no S there, and a size stands in
+        given = covariance = np.diag(
+            (typical_size(np.asarray(theta)) @ abs(np.asarray(slopes))) ** 2
+        )
     reported = _compared(
         moments, None if problem.settings.is_derivative_free else slopes, covariance
     )
     function = functools.partial(_evaluated, method=method_of(problem) if is_last else Method())
-    return Claim(lambda: reported, function, (problem, theta))
+    return Claim(lambda: reported, function, (problem, theta, given))
 
 
 @hosting()

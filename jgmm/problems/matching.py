@@ -8,6 +8,7 @@ from jax import Array
 
 from jgmm.core.outcome import Outcome
 from jgmm.covariance.covariance import LongRun
+from jgmm.execution.driver import xp
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import pytree, static
 from jgmm.inputs.keys import stream
@@ -42,8 +43,21 @@ class MatchingProblem(ModelProblem):
     def known_covariance(self) -> Array:
         return cast(LongRun, self.omega).matrix
 
+    def _observed_omega(self) -> LongRun | None:
+        """It is NaN if it would serve neither errors, a weight, the solver nor the verdict."""
+        settings = self.settings
+        is_used = settings.needs_covariance or settings.is_derivative_free or self.may_jump
+        if (
+            is_used
+            or settings.simulates_omega
+            or self.scaled_at is not None
+            or self.is_just_identified
+        ):
+            return self.observed.omega(settings.covariance, self.key)
+        return LongRun.of(xp.full((len(self.all_names),) * 2, np.nan, real()))
+
     def prepared(self) -> Self:
-        omega = self.observed.omega(self.settings.covariance, self.key)
+        omega = self._observed_omega()
         drift = None if omega is None or omega.drift is None else self.targeted(omega.drift)
         omega = omega and omega._replace(matrix=self.targeted(omega.matrix, 2), drift=None)
         target = self.targeted(self.observed.statistics())

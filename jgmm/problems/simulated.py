@@ -13,6 +13,7 @@ from jax import Array
 from jgmm.core.outcome import Outcome
 from jgmm.covariance.covariance import Covariance, LongRun, groupings_of, traits_of
 from jgmm.covariance.drift import drift_notes
+from jgmm.errors import NotApplicableError
 from jgmm.evaluators.alternatives import Simulation, Simulations
 from jgmm.evaluators.matching.given import Summary
 from jgmm.evaluators.matching.observed import ObservedData
@@ -113,15 +114,21 @@ class SimulatedProblem(MatchingProblem):
         return [self.plan.draws, self.plan.covariance_draws]
 
     def prepared(self) -> Self:
-        def drawn(name: str, count: int, devices: Any) -> DrawSet | None:
+        def drawn(name: str, count: int, devices: Any, plan: DrawPlan) -> DrawSet | None:
             stream = Stream.of(self.shocks, self.key, name)
             return self.simulator.drawn(stream, count, plan, devices) if count else None
 
         problem, plan = MatchingProblem.prepared(self), self.plan
         if self.draws is not None:
             return problem.replace(evaluator=self.evaluator)
-        samples = drawn("covariance", plan.covariance_draws, ())
-        return problem.replace(draws=drawn("draws", plan.draws, self.devices), samples=samples)
+        # Shocks that are not stored are drawn only if a solver or a test should ask for S.
+        settings = self.settings
+        is_used = settings.se.is_computed or not (settings.is_one_step or self.is_root)
+        lazily = plan if is_used else dataclasses.replace(plan, stores=False)
+        samples = drawn("covariance", plan.covariance_draws, (), lazily)
+        return problem.replace(
+            draws=drawn("draws", plan.draws, self.devices, plan), samples=samples
+        )
 
     def thinned(self) -> Self | None:
         return (draws := self.draws.thinned()) and self.replace(draws=draws)
@@ -270,6 +277,11 @@ class SimulatedProblem(MatchingProblem):
             self.simulator.columns
         )
         if resample == "data" and (is_survey or self.plan.is_measured or lacks_data):
+            if not self.settings.se.is_computed:
+                raise NotApplicableError(
+                    "This bootstrap draws statistics from their covariance, which "
+                    'se="none" leaves out. Fit with se="sandwich".'
+                )
             return _STATISTICS  # since no simulated sample is like the data
         require_renewable(self.has_fixed_shocks)
         return _SHOCKS if resample == "shocks" else _NEW_DATA

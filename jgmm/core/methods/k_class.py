@@ -31,7 +31,7 @@ class LIML(Stepped):
 
     def check_settings(self, settings: Settings) -> None:
         super().check_settings(settings)
-        if settings.se != Variance():
+        if settings.se != Variance() and settings.se.is_computed:
             raise NotApplicableError(
                 f'se={settings.se.name!r} does not cover LIML and Fuller. Use se="sandwich".'
             )
@@ -57,7 +57,7 @@ class LIML(Stepped):
     differentiable = second_search
 
     def variance(self, chosen: Variance) -> Variance:
-        return _KClassVariance()
+        return _KClassVariance() if chosen.is_computed else chosen
 
     def moved(self, problem: Problem, theta: Array) -> tuple[Array, Array]:
         """The step from `theta` to the estimate, and (X'(I - k M)X / n)^-1."""

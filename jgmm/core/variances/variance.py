@@ -30,6 +30,7 @@ class Variance:
 
     name: ClassVar[str] = "sandwich"  # which the user passes as `se`, and which files store
     words: ClassVar[str] = "sandwich"  # for a summary
+    is_computed: ClassVar[bool] = True  # or else the errors and J are NaN, and cost no work
     inverts_last_s: ClassVar[bool] = False  # whether `scaled` must be under S^-1 at the estimate
     reads_each_row: ClassVar[bool] = False  # whether it needs the moments of independent rows
     differentiates: ClassVar[bool] = False  # the estimate, so that no solver can do without slopes

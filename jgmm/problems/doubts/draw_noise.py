@@ -156,7 +156,7 @@ def _none(count: int) -> Noise:
 
 def measured(problem: "SimulatedProblem", outcome: Outcome) -> Noise:
     """Measure a prepared problem's noise. A failed fit, one fixed draw or a penalty hides it."""
-    is_due = is_one_of(outcome.status, Status.CONVERGED)
+    is_due = problem.settings.se.is_computed and is_one_of(outcome.status, Status.CONVERGED)
     is_single = problem.has_fixed_shocks and problem.plan.draws == 1
     if is_single or problem.penalty is not None or not (problem.checks_draws and may(is_due)):
         return _none(problem.space.count)

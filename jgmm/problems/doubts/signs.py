@@ -51,6 +51,10 @@ def may_be_collinear(
     """If it `is_eager`, every moment that no parameter moves is looked at."""
     if problem.has_few_terms:  # they are, and the user's options allow for it
         return np.False_
+    if not problem.settings.needs_covariance or (
+        problem.is_root and not problem.settings.se.is_computed
+    ):
+        return np.False_
     found = is_one_of(outcome.status, Status.SINGULAR_COVARIANCE) | is_poorly_conditioned(
         problem, outcome
     )

@@ -1,0 +1,99 @@
+"""`se="none"` gives the usual estimates, and does no work for errors."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jgmm
+from jgmm.execution.checking.claims import faults_found
+
+Y = np.random.default_rng(0).gamma(3, size=200)
+ROWS = {"y": Y, "z": Y + np.sin(np.arange(200)), "w": np.sqrt(Y), "g": np.arange(200) // 4}
+
+
+def moments(p, row):
+    return jnp.array([row["y"] - p["k"], row["y"] ** 2 - p["k"] * (p["k"] + 1)])
+
+
+def smm(count=2, **options):
+    def statistics(y):
+        return jnp.array([y.mean(), (y**2).mean()])[:count]
+
+    options = {"shocks": (200,), "draws": 2, **options}
+    return jgmm.SMM(lambda p, e: p["k"] + p["k"] ** 0.5 * e, statistics, {"k": 2.0}, **options)
+
+
+MODELS = {
+    "one-step": (jgmm.GMM(moments, {"k": 2.0}, method="one-step"), ROWS),
+    "clusters": (jgmm.GMM(moments, {"k": 2.0}, covariance=jgmm.Cluster("g")), ROWS),
+    "cue": (jgmm.GMM(moments, {"k": 2.0}, method="cue"), ROWS),
+    "el": (jgmm.GMM(moments, {"k": 2.0}, method="el"), ROWS),
+    "root": (jgmm.GMM(lambda p, row: row["y"] - p["k"], {"k": 2.0}), ROWS),
+    "liml": (jgmm.LinearIV.from_formula("g ~ [y ~ z + w]", method="liml"), ROWS),
+    "smm": (smm(), Y),
+    "smm one-step": (smm(method="one-step"), Y),
+    "smm root": (smm(1), Y),
+    "smm resampled": (smm(method="one-step", covariance=jgmm.Bootstrap()), Y),
+}
+
+
+QUICK = "one-step", "clusters", "root", "smm one-step"
+
+
+@pytest.mark.parametrize(
+    "name", [x if x in QUICK else pytest.param(x, marks=pytest.mark.slow) for x in MODELS]
+)
+def test_the_estimates_are_the_usual_ones(name):
+    model, data = MODELS[name]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        usual = model.fit(data)
+    found = model.replace(se="none").fit(data)
+    assert found.converged
+    assert not found.warnings
+    np.testing.assert_allclose(jax.tree.leaves(found.params), jax.tree.leaves(usual.params), 1e-7)
+    assert np.isnan([*jax.tree.leaves(found.std_errors), found.j_statistic]).all()
+    assert "not computed" in str(found.summary())
+
+
+def test_no_sample_is_simulated_for_omega():
+    def counted(**options):
+        seen = set()
+
+        def simulate(p, shocks):
+            seen.add(float(shocks[0]))
+            return p["k"] + p["k"] ** 0.5 * shocks
+
+        options |= {"shocks": (200,), "draws": 2, "method": "one-step", "jit": False}
+        jgmm.SMM(simulate, lambda y: np.array([y.mean(), y.var()]), {"k": 2.0}, **options).fit(Y)
+        return len(seen)
+
+    assert counted(se="none") <= 2 + 32  # the solver measures the moments' noise on a few
+    assert counted() > 400
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["root", "smm", "smm one-step"])
+def test_a_compiled_study_ends_as_fit_does(name):
+    def dgp(random):
+        y = 3 + 3**0.5 * random.normal(size=200)
+        return y if "smm" in name else {"y": y}
+
+    model, faults = MODELS[name][0].replace(se="none"), faults_found()
+    options = {"generator": "numpy", "truth": {"k": 3.0}, "replications": 4, "chunk_size": 4}
+    study = jgmm.monte_carlo(model, dgp, **options)
+    assert study.converged.all()
+    assert not study.warnings
+    assert faults_found() == faults
+    assert np.isnan([study.std_errors["k"], study.j_statistic]).all()
+    assert study.refit(3).params["k"] == pytest.approx(study.params["k"][3], 1e-7)
+    assert "k" in str(study.summary())
+
+
+@pytest.mark.slow
+def test_the_estimate_has_its_derivative():
+    model = MODELS["root"][0].replace(se="none")
+    np.testing.assert_allclose(jax.grad(lambda y: model.estimate({"y": y}).params["k"])(Y), 1 / 200)
