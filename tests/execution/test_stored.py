@@ -39,7 +39,7 @@ traces, honest = [], compilation._new_program
 compilation._new_program = lambda *args: traces.append(1) or honest(*args)
 matrix = np.array([[2.0, 1.0], [0.0, float(corner)]])
 model = jgmm.GMM(lambda p, y: jnp.linalg.solve(matrix, y) - float(scale) * p, np.ones(2))
-sets = np.arange(6000.0).reshape(300, 10, 2) ** 0.5
+sets = np.random.default_rng(0).normal(size=(300, 30, 2))
 if way == "fit":
     found = model.fit(sets[0]).params
 else:
