@@ -61,6 +61,7 @@ nav:
       - macroeconomics.md
   - Fitting and reporting:
       - choosing.md
+      - many.md
       - inference.md
       - bootstrap.md
       - output.md

@@ -9,6 +9,7 @@ from tests.designs import ROOT, flat, partly_slow
 
 NAMES = sorted(path.stem for path in ROOT.glob("examples/*.py"))
 SLOW = (
+    "common_variance",
     "continuous_time",
     "demo",
     "dynamic_panel",
@@ -35,6 +36,10 @@ def test_example(name, capsys):
         )
         assert error["two-step"] < 0.75 * spread["two-step"]
         np.testing.assert_allclose(error.drop("two-step"), spread.drop("two-step"), rtol=0.12)
+    elif name == "common_variance":
+        bias = found["studies"].table("bias", rows="model").to_frame().iloc[:, 0]
+        assert max(bias["optimal"], bias["shrunk"]) < -0.25
+        assert -0.07 < bias["towards equal"] < bias["equal"]
     elif name == "influential_observations":
         np.testing.assert_allclose(*np.transpose(found["changes"]), rtol=0.1)
     elif name in ("demand", "production"):  # jointly, since one of four intervals often misses

@@ -42,6 +42,11 @@ from jgmm.status import Status, is_converged
 _ANOTHER_WEIGHT = "S^-1 at the start (the first step ran off under the identity)"
 _SCALED_WEIGHT = "diagonal at the start (the first step crawled or failed under the identity)"
 _WEIGHT_AT_END = "diagonal where an earlier first step had stopped"
+_FEW_TERMS = (
+    "There are no more rows, clusters or samples than moments. The weight can then favour "
+    "combinations of moments whose variance the sample misses, so the standard errors can be much "
+    "too small. Check them with monte_carlo."
+)
 _STUCK = "GaussNewton was stuck, as it can be at a kink"
 
 
@@ -64,6 +69,7 @@ def fit_and_explain(
     is_explained = bool(warnings or quiet)
     if warnings := warnings + _on_missing_errors(posed.problem, outcome, is_explained):
         warn(" ".join(warnings))
+    quiet += [_FEW_TERMS] * description.has_few_terms
     warnings += quiet + [WARNING] * (faults_found() > faults)  # which was issued when it was found
     return Result(description, outcome, posed.problem, warnings, posed.extras, recipes)
 

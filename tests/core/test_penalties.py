@@ -117,8 +117,29 @@ def test_coverage_where_the_penalty_has_no_bias():
 
 
 @pytest.mark.slow
-def test_the_bootstrap_is_centred_on_the_estimate():
+def test_the_bootstrap_centres_both_the_moments_and_the_penalty():
     result = MODEL.replace(method="one-step", penalty=lambda b: 8 * b).fit(DATA)
-    draws = jgmm.bootstrap(result, replications=1000).params
-    assert (abs(draws.mean(axis=0) - result.params) < 0.2 * result.std_errors).all()
-    np.testing.assert_allclose(draws.std(axis=0), result.std_errors, rtol=0.15)
+    draws, residuals = (
+        jgmm.bootstrap(result, replications=1000).params,
+        DATA["y"] - X @ result.params,
+    )
+    steps = []
+    for rows in np.random.default_rng(1).integers(N, size=(4000, N)):
+        slopes, gap = Z[rows].T @ X[rows] / N, (residuals[rows] @ Z[rows] - residuals @ Z) / N
+        steps.append(np.linalg.solve(slopes.T @ slopes + 64 / N * np.eye(5), slopes.T @ gap))
+    misses = (draws.mean(axis=0) - result.params - np.mean(steps, axis=0)) / draws.std(axis=0)
+    assert abs(misses).max() < 3.5 * (1 / 1000 + 1 / 4000) ** 0.5
+    np.testing.assert_allclose(draws.std(axis=0), np.std(steps, axis=0), rtol=0.1)
+
+
+@pytest.mark.slow
+def test_a_module_can_be_the_truth_of_a_study():
+    line, points = eqx.nn.MLP(1, "scalar", 1, 0, key=jax.random.key(0)), np.arange(3.0)[:, None]
+    model = jgmm.MinimumDistance(lambda net: jax.vmap(net)(points), line)
+
+    def dgp(key, truth):
+        return jax.vmap(truth)(points) + 1e-3 * jax.random.normal(key, (3,)), 1e-6 * jnp.eye(3)
+
+    study = jgmm.monte_carlo(model, dgp, truth=line, replications=8)
+    np.testing.assert_allclose(study.params.layers[0].bias, line.layers[0].bias[0], atol=5e-3)
+    assert "coverage" in study.summary()

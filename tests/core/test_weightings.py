@@ -66,6 +66,7 @@ def test_more_moments_than_rows(name, tmp_path):
     weighting, weigh = WEIGHTINGS[name]
     result = jgmm.GMM(moment, 0.0, weighting=weighting).fit(WIDE)
     np.testing.assert_allclose([result.params, result.std_errors], by_hand(WIDE, weigh))
+    assert "much too small" in result.warnings[0]
     assert "too few rows" in result.j_test().reason
     with pytest.raises(jgmm.JgmmError, match="does not apply"):
         result.d_test(fixed={"theta": 1})
@@ -118,14 +119,15 @@ def test_what_cannot_give_a_weight_is_refused():
 
 
 @pytest.mark.slow
-def test_coverage_with_more_moments_than_simulated_samples():
+def test_coverage_with_a_share_from_simulated_samples():
     model = jgmm.SMM(
         lambda mean, shocks: mean + shocks[:, 1:] + shocks[:, :1],
         lambda data: data.mean(axis=0),
         0.0,
-        shocks=(10, 121),
-        covariance_draws=100,
+        shocks=(4, 11),
+        draws=5,
+        covariance_draws=300,
         weighting=jgmm.Shrunk(),
     )
-    study = jgmm.monte_carlo(model.replace(weighting=jgmm.Shrunk(0.9)), truth=0.0, replications=600)
+    study = jgmm.monte_carlo(model, truth=0.0, replications=600)
     assert 0.92 < np.mean(abs(study.params) < 1.96 * study.std_errors) < 0.98

@@ -7,6 +7,8 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
+import jax
+
 from jgmm.errors import InputError, TooLargeError, UsageError, quoted
 from jgmm.inputs.arguments import required
 
@@ -76,8 +78,9 @@ class Keywords:
         return functools.partial(function, **given)
 
     def value(self, given: object, cell: Mapping[str, Any], role: str) -> object:
-        """`given` itself, unless it is a function of the design."""
-        if not callable(given):
+        """`given` itself, unless it is a function of the design. A module of arrays is none."""
+        holds_arrays = any(hasattr(leaf, "shape") for leaf in jax.tree.leaves(given))
+        if not callable(given) or (holds_arrays and not isinstance(given, functools.partial)):
             return given
         if lacking := required(function := self.bound(given, cell)):
             raise UsageError(

@@ -43,10 +43,10 @@ class Truths:
             return cls(None, np.zeros((1, 0), real()), axes)
         truth = {} if truth is None else truth
         if isinstance(truth, Mapping):
-            known = Layout.of(truth).names if truth else ()
+            known = Layout.of(truth, is_start=True).names if truth else ()
             truth = {**truth, **{name: each[0] for name, each in axes.items() if name not in known}}
         if simulator is None:
-            layout = Layout.of(truth)
+            layout = Layout.of(truth, is_start=True)
         else:
             layout = simulator.space.layout
             if isinstance(truth, Mapping):  # which need not repeat the values that the model fixes
