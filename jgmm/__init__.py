@@ -28,6 +28,7 @@ from jgmm.models.rows.gmm import GMM
 from jgmm.models.rows.iv import IV
 from jgmm.models.rows.optimal import OptimalInstruments
 from jgmm.models.rows.score import score
+from jgmm.previews.preview import Preview
 from jgmm.release import VERSION as _VERSION
 from jgmm.results.comparison import compare
 from jgmm.results.estimate import Estimate
@@ -70,6 +71,7 @@ __all__ = [
     "Optax",
     "OptimalInstruments",
     "PositiveDefinite",
+    "Preview",
     "Result",
     "Robust",
     "Shrunk",

@@ -16,6 +16,7 @@ RETURNED = [ConfidenceSet, Sensitivity, Table, Transformed, BootstrapStudy]
 NEVER_BUILT = [
     *RETURNED,
     jgmm.Math,
+    jgmm.Preview,
     jgmm.Result,
     jgmm.Estimate,
     jgmm.Study,

@@ -26,7 +26,7 @@ _START_COPIES = 64  # of each start that a search holds, with its value; an esti
 
 
 class Call(NamedTuple):
-    """The arguments of one fit, besides its data. The last three pass between stages of a fit."""
+    """The arguments of one fit, besides its data. The last ones pass between stages of a fit."""
 
     start: Any = None  # the user's start for this fit, in place of the model's
     args: Any = ()  # for the user's functions
@@ -37,6 +37,7 @@ class Call(NamedTuple):
     first: ParameterSpace | None = None  # the parameters of a first stage
     dropped: np.ndarray | None = None  # whether another stage lacks each row
     keeps_places: bool | None = None  # whether dropped rows still count as lags, once decided
+    is_preview: bool = False  # whether nothing will be fitted, so that any number of moments will do
 
     @property
     def is_strict(self) -> bool:
@@ -118,7 +119,8 @@ def pose(
     giving_g = [each.program for each in (*solver, *traces[:1])]
     problem = _for_few_terms(_with_a_solver_for(problem, giving_g), terms)
     settings = problem.settings
-    _require_enough_moments(problem)
+    if not call.is_preview:
+        _require_enough_moments(problem)
     needed = 8.0 * _START_COPIES * settings.starts * problem.space.count
     require_memory(needed, f"{settings.starts:,} starts", "Use fewer.", on_host=True)
     if not settings.needs_covariance:
@@ -292,7 +294,8 @@ def _check_terms(problem: ModelProblem, terms: tuple[Any, str] | None, call: Cal
         return []
     counts = f"There are {moments} moments and only {int(count)} {terms[1]}"
     remedy = f"Use fewer moments or more {terms[1]}."
-    if _has_too_few(problem, count) and (call.is_strict or type(count) is int):
+    is_certain = (call.is_strict or type(count) is int) and not call.is_preview
+    if _has_too_few(problem, count) and is_certain:
         one_step = ' Or fit with weighting=jgmm.Shrunk(), or with method="one-step".' * bool(
             count > 1
         )

@@ -38,7 +38,9 @@ from jgmm.inputs.data.rows import MISSING
 from jgmm.inputs.data.table import DataTable
 from jgmm.inputs.matrices import labels_of, order_by_labels, require_size, root_of, square_matrix
 from jgmm.inputs.space import ParameterSpace
+from jgmm.models.previewing import sampler_of
 from jgmm.models.remaking import Construction, remembering
+from jgmm.previews.preview import Preview, preview_of
 from jgmm.problems import program
 from jgmm.results.estimate import Estimate, HostedEstimate
 from jgmm.results.record import FitRecord
@@ -107,6 +109,25 @@ class Model:
     def __repr__(self) -> str:
         settings = self._settings
         return f"<{type(self).__name__}: {settings.method.name}, covariance {settings.covariance}>"
+
+    @suggests_options
+    def preview(
+        self,
+        truth: Any,
+        dgp: Callable[..., Any] | None = None,
+        *,
+        args: tuple[Any, ...] = (),
+        key: Any = 0,
+        samples: int | None = None,
+    ) -> Preview:
+        """What this model would achieve at `truth`, by large-sample theory, with no data or fit.
+
+        `dgp(key)` or `dgp(key, truth)` returns one data set, which SMM can simulate by itself. G
+        and S are means over many `samples`. It is pure, so it works under `jax.jit`, `vmap` and
+        `grad`. Example: `model.preview({"rho": 0.9}, dgp).std_errors`.
+        """
+        require_precision()
+        return preview_of(sampler_of(self, truth, dgp, args, key, samples))
 
     def _changed(self, **parts: object) -> Self:
         changed = copy.copy(self)

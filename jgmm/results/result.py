@@ -15,6 +15,7 @@ from jgmm.errors import (
     UsageError,
     check_choice,
     check_confidence,
+    check_flag,
     suggests_options,
     warn,
 )
@@ -30,8 +31,9 @@ from jgmm.inference.hypothesis import HypothesisTest, chi_squared_tail
 from jgmm.inference.testing import C_TEST, D_TEST, LM_TEST, ROBUST_TESTS, WALD
 from jgmm.problems import program
 from jgmm.problems.base import ModelProblem
-from jgmm.results import encoding, moment_fit, plots
+from jgmm.results import encoding, moment_curves, moment_fit, plots
 from jgmm.results.confidence_set import ConfidenceSet
+from jgmm.results.criterion_plots import Landscape
 from jgmm.results.diagnosis import CAUSES, SEARCH, START, advice
 from jgmm.results.extras import R_SQUARED, WITHIN_R_SQUARED, Extras, FirstStage, Stored
 from jgmm.results.record import FitRecord
@@ -44,11 +46,9 @@ from jgmm.results.tables.table import Summarized, Table
 from jgmm.status import Status
 from jgmm.storage import archive
 
-_PLOT_POINTS = 61  # along each axis; odd, so that one is the estimate
 _CHANGE = 1e-3  # of a standard error, which is more than an inner solver's tolerance explains
 _SEARCH_EVALUATIONS = 30  # about what one fit under a null costs
 _MOST_GRID_POINTS = 10**8  # near a gigabyte for each parameter
-_PLOT_ERRORS = 4  # standard errors on each side of the estimate, in a plot of the criterion
 
 
 class Result(ModelSpecific, Summarized, archive.Saved):
@@ -284,43 +284,76 @@ class Result(ModelSpecific, Summarized, archive.Saved):
         points[:, [self.names.index(name) for name in axes]] = np.reshape(mesh, (len(axes), -1)).T
         return points
 
-    def _criterion_near(
-        self, names: Sequence[str]
-    ) -> tuple[dict[str, np.ndarray], np.ndarray, Any]:
-        space, axes = self._with_data("A plot of the criterion").space.unconstrained(), {}
-        places = [self._place(name, "The plot") for name in names]
-        for place in places:
-            value = self._values[place]
-            error = self._errors[place]
-            at = self._layout.free.index(place)
-            reach = _PLOT_ERRORS * error if error > 0 else 0.5 * (abs(value) or 1)
-            ends = np.clip([value - reach, value + reach], space.lower[at], space.upper[at])
-            axes[self.names[place]] = np.linspace(ends[0], ends[1], _PLOT_POINTS)
-        thetas = self._points(self._values, axes)[:, list(self._layout.free)]
-        values = np.array(self._criterion_at(thetas))
-        return axes, values.reshape([_PLOT_POINTS] * len(axes)), self._values[places]
+    def _landscape(self, names: Sequence[str]) -> tuple[Landscape, list[int]]:
+        problem = self._with_data("A plot of the criterion")
+        places = [self._layout.free.index(self._place(name, "The plot")) for name in names]
+        return Landscape(self._description, self._outcome, problem, self._criterion_at), places
 
     def plot_criterion(
-        self, names: Sequence[str] | None = None, ax: "plots.SomeAxes | None" = None
+        self,
+        names: Sequence[str] | None = None,
+        ax: "plots.SomeAxes | None" = None,
+        *,
+        ranges: moment_curves.Ranges | None = None,
+        profile: bool = False,
     ) -> np.ndarray:
         """Draw the criterion along each parameter, the others held at the estimate.
 
-        `ax` has one axes for each name, and the array of them is returned.
+        With `profile`, the others are fitted again at each point. `ranges` is a dict of (low, high).
+        Under the optimal weight, lines mark the chi-squared levels. `ax` has one axes for each
+        name, and the array of them is returned.
         """
+        check_flag("profile", profile)
         names = self.free_names if names is None else [names] if isinstance(names, str) else names
-        slices = [self._criterion_near([name]) for name in names]
-        panels = plots.panels(len(names), ax)
-        for (axes, values, estimate), panel in zip(slices, panels, strict=True):
-            plots.criterion_along(*axes.popitem(), values, estimate[0], panel)
-        return panels
+        landscape, places = self._landscape(names)
+        return landscape.plot(places, ranges, profile, ax)
 
     def plot_criterion_pair(
-        self, first: str, second: str, ax: "plots.Axes | None" = None
+        self,
+        first: str,
+        second: str,
+        ax: "plots.Axes | None" = None,
+        *,
+        ranges: moment_curves.Ranges | None = None,
     ) -> "plots.Axes":
-        """Draw the criterion's contours over two parameters, and return the axes."""
+        """Draw the criterion's contours over two parameters, the others held at the estimate.
+
+        Under the optimal weight the contours are chi-squared levels. It returns the axes.
+        """
         if first == second:
             raise InputError("Name two different parameters, or use plot_criterion for one.")
-        return plots.criterion_over(*self._criterion_near([first, second]), ax)
+        landscape, places = self._landscape([first, second])
+        return landscape.plot_pair(places, ranges, ax)
+
+    def elasticities(self) -> Table:
+        """The elasticity of each of the model's targeted statistics in each free parameter.
+
+        GMM's moments have mean zero, so there the table gives their change, in their own standard
+        errors, for one standard error of the parameter.
+        """
+        parts = self._description, self._outcome, self.jacobian, self.warnings
+        return moment_curves.elasticities(*parts)
+
+    def plot_moments(
+        self,
+        names: Sequence[str] | None = None,
+        ranges: moment_curves.Ranges | None = None,
+        ax: "plots.SomeAxes | None" = None,
+    ) -> np.ndarray:
+        """Draw each moment against each parameter, with the data's value and its 95% band.
+
+        `names` picks parameters, moments or both, and `ranges` is a dict of (low, high). Beyond 10
+        moments or 6 parameters, each parameter has one panel for all moments. It returns the axes.
+        """
+        problem = self._with_data("A plot of the moments")
+        space, moments_at = (
+            problem.space.unconstrained(),
+            functools.partial(surfaces.moments_at, problem),
+        )
+        bounds = np.array([space.lower, space.upper])
+        return moment_curves.plot(
+            self._description, self._outcome, moments_at, bounds, names, ranges, ax
+        )
 
     def plot_history(self, ax: "plots.SomeAxes | None" = None) -> np.ndarray:
         """Draw the criterion and each parameter against the evaluations; return the axes."""

@@ -163,7 +163,7 @@ class LinearIV(RowModel):
         table, y, x, z = design[:4]
         space = ParameterSpace.of(_zeros(table, x), *self._limits, clip=True)
         names = Layout.of(_zeros(table, z)).names
-        if len(names) < space.count and self._penalty is None:
+        if len(names) < space.count and self._penalty is None and not call.is_preview:
             raise InputError(
                 f"There are {len(names)} instrument(s) for {space.count} coefficients. List every "
                 "instrument in z, the constant and the exogenous regressors too."

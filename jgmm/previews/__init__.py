@@ -1,0 +1,1 @@
+"""What a model would achieve before there are any data: `model.preview`."""
