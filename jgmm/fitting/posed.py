@@ -37,7 +37,9 @@ class Call(NamedTuple):
     first: ParameterSpace | None = None  # the parameters of a first stage
     dropped: np.ndarray | None = None  # whether another stage lacks each row
     keeps_places: bool | None = None  # whether dropped rows still count as lags, once decided
-    is_preview: bool = False  # whether nothing will be fitted, so that any number of moments will do
+    is_preview: bool = (
+        False  # whether nothing will be fitted, so that any number of moments will do
+    )
 
     @property
     def is_strict(self) -> bool:

@@ -124,11 +124,9 @@ class Preview(Summarized):
             gaps = xp.asarray(self._population.place.values)[..., places]
             gaps = gaps - xp.stack(list(null.values()))
             cov = self.cov[..., places[:, None], places]
-            if not is_traced(cov) and cov.ndim == 2 and np.isfinite(cov).all():
-                if not whiten(xp.asarray(cov)).is_regular:
-                    raise InputError(
-                        "The model's constraints tie these parameters together. Test fewer of them."
-                    )
+            is_at_hand = not is_traced(cov) and cov.ndim == 2 and np.isfinite(cov).all()
+            if is_at_hand and not whiten(cov).is_regular:
+                raise InputError("The model ties these parameters together. Test fewer of them.")
             distance = xp.einsum("...i,...ij,...j->...", gaps, inverse(cov), gaps)
             is_known = xp.isfinite(cov).all(axis=(-1, -2))
             return xp.where(is_known, wald_power(distance, len(places), size), np.nan)[()]

@@ -105,8 +105,8 @@ def _identification(population: Population, theory: Theory) -> list[str]:
     if is_weak.any() and not population.facts.draws:
         found.append(
             f"These parameters are weakly identified: {quoted(names[is_weak])}. In one sample, "
-            f"the noise in the Jacobian is up to {shares[is_weak].max():.0%} of its information, so "
-            "large-sample theory may fail. Check with monte_carlo."
+            f"the noise in the Jacobian is up to {shares[is_weak].max():.0%} of its information, "
+            "so large-sample theory may fail. Check with monte_carlo."
         )
     if theory.is_redundant.any():
         redundant = quoted(np.array(description.moment_names)[theory.is_redundant])

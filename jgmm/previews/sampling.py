@@ -185,7 +185,7 @@ class Sampler:
         return each(one, self._numbers(index)).mean(axis=0)
 
     def _program(self, function: Callable[..., T], *args: object) -> Callable[..., T]:
-        """`function`, compiled if it can be. Code that cannot be traced may still run on the host."""
+        """`function`, compiled if it can be. Code that cannot be traced runs on the host."""
         if self.is_traceable:
             try:
                 return stage(function, *args)

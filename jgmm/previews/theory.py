@@ -41,7 +41,7 @@ def constant(array: Array) -> Array:
 
 
 def whitener_of(matrix: Array) -> tuple[Array, Array]:
-    """The whitener of all rows that are no combination of earlier ones, and which rows those are."""
+    """The whitener of all rows that are no combination of earlier ones, and which rows are."""
     least = epsilon(_REDUNDANT_POWER)
     if not is_tracing() and (whitening := whiten(matrix)).conditioning > least:
         return whitening.matrix, xp.zeros(len(matrix), bool)

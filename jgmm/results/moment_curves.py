@@ -24,7 +24,7 @@ _LEVEL = 0.95
 
 
 def sign_of(outcome: Outcome) -> int:
-    """Minus one where g is the data's statistics less the model's, since users think of the latter."""
+    """The sign that turns a change in g into one in the model's statistics, if it has any."""
     return 1 if outcome.target is None else -1
 
 

@@ -281,7 +281,7 @@ def sensitivity(
 def heat_map(
     matrix: np.ndarray, names: Sequence[str], moments: Sequence[str], label: str, ax: "Axes | None"
 ) -> "Axes":
-    """`matrix` has a row for each parameter. A large one is drawn in small cells, without numbers."""
+    """`matrix` has a row for each parameter. A large one gets small cells, without numbers."""
     is_small = matrix.size <= _MOST_CELLS and len(moments) <= _MOST_CELLS // 8
     width, height = (0.6, 0.35) if is_small else (0.3, 0.13)
     ax = one_panel(ax, (3.4 + width * len(names), 2.2 + height * len(moments)))

@@ -299,7 +299,7 @@ class Result(ModelSpecific, Summarized, archive.Saved):
     ) -> np.ndarray:
         """Draw the criterion along each parameter, the others held at the estimate.
 
-        With `profile`, the others are fitted again at each point. `ranges` is a dict of (low, high).
+        With `profile`, they are fitted again at each point. `ranges` is a dict of (low, high).
         Under the optimal weight, lines mark the chi-squared levels. `ax` has one axes for each
         name, and the array of them is returned.
         """
