@@ -50,5 +50,5 @@ def sampler_of(
         return with_notes(lambda call: model._receive(data, call), Call(args=args, is_preview=True))
 
     count = None if samples is None else check_count("samples", samples, least=_FEWEST_SAMPLES)
-    parts = pose, generate, truth, raw_key(key), count, model._jit
+    parts = pose, generate, truth, raw_key(key), count, model._jit, model._weighting
     return Sampler(*parts) if simulate is None else SimulationSampler(*parts, dgp is not None)

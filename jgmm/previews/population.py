@@ -52,6 +52,8 @@ class Population:
     draws_cov: jax.Array | None = None  # the part of S that the model's draws add
     weight: jax.Array | None = None  # W, if it does not come from S
     gram: jax.Array | None = None  # or the matrix whose inverse is W, as in 2SLS
+    share: jax.Array | None = None  # by which `Shrunk()` would choose to shrink S
+    penalty: tuple[jax.Array, jax.Array] | None = None  # r and its slopes, both over sqrt(n)
 
     @property
     def n(self) -> int:

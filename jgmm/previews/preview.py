@@ -110,7 +110,8 @@ class Preview(Summarized):
     def power(self, fixed: Mapping[str, Any], size: float = 0.05) -> Any:
         """The chance that the Wald test rejects the values in `fixed`, when the truth holds.
 
-        It is NaN for a parameter that is not identified. Example: `preview.power({"rho": 0.8})`.
+        It counts the bias of any penalty, and is NaN for a parameter that is not identified.
+        Example: `preview.power({"rho": 0.8})`.
         """
         if not 0 < size < 1:
             raise InputError(f"size is {size!r}. Give a chance between 0 and 1, such as 0.05.")
@@ -122,7 +123,8 @@ class Preview(Summarized):
         places = np.array(list(null))
         with under_either():
             gaps = xp.asarray(self._population.place.values)[..., places]
-            gaps = gaps - xp.stack(list(null.values()))
+            biases = self._theory.bias[..., np.array([layout.free.index(x) for x in null])]
+            gaps = gaps + biases - xp.stack(list(null.values()))
             cov = self.cov[..., places[:, None], places]
             is_at_hand = not is_traced(cov) and cov.ndim == 2 and np.isfinite(cov).all()
             if is_at_hand and not whiten(cov).is_regular:
@@ -196,6 +198,7 @@ class Preview(Summarized):
                 if population.statistics is None
                 else population.statistics + population.moments,
                 turns=place.turns,
+                penalty_slopes=population.penalty and population.penalty[1],
             )
 
     def sensitivity(self) -> Sensitivity:
@@ -279,4 +282,10 @@ def preview_of(sampler: Sampler) -> Preview:
         population = sampler.population()
         if not is_traced(population):
             _require_sound(population)
-        return Preview(population, theory_of(population), sampler.curve)
+        theory = theory_of(population)
+    if not is_traced(theory) and not np.isfinite(theory.whitener).all():
+        raise InputError(
+            "The model's weighting matrix is not finite and positive semi-definite at the truth. "
+            "Check the function that gives it."
+        )
+    return Preview(population, theory, sampler.curve)

@@ -1,9 +1,11 @@
 """A preview in words: what is not identified or barely, and how many draws are needed."""
 
 import numpy as np
+from jax import Array
 
 from jgmm.covariance.covariance import traits_of
 from jgmm.errors import first_few, quoted
+from jgmm.execution.driver import xp
 from jgmm.inference.estimates import standard_errors
 from jgmm.numerics.linalg import nonzero
 from jgmm.previews.population import Population
@@ -22,39 +24,44 @@ _CLEAR = 5.0  # standard errors of a mean over the samples, which chance does no
 _LEAST_GAP, _LEAST_FACTOR = 0.25, 1.15  # of a bias in standard errors, and of a wrong variance
 
 
-def _to_free(population: Population, rows: np.ndarray) -> np.ndarray:
+def _to_free(population: Population, rows: Array) -> Array:
     turns = population.place.turns
     return rows if turns is None else turns.T @ rows
 
 
-def errors_if_others_known(population: Population, theory: Theory) -> np.ndarray:
+def _information(population: Population, theory: Theory) -> Array:
+    """The diagonal of G'WG, with the part of any penalty."""
+    own = ((population.slopes @ theory.whitener.T) ** 2).sum(axis=1)
+    return own if population.penalty is None else own + (population.penalty[1] ** 2).sum(axis=1)
+
+
+def _errors_if_others_known(population: Population, theory: Theory) -> Array:
     """Each free parameter's standard error, were it the only one. NaN under constraints."""
     if population.place.turns is not None:
-        return np.full(len(theory.cov), np.nan)
+        return xp.full(len(theory.cov), np.nan)
     weighted = population.slopes @ theory.whitener.T @ theory.whitener
     spread = np.sqrt(abs((weighted @ population.errors_cov * weighted).sum(1)) / population.n)
-    information = (weighted * population.slopes).sum(axis=1)
+    information = _information(population, theory)
     noise = ((population.slope_noise @ theory.whitener.T) ** 2).sum(axis=(0, 2))
-    return np.where(information > _CLEAR * noise, spread / nonzero(information), np.inf)
+    return xp.where(information > _CLEAR * noise, spread / nonzero(information), np.inf)
 
 
-def _collinearity(population: Population, theory: Theory) -> np.ndarray:
+def _collinearity(population: Population, theory: Theory) -> Array:
     """The multiple correlation of each column of G with the others, as in Iskrev (2010)."""
     if population.place.turns is not None:
-        return np.full(len(theory.cov), np.nan)
-    information = ((population.slopes @ theory.whitener.T) ** 2).sum(axis=1)
-    inflation = nonzero(information * (theory.axes**2).sum(axis=0))
-    return np.where(theory.is_unidentified, np.nan, np.sqrt(np.clip(1 - 1 / inflation, 0, 1)))
+        return xp.full(len(theory.cov), np.nan)
+    inflation = nonzero(_information(population, theory) * (theory.axes**2).sum(axis=0))
+    return xp.where(theory.is_unidentified, np.nan, np.sqrt(np.clip(1 - 1 / inflation, 0, 1)))
 
 
-def _slope_noise(population: Population, theory: Theory) -> np.ndarray:
+def _slope_noise(population: Population, theory: Theory) -> Array:
     """For each group, the noise of one sample's slopes that no step explains, along the axes."""
     basis = theory.axes @ population.slopes @ theory.whitener.T
     noise = population.samples**0.5 * theory.axes @ population.slope_noise @ theory.whitener.T
     return noise - noise @ basis.T @ basis
 
 
-def _noise_shares(population: Population, theory: Theory, noise: np.ndarray) -> np.ndarray:
+def _noise_shares(population: Population, theory: Theory, noise: Array) -> Array:
     """For each free parameter, that noise as a share of what G says of the parameter."""
     axes = _to_free(population, theory.axes.T)
     return ((axes @ noise) ** 2).sum(axis=(0, 2)) / nonzero((axes**2).sum(axis=1))
@@ -82,7 +89,7 @@ def _identification(population: Population, theory: Theory) -> list[str]:
     names, count = np.array(description.layout.free_names), len(description.moment_names)
     if theory.is_unidentified.any():
         cause = "They can change without moving the moments by more than rounding."
-        if count < description.free_count:
+        if count < description.free_count and population.penalty is None:
             cause = f"There are {count} moment(s) for {description.free_count} free parameters."
         elif abs(population.slope_noise).max() > 1e-8 * abs(population.slopes).max():
             cause = (
@@ -126,11 +133,11 @@ def _departures(population: Population, theory: Theory) -> list[str]:
     variances = population.errors_cov.diagonal()
     gaps = abs(population.moments) / np.sqrt(nonzero(variances) / population.n)
     if population.draws_cov is not None:  # whose mean has the noise of single draws
-        variances = variances + population.facts.draws * population.draws_cov.diagonal()
+        variances = variances + (population.facts.draws or 1) * population.draws_cov.diagonal()
     elif population.scatter is not None:
-        variances = np.maximum(variances, population.scatter.diagonal())
+        variances = xp.maximum(variances, population.scatter.diagonal())
     doubts = np.sqrt(variances / nonzero(population.errors_cov.diagonal()) / samples)
-    if (is_off := gaps > np.maximum(_CLEAR * doubts, _LEAST_GAP)).any():
+    if (is_off := gaps > xp.maximum(_CLEAR * doubts, _LEAST_GAP)).any():
         found.append(
             f"At the truth, {quoted(np.array(description.moment_names)[is_off])} miss zero by up "
             f"to {gaps[is_off].max():.2g} standard errors on average. The estimates may be biased, "
@@ -144,7 +151,7 @@ def _departures(population: Population, theory: Theory) -> list[str]:
         return found
     bread = _to_free(population, theory.bread)
     real, reported = ((bread @ x * bread).sum(axis=1) for x in (actual, assumed))
-    ratios = np.where((reported > 0) & ~theory.is_unidentified, real / nonzero(reported), 1)
+    ratios = xp.where((reported > 0) & ~theory.is_unidentified, real / nonzero(reported), 1)
     limit = max(_CLEAR * (2 / samples) ** 0.5, 2 * np.log(_LEAST_FACTOR))
     pairs = zip(description.layout.free_names, ratios, strict=True)
     if wrong := [f"{x!r} {y**0.5:.2g} times" for x, y in pairs if y > 0 and abs(np.log(y)) > limit]:
@@ -184,7 +191,7 @@ def summary(population: Population, theory: Theory) -> Table:
     columns = {
         "truth": population.place.values[np.array(layout.free)],
         "std_error": standard_errors(valid_cov(theory)),
-        "alone": errors_if_others_known(population, theory),
+        "alone": _errors_if_others_known(population, theory),
         "collinearity": _collinearity(population, theory),
     }
     rows = [
@@ -196,6 +203,12 @@ def summary(population: Population, theory: Theory) -> Table:
     method = ", with the Jacobian by differences" * facts.by_differences
     shown.append(("Samples", f"{population.samples:,}{method}"))
     notes = []
+    if population.penalty is not None:
+        ratios = abs(theory.bias) / nonzero(columns["std_error"])
+        notes.append(
+            f"The penalty biases the estimates by up to {ratios.max():.2g} standard errors at this "
+            "truth, which those errors leave out."
+        )
     if facts.draws and not theory.is_unidentified.all():
         added, _, advised = _draws_needed(population, theory)
         notes.append(

@@ -16,9 +16,11 @@ from jax import Array
 
 from jgmm.core.bread import errors_covariance
 from jgmm.core.criteria import WeightedPoint
+from jgmm.core.weightings.shrinkage import estimated_share
 from jgmm.core.weights import stated_whitener
 from jgmm.covariance.covariance import traits_of
 from jgmm.errors import InputError, NotApplicableError, UsageError, quoted
+from jgmm.evaluators.matching.simulators import DrawPlan
 from jgmm.execution.derivatives import value_and_slopes
 from jgmm.execution.driver import each, xp
 from jgmm.execution.precision import real
@@ -77,11 +79,13 @@ class _Seen(NamedTuple):
     place: Place
     slopes: Array
     weight: Array | None
+    penalty: tuple[Array, Array] | None
     moments: Array | None = None  # g for each sample
     targets: Array | None = None  # the data's statistics for each sample
     covariance: Array | None = None
     errors_cov: Array | None = None
     gram: Array | None = None
+    share: Array | None = None
     draws: Array | None = None  # for each draw, its statistics alone and with any antithetic twin
     fixed_changes: Array | None = None  # of g, with the errors of calibrated parameters
 
@@ -96,6 +100,7 @@ class Sampler:
     key: Array
     samples: int | None
     is_traceable: bool
+    weighting: Callable[[Array], Array] | None  # the user's function from S to W
     facts: Facts = dataclasses.field(init=False)
 
     @property
@@ -142,12 +147,27 @@ class Sampler:
             _place_of(problem.space),
             slopes,
             None if is_natural else _given_weight(problem),
+            _penalty(problem),
             moments,
             problem.target,
             long_run.matrix,
             errors_covariance(problem, WeightedPoint(theta, moments, slopes, slopes, long_run)),
             rows.gram if rows and is_natural else None,
+            self._share(lambda: problem.independent_terms(theta), problem.has_terms),
         )
+
+    def _share(self, terms: Callable[[], tuple[Array, Array]], has_terms: bool) -> Array | None:
+        """The share of `Shrunk()`, if that is the weighting and leaves it to be estimated."""
+        settings = self.facts.settings
+        if settings.is_one_step or self.weighting or settings.weighting.diagonal_share is not None:
+            return None
+        return estimated_share(*terms()) if has_terms else xp.ones((), real())
+
+    def _weighted(self, population: Population) -> Population:
+        if self.weighting is None or self.facts.settings.is_one_step:
+            return population
+        weight = xp.asarray(self.weighting(population.covariance), real())
+        return dataclasses.replace(population, weight=weight)
 
     def _numbers(self, index: Array) -> Array:
         return index * self.size + xp.arange(self.size, dtype=np.int32)
@@ -173,6 +193,8 @@ class Sampler:
             scatter=self.facts.description.n * _covariance(moments),
             weight=means.weight,
             gram=means.gram,
+            share=means.share,
+            penalty=means.penalty,
         )
 
     def moments_at(self, index: Array, values: Array) -> Array:
@@ -219,10 +241,11 @@ class Sampler:
         if not self.is_traceable:
             self.problem(xp.int32(0))
         if not self.facts.by_differences:
-            return measured(program, self.groups)
+            return self._weighted(measured(program, self.groups))
         steps = steps_from(measured(program, few))
         program = self._program(self.group, np.int32(0), steps)
-        return measured(program, self.groups, steps_from(measured(program, few, steps)))
+        steps = steps_from(measured(program, few, steps))
+        return self._weighted(measured(program, self.groups, steps))
 
     def curve(self, points: np.ndarray) -> np.ndarray:
         """On the host, g up to a constant at each row of `points`, from a few groups."""
@@ -236,7 +259,7 @@ class SimulationSampler(Sampler):
     """For SMM, whose G and S come from draws. A dgp, if there is one, gives the data's Omega."""
 
     has_dgp: bool = False
-    _ratio: float = dataclasses.field(init=False)  # of a draw's length to that of the data
+    _plan: DrawPlan = dataclasses.field(init=False)  # the model's own
 
     @property
     def size(self) -> int:
@@ -255,7 +278,7 @@ class SimulationSampler(Sampler):
                 "A preview draws new shocks, and this model has fixed arrays of them. Give shocks "
                 "as a shape or as a function of a key."
             )
-        is_antithetic, self._ratio = problem.shocks.mirror is not None, problem.plan.length_ratio
+        is_antithetic, self._plan = problem.shocks.mirror is not None, problem.plan
         self.facts = dataclasses.replace(
             self.facts, draws=problem.plan.draws, is_antithetic=is_antithetic
         )
@@ -285,6 +308,7 @@ class SimulationSampler(Sampler):
             _place_of(space),
             slopes,
             _given_weight(problem),
+            _penalty(problem),
             targets=each(self._target, self._numbers(index)) if self.has_dgp else None,
             draws=xp.moveaxis(draws, -1, 0),
             fixed_changes=None if root is None else problem.changes_by(space.start, root),
@@ -297,8 +321,9 @@ class SimulationSampler(Sampler):
         added = noise = _covariance(pooled) / cast(int, self.facts.draws)
         if seen.fixed_changes is not None:
             added = noise + means.fixed_changes.T @ means.fixed_changes
-        simulated = self._ratio * _covariance(single)
+        simulated = self._plan.length_ratio * _covariance(single)
         omega = simulated if seen.targets is None else _covariance(seen.targets)
+        terms = single.reshape(-1, single.shape[-1])[: self._plan.covariance_draws]
         statistics = pooled.mean(axis=(0, 1))
         is_simulated = traits_of(self.facts.settings.covariance).is_simulated
         return Population(
@@ -312,6 +337,8 @@ class SimulationSampler(Sampler):
             moments=(statistics if seen.targets is None else means.targets.mean(0)) - statistics,
             statistics=statistics,
             draws_cov=noise,
+            share=self._share(lambda: (terms.T, xp.ones(len(terms), real())), is_simulated),
+            penalty=means.penalty,
             weight=means.weight,
         )
 
@@ -338,6 +365,13 @@ def _place_of(space: ParameterSpace) -> Place:
         theta=theta,
         turns=space.turns(theta),
     )
+
+
+def _penalty(problem: ModelProblem) -> tuple[Array, Array] | None:
+    if problem.penalty is None:
+        return None
+    values, slopes = problem.penalty.linearized(problem.space, problem.space.start)
+    return values / problem.n**0.5, slopes / problem.n**0.5
 
 
 def _given_weight(problem: ModelProblem) -> Array | None:

@@ -47,9 +47,9 @@ def _optimal_losses(population: Population) -> np.ndarray:
     """The share of det(G'S^-1 G) that goes with each moment, by the update of an inverse."""
     scaler, is_redundant = whitener_of(population.covariance)
     if is_redundant.any():
-        return 1.0 * ~is_redundant
+        return np.where(is_redundant, 0.0, 1.0)
     basis = np.linalg.qr(scaler @ population.slopes.T)[0]
-    return ((basis.T @ scaler) ** 2).sum(axis=0) / (scaler**2).sum(axis=0)
+    return np.asarray(((basis.T @ scaler) ** 2).sum(axis=0) / (scaler**2).sum(axis=0))
 
 
 def _least_needed(population: Population, kept: list[int]) -> int:
@@ -73,6 +73,16 @@ def _last_few(population: Population, kept: list[int]) -> list[int]:
 
 def select(population: Population, count: int) -> Selection:
     names, least = population.facts.description.moment_names, len(population.slopes)
+    if population.penalty is not None:
+        raise NotApplicableError(
+            "Under a penalty, fewer moments can give smaller standard errors and more bias, so the "
+            "errors cannot rank them. Select with model.replace(penalty=None)."
+        )
+    if population.weight is not None and not population.facts.settings.is_one_step:
+        raise NotApplicableError(
+            "A weighting function need not suit a subset of the moments. Select with "
+            'model.replace(weighting="optimal"), or with jgmm.Shrunk().'
+        )
     if _loss(population)[0]:
         raise NotApplicableError(
             "All the moments together do not identify the model, so no selection can. See the "

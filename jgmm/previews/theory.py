@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jgmm.core.weights import weight_from
+from jgmm.core.weightings.custom import root_of_weight
 from jgmm.execution.driver import diagonal, entry, repeat, xp
 from jgmm.execution.precision import epsilon, rank_tolerance, real
 from jgmm.execution.state import is_tracing
@@ -30,10 +30,9 @@ class Theory(NamedTuple):
     is_unidentified: Array  # for each free parameter
     is_redundant: Array  # for each moment, whether earlier ones determine it
     whitener: Array  # of the last weighting matrix
-    scaler: Array  # the whitener of S, with a row of zeros for each redundant moment
     bread: Array  # (G'WG)^-1 G'W, with a row for each coordinate
     axes: Array  # the identified directions, scaled so that G'WG is the identity, and zeros
-    flat: Array  # the directions that are not identified, and zeros
+    bias: Array  # of each free parameter, by any penalty
 
 
 def constant(array: Array) -> Array:
@@ -67,14 +66,15 @@ def _own_whitener(population: Population, scaler: Array) -> tuple[Array, Array]:
     if population.gram is not None:
         return whitener_of(population.gram)[0], xp.asarray(True)
     if population.weight is not None:
-        inverted, is_redundant = whitener_of(population.weight)
-        return inverted @ population.weight, ~is_redundant.any()
+        root = root_of_weight(population.weight)
+        is_regular = whiten(constant(population.weight)).is_regular
+        return xp.where(root.is_regular, root.matrix, np.nan), is_regular
     if settings.is_efficient:
         return scaler, xp.asarray(True)
-    # A constant has no variance to invert, so it gets no weight.
-    varies = diagonal(population.covariance) != 0
-    found = weight_from(settings, population.covariance + xp.diag(~varies)).matrix
-    return found * varies, whiten(constant(found.T @ found)).is_regular
+    share = settings.weighting.diagonal_share if population.share is None else population.share
+    matrix = population.covariance
+    shrunk = matrix + share * (xp.diag(diagonal(matrix)) - matrix)
+    return whitener_of(shrunk)[0], xp.asarray(True)
 
 
 def _directions(white: Array, noise: Array) -> tuple[Array, Array]:
@@ -102,19 +102,23 @@ def theory_of(population: Population) -> Theory:
     scaler, is_redundant = whitener_of(population.covariance)
     whitener, is_regular = _own_whitener(population, scaler)
     # Rank is best judged in the moments' own units, unless either matrix would lose a moment.
-    judge = constant(xp.where(is_regular & ~is_redundant.any(), scaler, whitener))
+    is_regular &= ~is_redundant.any() & (population.penalty is None)
+    judge = constant(xp.where(is_regular, scaler, whitener))
+    pull, extra = population.penalty or (slopes[0, :0], slopes[:, :0])
     directions, strengths = _directions(
-        constant(slopes) @ judge.T, constant(population.slope_noise) @ judge.T
+        constant(xp.concatenate([slopes @ judge.T, extra], axis=1)),
+        constant(population.slope_noise) @ judge.T,
     )
     is_kept = (strengths > 1)[:, None]
     kept = xp.where(is_kept, directions / nonzero(strengths)[:, None], 0)
     flat = xp.where(is_kept, 0, directions)
 
-    white = kept @ slopes @ whitener.T
+    white = kept @ xp.concatenate([slopes @ whitener.T, extra], axis=1)
     parts = orthogonalize(white, white[0], abs(white), rank_tolerance())
     axes = parts.combinations @ kept
-    bread = axes.T @ parts.basis @ whitener
-    own = bread if turns is None else turns.T @ bread
+    bread = axes.T @ parts.basis[:, : len(whitener)] @ whitener
+    bias = -axes.T @ (axes @ (extra @ pull))
+    own, bias = (x if turns is None else turns.T @ x for x in (bread, bias))
     cov = own @ population.errors_cov @ own.T / population.n
 
     # A parameter is lost if flat directions would give most of its variance, were they only just
@@ -123,7 +127,7 @@ def theory_of(population: Population) -> Theory:
     shares = lost / nonzero(lost + rest)
     is_lost = (shares > 1 / 2) | (shares > 0) & (shares == shares.max())
     is_lost |= (parts.dependent & is_kept[:, 0]).any()
-    return Theory((cov + cov.T) / 2, is_lost, is_redundant, whitener, scaler, bread, axes, flat)
+    return Theory((cov + cov.T) / 2, is_lost, is_redundant, whitener, bread, axes, bias)
 
 
 def valid_cov(theory: Theory) -> Array:

@@ -51,6 +51,7 @@ class Landscape:
         """Whether a rise of the criterion is a test statistic, which needs the optimal weight."""
         problem = self.problem
         is_optimal = self.description.is_efficient and problem.settings.se_covariance is None
+        is_optimal &= problem.penalty is None
         return is_optimal and not problem.is_likelihood and np.isfinite(self.outcome.cov).any()
 
     def _cov(self, places: list[int], holds_others: bool) -> np.ndarray:
@@ -103,7 +104,8 @@ class Landscape:
         given, curves = given_ranges(layout, ranges, self._bounds), []
         for at in places:
             if at in given:
-                points = np.linspace(*given[at], _PROFILE_POINTS if profile else _POINTS)
+                low, high = given[at]
+                points = np.linspace(low, high, _PROFILE_POINTS if profile else _POINTS)
             else:
                 points = self._default_points(at, profile, lowest)
             values, name = self._along(at, points, profile), layout.free_names[at]
@@ -125,7 +127,7 @@ class Landscape:
         layout, cov = self.description.layout, self._cov(places, True)
         given, estimate = given_ranges(layout, ranges, self._bounds), self._estimate[places]
         ends = [given.get(at, self._ends(at, cov[i, i])) for i, at in enumerate(places)]
-        x, y = np.meshgrid(*(np.linspace(*each, _POINTS) for each in ends))
+        x, y = np.meshgrid(*(np.linspace(low, high, _POINTS) for low, high in ends))
         if cov[0, 1] ** 2 > _NARROW**2 * cov[0, 0] * cov[1, 1] > 0:
             # Each column of the grid is densest on the floor of the valley.
             floor = np.clip(estimate[1] + cov[0, 1] / cov[0, 0] * (x - estimate[0]), *ends[1])

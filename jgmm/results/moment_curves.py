@@ -113,8 +113,8 @@ def plot(
     for line, at in zip(points, columns, strict=True):
         value, reach = line[0, layout.free[at]], _REACH * np.sqrt(outcome.cov[at, at])
         reach = reach if 0 < reach < np.inf else (abs(value) or 1) / 2
-        ends = given.get(at, np.clip([value - reach, value + reach], *bounds[:, at]))
-        line[:, layout.free[at]] = np.linspace(*ends, _POINTS)
+        low, high = given.get(at, np.clip([value - reach, value + reach], *bounds[:, at]))
+        line[:, layout.free[at]] = np.linspace(low, high, _POINTS)
     found = moments_at(points.reshape(-1, points.shape[-1])).reshape(len(columns), _POINTS, -1)
     gaps = sign_of(outcome) * found[..., rows]
     curves = [

@@ -119,7 +119,10 @@ def criterion_over(
     norm = colors.BoundaryNorm(edges, 256, extend="max")
     filled = ax.contourf(*grid, rises, edges, cmap="Blues_r", norm=norm, extend="max")
     bar = ax.figure.colorbar(filled, ax=ax, label="criterion above its lowest")
-    bar.set_ticks(list(edges), labels=["0", *labels, *(f"{x:.3g}" for x in further)])
+    bar.set_ticks(
+        list(edges),
+        labels=["0", *labels, *(f"{x:,.0f}" if x > 99 else f"{x:.3g}" for x in further)],
+    )
     if chances and rises.min() < (usual := levels[list(chances).index(0.95)]) < rises.max():
         ax.contour(*grid, rises, [usual], colors=ACCENT, linewidths=1)
     ax.plot(*estimate, "+", color=ACCENT, markersize=12, markeredgewidth=2)
@@ -185,8 +188,8 @@ def moment_fans(
         ]
         _along(each, ax)
         low, high = ax.get_ylim()
-        ax.set_ylim(low, high + (high - low) / 3)  # which leaves room for the legend
-        legend(ax, named, loc="upper center", fontsize=7, labelspacing=0.2)
+        ax.set_ylim(low, high + (high - low) / 2)  # which leaves room for the legend
+        legend(ax, named, loc="upper left", fontsize=7, handlelength=1, labelspacing=0.2)
         ax.set_xlabel(literal(each.name))
         ax.set_ylabel("model less data, in s.e." if is_statistic else "moment, in s.e.", fontsize=8)
     return axes

@@ -55,6 +55,23 @@ def test_the_models_own_weight_and_restrictions_count():
     assert_allclose(shares.cov, [[0.5, -0.5], [-0.5, 0.5]])
 
 
+def test_shrunk_weights_functions_and_penalties_count():
+    cov = np.diag(VARIANCES) + 0.004
+    weight = np.linalg.inv((cov + np.diag(cov.diagonal())) / 2)
+    bread = np.linalg.solve(DESIGN.T @ weight @ DESIGN, DESIGN.T @ weight)
+    for weighting in (
+        jgmm.Shrunk(0.5),
+        lambda s: np.linalg.inv(cov + np.diag(cov.diagonal())) + 0 * s,
+    ):
+        assert_allclose(distance(cov=cov, weighting=weighting).cov, bread @ cov @ bread.T)
+    ridge = distance(penalty=lambda p: 9 * jnp.array([p["a"], p["b"]]))
+    inverted = np.linalg.inv(np.linalg.inv(gls()) + 81 * np.eye(2))
+    expected = inverted @ np.linalg.inv(gls()) @ inverted
+    assert_allclose(ridge.cov, expected)
+    bias = -81 * inverted[1] @ [1, 0.5]
+    assert_allclose(ridge.power({"b": 0.5}), stats.ncx2.sf(3.841459, 1, bias**2 / expected[1, 1]))
+
+
 def test_power_is_that_of_a_noncentral_chi_squared():
     preview, gaps = distance(), np.array([0.1, 0.03])
     expected = stats.ncx2.sf(stats.chi2.ppf(0.9, 2), 2, gaps @ np.linalg.solve(gls(), gaps))

@@ -26,10 +26,10 @@ class FromFunction(Weighting):
     )
 
     def whitening(self, problem: Problem, matrix: Array, theta: Array) -> Whitening:
-        return _root(problem.weight_function(matrix))
+        return root_of_weight(problem.weight_function(matrix))
 
 
-def _root(weight: Array) -> Whitening:
+def root_of_weight(weight: Array) -> Whitening:
     """A root of a W that may be singular. Only the symmetric part of W enters g'Wg.
 
     Eigenvectors have no derivative where eigenvalues repeat, so they are held fixed. Newton steps
