@@ -71,7 +71,7 @@ def _draws_needed(population: Population, theory: Theory) -> tuple[float, float,
     """The most that the draws add to a variance, and the draws that a fit needs and should have."""
     draws, is_known = population.facts.draws or 1, ~theory.is_unidentified
     bread, variances = _to_free(population, theory.bread), nonzero(theory.cov.diagonal())
-    own = (bread @ population.draws_cov * bread).sum(axis=1)
+    own = (bread @ xp.asarray(population.draws_cov) * bread).sum(axis=1)
     added = (own / nonzero(variances - own))[is_known].max()
     noise, moments = _slope_noise(population, theory), population.group_moments
     # The noise in G is correlated with that in g, which biases the estimate.
@@ -81,7 +81,8 @@ def _draws_needed(population: Population, theory: Theory) -> tuple[float, float,
     bias = abs(biases / np.sqrt(nonzero(abs(variances - own))))[is_known].max()
     share = _noise_shares(population, theory, noise)[is_known].max()
     least = max(share / MOST_SHARE, bias / MOST_BIAS)
-    return added, least, int(np.ceil(max(_MARGIN * least, draws * added / _MOST_ADDED, 1) - 1e-6))
+    advised = max(_MARGIN * least, draws * added / _MOST_ADDED, 1)
+    return float(added), float(least), int(np.ceil(advised - 1e-6))  # so that rounding adds none
 
 
 def _identification(population: Population, theory: Theory) -> list[str]:
@@ -212,9 +213,9 @@ def summary(population: Population, theory: Theory) -> Table:
     if facts.draws and not theory.is_unidentified.all():
         added, _, advised = _draws_needed(population, theory)
         notes.append(
-            f"The draws add up to {(1 + added) ** 0.5 - 1:.1%} to a standard error. With "
-            f"{(1 + facts.is_antithetic) * advised:,} or more draws they add under 5%, and their "
-            "noise in the Jacobian is harmless."
+            f"The draws add up to {(1 + added) ** 0.5 - 1:.1%} to a standard error. To keep that "
+            "under 5% and their noise in the Jacobian harmless, use at least "
+            f"{(1 + facts.is_antithetic) * advised:,} draws."
         )
     title, warnings = f"Preview of {description.title}", warnings_on(population, theory)
     return Table(

@@ -52,7 +52,9 @@ class Landscape:
         problem = self.problem
         is_optimal = self.description.is_efficient and problem.settings.se_covariance is None
         is_optimal &= problem.penalty is None
-        return is_optimal and not problem.is_likelihood and np.isfinite(self.outcome.cov).any()
+        return (
+            is_optimal and not problem.is_likelihood and bool(np.isfinite(self.outcome.cov).any())
+        )
 
     def _cov(self, places: list[int], holds_others: bool) -> np.ndarray:
         """The covariance of these parameters, given the others if the plot holds them."""
@@ -60,14 +62,14 @@ class Landscape:
         if not holds_others or self.outcome.turns is not None:
             return cov[block]
         with np.errstate(all="ignore"):
-            given = inverse(inverse(cov)[block])
+            given = np.array(inverse(inverse(self.outcome.cov)[block]))
             if not (given.diagonal() > 0).all():  # as where some parameter has no standard error
                 white = self.outcome.slopes[places] @ self.outcome.whitener.T
-                given = inverse(self.description.n * white @ white.T)
+                given = np.array(inverse(self.description.n * white @ white.T))
                 return given if self._is_chi_squared else cov[block]
         return given
 
-    def _ends(self, at: int, variance: float, times: Sequence[float] = (1, 1)) -> np.ndarray:
+    def _ends(self, at: int, variance: float, times: np.ndarray | float = 1) -> np.ndarray:
         value = self._estimate[at]
         reach = _REACH * variance**0.5 if 0 < variance < np.inf else (abs(value) or 1) / 2
         return np.clip(value + reach * np.multiply((-1, 1), times), *self._bounds[:, at])

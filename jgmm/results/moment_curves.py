@@ -109,16 +109,16 @@ def plot(
         _spread(description, outcome)[rows],
     )
     data = np.zeros(len(rows)) if outcome.target is None else outcome.target[rows]
-    points = np.tile(outcome.values, (len(columns), _POINTS, 1))
+    points = np.tile(np.asarray(outcome.values), (len(columns), _POINTS, 1))
     for line, at in zip(points, columns, strict=True):
-        value, reach = line[0, layout.free[at]], _REACH * np.sqrt(outcome.cov[at, at])
+        value, reach = float(line[0, layout.free[at]]), _REACH * float(np.sqrt(outcome.cov[at, at]))
         reach = reach if 0 < reach < np.inf else (abs(value) or 1) / 2
         low, high = given.get(at, np.clip([value - reach, value + reach], *bounds[:, at]))
         line[:, layout.free[at]] = np.linspace(low, high, _POINTS)
     found = moments_at(points.reshape(-1, points.shape[-1])).reshape(len(columns), _POINTS, -1)
     gaps = sign_of(outcome) * found[..., rows]
     curves = [
-        plots.Curves(layout.free_names[at], line[:, x], outcome.values[x], some)
+        plots.Curves(layout.free_names[at], line[:, x], float(outcome.values[x]), some)
         for line, at, some in zip(points, columns, gaps, strict=True)
         for x in [layout.free[at]]
     ]

@@ -138,7 +138,7 @@ def normal(statistics, **options):
 def test_smm_counts_its_draws_and_takes_omega_from_a_dgp():
     preview = normal(jnp.mean).preview(1.0)
     assert_allclose(preview.std_errors, (1.25 / 100) ** 0.5, rtol=0.04)
-    assert "With 10 or more draws" in preview.summary()
+    assert "at least 10 draws" in " ".join(preview.summary().split())
     wider = normal(jnp.mean).preview(1.0, lambda key: 1 + 2 * jax.random.normal(key, (100,)))
     assert_allclose(wider.std_errors, (4.25 / 100) ** 0.5, rtol=0.04)
     assert "a fit would report" in wider.warnings[0]
