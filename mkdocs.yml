@@ -48,6 +48,7 @@ nav:
       - GMM from a CSV file: tutorials/gmm.md
       - A structural model by SMM: tutorials/smm.md
       - A Monte Carlo study: tutorials/monte-carlo.md
+      - Choosing moments before there are data: tutorials/preview.md
   - Models with moment conditions:
       - gmm.md
       - linear.md
@@ -60,6 +61,7 @@ nav:
       - structural.md
       - macroeconomics.md
   - Fitting and reporting:
+      - previews.md
       - choosing.md
       - many.md
       - inference.md

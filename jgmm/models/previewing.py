@@ -1,16 +1,17 @@
 """Hand a model, with the source of its samples, to a preview."""
 
+import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
 
-from jgmm.errors import UsageError, check_count, require_callable
+from jgmm.errors import NotApplicableError, UsageError, check_count, require_callable
 from jgmm.execution.tracing.advice import explained
 from jgmm.fitting.intake import with_notes
 from jgmm.fitting.posed import Call, Posed
 from jgmm.inputs.arguments import required
-from jgmm.inputs.keys import raw_key
+from jgmm.inputs.keys import raw_key, stream
 from jgmm.previews.sampling import Sampler, SimulationSampler, true_values
 
 if TYPE_CHECKING:
@@ -45,6 +46,16 @@ def sampler_of(
                 return simulate(values, jax.random.key_data(key), args)  # type: ignore[misc]
         with explained("The dgp function", _ADVICE):
             return dgp(key, truth) if len(required(dgp)) > 1 else dgp(key)
+
+    if simulate is not None and callable(args):
+        raise NotApplicableError(
+            "An SMM preview simulates with one set of args. Pass the tuple, such as the covariates "
+            "that your data will have, in place of a function."
+        )
+    if (auxiliary := getattr(model, "_auxiliary", None)) is not None and dgp is not None:
+        # Statistics of different samples are comparable only at the same auxiliary estimate.
+        first = functools.partial(stream, raw_key(key), "data", 0)
+        model = model._changed(auxiliary=lambda _: auxiliary(generate(first())))
 
     def pose(data: object) -> Posed:
         return with_notes(lambda call: model._receive(data, call), Call(args=args, is_preview=True))

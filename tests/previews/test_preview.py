@@ -144,6 +144,12 @@ def test_smm_counts_its_draws_and_takes_omega_from_a_dgp():
     assert "a fit would report" in wider.warnings[0]
 
 
+def test_an_auxiliary_estimate_is_held_across_the_samples_of_a_dgp():
+    model = normal(lambda y, center: (y - center).mean(), auxiliary=jnp.mean)
+    preview = model.preview(1.0, lambda key: 1 + jax.random.normal(key, (100,)), samples=500)
+    assert_allclose(preview.std_errors, (1.25 / 100) ** 0.5, rtol=0.08)
+
+
 def test_a_share_gets_its_slope_from_differences():
     preview = normal(lambda y: (y > 0).mean(dtype=float)).preview(0.0)
     assert_allclose(preview.std_errors, (1.25 * np.pi / 2 / 100) ** 0.5, rtol=0.05)
@@ -161,6 +167,7 @@ def test_the_noise_of_the_draws_identifies_nothing():
     assert_allclose(list(model.preview(truth).std_errors.values()), expected, rtol=0.06)
 
 
+@pytest.mark.slow
 def test_a_design_can_be_tuned_under_jit_vmap_and_grad():
     # sin(f y) has the slope f exp(-f^2 / 2) in the mean, and the variance (1 - exp(-2 f^2)) / 2.
     def exact(f):
@@ -172,6 +179,17 @@ def test_a_design_can_be_tuned_under_jit_vmap_and_grad():
     frequencies = jnp.array([1.0, 1.5])
     found = jax.jit(jax.vmap(jax.value_and_grad(error)))(frequencies)
     assert_allclose(found, jax.vmap(jax.value_and_grad(exact))(frequencies), rtol=0.08)
+
+
+def test_a_standard_error_has_a_derivative_in_the_design():
+    def error(point):
+        truth = {"b": 1.0}
+        model = jgmm.MinimumDistance(lambda p: p["b"] * jnp.array([1.0, point]), truth)
+        return model.preview(truth, lambda key: (jnp.array([1.0, point]), np.eye(2))).std_errors[
+            "b"
+        ]
+
+    assert_allclose(jax.jit(jax.value_and_grad(error))(2.0), [5**-0.5, -2 * 5**-1.5])
 
 
 def test_plain_python_is_previewed_on_the_host():
