@@ -16,7 +16,7 @@ def name_of(page):
 
 
 # These pages run whole studies, of kinds that the README and the quick tests run too.
-WITH_STUDIES = ("studies", "tutorials/monte-carlo", "tutorials/smm")
+WITH_STUDIES = ("studies", "tutorials/monte-carlo", "tutorials/preview", "tutorials/smm")
 SLOW = [ROOT / "docs" / f"{name}.md" for name in WITH_STUDIES]
 
 
