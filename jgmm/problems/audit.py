@@ -36,9 +36,7 @@ def _claim(
     moments, slopes, covariance = found
     given = None
     if not problem.settings.se.is_computed:  # so the fit has no S there, and a size stands in
-        given = covariance = np.diag(
-            (typical_size(np.asarray(theta)) @ abs(np.asarray(slopes))) ** 2
-        )
+        given = covariance = xp.diag((typical_size(theta) @ abs(slopes)) ** 2)
     reported = _compared(
         moments, None if problem.settings.is_derivative_free else slopes, covariance
     )
