@@ -20,7 +20,7 @@ _MOST_BYTES = 2**29  # of all programs
 _MEMO_BYTES, _MOST_POINTS = 2**28, 256  # of one fit's memo
 _FEWEST_POINTS = 2  # a point and the trial after it stay, however large
 _FEWEST_ENTRIES = 8  # what one fit is using stays, however large
-_LARGE = 256  # numbers; a smaller array costs no more to send than to look up
+_LARGE, _MOST_SMALL_COPIES = 256, 256  # numbers in an array, and copies kept of smaller ones
 # Upper estimates. JAX holds an array that is written into a program at every stage of compiling.
 _BYTES_PER_PROGRAM, _BYTES_PER_EQUATION, _COPIES = 2**19, 2**13, 16
 
@@ -99,10 +99,24 @@ def keeping_copies() -> Iterator[None]:
                 _copies.clear()
 
 
+@functools.lru_cache(_MOST_SMALL_COPIES)
+def _small_copy(
+    contents: bytes, dtype: np.dtype, shape: tuple[int, ...], place: tuple[Any, ...]
+) -> jax.Array:
+    return jax.device_put(np.frombuffer(contents, dtype).reshape(shape), place[0])
+
+
 def device_copy(array: np.ndarray, device: jax.Device | None) -> jax.Array:
-    """Send an array of the host's to an accelerator. A large one is sent only once in a fit."""
-    if not _running_fits or np.size(array) < _LARGE:
+    """Send an array of the host's to an accelerator, only once in a fit or in a study's chunk.
+
+    A large array is known by its identity, and a small one by its contents.
+    """
+    is_small = np.size(array) < _LARGE
+    if not _running_fits or (is_small and not isinstance(array, np.ndarray | np.generic)):
         return jax.device_put(array, device)
+    if is_small:
+        place = device, jax.default_device.value, jax.enable_x64.value
+        return _small_copy(array.tobytes(), array.dtype, array.shape, place)
     key = id(array), device or jax.default_device.value
     if (found := _copies.get(key)) is None:
         forget = weakref.ref(array, functools.partial(_copies.pop, key))  # before its id is reused

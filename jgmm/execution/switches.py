@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from jgmm.errors import check_choice
 
 REWRITES = (
+    "compaction",
     "fusion",
     "running-sums",
     "unrolling",

@@ -111,8 +111,8 @@ class _Sized(BaseException):
 def chunk_of(study):
     """The places in a chunk of `study()`. Its programs are compiled, and none of them runs."""
 
-    def stop(self, cap, tasks, deliver):
-        plain.peak_memory(lambda: self._work.rows(tasks[:1], self._capacity, cap))
+    def stop(self, tasks, deliver):
+        plain.peak_memory(lambda: self._work.rows(tasks[:1], self._capacity))
         raise _Sized(self._capacity)
 
     try:

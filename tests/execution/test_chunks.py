@@ -10,14 +10,15 @@ import types
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
 from numpy.testing import assert_allclose
 
 import jgmm
+from jgmm.execution import machine
 from jgmm.execution.programs.plain import PlainProgram
 from jgmm.execution.sharing import chunks, compile_ahead
 from jgmm.studies.compiling import pipeline
+from jgmm.studies.running import job
 from tests import designs
 from tests.designs import START, moment
 from tests.execution.test_accelerators import float32  # noqa: F401
@@ -33,12 +34,12 @@ def chunks_seen(monkeypatch, most=np.inf, error=jax.errors.JaxRuntimeError):
     """The places in each chunk, on a device whose memory holds at `most` so many."""
     sizes, rows = [], pipeline.Pipeline.rows
 
-    def limited(self, tasks, capacity, cap):
+    def limited(self, tasks, capacity):
         if not compile_ahead.is_dry_run():
             sizes.append(capacity)
             if capacity > most:
                 raise error("RESOURCE_EXHAUSTED: Out of memory")
-        return rows(self, tasks, capacity, cap)
+        return rows(self, tasks, capacity)
 
     monkeypatch.setattr(pipeline.Pipeline, "rows", limited)
     return sizes
@@ -81,13 +82,13 @@ def test_a_lack_of_memory_halves_a_later_chunk_and_one_of_the_users_size(monkeyp
     def study():
         return jgmm.monte_carlo(MEAN, draws, replications=40, chunk_size=16).params
 
-    def squeezed(self, tasks, capacity, cap):
+    def squeezed(self, tasks, capacity):
         if not compile_ahead.is_dry_run() and tasks[0] == 0:
             has_begun.set()
         elif not compile_ahead.is_dry_run() and capacity > 8:
             assert has_begun.wait(60)  # or the first chunk, on its own thread, might be halved too
             raise ValueError("RESOURCE_EXHAUSTED: Out of memory")
-        return rows(self, tasks, capacity, cap)
+        return rows(self, tasks, capacity)
 
     has_begun = threading.Event()
     expected, sizes, rows = study(), chunks_seen(monkeypatch), pipeline.Pipeline.rows
@@ -106,13 +107,13 @@ jax.config.update("jax_cpu_enable_async_dispatch", False)  # a GPU allocates whe
 jax.default_backend = lambda: "gpu"
 sizes, rows, hard = [], Pipeline.rows, resource.getrlimit(resource.RLIMIT_AS)[1]
 
-def squeezed(self, tasks, capacity, cap):
+def squeezed(self, tasks, capacity):
     sizes.extend([] if compile_ahead.is_dry_run() else [capacity])
     if sizes == [200, 200]:  # something else has taken the memory
         used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
         resource.setrlimit(resource.RLIMIT_AS, (used + 2**26, hard))
     try:
-        return rows(self, tasks, capacity, cap)
+        return rows(self, tasks, capacity)
     finally:
         resource.setrlimit(resource.RLIMIT_AS, (hard, hard))
 
@@ -154,23 +155,56 @@ def test_measuring_a_chunk_compiles_nothing_twice(as_accelerator, compilations):
     assert sum("side_by_side" in name for name in names) == 3  # the data, the search, the end
 
 
+def test_data_cross_once_and_a_doubtful_fit_stays_on_the_cpu(monkeypatch, as_accelerator):
+    def counted(array, *others):
+        sent.append(np.size(array) if jax.default_device.value is None else 0)
+        return put(array, *others)
+
+    def hosted(*arguments):
+        places.append(machine.platform())
+        return on_the_host(*arguments)
+
+    as_accelerator()
+    put, on_the_host, sent, places = jax.device_put, job.on_the_host, [], []
+    monkeypatch.setattr(jax, "device_put", counted)
+    monkeypatch.setattr(job, "on_the_host", hosted)
+    x = np.random.default_rng(0).normal(1, 0.1, size=(10, 40))
+    x[7] *= -1  # whose first step runs off
+    model = jgmm.GMM(lambda b, x: jnp.array([x - jnp.exp(b), x**3 - jnp.exp(3 * b)]), 0.0)
+    study = jgmm.fit_many(model, x)
+    assert (sent.count(x.size), places) == (1, ["cpu"])
+    assert_allclose(study.params[7], model.fit(x[7]).params, rtol=1e-6)
+
+
 @pytest.mark.slow
-def test_stragglers_get_a_small_batch(monkeypatch, as_accelerator):
+def test_a_repeated_study_asks_no_compiler_for_its_memory(monkeypatch, as_accelerator):
+    as_accelerator()
+    expected = jgmm.monte_carlo(MEAN, draws, replications=43).params
+    monkeypatch.delattr(PlainProgram, "executable")
+    assert_allclose(jgmm.monte_carlo(MEAN, draws, replications=43).params, expected)
+
+
+@pytest.mark.slow
+def test_slow_fits_run_only_once(monkeypatch, as_accelerator):
     as_accelerator()
     sizes, x = chunks_seen(monkeypatch), 5 + np.random.default_rng(0).normal(size=(500, 30)) / 10
     x[[7, 70, 400]] *= 1e-30  # Newton's steps on exp have length 1, so these take about 70
     study = jgmm.fit_many(jgmm.GMM(lambda t, x: x - jnp.exp(t), 0.0), x)
-    assert sizes == [500, 4]
+    assert sizes == [500]
     assert_allclose(study.params, np.log(x.mean(axis=1)))
 
 
-@pytest.mark.slow
-def test_a_solver_that_takes_no_cap_runs_once(monkeypatch, as_accelerator):
+def test_the_next_chunk_runs_while_the_last_is_stored(as_accelerator):
+    def rows(tasks, capacity):
+        if tasks[0] == 2:
+            has_begun.set()
+        return tasks
+
     as_accelerator()
-    model = jgmm.GMM(lambda t, x: x - t, 3.0, solver=jgmm.Optax(optax.adam(0.1)))
-    sizes, study = chunks_seen(monkeypatch), jgmm.monte_carlo(model, draws, replications=8)
-    assert study.iterations.min() > 48
-    assert sizes == [8]
+    has_begun, seen = threading.Event(), []
+    work = types.SimpleNamespace(largest_array=1, held_bytes=8, rows=rows)
+    chunks.Chunks(work, 4, 2).run(np.arange(4), lambda *_: seen.append(has_begun.wait(20)))
+    assert seen == [True, True]
 
 
 def test_chunks_on_an_accelerator_are_equal(as_accelerator):
@@ -192,9 +226,9 @@ jgmm.set_precision("float64")
 jax.default_backend = lambda: "gpu"
 places, rows = [], Pipeline.rows
 
-def counted(self, tasks, capacity, cap):
+def counted(self, tasks, capacity):
     places.append(0 if compile_ahead.is_dry_run() else capacity)
-    return rows(self, tasks, capacity, cap)
+    return rows(self, tasks, capacity)
 
 Pipeline.rows = counted
 model = jgmm.GMM(lambda t, x: x - t, 0.0)

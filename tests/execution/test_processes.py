@@ -201,9 +201,9 @@ def test_rounds_fill_the_chunks_of_an_accelerator():
 from jgmm.execution.sharing import chunks, processes
 jax.default_backend = lambda: "gpu"
 processes._ROUND_SECONDS, places, rows = 0, [], chunks.Chunks._rows
-def counted(self, cap, tasks):
+def counted(self, tasks):
     places.append(self._capacity)
-    return rows(self, cap, tasks)
+    return rows(self, tasks)
 chunks.Chunks._rows = counted
 assert jgmm.monte_carlo(MEAN, lambda key: 5 + normal(key), replications=2000).converged.all()
 print(sum(places))

@@ -30,6 +30,7 @@ class PlainProgram:
         self.jitted, self.shapes = jitted, shapes
         self._job: Future[jax.stages.Compiled] | None = None
         self._has_begun = False
+        self._memory: int | None = None
 
     @property
     def is_tuned(self) -> bool:
@@ -73,6 +74,15 @@ class PlainProgram:
         self._wait()
         return self.jitted.trace(*leaves).lower().compile()
 
+    def memory(self, leaves: Leaves) -> int:
+        """The bytes that a run needs. They are kept, since asking again may compile again."""
+        if self._memory is None:
+            plan, self._memory = self.executable(leaves).memory_analysis(), 0
+            if plan is not None:  # a back end need not say
+                held = plan.argument_size_in_bytes + plan.output_size_in_bytes
+                self._memory = held + plan.temp_size_in_bytes
+        return self._memory
+
 
 def peak_memory(evaluate: Callable[[], Any]) -> int:
     """The most bytes that a program of `evaluate` needs. All are compiled, and none is run."""
@@ -83,10 +93,4 @@ def peak_memory(evaluate: Callable[[], Any]) -> int:
             evaluate()
     finally:
         _passed.reset(token)
-    plans = [program.executable(leaves).memory_analysis() for program, leaves in passed]
-    sizes = (
-        each.argument_size_in_bytes + each.output_size_in_bytes + each.temp_size_in_bytes
-        for each in plans
-        if each is not None  # a back end need not say
-    )
-    return max(sizes, default=0)
+    return max((program.memory(leaves) for program, leaves in passed), default=0)

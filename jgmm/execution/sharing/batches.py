@@ -17,6 +17,8 @@ from jgmm.execution.pytrees import is_key, pytree, specimen
 from jgmm.execution.rewrites.fusion import whole_fit
 from jgmm.execution.rewrites.options import Effort, Tuning, can_tune
 from jgmm.execution.sharing.blocks import Summand, first_entries
+from jgmm.execution.sharing.compaction import side_by_side
+from jgmm.execution.switches import is_on
 from jgmm.execution.tracing.staging import Staged, stage
 
 
@@ -134,7 +136,8 @@ def _side_by_side(
         inputs = tree.unflatten([next(rest) if _is_each(x) else x for x in leaves])
         return _one(inputs, function=function)
 
-    return jax.vmap(one)([each.values for each in leaves if _is_each(each)])
+    arrays = [each.values for each in leaves if _is_each(each)]
+    return side_by_side(one, arrays) if is_on("compaction") else jax.vmap(one)(arrays)
 
 
 def fused(function: Callable[..., Any], *args: object) -> Any:

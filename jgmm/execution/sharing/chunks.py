@@ -13,6 +13,8 @@ import jax
 import numpy as np
 
 from jgmm.errors import TooLargeError
+from jgmm.execution.cache import keeping_copies
+from jgmm.execution.driver import on_the_cpu
 from jgmm.execution.machine import core_count, device_memory, local_devices
 from jgmm.execution.programs.plain import peak_memory
 from jgmm.execution.sharing.batches import runs_in_turn
@@ -35,7 +37,14 @@ _LIVE_ARRAYS = 16  # as large as its largest, that a task is taken to hold
 _FEWEST_LIVE_ARRAYS = 4  # on an accelerator, where the compiled programs then say how many
 _MEMORY_PARTS = 2  # running tasks may take one such part of memory
 _TOLERATED_SHARE = 0.75  # of memory, up to which smaller chunks do not repay compiling again
-_FIRST_ITERATIONS = 48  # after which a task is put off to a batch of slow ones
+
+
+def off_the_accelerator() -> AbstractContextManager[object]:
+    """Work on the CPU, beside an accelerator's chunks, unless JAX_PLATFORMS has left it out."""
+    try:
+        return contextlib.nullcontext() if runs_in_turn() else on_the_cpu()
+    except RuntimeError:
+        return contextlib.nullcontext()
 
 
 class Work(Protocol):
@@ -48,10 +57,8 @@ class Work(Protocol):
     @property
     def largest_array(self) -> int: ...
 
-    def rows(self, tasks: np.ndarray, capacity: int, cap: int | None) -> np.ndarray:
-        """Run the tasks in a chunk of `capacity` places. A `cap` limits the solver's iterations."""
-
-    def iterations(self, rows: np.ndarray) -> np.ndarray: ...
+    def rows(self, tasks: np.ndarray, capacity: int) -> np.ndarray:
+        """Run the tasks in a chunk of `capacity` places."""
 
 
 class Chunks:
@@ -72,7 +79,7 @@ class Chunks:
             share = max(-(-total // self.count), 1)  # in equal chunks, since spare places cost too
             capacity = -(-share // -(-share // min(affordable, _MOST_SIDE_BY_SIDE)))
         self._is_measured = self._in_turn or self._is_sized
-        self._capacity = capacity
+        self._capacity, self._traced = capacity, 0  # the second, once its programs are compiled
         if chunk_size:  # a chunk larger than the program's places takes several calls
             self._capacity = min(chunk_size, capacity if self._in_turn else total)
         self._size = chunk_size or (1 if self._in_turn else self._capacity)
@@ -88,8 +95,7 @@ class Chunks:
         That traces its programs and, if it `compiles`, starts to compile them on other threads.
         """
         with dry_run(compiles), self._on(0):
-            cap = None if self._in_turn else _FIRST_ITERATIONS
-            return run(np.array([task]), self._capacity, cap)
+            return run(np.array([task]), self._capacity)
 
     def _on(self, worker: int) -> AbstractContextManager[object]:
         if len(self._devices) == 1:
@@ -98,59 +104,46 @@ class Chunks:
 
     def run(self, tasks: np.ndarray, deliver: Deliver) -> None:
         """Deliver every task's row, from this thread, in whatever order they finish."""
-        if self._in_turn:
-            self._run(None, tasks, deliver)
-            return
         if len(tasks) and not self._is_measured:
             self._fit_in_memory(tasks[:1])
-        # A batch waits for its slowest member, so the few slow tasks get a batch of their own.
-        slow = [tasks[:0]]
-
-        def sort_out(tasks: np.ndarray, rows: np.ndarray) -> None:
-            is_slow = self._work.iterations(rows) >= _FIRST_ITERATIONS
-            slow.append(tasks[is_slow])
-            deliver(tasks[~is_slow], rows[~is_slow])
-
-        self._run(_FIRST_ITERATIONS, tasks, sort_out)
-        if len(left := np.concatenate(slow)):
-            full = self._capacity
-            small = self._capacity = power_of_two(2 * len(left) - 1, 1, full)
-            try:
-                self._run(None, left, deliver)
-            finally:
-                if self._capacity == small:  # or else even that was too much for the memory
-                    self._capacity = full
+        self._run(tasks, deliver)
 
     def _fit_in_memory(self, task: np.ndarray) -> None:
         """Cut the chunk into as many equal ones as its compiled programs call for."""
-        rows = functools.partial(self._work.rows, task, self._capacity, _FIRST_ITERATIONS)
+        rows = functools.partial(self._work.rows, task, self._capacity)
         try:
             with self._on(0):
                 needed = peak_memory(rows) + self._capacity * self._work.held_bytes
         except _FAILURES as error:  # a TPU's compiler refuses a program that is too large
             self._halve(self._capacity, error)
             return self._fit_in_memory(task)
-        self._is_measured = True
+        self._is_measured, self._traced = True, self._capacity
         if needed > _TOLERATED_SHARE * device_memory():
             parts = math.ceil(needed * _MEMORY_PARTS / device_memory())
             self._size = self._capacity = -(-self._capacity // parts)
 
-    def _run(self, cap: int | None, tasks: np.ndarray, deliver: Deliver) -> None:
-        if len(tasks):  # the user's functions are traced here, where Ctrl-C and caches work
-            with dry_run(), self._on(0):
-                self._work.rows(tasks[:1], self._capacity, cap)
+    def _run(self, tasks: np.ndarray, deliver: Deliver) -> None:
+        if len(tasks) and self._traced != self._capacity:
+            self.rehearse(self._work.rows, tasks[0])  # on this thread, where Ctrl-C and caches work
         running: dict[futures.Future[Any], int] = {}
         idle, taken = list(range(self.count)), 0
+
+        def start_chunks() -> None:
+            nonlocal taken
+            while idle and taken < len(tasks):
+                chunk, worker = tasks[taken : self._next_end(taken, len(tasks))], idle.pop()
+                running[started(self._chunk, worker, chunk)] = worker
+                taken += len(chunk)
+
         try:
             while taken < len(tasks) or running:
-                while idle and taken < len(tasks):
-                    chunk, worker = tasks[taken : self._next_end(taken, len(tasks))], idle.pop()
-                    running[started(self._chunk, worker, cap, chunk)] = worker
-                    taken += len(chunk)
+                start_chunks()
                 for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
                     idle.append(running.pop(future))
                     chunk, rows, seconds = future.result()
                     self._learn(len(chunk), seconds)
+                    if not self._in_turn:  # so that the device works while the host stores
+                        start_chunks()
                     deliver(chunk, rows)
         except KeyboardInterrupt:
             for future in running:  # what is nearly done is worth keeping
@@ -172,22 +165,22 @@ class Chunks:
             wanted = int(size * _CHUNK_SECONDS / max(seconds, _LEAST_SECONDS))
             self._size = max(min(wanted, _MOST_GROWTH * self._size, self._capacity), 1)
 
-    def _chunk(self, worker: int, cap: int | None, tasks: np.ndarray) -> tuple[Any, Any, float]:
+    def _chunk(self, worker: int, tasks: np.ndarray) -> tuple[Any, Any, float]:
         began = time.perf_counter()
-        with self._on(worker):
-            rows = self._rows(cap, tasks)
+        with self._on(worker), keeping_copies():  # so that all programs share one copy of the data
+            rows = self._rows(tasks)
         return tasks, rows, time.perf_counter() - began
 
-    def _rows(self, cap: int | None, tasks: np.ndarray) -> np.ndarray:
+    def _rows(self, tasks: np.ndarray) -> np.ndarray:
         """If the device runs out of memory, this chunk and all later ones are halved."""
         if len(tasks) > (capacity := self._capacity):
             parts = np.array_split(tasks, range(capacity, len(tasks), capacity))
-            return np.concatenate([self._rows(cap, part) for part in parts])
+            return np.concatenate([self._rows(part) for part in parts])
         try:
-            return self._work.rows(tasks, capacity, cap)
+            return self._work.rows(tasks, capacity)
         except _FAILURES as error:
             self._halve(capacity, error)
-        return self._rows(cap, tasks)
+        return self._rows(tasks)
 
     def _halve(self, capacity: int, error: Exception) -> None:
         """Halve the chunks if the error is a lack of memory, and raise it otherwise."""

@@ -29,13 +29,17 @@ def deal(
     tasks: np.ndarray,
     chunk_size: int | None,
     take: Callable[[Any], None],
+    batch: int = 1,
 ) -> None:
-    """`run` waits for a worker. `take` gets what each chunk has found, in this thread."""
+    """`run` waits for a worker. `take` gets what each chunk has found, in this thread.
+
+    Until a worker has replied, each is taken to run a `batch` of tasks side by side.
+    """
     running: dict[futures.Future[Reply], int] = {}
-    size, batch, width, looked = 1.0, 1, 1, -np.inf
+    size, width, looked = 1.0, 1, -np.inf
     while len(tasks) or running:
         if time.monotonic() - looked > _LOOK_SECONDS:
-            width, looked = pool.width, time.monotonic()
+            width, looked = pool.backlog, time.monotonic()
         while len(tasks) and len(running) < width:
             count = chunk_size or max(int(min(size, len(tasks) / (_TAPER * width))), batch)
             running[started(run, tasks[:count])], tasks = min(count, len(tasks)), tasks[count:]

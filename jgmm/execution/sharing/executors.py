@@ -17,7 +17,8 @@ from jgmm.execution.threads import for_a_thread, in_threads
 
 T = TypeVar("T")
 
-# Both are judgements.
+# All are judgements.
+_CALLS_PER_DASK_WORKER = 4
 _MOST_WAITING = 64  # calls in an executor whose size is not known
 _TRIES = 3  # of a call whose process dies
 
@@ -59,6 +60,11 @@ class Pool:
     def width(self) -> int:
         """How many calls can run at once, now."""
         return self._width() if self.is_open else 1
+
+    @property
+    def backlog(self) -> int:
+        """How many calls a study should keep submitted, now."""
+        return self.width
 
     def _width(self) -> int:
         raise NotImplementedError
@@ -144,6 +150,11 @@ class _Executor(Pool):
 
 class _Dask(_Executor):
     """A pool on a Dask client, whose scheduler places each call and repeats any that is lost."""
+
+    @property
+    def backlog(self) -> int:
+        """An adaptive cluster grows only while some seconds of work wait for each worker."""
+        return _CALLS_PER_DASK_WORKER * self.width
 
     def _width(self) -> int:
         return max(len(self._executor.nthreads()), 1)

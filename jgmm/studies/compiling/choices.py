@@ -13,6 +13,7 @@ from jgmm.studies.defining.template import Template
 _MOST_HOSTED = 256  # two-step fits on the host, which take about as long as compiling
 _LONGER = 3  # times as long as such a fit: with more steps, and again with a simulation
 _MOST_PADDING = 32  # times a problem's own rows
+_MOST_EVALUATED = 1.25  # and the same on an accelerator, which evaluates all of the padding
 _FEWEST_PADDED, _MOST_PADDED = 2**10, 2**17  # rows; beyond the second, fitting outlasts compiling
 
 
@@ -22,8 +23,12 @@ def padded_lengths(templates: Iterable[Template]) -> dict[int, int]:
     sizes = [size for size in sizes if size <= _MOST_PADDED and is_on("padding")]
     lengths: dict[int, int] = {}
     while sizes:
-        length = power_of_two(2 * sizes[-1] - 1, _FEWEST_PADDED, _MOST_PADDED)
-        alike = [x for x in sizes if length <= max(_MOST_PADDING * x, _FEWEST_PADDED)]
+        if runs_in_turn():  # where a fit skips most of its padding
+            length = power_of_two(2 * sizes[-1] - 1, _FEWEST_PADDED, _MOST_PADDED)
+            alike = [x for x in sizes if length <= max(_MOST_PADDING * x, _FEWEST_PADDED)]
+        else:
+            length = sizes[-1]
+            alike = [x for x in sizes if length <= _MOST_EVALUATED * x]
         lengths |= dict.fromkeys(alike, length) if len(alike) > 1 else {}
         sizes = sizes[: -len(alike)]
     return lengths

@@ -48,7 +48,7 @@ from jgmm.studies.defining.cells import Cell, Inputs
 from jgmm.studies.defining.collecting import Collected, collected
 from jgmm.studies.defining.estimator import as_record
 from jgmm.studies.defining.template import Template
-from jgmm.studies.records import ITERATIONS, head_of, offsets_of
+from jgmm.studies.records import head_of, offsets_of
 
 _Ending = tuple[jax.Array, Outcome | None, Any]  # a row, the outcome, and the last point
 
@@ -123,16 +123,6 @@ def _for_concluding(problem: ModelProblem) -> ModelProblem:
     return problem.with_settings(method=_AnySteps()) if is_alike else problem
 
 
-def _capped(problem: ModelProblem, cap: int | None) -> ModelProblem:
-    """A fit that takes fewer than `cap` iterations in all is the same with or without the cap."""
-    solver = problem.settings.solver
-    if cap is None or not problem.settings.is_usual or solver.max_iterations <= cap:
-        return problem
-    if problem.has_prelude:  # whose first fit is not counted
-        return problem
-    return problem.with_settings(solver=solver._with(max_iterations=cap))
-
-
 class UsersCode(NamedTuple):
     """The trace of the user's code for one estimator: an `Estimator`'s function, and `collect`."""
 
@@ -161,23 +151,17 @@ class Pipeline:
         loads = [each.problem.load.numbers for each in self.template.posed.values()]
         return max([self.template.staged.program.largest_array, self.held_bytes // 8, *loads])
 
-    def iterations(self, rows: np.ndarray) -> np.ndarray:
-        """Give each row's most iterations among the fits that a cap can cut short."""
-        offsets, problems = offsets_of(self.cell.schemas), self.template.posed.items()
-        capped = [index for index, each in problems if _capped(each.problem, 1) is not each.problem]
-        return rows[:, [offsets[index] + ITERATIONS for index in capped]].max(axis=1, initial=0)
-
-    def rows(self, tasks: np.ndarray, capacity: int, cap: int | None) -> np.ndarray:
+    def rows(self, tasks: np.ndarray, capacity: int) -> np.ndarray:
         try:
-            return self._rows(tasks, capacity, cap)
+            return self._rows(tasks, capacity)
         except Rejected:  # an error ends the whole chunk, and only the host can step back from it
             if len(tasks) > 1:
-                return np.vstack([self.rows(task[None], capacity, cap) for task in tasks])
+                return np.vstack([self.rows(task[None], capacity) for task in tasks])
             return np.ones((1, offsets_of(self.cell.schemas)[-1] + len(self.cell.entries)), real())
 
-    def trace(self, tasks: np.ndarray, capacity: int, cap: int | None) -> dict[int, UsersCode]:
+    def trace(self, tasks: np.ndarray, capacity: int) -> dict[int, UsersCode]:
         """Trace the user's code for each estimator. Only shapes matter, so a dry run will do."""
-        inputs, _, given = self._fitted(len(tasks), self.cell.source.inputs(tasks, capacity), cap)
+        inputs, _, given = self._fitted(len(tasks), self.cell.source.inputs(tasks, capacity))
         traces = {}
         for index, each in given.items():
             traces[index] = self._traced(index, each)
@@ -185,13 +169,13 @@ class Pipeline:
         return traces
 
     def _fitted(
-        self, count: int, chunk: Inputs, cap: int | None
+        self, count: int, chunk: Inputs
     ) -> tuple[list[Each], dict[int, Each], dict[int, object]]:
         """Return the template's values, each model's row, and the arguments of the user's code."""
         cell = self.cell
         inputs = self.template.values(count, [Each(values=x) for x in jax.tree.leaves(chunk)])
         problems = self.template.problems(inputs)
-        fits = self._fits(count, inputs[0], problems, cap)
+        fits = self._fits(count, inputs[0], problems)
         given: dict[int, object] = {
             index: (inputs, (fits[index][1], problems[index]) if index in fits else ())
             for index, entry in enumerate(cell.entries)
@@ -199,13 +183,13 @@ class Pipeline:
         }
         return inputs, {index: each[0] for index, each in fits.items()}, given
 
-    def _rows(self, tasks: np.ndarray, capacity: int, cap: int | None) -> np.ndarray:
+    def _rows(self, tasks: np.ndarray, capacity: int) -> np.ndarray:
         if is_dry_run():  # which needs only shapes, and must not use up data that were drawn ahead
             chunk, is_hosted = self.cell.source.inputs(tasks, capacity), np.zeros(len(tasks), bool)
         else:
             chunk, is_hosted = self.cell.source.filled(tasks, capacity)
         cell, count = self.cell, len(tasks)
-        inputs, heads, given = self._fitted(len(tasks), chunk, cap)
+        inputs, heads, given = self._fitted(len(tasks), chunk)
         parts = {index: [head] for index, head in heads.items()}
         for index, each in given.items():
             made = run_staged(self.users_code[index].staged, count, inputs[0], _leaves(each))
@@ -226,7 +210,7 @@ class Pipeline:
         return np.hstack([*rows, flags])
 
     def _fits(
-        self, count: int, number: Each, problems: dict[int, ModelProblem], cap: int | None
+        self, count: int, number: Each, problems: dict[int, ModelProblem]
     ) -> dict[int, tuple[Each, Outcome | None, object]]:
         """Fit all models stage by stage, so that the longest compilations begin first."""
         branches = {index: problems[index].as_member().kernel for index in self._families}
@@ -242,18 +226,18 @@ class Pipeline:
         searched, ended = {}, {}
         for index, each in problems.items():
             if self._shares_methods or not each.is_simulated:  # each program draws the shocks anew
-                problem = shared(_for_searching(_capped(each, cap)))
+                problem = shared(_for_searching(each))
                 searched[index] = run(_first_search, index, problem, audit=_audit_first)
         for index, each in problems.items():
             if index in searched and searches_on(each):
-                given = _for_searching(_capped(each, cap)), searched[index]
+                given = _for_searching(each), searched[index]
                 searched[index] = run(_second_search, index, *given, audit=_audit_second)
         conclusion = functools.partial(run, _conclusion, keeps_all=self.cell.collect is not None)
         for index, each in problems.items():
             if index in searched:
                 ended[index] = conclusion(index, _for_concluding(each), searched[index])
             else:
-                ended[index] = conclusion(index, _capped(each, cap), None, audit=_audit_whole)
+                ended[index] = conclusion(index, each, None, audit=_audit_whole)
         return ended
 
     def _traced(self, index: int, given: object) -> UsersCode:

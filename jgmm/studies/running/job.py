@@ -1,6 +1,7 @@
 """A study as numbered tasks, each of which takes the quickest route that gives what `fit` gives."""
 
 import collections
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -10,7 +11,7 @@ import numpy as np
 
 from jgmm.errors import InputError, holding_warnings
 from jgmm.execution.precision import real
-from jgmm.execution.sharing.chunks import Chunks, Deliver
+from jgmm.execution.sharing.chunks import Chunks, Deliver, off_the_accelerator
 from jgmm.storage.identity import Identity
 from jgmm.studies.compiling.choices import has_several_methods, padded_lengths
 from jgmm.studies.compiling.families import families_of
@@ -159,8 +160,13 @@ class Job:
             return 0
 
     def _host_fit(self, cell: Cell, index: int, task: int) -> HostFit:
-        known = self._recent.pop((cell, index, task), None)
-        return known or on_the_host(cell, cell.entries[index], task)
+        """Fit on the host. A small problem is quicker without round trips to an accelerator."""
+        if known := self._recent.pop((cell, index, task), None):
+            return known
+        posed = self.templates[cell].posed.get(index) if cell in self.templates else None
+        is_small = posed is not None and posed.problem.load.is_cheap(1)
+        with off_the_accelerator() if is_small else contextlib.nullcontext():
+            return on_the_host(cell, cell.entries[index], task)
 
     def _for_all(self, cell: Cell, index: int, error: Exception) -> Exception:
         where = {"model": cell.entries[index].label, **cell.design}

@@ -100,6 +100,6 @@ def on_workers(
                 report_fault()
             deliver(*found[:2])
 
-        deal(pool, chunk, tasks, route[1], take)
+        deal(pool, chunk, tasks, route[1], take, job.batch)
 
     return run

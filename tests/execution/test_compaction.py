@@ -1,0 +1,66 @@
+"""A batch whose finished members do no costly work gives what `vmap` gives, for less work."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from numpy.testing import assert_allclose
+
+from benchmarks import accelerator_counts as counts
+from jgmm.execution.sharing.compaction import side_by_side
+
+ROWS = np.random.default_rng(0).uniform(size=(100, 40))
+TURNS = np.r_[np.arange(97) % 5, 30, 60, 300]
+
+
+def plain_loop(rows, turns):
+    def turn(state):
+        return state[0] + 1, counts.counted(jnp.sin(rows + state[1])).mean()
+
+    return lax.while_loop(lambda state: state[0] < turns, turn, (0, 0.0))
+
+
+def nested(rows, turns):
+    """It has a scan, a call, a branch, random keys and a loop that hangs on an idle member's 0."""
+
+    def doubled(x):
+        return lax.while_loop(lambda x: x < 5, lambda x: 2 * x, x)
+
+    def turn(state):
+        count, x, key = state
+        key, own = jax.random.split(key)
+        noisy = (rows + jax.random.uniform(own, rows.shape)).mean()
+        x = lax.cond(count % 2 == 0, lambda: doubled(rows.mean() + x % 1), lambda: x + noisy)
+        return count + 1, doubled(x * rows.max()), key
+
+    @jax.jit
+    def step(x, extra):
+        first = 0, x, jax.random.key(turns)
+        x = lax.while_loop(lambda state: state[0] < turns % 7 + extra, turn, first)[1]
+        return x, {"path": x, "shared": extra}
+
+    return lax.scan(step, 1.0, np.arange(3), reverse=True)
+
+
+def batched(function, size=100):
+    run = jax.jit(lambda *arrays: side_by_side(lambda own: function(*own), list(arrays)))
+    return run(ROWS[:size], TURNS[-size:])
+
+
+@pytest.mark.parametrize("size", [1, 100])
+def test_nested_loops_and_branches_give_what_vmap_gives(size):
+    expected = jax.jit(jax.vmap(nested))(ROWS[:size], TURNS[-size:])
+    jax.tree.map(assert_allclose, batched(nested, size), expected)
+
+
+def test_finished_members_are_not_evaluated():
+    counts.seen.clear()
+    assert (batched(plain_loop)[0] == TURNS).all()
+    assert 1 <= counts.seen["rows"] / (40 * TURNS.sum()) < 2  # under vmap it is 52
+
+
+@pytest.mark.slow
+def test_the_counts_are_within_their_limits():
+    found = [*counts.counts_of_rows(200), *counts.counts_of_calls(200)]
+    assert [each for each in found if each.value > each.limit] == []
