@@ -48,22 +48,32 @@ class OfTable:
 
     @classmethod
     def of(
-        cls, given: Callable[..., Any], table: DataTable, shape: tuple[int, ...], role: str
+        cls,
+        given: Callable[..., Any],
+        table: DataTable,
+        shape: tuple[int, ...],
+        role: str,
+        convert: Callable[[Any], Any] = lambda output: xp.asarray(output, real()),
+        jit: bool = True,
     ) -> "OfTable":
         """Trace the function for a first argument of this `shape`, or else keep it plain."""
 
         def function(first: EitherArray, data: object, *_: object) -> Array:
-            return xp.asarray(given(first, data), real())
+            return convert(given(first, data))
 
         bound: DataFunction | _Plain
         first = specimen(shape, real())
         try:
-            bound = stage_on_data(
-                function, table, first, Arguments.of(()), role=role, per_row=False
+            bound = (
+                stage_on_data(function, table, first, Arguments.of(()), role=role, per_row=False)
+                if jit
+                else _Plain(function, table, first)
             )
         except UnknownNameError:
             raise
         except InputError as error:
+            if not jit:
+                raise
             if is_tracing():
                 raise NeedsValuesError(str(error)) from error
             bound = _Plain(function, table, first)

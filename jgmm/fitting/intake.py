@@ -37,7 +37,7 @@ def following_gaps(pose: Callable[[Call], Posed], call: Call) -> Posed:
 
     A function may allow for NaN, so only trying other values there shows what it does.
     """
-    posed, (leaves, structure) = pose(call), flatten(call.args)
+    posed, (leaves, structure) = pose(call), flatten(() if callable(call.args) else call.args)
     arrays = {place: as_array(x) for place, x in enumerate(leaves) if not isinstance(x, str)}
     gapped = {place: array for place, array in arrays.items() if has_gaps(array)}
     if not gapped or is_traced(posed.problem):

@@ -62,6 +62,11 @@ class Arguments:
 
     @classmethod
     def of(cls, args: object) -> "Arguments":
+        if callable(args):
+            raise UsageError(
+                "args is a function, which needs data to be called on, and there are none here: "
+                "not in fit_moments, a counterfactual or a study with no dgp. Pass the tuple."
+            )
         if not isinstance(args, tuple):
             raise UsageError("args must be a tuple. For one argument write args=(value,).")
         return cls.of_arrays(args, _argument_array)

@@ -16,6 +16,7 @@ from jgmm.core.steps import origin
 from jgmm.covariance.covariance import Covariance, groupings_of
 from jgmm.errors import InputError, UsageError, check_choice, require_callable, suggests_options
 from jgmm.evaluators.binding import Binder, PlainBinder, trace_once
+from jgmm.evaluators.computed_args import ComputedArgs, Posing, form_of
 from jgmm.evaluators.evaluator import Evaluator
 from jgmm.evaluators.of_options import Penalty, weight_function
 from jgmm.evaluators.of_tables import OfTable
@@ -116,7 +117,7 @@ class Model:
         truth: Any,
         dgp: Callable[..., Any] | None = None,
         *,
-        args: tuple[Any, ...] = (),
+        args: tuple[Any, ...] | Callable[[Any], Any] = (),
         key: Any = 0,
         samples: int | None = None,
     ) -> Preview:
@@ -172,6 +173,18 @@ class Model:
 
     def _receive(self, data: Any, call: Call) -> Posed:
         """Pose the problem from what the user handed in."""
+        if not callable(call.args):
+            return self._pose_given(data, call)
+        computed = ComputedArgs.of(call.args, data, self._jit)
+        posed = self._pose(data, call._replace(args=computed().unpack()))
+        if not self._jit:
+            own, bare = copy.deepcopy(data), call._replace(pool=executors.Pool())
+            posing = Posing(lambda args: self._pose(own, bare._replace(args=args)).problem)
+            computed = dataclasses.replace(computed, posing=posing)
+        return posed._replace(problem=posed.problem.replace(computed_args=computed))
+
+    def _pose_given(self, data: Any, call: Call) -> Posed:
+        """The same, where `args` are the user's own tuple."""
         return self._pose(data, call)
 
     def _pose(self, data: Any, call: Call) -> Posed:
@@ -180,7 +193,13 @@ class Model:
     def _binder(self, call: Call) -> Binder:
         parts = Arguments.of(call.args).after(call.first), self._solve_model
         if self._jit:
-            return Binder(self._space, *parts, self._traces, self._reject)
+            # Computed args may have other shapes in each of a study's data sets.
+            traces = (
+                self._traces
+                if self._traces is None
+                else self._traces.setdefault(form_of(parts[0]), {})
+            )
+            return Binder(self._space, *parts, traces, self._reject)
         space = self._space.starting_at(call.start, call.is_strict)
         return PlainBinder(space, *parts, call.pool, space.full(origin(space)), self._reject)
 
@@ -266,7 +285,7 @@ def _with_own_labels(covariance: Covariance) -> Covariance:
 
 
 class DataModel(Model):
-    def _receive(self, data: Any, call: Call) -> Posed:
+    def _pose_given(self, data: Any, call: Call) -> Posed:
         return self._pose(data, call._replace(args=matched_to(data, call.args)))
 
     @suggests_options
@@ -275,7 +294,7 @@ class DataModel(Model):
         data: Any,
         *,
         start: Any = None,
-        args: tuple[Any, ...] = (),
+        args: tuple[Any, ...] | Callable[[Any], Any] = (),
         weights: Any = None,
         missing: str = "raise",
         devices: Sequence[Any] | None = None,
@@ -286,7 +305,8 @@ class DataModel(Model):
         """Check the input, estimate, and explain any failure.
 
         `data` is a DataFrame, a dict of columns or any pytree with rows first. `args` go on to your
-        function, and `weights` are sampling weights or their column's name. `missing="drop"` leaves
+        function: they are a tuple, or a function of the data that returns one.
+        `weights` are sampling weights or their column's name. `missing="drop"` leaves
         out incomplete rows, and "pairwise" averages each moment over the rows that have it.
         `devices` shares the rows or the draws among them. A long fit shows its
         `progress` in a terminal or a notebook, and resumes from the folder `checkpoint`. With
@@ -306,7 +326,7 @@ class DataModel(Model):
         data: Any,
         *,
         start: Any = None,
-        args: tuple[Any, ...] = (),
+        args: tuple[Any, ...] | Callable[[Any], Any] = (),
         weights: Any = None,
         devices: Sequence[Any] | None = None,
     ) -> Estimate:

@@ -25,7 +25,7 @@ def sampler_of(
     model: "Model",
     truth: object,
     dgp: Callable[..., object] | None,
-    args: tuple[Any, ...],
+    args: tuple[Any, ...] | Callable[[Any], Any],
     key: object,
     samples: int | None,
 ) -> Sampler:

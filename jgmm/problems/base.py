@@ -4,8 +4,9 @@ Each kind of problem answers for its own diagnoses, resamples, padding and shari
 the members here, so that no other code asks for its class.
 """
 
+import dataclasses
 import math
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, Self, TypeVar
 
 import jax
@@ -16,6 +17,7 @@ from jgmm.core.outcome import Outcome
 from jgmm.core.problem import Problem
 from jgmm.covariance.covariance import LongRun
 from jgmm.errors import NotApplicableError
+from jgmm.evaluators.computed_args import ComputedArgs, cannot_resample
 from jgmm.evaluators.evaluator import Evaluator
 from jgmm.evaluators.matching.simulators import Simulator
 from jgmm.execution.compilation import evaluation
@@ -25,6 +27,7 @@ from jgmm.execution.pytrees import pytree, static
 from jgmm.execution.sharing.blocks import Cost
 from jgmm.execution.state import is_tracing
 from jgmm.execution.tracing.staging import Staged
+from jgmm.inputs.arguments import Arguments
 from jgmm.inputs.space import ParameterSpace
 from jgmm.numerics.arrays import EitherArray
 from jgmm.numerics.slopes import slopes_by_steps
@@ -34,6 +37,7 @@ from jgmm.problems.family import Family, Member
 from jgmm.problems.resampling import Scheme
 
 T = TypeVar("T")
+_FUNCTIONS = "evaluator", "terms", "function", "simulator"  # the fields that hold the user's
 
 
 @pytree
@@ -46,6 +50,7 @@ class ModelProblem(Problem):
 
     evaluator: Evaluator
     weigher: Any = None  # the user's function of the data that gave `root`, for a resample
+    computed_args: ComputedArgs | None = None  # the function that gave the args, for a resample
     devices: tuple[Any, ...] = static(())  # that share the rows or draws
     pinned: np.ndarray | None = (
         None  # added to S along G, where an estimate leaves some moments no variance
@@ -118,10 +123,7 @@ class ModelProblem(Problem):
         def held(part: object) -> object:
             return part.holding(null.layout.free) if isinstance(part, Staged | Simulator) else part
 
-        names = [
-            name for name in ("evaluator", "terms", "function", "simulator") if hasattr(self, name)
-        ]
-        parts = {name: getattr(self, name) for name in names}
+        parts = {name: getattr(self, name) for name in _FUNCTIONS if hasattr(self, name)}
         return self.replace(
             space=null,
             **jax.tree.map(held, parts, is_leaf=lambda x: isinstance(x, Staged | Simulator)),
@@ -259,7 +261,24 @@ class ModelProblem(Problem):
 
     def for_resampling(self, scheme: Scheme, outcome: Outcome) -> tuple["ModelProblem", list[str]]:
         """The problem with whatever all resamples need to know, and any warnings on them."""
+        if self.computed_args is not None:
+            raise cannot_resample("this bootstrap draws no data sets")
         return self, []
+
+    def with_args_for(self, columns: Mapping[str, Any]) -> Self:
+        """The problem with its args computed again, from these columns in place of the data's."""
+        if (computed := self.computed_args) is None:
+            return self
+        arguments = computed.renewed(self.evaluator.arguments, columns)
+        if computed.posing is None:
+            return self.with_arguments(arguments)
+        other = computed.posing.pose(computed(columns).unpack())
+        names = [name for name in _FUNCTIONS if hasattr(self, name)]
+        return self.replace(**{name: getattr(other, name) for name in names})
+
+    def with_arguments(self, arguments: Arguments) -> Self:
+        """The unprepared problem, with other arguments for its traced functions."""
+        return self.replace(evaluator=dataclasses.replace(self.evaluator, arguments=arguments))
 
     def resampled(self, scheme: Scheme, outcome: Outcome, key: Array) -> "ModelProblem":
         """One resample, drawn from `stream(key, "data", 0)`. It must run under either driver."""

@@ -19,6 +19,7 @@ from jgmm.covariance.covariance import groupings_of
 from jgmm.covariance.hac import Timeline
 from jgmm.covariance.sample import moving_blocks
 from jgmm.errors import InputError, NotApplicableError, check_count, quoted
+from jgmm.evaluators.computed_args import cannot_resample
 from jgmm.evaluators.terms import OFFSET
 from jgmm.execution.compilation import evaluation
 from jgmm.execution.driver import counted, may, on_host, under_either, xp
@@ -141,9 +142,31 @@ def for_resampling(
     problem: "RowProblem", scheme: Scheme, outcome: Outcome
 ) -> tuple["RowProblem", list[str]]:
     notes: list[str] = []
+    if (computed := problem.computed_args) and not scheme.unit.startswith("wild"):
+        if computed.reads_text:
+            raise cannot_resample("it reads a column of text")
+        if not _can_pick_rows(scheme):
+            raise cannot_resample("resamples of unequal clusters or of periods differ in length")
+        if any(x.shape[:1] != (_length_of(problem),) for x in computed.columns.values()):
+            raise cannot_resample("it reads other rows than the fit, as where some were dropped")
     with under_either(), recording(None):
         problem = _examined(problem, outcome, notes, _can_pick_rows(scheme))
     return problem, notes + _split_group_notes(problem, scheme) + _blind_notes(problem, outcome)
+
+
+def _length_of(problem: "RowProblem") -> int:
+    """The rows of the data, which a vectorized function need not all return."""
+    if not problem.spans_rows:
+        return problem.sample.rows
+    return len(problem.data[problem.terms.function.columns[0][0]])
+
+
+def _with_args_at(problem: "RowProblem", rows: EitherArray) -> "RowProblem":
+    """Compute any args again, from these rows of the data."""
+    columns = problem.computed_args.columns if problem.computed_args else {}
+    return problem.with_args_for(
+        {name: xp.asarray(x)[rows] for name, x in columns.items() if len(x) == len(rows)}
+    )
 
 
 def resampled(problem: "RowProblem", scheme: Scheme, outcome: Outcome, key: Array) -> "RowProblem":
@@ -206,7 +229,9 @@ def _stages_of(problem: "RowProblem") -> list["RowProblem"]:
 def _needs_rows(problem: "RowProblem") -> bool:
     """Whether some function must see the resampled data, for which counts will not do."""
     return any(
-        each.weigher is not None or (each.is_order_free is not None and may(each.is_order_free))
+        each.weigher is not None
+        or each.computed_args is not None
+        or (each.is_order_free is not None and may(each.is_order_free))
         for each in _stages_of(problem)
     )
 
@@ -243,6 +268,12 @@ def _with_signs(problem: "RowProblem", signs: Array) -> "RowProblem":
 
 
 def _with_rows(problem: "RowProblem", draw: Draw) -> "RowProblem":
+    if not problem.spans_rows:
+        problem = _with_args_at(problem, draw.rows)
+    elif problem.computed_args and problem.is_order_free is not None:
+        # Otherwise the function keeps its data and its args, and what it returns is resampled.
+        unmoved = np.arange(len(draw.rows))
+        problem = _with_args_at(problem, xp.where(problem.is_order_free, draw.rows, unmoved))
     problem, sample = problem.with_rows(draw.rows), problem.sample
     if draw.numbers is not None:
         named = {x for each in problem.settings.covariances for x in groupings_of(each)} & set(
@@ -269,7 +300,7 @@ def _with_rows(problem: "RowProblem", draw: Draw) -> "RowProblem":
 
 def _series_on(problem: "RowProblem", rows: np.ndarray) -> Array:
     """What a vectorized function returns for these rows of its data."""
-    problem = problem.with_data(
+    problem = _with_args_at(problem, rows).with_data(
         jax.tree.map(lambda x: xp.asarray(x)[rows] if len(x) == len(rows) else x, problem.data)
     )
     return problem.with_blocks().series(problem.space.start)
@@ -286,7 +317,7 @@ def _examined(
         return problem
     values = (outcome or program.fit_within(problem)).values
     there = problem.replace(space=problem.space.with_values(values), basis=None).prepared()
-    count = len(problem.data[problem.terms.function.columns[0][0]])
+    count = _length_of(problem)
     series, order = _series_on(there, np.arange(count)), np.random.default_rng(0).permutation(count)
     slack = rounding_margin() * abs(series).max(axis=1, keepdims=True)
     is_order_free: Any = None

@@ -28,6 +28,7 @@ from jgmm.execution.precision import real
 from jgmm.execution.pytrees import pytree, static
 from jgmm.execution.sharing.batches import Each
 from jgmm.execution.sharing.blocks import Cost, padded
+from jgmm.inputs.arguments import Arguments
 from jgmm.numerics.linalg import nonzero, whiten
 from jgmm.numerics.slopes import slopes_by_steps
 from jgmm.problems import covariance_slopes, row_resampling, separable
@@ -106,7 +107,9 @@ class RowProblem(ModelProblem):
 
     def after(self, first: Array) -> Self:
         """The unprepared problem at these values of a first stage's parameters."""
-        arguments = dataclasses.replace(self.evaluator.arguments, first=first)
+        return self.with_arguments(dataclasses.replace(self.evaluator.arguments, first=first))
+
+    def with_arguments(self, arguments: Arguments) -> Self:
         problem = self.with_terms(arguments=arguments, known_instruments=None)
         return problem.replace(evaluator=dataclasses.replace(self.evaluator, arguments=arguments))
 

@@ -15,6 +15,7 @@ from jgmm.covariance.covariance import Covariance, LongRun, groupings_of, traits
 from jgmm.covariance.drift import drift_notes
 from jgmm.errors import NotApplicableError
 from jgmm.evaluators.alternatives import Simulation, Simulations
+from jgmm.evaluators.computed_args import cannot_resample
 from jgmm.evaluators.matching.given import Summary
 from jgmm.evaluators.matching.observed import ObservedData
 from jgmm.evaluators.matching.shocks import Shocks, Stream, require_renewable
@@ -289,6 +290,12 @@ class SimulatedProblem(MatchingProblem):
     def for_resampling(self, scheme: Scheme, outcome: Outcome) -> tuple[Self, list[str]]:
         if scheme.unit != _NEW_DATA.unit:
             return self, []
+        if computed := self.computed_args:
+            simulated, observed = self.simulator.columns, self.observed
+            is_alike = observed.matches(simulated) and getattr(self.simulator, "rows", None) is None
+            shared = computed.columns.keys() & simulated.keys()
+            if not is_alike or any(simulated[x].shape != computed.columns[x].shape for x in shared):
+                raise cannot_resample("the simulated samples have other rows than the data")
         return self, shock_faults.balance_notes(self.shocks, shock_faults.IN_DATA)
 
     def resampled(self, scheme: Scheme, outcome: Outcome, key: Array) -> Self:
@@ -296,13 +303,17 @@ class SimulatedProblem(MatchingProblem):
             return self.with_normal_targets(outcome.errors_cov, outcome, key)
         if scheme.unit == _SHOCKS.unit:
             return self.replace(key=key)
-        if self._has_auxiliary:
-            return self._on_new_data(outcome.values, key)
-        return self.replace(key=key, observed=self._new_data(outcome.values, key))
+        problem = self
+        if self.computed_args or self._has_auxiliary:
+            columns = self.new_sample(outcome.values, key, 0)[1]  # with the fit's own args
+            problem = self.with_args_for(columns)
+            if self._has_auxiliary:
+                return problem._on_new_data(columns, key)
+        return problem.replace(key=key, observed=self._new_data(outcome.values, key))
 
-    def _on_new_data(self, values: Array, key: Array) -> Self:
+    def _on_new_data(self, columns: dict[str, Any], key: Array) -> Self:
         """The problem for a simulated data set, whose own auxiliary estimate both sides take."""
-        observed = self.observed.as_new_data(self.new_sample(values, key, 0)[1])
+        observed = self.observed.as_new_data(columns)
         arguments = dataclasses.replace(self.evaluator.arguments, auxiliary=observed.arguments)
         return self.replace(
             key=key,

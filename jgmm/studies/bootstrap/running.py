@@ -191,9 +191,8 @@ def _plan(
         with hosting():
             return posed._replace(problem=on_host(lambda x: x)(found)).without_lost_columns()
 
-    entry = Entry(
-        None, problem.is_traceable and getattr(problem.weigher, "is_traceable", True), pose
-    )
+    parts = filter(None, (problem, problem.weigher, problem.computed_args))
+    entry = Entry(None, all(each.is_traceable for each in parts), pose)
     cell = Cell(_Numbers(problem.space.layout.unflatten(outcome.values)), [entry], key, collect, 0)
     job = Job([cell], np.zeros_like, count)
 

@@ -96,8 +96,9 @@ def _audit_whole(ending: Any, _: object, problem: ModelProblem, __: None) -> Cla
 
 def _for_searching(problem: ModelProblem) -> ModelProblem:
     """Drop the options that only the conclusion reads, so that they need no other program."""
+    se = Variance() if problem.settings.se.is_computed else problem.settings.se
     return problem.replace(fault=None, weigher=None).with_settings(
-        se=Variance(), se_covariance=None, small_sample=False, may_switch=False, solver_reason=""
+        se=se, se_covariance=None, small_sample=False, may_switch=False, solver_reason=""
     )
 
 

@@ -55,7 +55,7 @@ class Setup:
     def __init__(
         self,
         key: jax.Array,
-        args: tuple[Any, ...],
+        args: tuple[Any, ...] | Callable[[Any], Any],
         weights: object,
         collect: Callable[[Estimate], Any] | None,
         missing: str,
@@ -66,8 +66,13 @@ class Setup:
         check_choice("missing", missing, MISSING)
         if collect is not None:
             require_callable(collect, "collect")
-        self.key, self.arguments, self._collect = key, Arguments.of(args), collect
-        self.args, self._renews_shocks = self.arguments.unpack(), renews_shocks
+        self.key, self.arguments, self._collect = (
+            key,
+            Arguments.of(() if callable(args) else args),
+            collect,
+        )
+        self.args = args if callable(args) else self.arguments.unpack()
+        self._renews_shocks = renews_shocks
         given = copy.deepcopy(args) if indexed_in(args) else self.args  # to match each data set
         self._call = Call(args=given, weights=copy.deepcopy(weights), missing=missing)
         self.indexed = indexed_in((given, self._call.weights))

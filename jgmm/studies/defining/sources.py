@@ -20,7 +20,7 @@ from jgmm.execution.tracing import fingerprints, key_uses
 from jgmm.execution.tracing.advice import explained
 from jgmm.execution.tracing.fingerprints import UNKNOWN
 from jgmm.execution.tracing.staging import Staged, stage
-from jgmm.inputs.arguments import required
+from jgmm.inputs.arguments import Arguments, required
 from jgmm.inputs.data.table import DataTable, columns_of
 from jgmm.inputs.keys import stream
 from jgmm.inputs.parameters import Layout
@@ -88,8 +88,8 @@ def _runs_on_integers(call: Callable[..., Any], truths: Truths) -> bool:
 class Simulating:
     """It generates data from an SMM model's own simulator, where a study has no `dgp`."""
 
-    def __init__(self, model: StudiedModel, args: tuple[Any, ...]) -> None:
-        (self._new_data, self.notes), self._args = model.simulator(), args
+    def __init__(self, model: StudiedModel, args: object) -> None:
+        (self._new_data, self.notes), self._args = model.simulator(), Arguments.of(args).unpack()
 
     def __call__(self, key: jax.Array, values: ArrayLike) -> object:
         with explained(

@@ -71,6 +71,8 @@ class Template:
                 if entry.pose is None or not entry.is_traceable:
                     continue
                 problem = (posed := entry.pose(data, inputs[0], False)).problem
+                if cell.collect is None:  # only a bootstrap there would call the function again
+                    problem = problem.replace(computed_args=None)
                 if problem.can_be_padded:
                     self.sizes[index] = problem.n
                 if length := rows.get(self.sizes.get(index, 0)):
