@@ -54,6 +54,20 @@ def test_nested_loops_and_branches_give_what_vmap_gives(size):
     jax.tree.map(assert_allclose, batched(nested, size), expected)
 
 
+def test_a_loop_that_each_member_has_batched_itself():
+    def from_starts(rows, turns):
+        def from_start(start):
+            def turn(state):
+                return state[0] + 1, jnp.sin(rows + state[1]).mean()
+
+            return lax.while_loop(lambda state: state[0] < turns % 9, turn, (start, 0.0))
+
+        return jax.vmap(from_start)(np.arange(3))
+
+    expected = jax.vmap(from_starts)(ROWS[:8], TURNS[-8:])
+    jax.tree.map(assert_allclose, batched(from_starts, 8), expected)
+
+
 def test_finished_members_are_not_evaluated():
     counts.seen.clear()
     assert (batched(plain_loop)[0] == TURNS).all()

@@ -92,7 +92,9 @@ def _ends_unevenly(loop: core.JaxprEqn, flags: list[bool]) -> bool:
 
 
 def _chosen(flags: Array, if_true: Array, if_false: Array) -> Array:
-    return lax.select(lax.broadcast_in_dim(flags, if_true.shape, (0,)), if_true, if_false)
+    """Choose by flags that go with the leading axes."""
+    whole = lax.broadcast_in_dim(flags, if_true.shape, tuple(range(flags.ndim)))
+    return lax.select(whole, if_true, if_false)
 
 
 def _varying(arrays: Sequence[Array]) -> list[_Value]:
@@ -178,16 +180,19 @@ class _Batch:
     def _loop(
         self, step: core.JaxprEqn, inputs: list[_Value], active: Array | None
     ) -> list[_Value]:
+        """A loop that a member has batched itself, as over starts, has a test for each lane."""
         of_test, of_body, first = _parts_of_loop(step, inputs)
 
         def tested(state: list[Array], among: Array | None) -> tuple[Array, list[Array]]:
             found = self.run(step.params["cond_jaxpr"], of_test + _varying(state), among)
-            return self.spread(found)[0] & (True if among is None else among), state
+            (lanes,) = self.spread(found)
+            return lanes if among is None else _chosen(among, lanes, jnp.zeros_like(lanes)), state
 
         def turn(carry: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
-            running, old = carry
+            lanes, old = carry
+            running = lanes.reshape(self._size, -1).any(axis=1)
             new = self.spread(self.run(step.params["body_jaxpr"], of_body + _varying(old), running))
-            return tested(list(map(functools.partial(_chosen, running), new, old)), running)
+            return tested(list(map(functools.partial(_chosen, lanes), new, old)), running)
 
         begun = tested(self.spread(first), active)
         return _varying(lax.while_loop(lambda carry: carry[0].any(), turn, begun)[1])
