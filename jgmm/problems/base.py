@@ -144,11 +144,6 @@ class ModelProblem(Problem):
         """The problem that `prepared` fits first, if there is one."""
         return None
 
-    @property
-    def has_prelude(self) -> bool:
-        """Whether `prepared` does work whose iterations the fit does not count."""
-        return self.preliminary() is not None
-
     def starting_at(self, values: Array) -> Self:
         """The same problem, with these values of all parameters, both free and fixed."""
         return self.replace(space=self.space.with_values(values))

@@ -428,10 +428,6 @@ class RowProblem(ModelProblem):
         return self.terms.error_variance(self.mean, self.point(theta), self.sample)
 
     @property
-    def has_prelude(self) -> bool:
-        return self.prelude is not None
-
-    @property
     def is_of_one_row(self) -> bool:
         return not self.terms.function.is_whole
 
