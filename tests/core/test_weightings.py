@@ -94,6 +94,7 @@ def test_an_edit_of_the_weighting_function_is_seen():
         assert model.fit(LONG).params == pytest.approx(right, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_the_derivative_passes_through_a_singular_weight():
     def weight(power, s):
         half = s[:, :2] * s[0, 0] ** (power * np.arange(5.0))[:, None]

@@ -52,7 +52,7 @@ ROUTES = {
 }
 
 
-@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("route", partly_slow(ROUTES, ["estimate"]))
 def test_a_faulty_rewrite_gives_way_to_plain_jax(route, monkeypatch, own_programs, compiled_route):
     plant(monkeypatch.setattr)
     with pytest.warns(jgmm.JgmmWarning, match="other numbers than plain JAX"):
@@ -62,6 +62,7 @@ def test_a_faulty_rewrite_gives_way_to_plain_jax(route, monkeypatch, own_program
     assert route == "estimate" or claims.WARNING in found.warnings
 
 
+@pytest.mark.slow
 def test_a_bootstrap_checks_its_own_programs(monkeypatch, own_programs):
     result = MEAN_OF_SINH.fit(SETS[0])
     with switches.without("rewrites"):

@@ -57,9 +57,8 @@ def test_an_accelerator_in_float32_takes_one_large_chunk(monkeypatch, as_acceler
     )
 
 
-@pytest.mark.parametrize(
-    "error", [pytest.param(jax.errors.JaxRuntimeError, marks=pytest.mark.slow), ValueError]
-)
+@pytest.mark.parametrize("error", [jax.errors.JaxRuntimeError, ValueError])
+@pytest.mark.slow
 def test_running_out_of_memory_halves_the_chunk(monkeypatch, as_accelerator, error):
     def study():
         return jgmm.monte_carlo(

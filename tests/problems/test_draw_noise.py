@@ -137,5 +137,5 @@ def test_very_many_draws_are_cleared_by_a_part_of_them(monkeypatch):
     def refuse(*_):
         raise AssertionError("A second set of draws was made.")
 
-    monkeypatch.setattr("jgmm.problems.matching.SimulatedProblem.redrawn", refuse)
+    monkeypatch.setattr("jgmm.problems.simulated.SimulatedProblem.redrawn", refuse)
     assert scale(4096, lags=2).fit(np.random.default_rng(0).normal(size=100)).converged

@@ -93,7 +93,7 @@ PADDED = {
 }
 
 
-QUICK = {"clusters, cue", "andrews, prewhitened"}
+QUICK = {"andrews, prewhitened"}
 
 
 @pytest.mark.filterwarnings("ignore::jgmm.JgmmWarning")

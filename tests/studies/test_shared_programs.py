@@ -54,6 +54,7 @@ def assert_are_the_fits(studies, rtol=1e-6):
         assert_allclose(study.j_statistic[1], fit.j_statistic, rtol=10 * rtol)
 
 
+@pytest.mark.slow
 def test_one_program_serves_all_lengths_and_draws(families, compilations):
     def run(**design):
         return jgmm.monte_carlo(smm, design=design, truth=TRUTH, replications=3)

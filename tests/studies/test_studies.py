@@ -19,7 +19,7 @@ def run(replications=300, **options):
     )
 
 
-def test_a_replication_depends_on_the_key_and_its_number_alone(compilations):
+def test_a_replication_depends_on_the_key_and_its_number_alone(compilations, compiled_route):
     study = run()
     compilations.clear()
     assert_array_equal(run(40).params["b"], study.params["b"][:40])

@@ -147,6 +147,7 @@ def test_units_of_measurement_change_nothing():
     assert_allclose(numbers(second)[-8:], numbers(first)[-8:], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_device_driver_agrees():
     panel = model(
         system=True, transform="orthogonal", time_effects="level", collapse=True, small_sample=True
