@@ -19,7 +19,7 @@ from jgmm.previews import report, selection
 from jgmm.previews.population import Population
 from jgmm.previews.sampling import Sampler
 from jgmm.previews.theory import Theory, theory_of, valid_cov, wald_power
-from jgmm.results import moment_curves, plots
+from jgmm.results.figures import moment_curves, plots
 from jgmm.results.sensitivity import Sensitivity
 from jgmm.results.tables.table import Summarized, Table
 from jgmm.status import Status

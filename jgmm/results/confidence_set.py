@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jgmm.results import plots
+from jgmm.results.figures import plots
 from jgmm.results.tables.numbers import number, percent
 from jgmm.results.tables.rendering import Content, Grid
 from jgmm.results.tables.table import Frame, Summarized, Table

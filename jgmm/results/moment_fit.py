@@ -15,7 +15,7 @@ from jgmm.inference.hypothesis import critical_value
 from jgmm.inputs.data.columns import as_array
 from jgmm.inputs.data.indexes import index_of
 from jgmm.inputs.structure import label_of
-from jgmm.results import plots
+from jgmm.results.figures import plots
 from jgmm.results.tables.labels import joined
 from jgmm.results.tables.numbers import decimals, number
 from jgmm.results.tables.rendering import Content, Grid

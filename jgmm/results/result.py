@@ -31,11 +31,12 @@ from jgmm.inference.hypothesis import HypothesisTest, chi_squared_tail
 from jgmm.inference.testing import C_TEST, D_TEST, LM_TEST, ROBUST_TESTS, WALD
 from jgmm.problems import program
 from jgmm.problems.base import ModelProblem
-from jgmm.results import encoding, moment_curves, moment_fit, plots
+from jgmm.results import encoding, moment_fit
 from jgmm.results.confidence_set import ConfidenceSet
-from jgmm.results.criterion_plots import Landscape
 from jgmm.results.diagnosis import CAUSES, SEARCH, START, advice
 from jgmm.results.extras import R_SQUARED, WITHIN_R_SQUARED, Extras, FirstStage, Stored
+from jgmm.results.figures import moment_curves, plots
+from jgmm.results.figures.criterion_plots import Landscape
 from jgmm.results.record import FitRecord
 from jgmm.results.sensitivity import FixedSensitivity, Sensitivity
 from jgmm.results.specific import ModelSpecific

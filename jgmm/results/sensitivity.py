@@ -12,7 +12,7 @@ from jgmm.execution.driver import hosting
 from jgmm.inference import influence
 from jgmm.inference.description import Description
 from jgmm.problems.base import ModelProblem
-from jgmm.results import plots
+from jgmm.results.figures import plots
 from jgmm.results.tables.numbers import decimals, number
 from jgmm.results.tables.rendering import Content, Grid
 from jgmm.results.tables.table import Frame, Summarized, Table

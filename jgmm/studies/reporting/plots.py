@@ -7,12 +7,21 @@ import numpy as np
 
 from jgmm.errors import NotApplicableError
 from jgmm.inference.hypothesis import critical_value
-from jgmm.results.plots import ACCENT, DASHED, MAIN, QUIET, legend, literal, one_panel, panels
+from jgmm.results.figures.plots import (
+    ACCENT,
+    DASHED,
+    MAIN,
+    QUIET,
+    legend,
+    literal,
+    one_panel,
+    panels,
+)
 from jgmm.results.tables.labels import as_label
 from jgmm.studies.reporting.measures import finite
 
 if TYPE_CHECKING:
-    from jgmm.results.plots import Axes, SomeAxes
+    from jgmm.results.figures.plots import Axes, SomeAxes
 
 
 def _histogram(ax: "Axes", values: np.ndarray, ends: tuple[float, float], label: str) -> np.ndarray:

@@ -11,8 +11,8 @@ from jgmm.inference import surfaces
 from jgmm.inference.description import Description
 from jgmm.numerics.linalg import inverse
 from jgmm.problems.base import ModelProblem
-from jgmm.results import plots
-from jgmm.results.moment_curves import Ranges, given_ranges
+from jgmm.results.figures import plots
+from jgmm.results.figures.moment_curves import Ranges, given_ranges
 
 # Counts of points are odd, so that one is the estimate. All are judgements.
 _POINTS, _PROFILE_POINTS = 61, 25

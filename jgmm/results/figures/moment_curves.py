@@ -10,7 +10,7 @@ from jgmm.inference.description import Description
 from jgmm.inference.hypothesis import critical_value
 from jgmm.inputs.names import covered_by
 from jgmm.inputs.parameters import Layout
-from jgmm.results import plots
+from jgmm.results.figures import plots
 from jgmm.results.tables.numbers import decimals
 from jgmm.results.tables.rendering import Content, Grid
 from jgmm.results.tables.table import Frame, Table

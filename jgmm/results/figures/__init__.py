@@ -1,0 +1,1 @@
+"""Plots, and the numbers that they show."""
