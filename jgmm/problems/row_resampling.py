@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from jgmm.core.outcome import Outcome
+from jgmm.core.variances.variance import Variance
 from jgmm.covariance.covariance import groupings_of
 from jgmm.covariance.hac import Timeline
 from jgmm.covariance.sample import moving_blocks
@@ -362,6 +363,10 @@ def _blind_notes(problem: "RowProblem", outcome: Outcome) -> list[str]:
     """Resamples of the groups see no more of an estimate's noise than the covariance did."""
     if is_traced((problem, outcome)) or not is_converged(outcome.status):
         return []
+    if not problem.settings.se.is_computed:  # so only a fit with errors can tell
+        usual = problem.with_settings(se=Variance())
+        with recording(None):
+            return _blind_notes(usual, program.fit(usual.starting_at(outcome.values)))
     lacks = np.isnan(outcome.cov.diagonal()) & ~np.asarray(outcome.on_bound)
     if not lacks.any() or on_host(type(problem).are_group_effects)(problem, lacks):
         return []

@@ -97,3 +97,12 @@ def test_a_compiled_study_ends_as_fit_does(name):
 def test_the_estimate_has_its_derivative():
     model = MODELS["root"][0].replace(se="none")
     np.testing.assert_allclose(jax.grad(lambda y: model.estimate({"y": y}).params["k"])(Y), 1 / 200)
+
+
+def test_a_bootstrap_warns_only_of_parameters_whose_noise_it_misses():
+    model = jgmm.LinearIV("y", ["one", "x"], covariance=jgmm.Cluster("g"), se="none")
+    data = {**ROWS, "one": np.ones(200)}
+    usual, blind = (model.fit({**data, "x": x}) for x in (ROWS["w"], 1.0 * (ROWS["g"] == 0)))
+    assert jgmm.bootstrap(usual, replications=3, resample="wild").warnings == ()
+    with pytest.warns(jgmm.JgmmWarning, match="for 'x', and resamples miss the same noise"):
+        jgmm.bootstrap(blind, replications=3, resample="wild")
