@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 
+from jgmm.core.variances.variance import Variance
 from jgmm.errors import NotApplicableError, UsageError, check_count, require_callable
 from jgmm.execution.tracing.advice import explained
 from jgmm.fitting.intake import with_notes
@@ -29,6 +30,8 @@ def sampler_of(
     key: object,
     samples: int | None,
 ) -> Sampler:
+    if model._settings.se != Variance():  # the estimate's spread does not depend on `se`
+        model = model.replace(se="sandwich")
     model = model._frozen()
     simulate = getattr(model, "_new_data", None)
     if dgp is not None:

@@ -45,6 +45,12 @@ def test_minimum_distance_is_generalized_least_squares():
     assert preview.warnings == ()
 
 
+def test_a_model_without_standard_errors_has_the_usual_preview():
+    preview = distance(se="none")
+    assert_allclose(preview.cov, gls())
+    assert "not computed" not in str(preview.summary())
+
+
 def test_the_models_own_weight_and_restrictions_count():
     bread = np.linalg.pinv(DESIGN)
     assert_allclose(distance(method="one-step").cov, bread * VARIANCES @ bread.T)
