@@ -35,7 +35,6 @@ MECHANISMS = (
     "lifted-numbers",
     "short-studies",
     "drawing-ahead",
-    "drawing-ahead",
 )
 _REMOVED = ("spare-buffers",)  # Scripts may still name these, which has no effect.
 

@@ -9,15 +9,16 @@ import pytest
 
 import jgmm
 from benchmarks.workloads import gmm_study, smm
+from jgmm.execution import switches
 from jgmm.execution.totals import Total
 from tests.accelerators.compilers import TARGETS, chunk_of, compile_for, compiling_for
 from tests.accelerators.kernels import Count, Listing
 
-# With the most kernels and round trips in one iteration: a tenth above the manual's table.
+# With the most kernels and round trips in one iteration, without compaction and with it.
 STUDIES = {
-    "GMM study": (gmm_study.study, Count(55, 2)),
-    "SMM study, stored": (lambda: smm.study(streamed=False), Count(315, 2)),
-    "SMM study, streamed": (lambda: smm.study(streamed=True), Count(545, 2)),
+    "GMM study": (gmm_study.study, Count(55, 2), Count(72, 4)),
+    "SMM study, stored": (lambda: smm.study(streamed=False), Count(315, 2), Count(315, 3)),
+    "SMM study, streamed": (lambda: smm.study(streamed=True), Count(545, 2), Count(545, 3)),
 }
 FITS = {"5,000 draws, stored": (False, 235), "5,000 draws, streamed": (True, 420)}
 
@@ -39,10 +40,12 @@ def test_the_count_of_a_known_program():
     assert 1000 < listing.iteration().kernels < 3010  # a sine, a counter and perhaps a copy
 
 
+@pytest.mark.parametrize("is_compacted", [False, True])
 @pytest.mark.parametrize("name", STUDIES)
-def test_an_iteration_of_a_study(name):
-    build, most = STUDIES[name]
-    with compiling_for("a100") as programs:
+def test_an_iteration_of_a_study(name, is_compacted):
+    build, *limits = STUDIES[name]
+    most, off = limits[is_compacted], [] if is_compacted else ["compaction"]
+    with switches.without(*off), compiling_for("a100") as programs:
         chunk_of(build())
     count = Listing(programs[1].compiled).iteration()
     print(name, count)
