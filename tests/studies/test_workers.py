@@ -218,6 +218,11 @@ def test_ctrl_c_keeps_what_was_finished(workers, tmp_path, interruptible, capsys
     def interrupt(number):
         if number == 14 and not (tmp_path / "sent").exists():
             (tmp_path / "sent").touch()
+            for _ in range(600):  # The other worker may be slower, with an earlier chunk.
+                if runs_in(tmp_path / "log")[:13].all():
+                    break
+                time.sleep(0.1)
+            time.sleep(0.5)
             os.kill(parent, signal.SIGINT)
             time.sleep(1)
 
