@@ -1,7 +1,7 @@
 """Drawing with matplotlib. Each function takes numbers and axes, and returns the axes."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from jgmm.results.tables.numbers import percent
 if TYPE_CHECKING:  # matplotlib is optional
     from matplotlib.axes import Axes
 
-    SomeAxes = Axes | Sequence[Axes] | np.ndarray  # one for each panel
+    SomeAxes: TypeAlias = Axes | Sequence[Axes] | np.ndarray  # one for each panel
 
 MAIN, ACCENT, QUIET = "#1f5fa8", "#c0392b", "#707070"
 DASHED: dict[str, Any] = {"linestyle": "--", "linewidth": 1}  # of a line that only guides the eye
