@@ -201,6 +201,7 @@ def test_a_fit_of_fixed_data_runs_within_grad():
     assert jax.grad(lambda s: s * model.fit(DATA).params["x"])(1.0) == model.fit(DATA).params["x"]
 
 
+@pytest.mark.slow
 def test_a_long_grid_gives_what_a_short_one_gives():
     result, grid = gmm()[0].fit(DATA), np.linspace(0, 1.5, 401)
     long, short = (result.confidence_set({"b": each}).p_values for each in (grid, grid[::10]))

@@ -135,7 +135,7 @@ def test_float64_lowers_for_cuda(name, lowered, as_accelerator, tmp_path):
     check_lowering(name, ["cuda"], lowered, as_accelerator, tmp_path)
 
 
-@pytest.mark.parametrize("name", designs.partly_slow(CASES, set(CASES) - {"et", "smm, streamed"}))
+@pytest.mark.parametrize("name", designs.partly_slow(CASES, set(CASES) - {"et"}))
 def test_float32_lowers_for_cuda_and_tpu(name, lowered, as_accelerator, tmp_path, float32):
     check_lowering(name, ["cuda", "tpu"], lowered, as_accelerator, tmp_path)
 
