@@ -34,7 +34,6 @@ MECHANISMS = (
     "shared-methods",
     "lifted-numbers",
     "short-studies",
-    "drawing-ahead",
 )
 _REMOVED = ("spare-buffers",)  # Scripts may still name these, which has no effect.
 

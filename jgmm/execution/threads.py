@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import logging
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -18,6 +17,7 @@ from jgmm.execution.machine import core_count, on_cpu
 
 _MOST_THREADS = 1024  # they start only when none is idle, and each caller limits its own
 _blas_lock = threading.Lock()
+_function_locks: dict[tuple[int, str], contextlib.AbstractContextManager[object]] = {}
 
 
 class _Thread(threading.local):
@@ -66,52 +66,10 @@ def started(function: Callable[..., Any], *args: object) -> Future[Any]:
         return done
 
 
-@contextlib.contextmanager
-def in_background(steps: Iterator[None]) -> Iterator[None]:
-    """Take these steps on another thread until the block ends. They must do nothing but save time.
-
-    So an error in one is only logged: whoever needs that work does it again, and meets the error.
-    """
-    has_ended = threading.Event()
-
-    def run() -> None:
-        for _ in steps:
-            if has_ended.is_set():
-                return
-
-    # Once the main thread has ended, `started` would take all steps before it returns.
-    job = started(run) if threading.main_thread().is_alive() else None
-    try:
-        yield
-    finally:
-        has_ended.set()
-        if job and (error := job.exception()):
-            logging.getLogger("jgmm").info("Work in the background ended early.", exc_info=error)
-
-
-class Turns:
-    """It lets one thread at a time call a function. Calls that can wait give way to the others."""
-
-    def __init__(self) -> None:
-        self._urgent, self._calling = threading.RLock(), threading.RLock()
-
-    @contextlib.contextmanager
-    def now(self) -> Iterator[None]:
-        with self._urgent, self._calling:
-            yield
-
-    def when_free(self) -> contextlib.AbstractContextManager[object]:
-        with self._urgent:
-            return self._calling
-
-
-_turns: dict[tuple[int, str], Turns] = {}
-
-
-def turns_at(function: str) -> Turns:
-    """The turns of the function with this name, which all threads of a process share."""
+def lock_of(function: str) -> contextlib.AbstractContextManager[object]:
+    """The lock that lets one thread at a time call the user's function with this name."""
     key = os.getpid(), function  # a forked process must not inherit a lock that is held
-    return _turns.get(key) or _turns.setdefault(key, Turns())
+    return _function_locks.setdefault(key, threading.RLock())
 
 
 @functools.cache

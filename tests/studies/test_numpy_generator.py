@@ -10,7 +10,6 @@ import pandas as pd
 import pytest
 
 import jgmm
-from jgmm.studies.defining import numpy_process
 
 MEAN = jgmm.GMM(lambda p, row: row["y"] - p["mu"], {"mu": 0.0})
 
@@ -69,8 +68,7 @@ def test_tables_whose_lengths_vary(sizes):
     assert_are_means(study)
 
 
-def test_one_thread_at_a_time_calls_a_dgp_that_reuses_its_array(monkeypatch):
-    monkeypatch.setattr(numpy_process, "_AHEAD_BYTES", 2000)
+def test_one_thread_at_a_time_calls_a_dgp_that_reuses_its_array():
     inside, buffer = threading.Lock(), np.zeros(30)
 
     def dgp(random):

@@ -5,11 +5,9 @@ whose data have the same shapes share every program. A data set that is not shap
 first is fitted on the host.
 """
 
-import contextlib
 import copy
 import functools
-import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -17,22 +15,17 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jgmm.execution.sharing.batches import runs_in_turn
-from jgmm.execution.switches import is_on
-from jgmm.execution.threads import in_background, turns_at
+from jgmm.execution.threads import lock_of
 from jgmm.inputs.keys import stream_code
 from jgmm.models.studied import StudiedModel
-from jgmm.studies.defining.cells import Inputs, Source
+from jgmm.studies.defining.cells import Inputs
 from jgmm.studies.defining.sources import Process, calling
 from jgmm.studies.defining.stacks import Stack, stacks_of
 from jgmm.studies.defining.truths import Truths
 
 Arrays = list[np.ndarray]  # the numeric columns of one data set
 
-# All are judgements.
 _SAMPLED = 4  # further data sets, which show whether the shapes vary
-_AHEAD_BYTES = 2**25  # of data sets that wait for their fits
-_ARRAY_BYTES = 200  # that Python needs for an array, besides its numbers
-_PAUSE = 0.01  # seconds, before looking for room again
 
 
 def _name_of(function: Callable[..., Any]) -> str:
@@ -83,8 +76,6 @@ class NumpyProcess(Process):
         self._name, self._models, self._indexed = _name_of(dgp), models, indexed
         self._seed = [*np.asarray(key).tolist(), int(stream_code("data"))]
         self._plain_form: object = None  # of data that the device can take as they are
-        self._ready: dict[int, Arrays | None] = {}  # by task, what was drawn ahead
-        self._latest = -1  # of the tasks that a chunk has drawn for itself
 
     @functools.cached_property
     def notes(self) -> list[str]:
@@ -111,7 +102,7 @@ class NumpyProcess(Process):
         return stacks_of([data], self._models, self._truths, self._indexed)[0]
 
     def _drawn_at(self, task: int) -> object:
-        """Call the `dgp`. The caller must have its turn."""
+        """Call the `dgp`. The caller must hold its lock."""
         number, point = divmod(task, self._count)
         random = np.random.default_rng(np.array([*self._seed, number], np.uint32))
         return self._generate(random, self._truths.values[point - self._first])
@@ -126,7 +117,7 @@ class NumpyProcess(Process):
         return [each[0] for each in stack.numeric.values()] if is_usual else None
 
     def data(self, task: int) -> object:
-        with turns_at(self._name).now():
+        with lock_of(self._name):
             return copy.deepcopy(self._drawn_at(int(task)))  # the dgp may write to its arrays again
 
     def arrays(self, task: int) -> object:
@@ -137,72 +128,16 @@ class NumpyProcess(Process):
         return numbers, [*item, *(np.broadcast_to(x, (capacity, *x.shape)) for x in self._usual)]
 
     def filled(self, tasks: np.ndarray, capacity: int) -> tuple[Inputs, np.ndarray]:
-        found = self._taken(wanted := tasks.tolist())
-        if lacking := [task for task in wanted if task not in found]:
-            with turns_at(self._name).now():
-                found |= self._taken(lacking)
-                self._latest = max(self._latest, *lacking)
-                found |= {x: self._arrays_of(self._drawn_at(x)) for x in lacking if x not in found}
+        with lock_of(self._name):
+            found = [self._arrays_of(self._drawn_at(task)) for task in tasks.tolist()]
         numbers, item = super().inputs(tasks, capacity)
         for place, usual in enumerate(self._usual):
             item.append(stacked := np.zeros((capacity, *usual.shape), usual.dtype))
-            for at, task in enumerate(wanted):
-                stacked[at] = (found[task] or self._usual)[place]
+            for at, arrays in enumerate(found):
+                stacked[at] = (arrays or self._usual)[place]
             if not runs_in_turn():  # an accelerator fits the spare places too
-                stacked[len(wanted) :] = usual
-        return (numbers, item), np.array([found[task] is None for task in wanted])
-
-    def _taken(self, tasks: list[int]) -> dict[int, Arrays | None]:
-        found = {task: self._ready.pop(task, ...) for task in tasks}
-        return {task: each for task, each in found.items() if each is not ...}
+                stacked[len(found) :] = usual
+        return (numbers, item), np.array([arrays is None for arrays in found])
 
     def traced(self, number: ArrayLike, item: list[Any]) -> object:
         return self._stack.traced(number, item[1:])
-
-    @functools.cached_property
-    def bytes_each(self) -> int:
-        return sum(each.nbytes + _ARRAY_BYTES for each in self._usual) + _ARRAY_BYTES
-
-    @property
-    def bytes_ahead(self) -> int:
-        return len(self._ready) * self.bytes_each
-
-    def draw_ahead(self, task: int) -> None:
-        """Keep a task's data for `filled`, unless the chunks have already got that far."""
-        with turns_at(self._name).when_free():
-            if task > self._latest:
-                self._ready[task] = self._arrays_of(self._drawn_at(task))
-
-    def forget(self) -> None:
-        self._ready, self._latest = {}, -1
-
-
-@contextlib.contextmanager
-def drawing_ahead(work: Sequence[tuple[Source, np.ndarray]]) -> Iterator[None]:
-    """Draw these tasks' data in order on another thread, while XLA compiles and earlier fits run.
-
-    It only saves time, since a chunk draws whatever it does not find.
-    """
-    queue = [(x, tasks) for x, tasks in work if isinstance(x, NumpyProcess) and len(tasks)]
-    sources = {source for source, _ in queue}
-
-    def steps() -> Iterator[None]:
-        room = 0
-        for source, tasks in queue:
-            for task in map(int, tasks):
-                while room <= 0:
-                    if (room := _AHEAD_BYTES - sum(x.bytes_ahead for x in sources)) <= 0:
-                        time.sleep(_PAUSE)
-                    yield
-                source.draw_ahead(task)
-                room -= source.bytes_each
-                yield
-
-    try:
-        with (
-            in_background(steps()) if queue and is_on("drawing-ahead") else contextlib.nullcontext()
-        ):
-            yield
-    finally:
-        for source in sources:
-            source.forget()

@@ -26,7 +26,6 @@ from jgmm.studies.defining.cells import (
     with_collected,
 )
 from jgmm.studies.defining.collecting import Collected, require_some_apply
-from jgmm.studies.defining.numpy_process import drawing_ahead
 from jgmm.studies.defining.template import Template, template_of
 from jgmm.studies.part import Part
 from jgmm.studies.records import RowSchema, offsets_of
@@ -179,13 +178,6 @@ class Job:
         for cell, chunks in self._chunks.items():  # a stored study compiles only what it lacks
             if (places == self.cells.index(cell)).any():
                 chunks.rehearse(self.pipelines[cell].rows, cell.first)
-        ahead = [(cell.source, tasks[places == self.cells.index(cell)]) for cell in self._chunks]
-        with drawing_ahead(ahead):
-            self._run_cells(tasks, places, deliver, report)
-
-    def _run_cells(
-        self, tasks: np.ndarray, places: np.ndarray, deliver: Deliver, report: Report | None
-    ) -> None:
         for place, cell in enumerate(self.cells):
             finish = functools.partial(self._finish, place, deliver, report or self.count)
             if cell in self._chunks:
