@@ -49,7 +49,9 @@ def merge(parts: Iterable[Any]) -> Any:
     Example: `jgmm.merge(pathlib.Path("parts").glob("*.npz")).summary()`.
     """
     if isinstance(parts, str | os.PathLike | Study | Studies) or not isinstance(parts, Iterable):
-        raise UsageError('merge takes a list of parts or files, as Path("parts").glob("*.npz").')
+        raise UsageError(
+            'merge takes a list of parts or of their files, such as Path("parts").glob("*.npz").'
+        )
     files = [(each, isinstance(each, str | os.PathLike)) for each in parts]
     names = [str(x) if is_file else f"Entry {at}" for at, (x, is_file) in enumerate(files)]
     return merged([load(each) if is_file else each for each, is_file in files], names)

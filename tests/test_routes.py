@@ -295,7 +295,7 @@ def test_refit_says_when_it_ends_otherwise():
     assert not study.refit(0).warnings
     state["shift"] = 1.0
     with pytest.warns(jgmm.JgmmWarning, match="In the study, replication 0"):
-        assert "other estimates" in study.refit(0).warnings[0]
+        assert "different estimates" in study.refit(0).warnings[0]
 
 
 def test_whole_numbers_never_wrap():

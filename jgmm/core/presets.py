@@ -50,8 +50,8 @@ def weighting_given(option: object) -> Weighting:
         return Shrinkage(None if option.share is None else float(option.share))
     if isinstance(option, type) or not (callable(option) or isinstance(option, str)):
         raise UsageError(
-            'weighting must be "optimal", "diagonal", jgmm.Shrunk() or a function from S to W. A '
-            "matrix goes to initial_weight."
+            'weighting must be "optimal", "diagonal", jgmm.Shrunk() or a function that turns the '
+            "covariance of the moments into a weighting matrix. Pass a matrix as initial_weight."
         )
     if callable(option):
         return FromFunction()

@@ -212,5 +212,7 @@ class Problem:
 def rows_of(problem: Problem) -> "RowProblem":
     """For a method or a variance that reads each row."""
     if (rows := problem.by_rows) is None:
-        raise NotApplicableError("This needs a moment for each row, which the model does not have.")
+        raise NotApplicableError(
+            "This needs moment conditions for each observation, which the model does not have."
+        )
     return rows

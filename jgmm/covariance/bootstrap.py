@@ -52,7 +52,10 @@ class Bootstrap(Covariance):
     def __post_init__(self) -> None:
         check_count("replications", self.replications, least=2)
         if check_count("block_length", self.block_length) > 1 and groupings_of(self):
-            raise InputError("Blocks cannot be combined with cluster or strata. Give one of them.")
+            raise InputError(
+                "Bootstrap cannot combine block_length with cluster or strata. Leave one of them "
+                "out."
+            )
 
     def __str__(self) -> str:
         named = without_labels(self)
@@ -86,7 +89,7 @@ class Bootstrap(Covariance):
             return []
         return [
             f"With {count:,} resamples for {moments} statistics, J is about {excess:.0%} too "
-            f"large. Use at least {_PER_STATISTIC * (moments + 1):,}."
+            f"large. Use at least {_PER_STATISTIC * (moments + 1):,} resamples."
         ]
 
     def _facts(self) -> dict[str, Any] | str:

@@ -37,12 +37,20 @@ class Cluster(Covariance):
 
     def __post_init__(self) -> None:
         if self.column is None:
-            raise UsageError("Cluster needs a column or labels. For none, use jgmm.Robust().")
+            raise UsageError(
+                "Cluster needs a column name or an array of labels. For no clustering, use "
+                "jgmm.Robust()."
+            )
         is_pair = isinstance(self.column, list | tuple) and len(self.column) <= 2
         if is_pair and all(isinstance(each, str) for each in self.column):
-            raise UsageError('Cluster takes one name, then a second: Cluster("firm", "year").')
+            raise UsageError(
+                'For two-way clustering, pass the names as two arguments: Cluster("firm", "year").'
+            )
         if isinstance(self.second, bool):
-            raise UsageError("Cluster takes a second column here. Write center=True to centre.")
+            raise UsageError(
+                "The second argument of Cluster is a second column to cluster by. To centre the "
+                "moments, write center=True."
+            )
         check_flag("center", self.center)
 
     # Labels may be arrays, which have no hash.

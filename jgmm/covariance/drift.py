@@ -27,9 +27,9 @@ def drift_notes(names: Sequence[str], drift: Array | None) -> list[str]:
     if drift is None or not np.any(drift):
         return []
     return [
-        f"The resamples of {quoted(np.array(names)[drift > 0])} lie up to {drift.max():,.0f} of "
-        "their standard deviations from the data's own value. So they are unlike the data, and "
-        "their Omega cannot be trusted. Blocks do that where they cut a trend or are too short, "
-        "and so do rows that are drawn apart from their unit. Remove any trend before the fit, "
-        "use longer blocks or whole clusters, or simulate Omega."
+        f"The resamples of {quoted(np.array(names)[drift > 0])} lie up to {drift.max():,.0f} "
+        "standard deviations from the value in the data, so the covariance of the statistics "
+        "(Omega) cannot be trusted. This happens when blocks cut a trend or are too short, or when "
+        "the rows of one unit are resampled separately. Remove any trend before the fit, use "
+        "longer blocks or whole clusters, or simulate Omega."
     ]

@@ -85,12 +85,17 @@ class HAC(Covariance):
 
     def __post_init__(self) -> None:
         if isinstance(self.kernel, Real):
-            raise UsageError(f"HAC takes the kernel first. Write HAC(lags={self.kernel}).")
+            raise UsageError(
+                f"The first argument of HAC is the kernel. Write HAC(lags={self.kernel})."
+            )
         check_choice("kernel", self.kernel, tuple(KERNELS))
         check_flag("center", self.center)
         check_flag("prewhiten", self.prewhiten)
         if self.unit is not None and (self.time is None or self.prewhiten or self._is_automatic):
-            raise InputError("HAC with unit needs time too, a fixed bandwidth and no prewhitening.")
+            raise InputError(
+                "HAC with unit needs time too, and takes neither an automatic bandwidth nor "
+                "prewhitening."
+            )
         if self.lags is not None:
             check_count("lags", self.lags, least=0)
             if self.bandwidth is not None:
@@ -107,7 +112,7 @@ class HAC(Covariance):
             weights = tuple(map(float, self.bandwidth_weights))
             if not self._is_automatic or not all(map(math.isfinite, weights)) or not any(weights):
                 raise InputError(
-                    'bandwidth_weights goes with bandwidth="andrews" or "newey-west", and holds '
+                    'bandwidth_weights needs bandwidth="andrews" or "newey-west", and must hold '
                     "one finite number for each moment, not all zero."
                 )
             object.__setattr__(self, "bandwidth_weights", weights)

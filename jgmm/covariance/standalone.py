@@ -37,7 +37,10 @@ def long_run_covariance(x: Any, spec: Any, *, weights: Any = None) -> Any:
     require_precision()
     spec = checked_covariance("spec", spec, TERMS)
     if isinstance(spec, Custom):
-        raise InputError("spec is a function, which gives S by itself. Call it.")
+        raise InputError(
+            "spec is your own covariance function, so jgmm has nothing to compute. Call it "
+            "directly."
+        )
     require_same_order([x, weights, *groupings_of(spec)])
     x = as_array(x)
     if kind_of(x) == "text":
@@ -66,7 +69,8 @@ def long_run_covariance(x: Any, spec: Any, *, weights: Any = None) -> Any:
     if not np.isfinite(matrix).all():
         find_incomplete({"x": x}, remedy)
         raise InputError(
-            "S is not finite. Rescale x if it is huge; to prewhiten, remove collinear columns."
+            "The covariance matrix is not finite. Rescale x if its values are huge. With "
+            "prewhitening, remove any collinear columns."
         )
     _warn_if_indefinite(matrix)
     return matrix
@@ -81,6 +85,7 @@ def _warn_if_indefinite(matrix: np.ndarray) -> None:
     scale[scale == 0] = 1
     if np.linalg.eigvalsh(matrix / scale / scale[:, None])[0] < -rounding_margin():
         warn(
-            "S has a negative eigenvalue, as the truncated and Tukey-Hanning kernels and two-way "
-            "clusters allow. Use the Bartlett, Parzen or QS kernel, or one-way clusters."
+            "The covariance matrix has a negative eigenvalue, which can happen with the truncated "
+            "and Tukey-Hanning kernels and with two-way clusters. Use the Bartlett, Parzen or QS "
+            "kernel, or one-way clusters."
         )

@@ -20,8 +20,9 @@ if TYPE_CHECKING:
 
 def cannot_resample(reason: str) -> NotApplicableError:
     return NotApplicableError(
-        f"args is a function of the data, and no resample can call it again, since {reason}. Fit "
-        "with the tuple itself if it may stay fixed, or use monte_carlo with a dgp."
+        "args is a function of the data, and the bootstrap cannot call it on each resample, since "
+        f"{reason}. If args may stay fixed, fit with the tuple itself. Otherwise use monte_carlo "
+        "with a dgp."
     )
 
 
@@ -83,7 +84,7 @@ class ComputedArgs:
         forms = [(x.form.constants, [np.shape(each) for each in x.arrays]) for x in (old, new)]
         if forms[0] != forms[1]:
             raise UsageError(
-                "The args function gives other shapes or other text for a resample than for the "
+                "The args function returns different shapes or text for a resample than for the "
                 "data. Return the same shapes and text every time."
             )
         return dataclasses.replace(old, arrays=new.arrays)

@@ -34,12 +34,15 @@ class _Plain:
 
 
 def _weight(function: Callable[[Any], Any], matrix: Array) -> Array:
-    with explained("The weighting function", "It receives S, and returns W."):
+    with explained(
+        "The weighting function",
+        "It receives the covariance of the moments, and returns the weighting matrix.",
+    ):
         found = xp.asarray(function(matrix), real())
     if found.shape != matrix.shape:
         raise UsageError(
             f"The weighting function returned the shape {found.shape}. It receives the covariance "
-            f"S, and returns a {len(matrix)} x {len(matrix)} weighting matrix."
+            f"of the moments, and must return a {len(matrix)} x {len(matrix)} weighting matrix."
         )
     return found
 

@@ -82,7 +82,9 @@ class OfTable:
             for name, kind in bound.columns
             if name in table.numeric
         }
-        find_incomplete(columns, f"{role} reads them, so fill them or drop those rows first.")
+        find_incomplete(
+            columns, f"{role} reads these values, so fill them in or drop those rows first."
+        )
         return cls(function=bound, columns=columns)
 
     @property

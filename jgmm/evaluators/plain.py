@@ -77,9 +77,9 @@ def _naming(layout: Layout, values: np.ndarray) -> Iterator[None]:
     except Exception as error:
         pairs = map("{} = {!r}".format, layout.names, values.tolist())
         error.add_note(
-            f"jgmm had called this at the parameters {', '.join(pairs)}. "
-            "If the model has no solution there, keep the search away with bounds, return NaN, or "
-            f"give the model reject=({type(error).__name__},)."
+            f"jgmm called your function at the parameters {', '.join(pairs)}. If the model has no "
+            "solution there, exclude such values with bounds, return NaN, or give the model "
+            f"reject=({type(error).__name__},)."
         )
         raise
 
@@ -129,7 +129,10 @@ class RejectedError(InputError):
 
 def _unless_rejected(found: T) -> T:
     if isinstance(found, _Rejection):
-        raise RejectedError(f"The start is rejected, with {found}. Choose another.")
+        raise RejectedError(
+            f"At the starting values the model raised an error that is listed in reject: {found}. "
+            "Choose other starting values."
+        )
     return found
 
 

@@ -158,8 +158,8 @@ class PlainFunction:
         self.output = calls.recalled(self._shipment, values)
         if not is_repeated(array_in(first), array_in(self.output)):
             raise UsageError(
-                f"{role} gives other numbers each time it runs. Draw any random numbers once, and "
-                "pass them through args."
+                f"{role} gives different numbers each time it runs. Draw any random numbers once, "
+                "and pass them through args."
             )
 
     def holding(self, data: dict[str, Any]) -> "PlainFunction":
@@ -180,8 +180,9 @@ class PlainFunction:
         before, now = array_in(first).shape, array_in(found).shape
         if before != now:
             raise UsageError(
-                f"{self._role} returned {before[-1]} rows of {before[0]} values at the start, and "
-                f"now {now[-1]} of {now[0]}. Return the same rows and values at every point."
+                f"{self._role} returned {before[-1]} rows of {before[0]} values at the starting "
+                f"values, and now {now[-1]} rows of {now[0]}. Return the same shape for all "
+                "parameter values."
             )
         return in_order(found, first.names, "The moments") if isinstance(first, Named) else found
 
@@ -245,8 +246,9 @@ class RowByRow:
             return with_array(rows[0], np.stack(list(map(array_in, rows)), axis=-1))
         if alone is not None and not is_repeated(array_in(alone), array_in(whole)[..., -1]):
             raise UsageError(
-                f"{self._role} gives a row other values alone than among all rows. Take out "
-                "anything that spans rows, or use GMM(..., vectorized=True)."
+                f"{self._role} gives different values for a row on its own than for that row "
+                "within the whole sample. Take out anything that spans rows, such as a mean or a "
+                "lag, or use GMM(..., vectorized=True)."
             )
         return whole
 

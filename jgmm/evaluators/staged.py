@@ -169,8 +169,8 @@ def stage_on_data(
     )
     if staged.program.inverts_integers and ("bool", "int") in zip(native, kinds, strict=True):
         raise UsageError(
-            f"{role} needs a boolean column as an integer, as for an index, and also applies ~, "
-            'which makes an integer negative. Index with row["d"].astype(int).'
+            f"{role} uses a boolean column as an integer, such as an index, and also applies ~, "
+            'which turns an integer negative. Write the index as row["d"].astype(int).'
         )
     if per_row and staged.program.averages_one_number:
         raise UsageError(f"{role} takes an average over rows. {ONE_ROW}")

@@ -36,11 +36,15 @@ def raise_if_bad_start(posed: Posed) -> None:
             raise_if_bad_start(posed._replace(problem=first))
             causes = " ".join(explain(found, first))
             raise InputError(
-                f"The fit that comes first, for the instruments or a first stage, failed. {causes}"
+                "The preliminary fit, which gives the optimal instruments or the first stage, "
+                f"failed. {causes}"
             )
     moments, slopes, source = _at_start(problem)
     names, is_bad = np.array(problem.names), ~np.isfinite(source)
-    remedy = "Choose a start at which the function is finite, and keep it there with bounds."
+    remedy = (
+        "Choose starting values at which the function is finite, and set bounds that keep it "
+        "finite."
+    )
     if problem.by_rows and is_bad.any():
         rows = np.flatnonzero(is_bad.any(axis=0))
         first_row = rows[0] if posed.positions is None else posed.positions[rows[0]]
@@ -63,9 +67,9 @@ def raise_if_bad_start(posed: Posed) -> None:
         culprits = np.array(problem.space.names)[_bad_slopes(problem, is_bad)]
         raise DerivativeError(
             f"The moments are finite at the start, but their derivative in {quoted(culprits)} is "
-            f"not, for {quoted(names[is_bad.any(axis=0)])}. A root, power or norm at zero does "
-            "this, even in the unused branch of jnp.where. Write sqrt(a) * sqrt(x) for "
-            "sqrt(a * x), guard the argument itself, or start elsewhere."
+            f"not, for the moments {quoted(names[is_bad.any(axis=0)])}. A root, power or norm at "
+            "zero causes this, even in the unused branch of jnp.where. Write sqrt(a) * sqrt(x) in "
+            "place of sqrt(a * x), keep the argument away from zero, or start elsewhere."
         )
 
 

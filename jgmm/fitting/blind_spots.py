@@ -18,22 +18,22 @@ from jgmm.status import Status, is_converged
 
 NO_ERRORS = "No std. errors"  # the label of a detail
 _BLIND = (
-    "There is no standard error for {names}. The estimate makes the moments cancel within the "
-    "{group}s that matter to it, as it does for a dummy of one {group}, where one {group} is "
-    "treated, or where there are very few. The covariance cannot see that noise, so the error "
-    "would be far too small. Any other errors stand. {remedy}"
+    "There is no standard error for {names}. The estimate makes the moments sum to zero within "
+    "each {group} that determines it, so their covariance misses its sampling error. This happens "
+    "with a dummy for one {group}, with only one treated {group}, or with very few {group}s. Any "
+    "other standard errors are unaffected. {remedy}"
 )
 _DIM = (
     "The estimate of {names} rests on only one or two of the {group}s, so its standard error "
     "is too small and tests reject too often. {remedy}"
 )
 _REMEDIES = {
-    "row": "Leave out that row and its dummy, or assume that all rows have the same variance.",
-    "unit": "Only more units with such variation can give an error.",
+    "row": "Leave out that row and its dummy, or assume homoskedasticity.",
+    "unit": "A standard error needs more units with such variation.",
     "period": "Cluster by the unit alone, or let each dummy cover many periods.",
     "cluster": (
-        "Absorb any dummies of the clusters. Otherwise use finer clusters if those are "
-        "independent, or a permutation test."
+        "Absorb any dummies for the clusters. Otherwise use finer clusters if those are "
+        "independent, or use a permutation test."
     ),
 }
 

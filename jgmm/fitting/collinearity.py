@@ -71,7 +71,7 @@ def examine(problem: ModelProblem, outcome: Outcome) -> tuple[Basis | None, list
         )
     if problem.is_just_identified and outcome.status == Status.CONVERGED and not is_rounding:
         return None, []  # a parameter that one row or an identity pins down
-    return None, [f"{finding} The J test needs what is redundant removed."]
+    return None, [f"{finding} Remove the redundant moments before you use the J test."]
 
 
 def _within_rounding(problem: RowProblem, outcome: Outcome, terms: Any, triangle: Any) -> str:

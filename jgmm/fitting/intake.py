@@ -61,14 +61,15 @@ def following_gaps(pose: Callable[[Call], Posed], call: Call) -> Posed:
     if (is_lost := ~np.isfinite(found) & np.isfinite(filled).all(axis=0)).any():
         raise InputError(
             f"The moments are not finite at the start, since args have missing values: {places} "
-            f"(counting from 0). They reach {quoted(names[is_lost], most=4)}. Fill them, or take "
-            "those rows out of both the data and args."
+            f"(counting from 0). They affect {quoted(names[is_lost], most=4)}. Fill them in, or "
+            "take those rows out of both the data and args."
         )
     if (is_counted := counts_gaps(found, filled)).any():
         note(
-            f"args have missing values: {places} (counting from 0). They arrive as NaN, and "
-            f"{quoted(names[is_counted], most=4)} takes them for known values, as a comparison "
-            "does. Fill them, or take those rows out of both the data and args."
+            f"args have missing values: {places} (counting from 0). Your function gets them as "
+            f"NaN, but {quoted(names[is_counted], most=4)} treats them as known values, as happens "
+            "in a comparison such as x > 0. Fill them in, or take those rows out of both the data "
+            "and args."
         )
     return posed
 

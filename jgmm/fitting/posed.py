@@ -276,8 +276,8 @@ def _require_enough_moments(problem: ModelProblem) -> None:
         return
     if (rank := int(np.any(problem.root, axis=1).sum())) < count:
         raise InputError(
-            f"initial_weight has rank {rank}, too low for {count} free parameters. Give weight to "
-            "more moments."
+            f"initial_weight has rank {rank}, too low for {count} free parameters. Give positive "
+            "weight to more moments."
         )
 
 
@@ -312,13 +312,13 @@ def _check_penalty(problem: ModelProblem) -> None:
     if problem.is_likelihood or method.reads_each_row or method.needs_regression:
         own = "A likelihood" if problem.is_likelihood else f"method={method.name!r}"
         raise NotApplicableError(
-            f"{own} does not minimise n g'Wg, so it takes no penalty. Use moment conditions with "
-            'method="one-step", "two-step", "iterated" or "cue".'
+            f"{own} does not minimise the GMM criterion, so it takes no penalty. Use moment "
+            'conditions with method="one-step", "two-step", "iterated" or "cue".'
         )
     if problem.space.fixed_root is not None:
         raise NotApplicableError(
-            "fixed_cov does not combine with a penalty. Free those parameters, and add each one's "
-            "distance from its value, in standard errors, as a moment."
+            "fixed_cov cannot be combined with a penalty. Estimate those parameters too, and add a "
+            "moment for each: its distance from the calibrated value, in standard errors."
         )
 
 
@@ -330,7 +330,8 @@ def _check_errors(problem: ModelProblem) -> list[str]:
         _check_penalty(problem)
     if problem.has_borrowed_error and traits_of(settings.covariance).is_worst_case:
         raise NotApplicableError(
-            "Worst-case errors take no fixed_cov. Free each calibrated parameter, and add its "
-            "value as one more statistic, with its standard error."
+            "fixed_cov cannot be combined with the worst-case standard errors that std_errors "
+            "gives. Estimate each calibrated parameter too, and add its calibrated value as one "
+            "more statistic, with its standard error."
         )
     return settings.se.notes(problem)

@@ -42,10 +42,11 @@ def notes_on(prepared: ModelProblem, outcome: Outcome) -> tuple[str, ...]:
         if not (is_off := change > allowed).any():
             return ()
     return (
-        f"At all but equal parameters, {quoted(np.array(prepared.names)[is_off])} changed from one "
-        f"run to the next by up to {(change / errors)[is_off].max():.2g} standard errors. The "
-        "errors shown leave that noise out. If solve_model or another function draws random "
-        "numbers, draw them once and pass them in args. If it iterates, tighten its tolerance.",
+        f"At almost the same parameters, {quoted(np.array(prepared.names)[is_off])} changed from "
+        f"one run to the next by up to {(change / errors)[is_off].max():.2g} standard errors. The "
+        "reported standard errors leave that noise out. If solve_model or another function draws "
+        "random numbers, draw them once and pass them in args. If it iterates, tighten its "
+        "tolerance.",
     )
 
 

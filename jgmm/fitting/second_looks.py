@@ -43,9 +43,9 @@ _ANOTHER_WEIGHT = "S^-1 at the start (the first step ran off under the identity)
 _SCALED_WEIGHT = "diagonal at the start (the first step crawled or failed under the identity)"
 _WEIGHT_AT_END = "diagonal where an earlier first step had stopped"
 _FEW_TERMS = (
-    "There are no more rows, clusters or samples than moments. The weight can then favour "
-    "combinations of moments whose variance the sample misses, so the standard errors can be much "
-    "too small. Check them with monte_carlo."
+    "There are at least as many moments as observations, clusters or simulated samples. The "
+    "weighting matrix can then favour combinations of moments whose variance is underestimated, so "
+    "the standard errors can be much too small. Check them with monte_carlo."
 )
 _STUCK = "GaussNewton was stuck, as it can be at a kink"
 
@@ -123,8 +123,8 @@ def _on_missing_errors(problem: ModelProblem, outcome: Outcome, is_explained: bo
     if is_void.any() and not problem.by_rows:
         return [
             f"The covariance of {quoted(np.array(problem.names)[is_void])} is not finite, since "
-            "some samples give NaN, as the mean of an empty cell does. Match a statistic that "
-            "always exists, such as the mean of an indicator times the outcome."
+            "the statistic is NaN in some samples, like the mean of an empty cell. Match a "
+            "statistic that always exists, such as the mean of an indicator times the outcome."
         ]
     if is_explained or not (
         is_converged(outcome.status) and np.isnan(outcome.cov.diagonal()).any()
@@ -132,8 +132,9 @@ def _on_missing_errors(problem: ModelProblem, outcome: Outcome, is_explained: bo
         return []
     names = np.array(problem.space.layout.free_names)[np.isnan(outcome.cov.diagonal())]
     return [
-        f"There is no standard error for {quoted(names)}: the covariance of the moments gives no "
-        "positive variance there, as clusters can for a dummy. Any others stand."
+        f"There is no standard error for {quoted(names)}, since the estimated variance is not "
+        "positive. This can happen to a dummy under clustering. Any other standard errors are "
+        "unaffected."
     ]
 
 
@@ -262,8 +263,8 @@ def jump_report(problem: ModelProblem, findings: Findings) -> str:
     if not findings.jumps.any():
         return (
             f"The moments are jagged in {quoted(names[findings.is_jagged])}, as simulated "
-            "quantiles are, so their exact derivative follows single draws and the standard errors "
-            f"cannot be trusted. Use {other}."
+            "quantiles are. Their exact derivative then depends on a few individual draws, so the "
+            f"standard errors cannot be trusted. Use {other}."
         )
     places = first_few(
         f"{quoted(np.array(problem.names)[row], most=5)} in {name!r}"

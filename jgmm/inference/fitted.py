@@ -152,8 +152,8 @@ class Fitted(Estimates):
     def _with_data(self, what: str) -> Any:
         if self._problem is None:
             raise NotApplicableError(
-                f"{what} needs the model and its data, which a loaded result lacks, as do an "
-                "Estimator's pair and an estimate that has left jit or vmap. Fit again, or "
-                "call it inside the traced function."
+                f"{what} needs the model and its data. They are not kept in a loaded result, in "
+                "the (params, std_errors) of an Estimator, or in an estimate returned from jit or "
+                "vmap. Fit again, or make this call inside the function that jit or vmap runs."
             )
         return self._problem

@@ -48,7 +48,10 @@ class SpecificationTests(Testable):
             if self._description.is_penalized:
                 reason = "a penalty pulls the moments away from zero, so J is not chi-squared."
             elif self._description.has_few_terms:
-                reason = "there are too few rows, clusters or samples to invert the covariance."
+                reason = (
+                    "there are too few observations, clusters or simulated samples to invert the "
+                    "covariance of the moments."
+                )
             return HypothesisTest(name=name, statistic=self.j_statistic, df=0, reason=reason)
         if self._outcome.loadings is not None:
             reason = "the correlations of the statistics are unknown. See fit_table() for each gap."

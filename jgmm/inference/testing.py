@@ -98,8 +98,8 @@ class Testable(Fitted):
             df = len(layout.names)
         if df > 1 and self._outcome.loadings is not None:
             raise NotApplicableError(
-                "With unknown correlations a joint test has no worst case here. Test one "
-                "restriction at a time, with a Bonferroni correction."
+                "jgmm has no worst-case joint test for statistics with unknown correlations. Test "
+                "one restriction at a time, with a Bonferroni correction."
             )
         statistic, is_singular = self._by_delta(delta.wald, null)
         status = is_singular * int(Status.SINGULAR_COVARIANCE)
@@ -135,8 +135,9 @@ class Testable(Fitted):
         places = self._moment_places(suspect)
         if len(places) > self._description.j_df:
             raise NotApplicableError(
-                f"Without {len(places)} moment(s), {len(self.moment_names) - len(places)} are left "
-                f"for {len(self.free_names)} parameters. Suspect at most {self._description.j_df}."
+                f"Without {len(places)} moment(s), only {len(self.moment_names) - len(places)} are "
+                f"left for {len(self.free_names)} parameters. Name at most "
+                f"{self._description.j_df} as suspect."
             )
         found = self._driven(refits.without_moments)(problem, self._outcome, suspect=places)
         return self._report_refit(C_TEST, _at_least_zero(found.distance), len(places), found)
@@ -170,8 +171,8 @@ class Testable(Fitted):
         problem = self._with_data(f"The {test.upper()} test")
         if test == "k" and (obstacle := problem.k_test_obstacle):
             raise NotApplicableError(
-                f"The K test needs the covariance of G with g, which {obstacle} does not give. Use "
-                "the S test."
+                "The K test needs the covariance between the moments and their Jacobian, which is "
+                f"not available with {obstacle}. Use the S test."
             )
         null = problem.space.holding(self._held(fixed))
         df = (len(self.moment_names) if test == "s" else problem.space.count) - null.count

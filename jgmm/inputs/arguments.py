@@ -64,8 +64,8 @@ class Arguments:
     def of(cls, args: object) -> "Arguments":
         if callable(args):
             raise UsageError(
-                "args is a function, which needs data to be called on, and there are none here: "
-                "not in fit_moments, a counterfactual or a study with no dgp. Pass the tuple."
+                "args is a function of the data, but there are no data to call it on in "
+                "fit_moments, a counterfactual or a study with no dgp. Pass the tuple itself."
             )
         if not isinstance(args, tuple):
             raise UsageError("args must be a tuple. For one argument write args=(value,).")
@@ -104,7 +104,10 @@ def _argument_array(leaf: object) -> EitherArray:
         is_widened = _could_wrap(array) or (is_from_table(leaf) and array.dtype.kind in "iu")
         return np.array(array, integer() if is_widened else None)
     if merges(array):
-        note("float32 has 7 digits, so distinct values in args become equal. Subtract an offset.")
+        note(
+            "float32 has only 7 digits, so distinct values in args become equal. Subtract an "
+            "offset first, or use float64."
+        )
     return np.array(array, real())
 
 

@@ -66,7 +66,7 @@ class Chart:
         )
         taken = [entry.place for _, group in groups for entry in group]
         if twice := {layout.names[place] for place in taken if taken.count(place) > 1}:
-            raise InputError(f"Two constraints hold {quoted(sorted(twice))}. Keep one of them.")
+            raise InputError(f"Two constraints apply to {quoted(sorted(twice))}. Keep one of them.")
         limits = {place: bounds[place] for place in layout.free if place not in taken}
         solved = _solved([each for each in given if isinstance(each, str)], layout, limits)
         for each in solved:
@@ -165,7 +165,9 @@ def _places(layout: Layout, name: str | Sequence[str]) -> np.ndarray:
             return np.reshape(places, shape)
         first += math.prod(shape)
     if len(places) < 2:
-        raise InputError(f"The constraint on {name!r} needs several numbers. For one, use bounds.")
+        raise InputError(
+            f"The constraint on {name!r} needs several parameters. For a single one, use bounds."
+        )
     return np.array(places)
 
 
@@ -194,8 +196,8 @@ def _solved(texts: list[str], layout: Layout, limits: dict[int, Limits]) -> tupl
         row = rows[at]
         if not (choices := [x for x in limits if abs(row[x]) > _ZERO * size]):
             raise InputError(
-                f"One of the equations {quoted(texts)} repeats or contradicts the others, or holds "
-                "only parameters that are fixed or under another constraint. Take it out."
+                f"One of the equations {quoted(texts)} repeats or contradicts the others, or "
+                "involves only parameters that are fixed or under another constraint. Take it out."
             )
         pivot = max(choices, key=lambda x: (np.isinf(limits[x]).all(), abs(row[x]), x))
         row = row / row[pivot]
@@ -224,8 +226,9 @@ def _pass_bounds_on(
     name = layout.names[solved.place]
     if len(moving) > 1 or is_traced(held) or any(place not in limits for place, _ in moving):
         raise InputError(
-            f"An equation gives {name!r} from several parameters, so its bounds cannot be kept. "
-            "Leave them out or, for shares that add up to one, use jgmm.Simplex."
+            f"An equation in constraints determines {name!r} from several other parameters, so its "
+            "bounds cannot be enforced. Remove those bounds or, for shares that add up to one, use "
+            "jgmm.Simplex."
         )
     low, high = np.array(own) - solved.constant - sum(held)
     is_possible = low <= 0 <= high
@@ -234,4 +237,7 @@ def _pass_bounds_on(
         limits[place] = max(low, limits[place][0]), min(high, limits[place][1])
         is_possible = limits[place][0] < limits[place][1]
     if not is_possible:
-        raise InputError(f"No {name!r} obeys both its bounds and the equations. Loosen one.")
+        raise InputError(
+            f"No value of {name!r} obeys both its bounds and the equations in constraints. Loosen "
+            "the bounds, or change the equations."
+        )

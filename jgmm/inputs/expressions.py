@@ -51,11 +51,11 @@ def _tokens(text: str, layout: Layout) -> Iterator[str | list[int]]:
             yield _SPELLINGS.get(found[kind], found[kind])
         elif found[kind][0].isalnum():
             raise UnknownNameError(
-                f"The restriction names {found[kind]!r}, which is no parameter. "
+                f"The restriction names {found[kind]!r}, which is not a parameter. "
                 f"{suggestion(found[kind], layout.names)} {_FORM}"
             )
         else:
-            raise InputError(f"The restriction {text!r} cannot hold {found[kind]!r}. {_FORM}")
+            raise InputError(f"The restriction {text!r} cannot contain {found[kind]!r}. {_FORM}")
 
 
 def restriction_from(text: str, layout: Layout) -> Callable[[Any], Any]:

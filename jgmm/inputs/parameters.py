@@ -90,11 +90,12 @@ class Layout:
             if 0 <= name < len(self.names):
                 return [int(name)]
             raise UnknownNameError(
-                f"{option} has position {name}, of {len(self.names)} parameters."
+                f"{option} names position {name}, but there are only {len(self.names)} parameters, "
+                "counted from 0."
             )
         if not (found := covered_by(name := str(name), self.names)):
             raise UnknownNameError(
-                f"{option} names {name!r}, which is no parameter. {suggestion(name, self.names)}"
+                f"{option} names {name!r}, which is not a parameter. {suggestion(name, self.names)}"
             )
         return found
 
@@ -169,5 +170,5 @@ def as_numbers(value: object, count: int | None, option: str) -> Any:
         return flat if count is None else xp.broadcast_to(flat, (count,))
     except (TypeError, ValueError):
         raise InputError(
-            f"{option} holds {shown(value)} where {count or 'some'} number(s) belong."
+            f"{option} must give {count or 'one or more'} number(s), not {shown(value)}."
         ) from None

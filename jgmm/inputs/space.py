@@ -188,7 +188,9 @@ def _fixed_root(layout: Layout, given: object) -> np.ndarray:
         raise UsageError("fixed_cov must be a dict of variances, or a DataFrame labelled by name.")
     if not places or (free := [layout.names[place] for place in places if place in layout.free]):
         named = quoted(free) if places else "nothing"
-        raise InputError(f"fixed_cov names {named}. Name parameters that are held with fixed.")
+        raise InputError(
+            f"fixed_cov names {named}. It must name parameters that are listed in fixed."
+        )
     root = np.zeros((len(places), len(layout.names)))
     root[:, places] = root_of(matrix, "fixed_cov")
     return root

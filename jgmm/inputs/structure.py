@@ -205,7 +205,9 @@ def _with_labels(
         stems = [label_of(x, base) if not path else f"{base}.{label_of(x)}" for x in leaf.columns]
         found += [label_of(key, each) for key in leaf.index for each in stems]
     if twice := [name for name, count in collections.Counter(found).items() if count > 1]:
-        raise UsageError(f"The label(s) {quoted(twice)} come twice. Give each value its own.")
+        raise UsageError(
+            f"The label(s) {quoted(twice)} appear more than once. Give each value its own label."
+        )
     return tuple(found)
 
 

@@ -213,11 +213,13 @@ class Model:
     ) -> Result:
         if workers is not None and self._jit:
             raise UsageError(
-                "workers serves models with jit=False. A traced model uses every core by itself, "
-                "so leave it out."
+                "workers is only for models with jit=False. A model that JAX compiles already uses "
+                "every core, so leave workers out."
             )
         if call.devices is not None and not self._jit:
-            raise UsageError("devices serves traced models. With jit=False, use workers.")
+            raise UsageError(
+                "devices is only for models that JAX compiles. With jit=False, use workers."
+            )
 
         def checked() -> Posed:
             model = self._with_old_steps() if needs_old_steps(checkpoint) else self

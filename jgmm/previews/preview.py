@@ -114,7 +114,9 @@ class Preview(Summarized):
         Example: `preview.power({"rho": 0.8})`.
         """
         if not 0 < size < 1:
-            raise InputError(f"size is {size!r}. Give a chance between 0 and 1, such as 0.05.")
+            raise InputError(
+                f"size is {size!r}. Give a significance level between 0 and 1, such as 0.05."
+            )
         layout = self._description.layout
         null = layout.assigned(fixed, "fixed")
         if not null or (held := [layout.names[x] for x in null if x not in layout.free]):
@@ -128,7 +130,10 @@ class Preview(Summarized):
             cov = self.cov[..., places[:, None], places]
             is_at_hand = not is_traced(cov) and cov.ndim == 2 and np.isfinite(cov).all()
             if is_at_hand and not whiten(cov).is_regular:
-                raise InputError("The model ties these parameters together. Test fewer of them.")
+                raise InputError(
+                    "These parameters have a singular covariance, since the model ties them "
+                    "together. Test fewer of them."
+                )
             distance = xp.einsum("...i,...ij,...j->...", gaps, inverse(cov), gaps)
             is_known = xp.isfinite(cov).all(axis=(-1, -2))
             return xp.where(is_known, wald_power(distance, len(places), size), np.nan)[()]
@@ -244,8 +249,8 @@ class Preview(Summarized):
         outcome, curve = self._outcome, self._curve
         if curve is None:
             raise NotApplicableError(
-                "This plot needs the model, which a preview lacks once it has left jit or vmap or "
-                "has been copied. Make the preview again."
+                "This plot needs the model, which is not kept in a preview that was copied or "
+                "returned from jit or vmap. Make the preview again."
             )
 
         def moments_at(points: np.ndarray) -> np.ndarray:
@@ -264,9 +269,14 @@ def _require_sound(population: Population) -> None:
     free = place.values[np.array(layout.free)]
     if (is_outside := (free < place.lower) | (free > place.upper)).any():
         outside = quoted(np.array(layout.free_names)[is_outside])
-        raise InputError(f"The truth of {outside} is outside the model's bounds. Change either.")
+        raise InputError(
+            f"The true value of {outside} is outside the model's bounds. Change truth or the "
+            "bounds."
+        )
     if not np.allclose(place.allowed, place.values, rounding_margin(), rounding_margin()):
-        raise InputError("The truth does not meet the model's constraints. Change either.")
+        raise InputError(
+            "The true values do not meet the model's constraints. Change truth or the constraints."
+        )
     parts = population.slopes, population.moments[None], population.errors_cov.diagonal()[None]
     if (is_bad := ~np.isfinite(np.concatenate(parts)).all(axis=0)).any():
         raise InputError(

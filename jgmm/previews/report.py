@@ -94,8 +94,8 @@ def _identification(population: Population, theory: Theory) -> list[str]:
             cause = f"There are {count} moment(s) for {description.free_count} free parameters."
         elif abs(population.slope_noise).max() > 1e-8 * abs(population.slopes).max():
             cause = (
-                "They can change without moving the moments by more than the noise of "
-                f"{population.samples:,} samples, and more samples would show any faint effect."
+                "Their effect on the moments is no larger than the noise in "
+                f"{population.samples:,} samples, although more samples might show a faint one."
             )
         found.append(
             f"These parameters are not identified: {quoted(names[theory.is_unidentified])}. "
@@ -113,13 +113,14 @@ def _identification(population: Population, theory: Theory) -> list[str]:
     if is_weak.any() and not population.facts.draws:
         found.append(
             f"These parameters are weakly identified: {quoted(names[is_weak])}. In one sample, "
-            f"the noise in the Jacobian is up to {shares[is_weak].max():.0%} of its information, "
-            "so large-sample theory may fail. Check with monte_carlo."
+            f"noise makes up as much as {shares[is_weak].max():.0%} of the information that the "
+            "Jacobian gives on them, so large-sample theory may fail. Check with monte_carlo."
         )
     if theory.is_redundant.any():
         redundant = quoted(np.array(description.moment_names)[theory.is_redundant])
         effect = (
-            " The preview leaves them out, and a fit with the optimal weight would refuse them."
+            " The preview leaves them out, and a fit with the optimal weighting matrix would "
+            "refuse them."
         )
         found.append(
             f"These moments are redundant, since they are constant or follow from earlier ones: "
@@ -140,9 +141,10 @@ def _departures(population: Population, theory: Theory) -> list[str]:
     doubts = np.sqrt(variances / nonzero(population.errors_cov.diagonal()) / samples)
     if (is_off := gaps > xp.maximum(_CLEAR * doubts, _LEAST_GAP)).any():
         found.append(
-            f"At the truth, {quoted(np.array(description.moment_names)[is_off])} miss zero by up "
-            f"to {gaps[is_off].max():.2g} standard errors on average. The estimates may be biased, "
-            "which these standard errors leave out. Check that truth is that of the dgp."
+            f"At the true values, the moments {quoted(np.array(description.moment_names)[is_off])} "
+            f"miss zero by up to {gaps[is_off].max():.2g} standard errors on average. The "
+            "estimates may be biased, which these standard errors leave out. Check that truth "
+            "holds the parameters that dgp uses."
         )
     # A fit reports errors from its own S, which may be the wrong kind for this dgp.
     actual, assumed = population.scatter, population.errors_cov
@@ -171,8 +173,8 @@ def warnings_on(population: Population, theory: Theory) -> tuple[str, ...]:
     free = place.values[np.array(layout.free)]
     if (on_bound := (free <= place.lower) | (free >= place.upper)).any():
         found.append(
-            f"The truth of {quoted(np.array(layout.free_names)[on_bound])} is on a bound, where an "
-            "estimate is not normal. These standard errors ignore the bound."
+            f"The true value of {quoted(np.array(layout.free_names)[on_bound])} is on a bound, "
+            "where an estimate is not normally distributed. These standard errors ignore the bound."
         )
     if facts.draws and not theory.is_unidentified.all():
         _, least, advised = _draws_needed(population, theory)
@@ -213,8 +215,8 @@ def summary(population: Population, theory: Theory) -> Table:
     if facts.draws and not theory.is_unidentified.all():
         added, _, advised = _draws_needed(population, theory)
         notes.append(
-            f"The draws add up to {(1 + added) ** 0.5 - 1:.1%} to a standard error. To keep that "
-            "under 5% and their noise in the Jacobian harmless, use at least "
+            f"Simulation noise raises a standard error by up to {(1 + added) ** 0.5 - 1:.1%}. To "
+            "keep that under 5%, and to keep the noise in the Jacobian harmless, use at least "
             f"{(1 + facts.is_antithetic) * advised:,} draws."
         )
     title, warnings = f"Preview of {description.title}", warnings_on(population, theory)

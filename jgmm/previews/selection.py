@@ -75,12 +75,12 @@ def select(population: Population, count: int) -> Selection:
     names, least = population.facts.description.moment_names, len(population.slopes)
     if population.penalty is not None:
         raise NotApplicableError(
-            "Under a penalty, fewer moments can give smaller standard errors and more bias, so the "
-            "errors cannot rank them. Select with model.replace(penalty=None)."
+            "Under a penalty, fewer moments can give smaller standard errors but more bias, so "
+            "standard errors cannot rank sets of moments. Select with model.replace(penalty=None)."
         )
     if population.weight is not None and not population.facts.settings.is_one_step:
         raise NotApplicableError(
-            "A weighting function need not suit a subset of the moments. Select with "
+            "Your weighting function may not apply to a subset of the moments. Select with "
             'model.replace(weighting="optimal"), or with jgmm.Shrunk().'
         )
     if _loss(population)[0]:

@@ -62,7 +62,7 @@ class ModelProblem(Problem):
     has_covariance: bool = static(True)
     k_test_obstacle: str | None = static(None)  # why the slopes of S do not give cov(G, g)
     lacking_options: tuple[str, ...] = static(())  # of the usual ones, so that none is advised
-    against_redundancy: str = static("Remove what is redundant.")  # among the moments
+    against_redundancy: str = static("Remove the redundant moments.")  # among the moments
 
     @property
     def is_traceable(self) -> bool:

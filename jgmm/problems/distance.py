@@ -59,7 +59,8 @@ class DistanceProblem(MatchingProblem):
     def scheme(self, outcome: Outcome, resample: str, block_length: int | None) -> Scheme:
         if self.observed.cov is None:
             raise NotApplicableError(
-                "This bootstrap draws values from their covariance. Fit with cov."
+                "This bootstrap draws the moments from a normal distribution, so it needs their "
+                "covariance. Fit with cov."
             )
         words = "values from a normal distribution around the fitted moments"
         return Scheme(unit="normal", words=words)

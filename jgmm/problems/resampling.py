@@ -17,7 +17,10 @@ if TYPE_CHECKING:
     from jgmm.problems.base import ModelProblem
 
 _REFUSALS = {
-    "wild": "The wild bootstrap needs moments that hold, in independent rows or clusters.",
+    "wild": (
+        "The wild bootstrap needs moment conditions that hold, for independent observations or "
+        "clusters."
+    ),
     "shocks": "Only an SMM fit has shocks.",
 }
 
@@ -44,14 +47,16 @@ def choose_scheme(
         isinstance(x, Custom) for x in problem.settings.covariances
     ):
         raise NotApplicableError(
-            "jgmm does not know how these data depend on each other, so no resample keeps that. "
-            "Use the fit's own errors, or monte_carlo with a dgp."
+            "The bootstrap needs to know how the observations depend on each other, and neither "
+            "your own covariance function nor std_errors says that. Use the fit's own standard "
+            "errors, or monte_carlo with a dgp."
         )
     if resample != "data" and resample not in problem.other_resamples:
         raise NotApplicableError(f'{_REFUSALS[resample]} Use resample="data".')
     if block_length is not None and not problem.resamples_blocks:
         raise InputError(
-            "block_length goes with the HAC covariance of GMM, IV or LinearIV. Leave it out."
+            "block_length applies only to a GMM, IV or LinearIV fit with the HAC covariance. Leave "
+            "it out."
         )
     return problem.scheme(outcome, resample, block_length)
 

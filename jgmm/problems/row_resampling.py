@@ -96,8 +96,8 @@ def _of_data(problem: "RowProblem", outcome: Outcome, block_length: int | None) 
         or (len(kinds) > 1 and not _is_nested(*problem.sample.clusters, *clusters))
     ):
         raise NotApplicableError(
-            "No resample keeps two kinds of dependence, such as two-way clusters. Fit with one "
-            "Cluster column, or with HAC alone."
+            "The bootstrap cannot preserve two kinds of dependence at once, such as two-way "
+            "clusters. Fit with one Cluster column, or with HAC alone."
         )
     unit, timeline = "blocks", timeline_of(problem)
     if timeline is not None:
@@ -149,7 +149,9 @@ def for_resampling(
         if not _can_pick_rows(scheme):
             raise cannot_resample("resamples of unequal clusters or of periods differ in length")
         if any(x.shape[:1] != (_length_of(problem),) for x in computed.columns.values()):
-            raise cannot_resample("it reads other rows than the fit, as where some were dropped")
+            raise cannot_resample(
+                "it reads different rows than the fit does, as when some were dropped"
+            )
     with under_either(), recording(None):
         problem = _examined(problem, outcome, notes, _can_pick_rows(scheme))
     return problem, notes + _split_group_notes(problem, scheme) + _blind_notes(problem, outcome)
@@ -332,9 +334,10 @@ def _examined(
         changes = abs(_series_on(there, np.r_[: count - 1, count // 2]) - series) > slack
         if changes.any(axis=0).mean() > 1 / 2:
             notes.append(
-                "The function's rows share a stage, such as a mean or a first regression, and "
-                "resamples of what it returns do not rerun that. So these errors leave its error "
-                "out. Fit that stage with after=, or stack its moments with the others."
+                "Your function estimates something from the whole sample, such as a mean or a "
+                "first regression, and the bootstrap does not repeat that stage in each resample. "
+                "So these standard errors leave out its sampling error. Fit that stage with "
+                "after=, or stack its moments with the others."
             )
     if not is_traced((series, is_order_free, problem.sample)) and is_order_free:
         problem = problem.replace(units=dict(_nested_units(there, series)) or None)
@@ -372,8 +375,8 @@ def _blind_notes(problem: "RowProblem", outcome: Outcome) -> list[str]:
         return []
     names = quoted(np.array(problem.space.layout.free_names)[lacks])
     return [
-        f"The fit's covariance gives no standard error for {names}, and resamples miss the same "
-        "noise. Do not use their spread or their intervals there."
+        f"The fit has no standard error for {names}, and the resamples miss the same sampling "
+        "error. Do not use the bootstrap's standard errors or intervals for those parameters."
     ]
 
 
@@ -384,6 +387,7 @@ def _split_group_notes(problem: "RowProblem", scheme: Scheme) -> list[str]:
     if is_traced(sample) or draws_units or not are_many(sample.lost.counted, sample.size):
         return []
     return [
-        "These resamples split the small groups of a fixed effect, so their spread misstates the "
-        'error by a tenth or more. Fit with Cluster by the unit, or use method="percentile-t".'
+        "These resamples split the small groups of a fixed effect, so the bootstrap's standard "
+        "errors are off by 10% or more. Fit with Cluster by the unit, or use intervals with "
+        'method="percentile-t".'
     ]

@@ -280,8 +280,8 @@ class SimulatedProblem(MatchingProblem):
         if resample == "data" and (is_survey or self.plan.is_measured or lacks_data):
             if not self.settings.se.is_computed:
                 raise NotApplicableError(
-                    "This bootstrap draws statistics from their covariance, which "
-                    'se="none" leaves out. Fit with se="sandwich".'
+                    "This bootstrap draws the statistics from a normal distribution, so it needs "
+                    'their covariance, which se="none" leaves out. Fit with se="sandwich".'
                 )
             return _STATISTICS  # since no simulated sample is like the data
         require_renewable(self.has_fixed_shocks)
@@ -295,7 +295,9 @@ class SimulatedProblem(MatchingProblem):
             is_alike = observed.matches(simulated) and getattr(self.simulator, "rows", None) is None
             shared = computed.columns.keys() & simulated.keys()
             if not is_alike or any(simulated[x].shape != computed.columns[x].shape for x in shared):
-                raise cannot_resample("the simulated samples have other rows than the data")
+                raise cannot_resample(
+                    "the rows of a simulated sample do not match those of the data"
+                )
         return self, shock_faults.balance_notes(self.shocks, shock_faults.IN_DATA)
 
     def resampled(self, scheme: Scheme, outcome: Outcome, key: Array) -> Self:

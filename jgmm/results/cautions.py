@@ -18,16 +18,19 @@ _AMONG_STRONGEST = 0.2  # of the strongest pull, for a statistic to be named; a 
 
 IN_A_STUDY = {
     FAR_RESAMPLES: (
-        "the resamples lie far from the data's own statistics, so their Omega cannot be trusted. "
-        "Remove any trend before the fit, use longer blocks or whole clusters, or simulate Omega"
+        "the resamples lie far from the data's own statistics, so the covariance of the statistics "
+        "(Omega) cannot be trusted. Remove any trend before the fit, use longer blocks or whole "
+        "clusters, or simulate Omega"
     ),
     FEW_DRAWS: (
         "the draws are too few: their noise biases the estimate or inflates the Jacobian, so "
-        "intervals cover too seldom. Use more draws. A fit of one replication's data says how many"
+        "confidence intervals cover the truth too seldom. Use more draws. Fit one replication's "
+        "data to see how many are needed"
     ),
     NEAR_SINGULAR: (
-        "Omega is nearly singular where the model misses the data, so the optimal weight distorts "
-        'the estimate and J. Use another weight, such as weighting="diagonal"'
+        "the covariance of the statistics (Omega) is nearly singular where the model misses the "
+        "data, so the optimal weighting matrix distorts the estimate and J. Use another one, such "
+        'as weighting="diagonal"'
     ),
 }
 
@@ -43,13 +46,13 @@ def _near_singular(problem: ModelProblem, outcome: Outcome) -> str:
     cause = ""
     if traits_of(problem.settings.covariance).is_simulated:
         cause = (
-            " A model with fewer shocks than observed series does this (stochastic singularity), "
-            "and then more shocks or measurement error would help too."
+            " If the model has fewer shocks than observed series (stochastic singularity), more "
+            "shocks or measurement error would help too."
         )
     return (
-        f"Omega is nearly singular: it lets {'a combination of ' * (len(names) > 1)}"
-        f"{quoted(names)} hardly vary, and the model misses the data there. The optimal weight "
-        "spends the fit on that gap, so the estimates, their standard errors and J cannot be "
-        'trusted. Use another weight: weighting="diagonal", or method="one-step" with your own '
-        f"initial_weight.{cause}"
+        "The covariance of the statistics (Omega) is nearly singular: it gives "
+        f"{'a combination of ' * (len(names) > 1)}{quoted(names)} almost no variance, and the "
+        "model misses the data there. That gap dominates the fit under the optimal weighting "
+        "matrix, so the estimates, their standard errors and J cannot be trusted. Use "
+        f'weighting="diagonal", or method="one-step" with your own initial_weight.{cause}'
     )

@@ -89,7 +89,8 @@ class Derived(SpecificationTests):
         require_callable(outcomes, "outcomes")
         if params is None and args is None:
             raise UsageError(
-                "Nothing is changed. Give params, a function of the estimate, or args."
+                "A counterfactual needs something to change. Give params, as a function of the "
+                "estimate, or give new args."
             )
         is_known = not is_traced(self._outcome)
         fit = Derived(self._record._replace(outcome=final(self._outcome))) if is_known else self

@@ -31,7 +31,7 @@ CAUSES = {
 _EXPLANATIONS = {
     Status.ON_BOUND: (
         "The estimate of {on_bound} is on a bound, so it has no valid standard error, and the "
-        "other errors and the tests do not have their usual distributions."
+        "usual distributions do not hold for the other estimates or for the tests."
     ),
     Status.PERFECT_FIT: (
         "The model fits every row exactly, to the precision of {precision}. The estimates are "
@@ -52,20 +52,20 @@ _EXPLANATIONS = {
         "than at this point."
     ),
     Status.WEIGHTS_CYCLE: (
-        "The iterated weights did not settle in {steps} steps: they cycle or drift, as they can "
-        "in a misspecified model."
+        "The iterated weighting matrix did not settle in {steps} steps. It cycles or drifts, as it "
+        "can in a misspecified model."
     ),
     Status.NOT_IDENTIFIED: (
-        "Not identified: {unidentified}. The moments do not change with it, or only with a "
-        "combination of these."
+        "Not identified: {unidentified}. The moments do not change with these parameters, or "
+        "change only with a combination of them."
     ),
     Status.SINGULAR_COVARIANCE: (
-        "The covariance of the moments is singular or not finite, so it cannot be inverted for the "
-        "weights."
+        "The covariance of the moments is singular or not finite, so it cannot be inverted to give "
+        "the weighting matrix."
     ),
     Status.INDEFINITE_COVARIANCE: (
-        "The covariance of the moments is indefinite, as the truncated and Tukey-Hanning kernels "
-        "and two-way clusters allow."
+        "The covariance of the moments is indefinite, which can happen with the truncated and "
+        "Tukey-Hanning kernels and with two-way clusters."
     ),
     Status.NON_FINITE: "The criterion is not finite where the solver starts.",
     Status.NON_FINITE_DERIVATIVE: (
@@ -75,18 +75,18 @@ _EXPLANATIONS = {
         "The score is zero here, but the point is not a maximum of the likelihood."
     ),
     Status.OUTSIDE_HULL: (
-        "Zero lies outside the convex hull of the rows' moments at the two-step estimate, so no "
-        "probabilities make them average zero. The model is far from the data or has too many "
-        "moments for its rows."
+        "Zero lies outside the convex hull of the observations' moments at the two-step estimate, "
+        "so no reweighting of the observations makes the moments average zero. The model is far "
+        "from the data, or has too many moments for the sample size."
     ),
     Status.IMPRECISE: (
-        "{precision} cannot resolve this problem: rounding exceeds a hundredth of a standard "
-        "error or of a weight."
+        "{precision} cannot resolve this problem: rounding error exceeds a hundredth of a standard "
+        "error or of the weighting matrix."
     ),
 }  # the jump check words NOT_DIFFERENTIABLE
 
 START, SEARCH = "try another start", "search with starts=50"
-_BOUNDS, _IV = "add bounds", "use IV, whose first weight is that of 2SLS"
+_BOUNDS, _IV = "add bounds", "use IV, whose first step is 2SLS"
 _LIMIT, _UNNAMED = "raise max_iterations in the solver", "leave the solver to jgmm"
 _ONE_STEP, _DOUBLE, _WEIGHT = 'use method="one-step"', "use float64", "give initial_weight"
 _DRAWS = "make any jumps smaller with more draws or a finer grid"
@@ -113,11 +113,12 @@ _FAR = 1e3  # times the start; a judgement
 _AMONG_FARTHEST = 0.25  # of the greatest growth, for a parameter to be named; a judgement
 _FLED = (
     "Not identified where the solver ended: {} ran far from the start, to where the moments no "
-    "longer change with it. A poor first weight can do this."
+    "longer change with it. A poor first-step weighting matrix can cause this."
 )
 _FIRST_STEP = (
-    "The initial weight leaves some parameter not identified in the first step, so the second "
-    "weight is arbitrary. Give initial_weight more moments, or scale the moments alike."
+    "The initial weighting matrix leaves some parameter not identified in the first step, so the "
+    "second-step weighting matrix is arbitrary. Give weight to more moments in initial_weight, or "
+    "put the moments on a similar scale."
 )
 
 

@@ -23,8 +23,10 @@ from jgmm.results.tables.table import Frame, Table
 
 _MATCHED = 1e-12  # of a moment's variance; what the estimation leaves below this is rounding
 _MOST_IN_ONE_PANEL = 24
-_NOTE = "The gap's error allows for the estimation. A moment that the fit matches exactly has none."
-_ON_BOUND = "These errors treat a parameter on a bound as fixed there."
+_NOTE = (
+    "A gap's standard error allows for the estimation. A moment that is matched exactly has none."
+)
+_ON_BOUND = "These standard errors treat a parameter on a bound as fixed there."
 
 
 @hosting()
@@ -151,9 +153,9 @@ def _positions(group: str, labels: Sequence[str], against: Any, is_in_order: boo
         if is_in_order:
             return np.asarray(given)
         warn(
-            f"Only some of {group!r} are targets, and their labels do not say which point of "
-            "against belongs to each, so the plot shows the labels. Pass against as a pandas "
-            "Series with those labels."
+            f"Only some statistics in {group!r} are targets, and jgmm cannot tell which value of "
+            "against belongs to each, so the plot shows their labels instead. Pass against as a "
+            "pandas Series with those labels."
         )
         given = None
     if given is not None and isinstance(against, Mapping):
@@ -192,7 +194,7 @@ def plot(
         marked = [name + " (untargeted)" * (place >= count) for place, name in enumerate(names)]
         return plots.moment_fit(marked, gaps, target, margins, level, label, ax)
     if isinstance(against, Mapping):
-        require_known(against, groups, "against names {}, which is no group.")
+        require_known(against, groups, "against names {}, which is not a group of statistics.")
     elif against is not None and all(len(each) != len(against) for each in groups.values()):
         raise InputError(f"against has {len(against)} points, and no group has as many statistics.")
     axes, data = plots.panels(len(groups), ax, (3.2, 2.4)), gaps if target is None else target

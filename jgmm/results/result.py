@@ -171,9 +171,9 @@ class Result(ModelSpecific, Summarized, archive.Saved):
         test = super()._report(name, float(statistic), df, values)
         if status == Status.SINGULAR_COVARIANCE and name in (WALD, D_TEST, LM_TEST):
             raise InputError(
-                "The restrictions are redundant, or one has no slope in the free parameters at the "
-                "estimate, or no sampling variance, as when a single cluster decides it. Give each "
-                "restriction once, in a form whose derivative is not zero."
+                "The restrictions are redundant, or one of them has a zero derivative in the free "
+                "parameters at the estimate, or has no sampling variance, as when a single cluster "
+                "determines it. Give each restriction once, in a form whose derivative is not zero."
             )
         if not np.isnan(statistic):
             return test
@@ -182,7 +182,10 @@ class Result(ModelSpecific, Summarized, archive.Saved):
         elif status:
             reason = f"the fit under the null failed ({CAUSES[Status(int(status))]})."
         elif name in (D_TEST, C_TEST) and self._outcome.conditioning > 0:
-            reason = "the fit is not the global minimum, as the refit is lower."
+            reason = (
+                "the fit is not the global minimum, since the refit for the test found a lower "
+                "criterion."
+            )
             reason += advice([START, SEARCH], self._with_data("A refit"))
         else:
             reason = "a matrix that it needs is singular or not finite."
@@ -273,8 +276,8 @@ class Result(ModelSpecific, Summarized, archive.Saved):
                 raise InputError(f"The grid of {name!r} must be two or more increasing numbers.")
         if (count := np.prod([float(len(each)) for each in axes.values()])) > _MOST_GRID_POINTS:
             raise InputError(
-                f"The grid has {count:,.0f} points, over the limit of {_MOST_GRID_POINTS:,}. Thin "
-                "it."
+                f"The grid has {count:,.0f} points, over the limit of {_MOST_GRID_POINTS:,}. Use "
+                "fewer points."
             )
         return axes
 

@@ -55,7 +55,9 @@ class Sensitivity(Summarized):
         self, description: Description, outcome: Outcome, warnings: tuple[str, ...]
     ) -> None:
         if not np.isfinite(outcome.slopes).all() or not np.isfinite(outcome.whitener).all():
-            raise NotApplicableError("This fit ended without a finite G and W. See its warnings.")
+            raise NotApplicableError(
+                "This fit ended without a finite Jacobian and weighting matrix. See its warnings."
+            )
         self.names, self.moment_names = description.layout.free_names, description.moment_names
         self._warnings = warnings
         self.singular_values, weakest = influence.identification(outcome)
@@ -81,7 +83,7 @@ class Sensitivity(Summarized):
         """Both tables, with a row for each moment, and the report on identification."""
         captions = (
             "Change in the estimate when a moment rises, each in standard errors",
-            "Standard error without the moment, over that with all moments",
+            "Standard error without the moment, divided by that with all moments",
         )
         grids = [
             _grid(self.moment_names, self.names, each.T, caption, lambda x: decimals(x, 3))
@@ -92,8 +94,8 @@ class Sensitivity(Summarized):
         direction = quoted(terms, marks=False)
         largest, smallest = self.singular_values[[0, -1]]
         notes = [
-            f"Identification: the scaled G has singular values from {number(largest)} down to "
-            f"{number(smallest)}. The weakest direction is {direction}."
+            f"Identification: the scaled Jacobian has singular values from {number(largest)} down "
+            f"to {number(smallest)}. The weakest direction is {direction}."
         ]
         matrices = {
             "sensitivity": self.matrix,
@@ -119,8 +121,9 @@ class FixedSensitivity(Summarized):
         layout, values, self._warnings = problem.space.layout, outcome.values, warnings
         if problem.penalty is not None:
             raise NotApplicableError(
-                "The sensitivity to fixed parameters leaves out their effect on a penalty. "
-                "Differentiate model.estimate in them instead."
+                "The sensitivity to fixed parameters is not available under a penalty, since it "
+                "would leave out their effect on the penalty. Differentiate model.estimate with "
+                "respect to them instead."
             )
         if not (fixed := [place for place in range(len(values)) if place not in layout.free]):
             raise NotApplicableError("The model fixes no parameter. Calibrate some with fixed.")

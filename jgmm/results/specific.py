@@ -100,7 +100,9 @@ class ModelSpecific(Derived):
         Example: `result.weak_instruments().kleibergen_paap`.
         """
         if (found := self._with_first_stage("weak_instruments").weak) is None:
-            raise NotApplicableError("This result was saved without them. Fit again.")
+            raise NotApplicableError(
+                "This result was saved without the measures of weak instruments. Fit again."
+            )
         return weak_instruments_of(copy.deepcopy(found))
 
     def endogeneity_test(self) -> HypothesisTest:

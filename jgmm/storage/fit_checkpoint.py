@@ -91,8 +91,8 @@ class FitCheckpoint:
         self._stored.clear()
         warn(
             f"The checkpoint in {self._folder} was written by jgmm {UNRECORDED}, which could "
-            "compile such a model wrongly, and a stored evaluation now gives other numbers. They "
-            f"are computed again. The old values are kept in {aside}."
+            "compile such a model wrongly, and a stored evaluation now gives different numbers. "
+            f"All evaluations are computed again. The old values are kept in {aside}."
         )
 
     def recall(self, name: str, theta: Any, compute: Callable[[], list[Any]]) -> list[Any]:

@@ -59,7 +59,10 @@ def _locked(folder: Path) -> Iterator[None]:
         except OSError as error:
             is_mine = error.errno not in (errno.EACCES, errno.EAGAIN, errno.ENOENT)
             if is_mine:
-                warn(f"The file system of {folder} has no locks. Run one job at a time on it.")
+                warn(
+                    f"The file system of {folder} has no locks, so jgmm cannot tell whether "
+                    "another job is using this checkpoint. Run one job at a time on it."
+                )
         if not is_mine:
             raise _taken(folder)
         try:

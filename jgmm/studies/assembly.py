@@ -26,13 +26,14 @@ def axes_of(points: Sequence[GridPoint], design: list[str], grid: list[str]) -> 
     has_names = {each.cell.entries[0].label is not None for each in points}
     if len(has_names) > 1:
         raise UsageError(
-            "model gives a dict in some cells only. Return a dict from all, or from none."
+            "The model function returns a dict in only some cells of the design. Return a dict in "
+            "every cell, or in none."
         )
     axes = Axes(has_names.pop(), tuple(design), tuple(grid))
     if len(set(axes.names)) < len(axes.names):
         raise InputError(
-            f"The models, the design and the grid give the axes {quoted(axes.names)}. Rename one, "
-            "so that all differ."
+            f"The models, the design and the grid give the study the axes {quoted(axes.names)}, of "
+            "which two have the same name. Rename one."
         )
     return axes
 
@@ -64,7 +65,8 @@ class Replay:
         cell, task = self._place(number)
         if (pose := cell.entries[self.index].pose) is None:
             raise NotApplicableError(
-                f"An Estimator has no result to give. Call its function on study.data({number})."
+                "A study of an Estimator cannot be refitted. Call its function on "
+                f"study.data({number})."
             )
         data, number = cell.source.data(task), self.first + number
         return fit_and_explain(lambda: checking_draws(pose(data, np.int32(number), True)))
@@ -94,7 +96,7 @@ def assembled(
         for index, records in enumerate(records_of(rows[at :: job.points], cell.schemas)):
             schema, entry = cell.schemas[index], cell.entries[index]
             if entry.own and (first := job.errors.get((cell, index))):
-                note = f"The function raised {first[1]!r}, as in replication {first[0]}."
+                note = f"The function raised {first[1]!r}, for example in replication {first[0]}."
                 schema = dataclasses.replace(schema, notes=(*schema.notes, note))
             if isinstance(cell.source, Process):
                 schema = dataclasses.replace(schema, notes=(*schema.notes, *cell.source.notes))
@@ -132,7 +134,7 @@ def _idle_notes(
         if is_idle or name in unread:
             option = "grid" if name in axes.grid else "design"
             notes.append(
-                f"Nothing reads {name!r} in the {option}, so its values give the same study. Check "
-                "its spelling, and that dgp uses it."
+                f"Nothing reads {name!r} in the {option}, so all its values give the same results. "
+                "Check its spelling, and that dgp uses it."
             )
     return notes

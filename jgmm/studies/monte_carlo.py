@@ -95,7 +95,9 @@ def _simulated(
     if dgp is not None:
         require_callable(dgp, "dgp")
     elif generator != "jax":
-        raise UsageError('generator="numpy" says what dgp receives. Pass dgp, or leave it out.')
+        raise UsageError(
+            'generator="numpy" applies only to a dgp. Pass dgp, or leave generator out.'
+        )
     for values in designs:
         at_cell = functools.partial(keywords.value, cell=values)
         models = setup.estimators(at_cell(model, role="model"), at_cell)

@@ -26,7 +26,9 @@ class Part(NamedTuple):
                 f"0 to {count - 1}, as with sbatch --array=0-{count - 1}."
             )
         if count > replications:
-            raise InputError(f"{replications} replications cannot make {count} parts. Use fewer.")
+            raise InputError(
+                f"{replications} replications cannot be split into {count} parts. Use fewer parts."
+            )
         return cls(index, count, replications)
 
     @property

@@ -67,7 +67,7 @@ def test_more_moments_than_rows(name, tmp_path):
     result = jgmm.GMM(moment, 0.0, weighting=weighting).fit(WIDE)
     np.testing.assert_allclose([result.params, result.std_errors], by_hand(WIDE, weigh))
     assert "much too small" in result.warnings[0]
-    assert "too few rows" in result.j_test().reason
+    assert "too few observations" in result.j_test().reason
     with pytest.raises(jgmm.JgmmError, match="does not apply"):
         result.d_test(fixed={"theta": 1})
     result.save(tmp_path / "fit.npz")

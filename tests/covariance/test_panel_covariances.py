@@ -70,7 +70,7 @@ def test_conleys_errors_from_a_function(xp):
     assert_allclose(
         (fit := ols(conley)).cov, by_pairs(np.maximum(1 - abs(firm - firm[:, None]) / 3, 0))
     )
-    with pytest.raises(jgmm.JgmmError, match="no resample"):
+    with pytest.raises(jgmm.JgmmError, match="how the observations depend"):
         jgmm.bootstrap(fit, replications=9)
 
 

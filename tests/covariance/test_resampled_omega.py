@@ -102,7 +102,7 @@ def test_a_bootstrap_of_a_blind_fit_says_so():
     model = jgmm.LinearIV("y", ["one", "law"], covariance=jgmm.Cluster("unit"))
     with pytest.warns(jgmm.JgmmWarning, match="no standard error for 'law'"):
         fit = model.fit({"y": y, "one": np.ones(100), "law": 1.0 * (unit == 0), "unit": unit})
-    with pytest.warns(jgmm.JgmmWarning, match="'law', and resamples miss the same noise"):
+    with pytest.warns(jgmm.JgmmWarning, match="'law', and the resamples miss the same sampling"):
         study = jgmm.bootstrap(fit, replications=5, resample="wild")
     assert np.isfinite(study.std_errors["law"]).all()
 

@@ -134,7 +134,7 @@ def test_a_plain_residual_may_not_span_rows():
     model = jgmm.IV(
         lambda p, r: curved(p, r) - p["b"] * np.mean(r["x"]), designs.Z, designs.START, jit=False
     )
-    with pytest.raises(jgmm.JgmmError, match="other values alone"):
+    with pytest.raises(jgmm.JgmmError, match="different values for a row on its own"):
         model.fit(DATA)
 
 
@@ -164,7 +164,7 @@ def test_n_is_the_number_of_returned_rows(jit):
     with pytest.raises(jgmm.JgmmError, match="cannot tell which cluster labels"):
         fit("group")
     frame.loc[50, "y"] = np.nan
-    with pytest.warns(jgmm.JgmmWarning, match="joined up"):
+    with pytest.warns(jgmm.JgmmWarning, match="treated as consecutive"):
         jgmm.GMM(lagged, start, vectorized=True, jit=jit).fit(frame, missing="drop")
 
 
@@ -357,13 +357,13 @@ def test_an_edited_plain_function_cannot_reach_a_result():
     [
         (lambda: smm(lambda p, e, s: np.exp(e)).fit(Y), "jit=False"),
         (lambda: smm(jit=False, solver=jgmm.GaussNewton()), "needs exact derivatives"),
-        (lambda: smm().fit(Y, workers=2), "workers serves"),
+        (lambda: smm().fit(Y, workers=2), "workers is only for"),
         (lambda: smm(shocks=jax.random.split(jax.random.key(0), 4)), "lambda key: key"),
         (lambda: jax.jit(smm(jit=False).estimate)(Y), "cannot run under jit"),
         (lambda: jgmm.GMM(by_row, designs.START, jit=False), "add vectorized=True"),
         (
             lambda: smm(lambda p, e, s: np.random.default_rng().normal(size=300), jit=False).fit(Y),
-            "other numbers each time",
+            "different numbers each time",
         ),
         (
             lambda: smm(lambda p, e, s: p["b"] + p["sigma"] * Y, jit=False).fit(Y),

@@ -80,7 +80,7 @@ def test_a_trace_gives_no_error_either_and_keeps_its_derivative():
 def test_a_compiled_study_leaves_out_the_blind_errors_alone():
     sets = [panel(treated=1 if seed == 7 else 10, seed=seed) for seed in range(300)]
     model = jgmm.GMM(moments, dict.fromkeys(["one", "group", "x"], 0.0), covariance=BY_UNIT)
-    with pytest.warns(jgmm.JgmmWarning, match="first replication 7"):
+    with pytest.warns(jgmm.JgmmWarning, match="first in replication 7"):
         study = jgmm.fit_many(model, sets)
     assert np.flatnonzero(np.isnan(study.std_errors["group"])).tolist() == [7]
 
@@ -141,7 +141,7 @@ def by_state(terms, data):
 @pytest.mark.parametrize("covariance", [BY_UNIT, by_state])
 def test_moments_that_cancel_in_two_clusters_are_no_perfect_fit(covariance):
     model = jgmm.LinearIV("y", ["x"], covariance=covariance, **PANEL)
-    with pytest.warns(jgmm.JgmmWarning, match="cancel within the clusters"):
+    with pytest.warns(jgmm.JgmmWarning, match="sum to zero within each cluster"):
         fit = model.fit(panel(units=2, years=40))
     assert fit.status == jgmm.Status.CONVERGED and lacking(fit) == ["x"]
 

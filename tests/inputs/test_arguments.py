@@ -67,7 +67,7 @@ def test_masks_and_nulls_are_gaps(x):
     assert not slope().estimate(DATA, args=(x,)).converged
     found = gap_to(jnp.nanmean).fit(DATA, args=(x,)).params
     assert_allclose(found, DATA.y.mean() - X[~IS_GAP].mean())
-    with pytest.warns(jgmm.JgmmWarning, match="takes them for known values"):
+    with pytest.warns(jgmm.JgmmWarning, match="treats them as known values"):
         gap_to(lambda x: (x > 1).sum()).fit(DATA, args=(x,))
 
 
@@ -94,7 +94,7 @@ def test_an_index_that_the_user_may_not_know_of_is_matched_with_a_warning():
 def test_an_index_that_cannot_be_matched():
     with pytest.warns(jgmm.JgmmWarning, match="first 1 against 0"):
         assert_allclose(slope().fit(DATA, args=(X.set_axis(X.index + 1),)).params, SLOPE)
-    with pytest.raises(jgmm.JgmmError, match="some come twice"):
+    with pytest.raises(jgmm.JgmmError, match="some labels are repeated"):
         slope().fit(DATA.set_axis(X.index // 2), args=(X.set_axis(X.index // 2)[::-1],))
     with pytest.raises(jgmm.JgmmError, match="different orders"):
         gap_to(jnp.dot).fit({"y": DATA.y.to_numpy()}, args=(X, X[::-1]))

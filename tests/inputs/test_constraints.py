@@ -104,7 +104,7 @@ def test_an_ordering_pools_what_violates_it(bounds):
         (jgmm.Simplex("a"), {}, "does not hold"),
         (jgmm.Increasing("a"), {}, "does not hold"),
         (jgmm.PositiveDefinite("a"), {}, "square"),
-        (jgmm.Simplex("b"), {}, "no parameter"),
+        (jgmm.Simplex("b"), {}, "not a parameter"),
     ],
 )
 def test_bad_constraints(constraint, options, words):

@@ -62,7 +62,7 @@ def test_a_null_label_is_a_gap(hold):
         assert_allclose(fit.std_errors["x"], clustered_error(~IS_GAP))
 
 
-@pytest.mark.filterwarnings("ignore:.*the rest joined up")
+@pytest.mark.filterwarnings("ignore:.*the rest treated as consecutive")
 @pytest.mark.parametrize("jit", [True, False])
 @pytest.mark.parametrize("hold", HOLDERS.values(), ids=HOLDERS)
 def test_flags_and_codes_keep_their_type_beside_gaps(hold, jit):

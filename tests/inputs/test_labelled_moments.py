@@ -105,7 +105,7 @@ def test_a_column_that_is_spelled_otherwise_is_named(real, simulated, label, tab
 
 def test_categories_in_another_order_are_named():
     backward = pd.Categorical(WORDS, ["public", "private"])
-    with pytest.warns(jgmm.JgmmWarning, match="in one order"):
+    with pytest.warns(jgmm.JgmmWarning, match="in the same order"):
         fitted(backward, WORDS, lambda d: d.groupby("sector", observed=True).pay.mean().iloc[0])
 
 

@@ -63,7 +63,7 @@ def test_a_float32_column_that_the_effects_explain_is_swept_away():
     data, random = shares(float), np.random.default_rng(1)
     data["age"] = (random.random(50)[data["unit"]] + data["year"] / 3).astype(np.float32)
     options = {"absorb": ["unit", "year"], "small_sample": True}
-    with pytest.warns(jgmm.JgmmWarning, match="sweep away 'age'"):
+    with pytest.warns(jgmm.JgmmWarning, match="effects absorb 'age'"):
         assert jgmm.LinearIV("y", ["x", "age"], **options).fit(data).names == ("x",)
 
 

@@ -35,7 +35,7 @@ REMEDIES = {
     ),
     r"\.fit\(data\)": lambda: formula("y ~ x", FRAME),
     "jgmm.Cluster": lambda: formula("y ~ x", cluster="g"),
-    "then a second": lambda: jgmm.Cluster(["firm", "year"]),
+    "names as two arguments": lambda: jgmm.Cluster(["firm", "year"]),
     "reset_index": lambda: formula("y ~ x").fit(FRAME.set_index("x")),
     r"astype\(int\)(.|\n)*line \d+: return \(row": lambda: jgmm.GMM(by_code, np.zeros(2)).fit(
         FRAME

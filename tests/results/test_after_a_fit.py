@@ -174,7 +174,7 @@ def test_predictions_keep_the_coding_of_the_fit(has_holes):
         fit.predict(new.assign(value=new.value.mask(new.index == 40))),
         fit.predict()[rows] * [1, 1, np.nan, 1],
     )
-    with pytest.raises(jgmm.JgmmError, match="category that the fit did not"):
+    with pytest.raises(jgmm.JgmmError, match="category that was not in the fitted data"):
         fit.predict(new.assign(firm=-1))
     with pytest.raises(jgmm.JgmmError, match="no column 'value'"):
         fit.predict(new.drop(columns="value"))

@@ -84,7 +84,7 @@ def test_a_loaded_result_needs_no_function(result, tmp_path):
     assert (
         loaded.wald_test(lambda p: p["a"]).statistic == result.wald_test(lambda p: p["a"]).statistic
     )
-    with pytest.raises(jgmm.JgmmError, match="loaded result lacks"):
+    with pytest.raises(jgmm.JgmmError, match="not kept in a loaded result"):
         loaded.d_test(fixed={"a": 0})
 
 

@@ -89,9 +89,9 @@ def test_an_smm_bootstrap_calls_it_on_the_simulated_data(jit):
 
 def test_refusals():
     smm = jgmm.SMM(lambda p, e, x: p["mu"] + e, jnp.mean, {"mu": 0.0}, shocks=(9,), draws=2)
-    with pytest.raises(jgmm.JgmmError, match="needs data"):
+    with pytest.raises(jgmm.JgmmError, match="no data to call it on"):
         smm.fit_moments([0.1], args=mean_of)
-    with pytest.raises(jgmm.JgmmError, match="needs data"):
+    with pytest.raises(jgmm.JgmmError, match="no data to call it on"):
         jgmm.monte_carlo(smm, args=mean_of, truth={"mu": 0.0}, replications=2)
     model = jgmm.GMM(doubled, {"mu": 0.0}, covariance=jgmm.Cluster("g"))
     with pytest.raises(jgmm.JgmmError, match="must return a tuple"):

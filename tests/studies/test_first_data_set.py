@@ -18,7 +18,7 @@ def test_each_point_of_a_grid_has_its_own_swept_regressors():
         return {"y": x + w + noise, "x": x, "w": w, "unit": UNIT}
 
     model = jgmm.LinearIV("y", ["x", "w"], absorb=["unit"], small_sample=True)
-    with pytest.warns(jgmm.JgmmWarning, match="sweep away 'w'"):
+    with pytest.warns(jgmm.JgmmWarning, match="effects absorb 'w'"):
         studies = jgmm.monte_carlo(model, dgp, replications=3, grid={"spread": [0, 1]}, **COMPILED)
     flat, varied = studies.values()
     assert list(flat.params) == ["x"] and flat.converged.all()

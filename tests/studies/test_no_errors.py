@@ -104,5 +104,5 @@ def test_a_bootstrap_warns_only_of_parameters_whose_noise_it_misses():
     data = {**ROWS, "one": np.ones(200)}
     usual, blind = (model.fit({**data, "x": x}) for x in (ROWS["w"], 1.0 * (ROWS["g"] == 0)))
     assert jgmm.bootstrap(usual, replications=3, resample="wild").warnings == ()
-    with pytest.warns(jgmm.JgmmWarning, match="for 'x', and resamples miss the same noise"):
+    with pytest.warns(jgmm.JgmmWarning, match="for 'x', and the resamples miss the same sampling"):
         jgmm.bootstrap(blind, replications=3, resample="wild")

@@ -74,7 +74,7 @@ def study(index, count=3, model=PLAIN, dgp=by_numpy, **options):
         (lambda: [study(2, dgp=lambda key: 2 * by_numpy(key))], "numbers that its functions give"),
         (lambda: [study(2, model={"one": PLAIN})], "names"),
         (lambda: [jgmm.fit_many(PLAIN, SETS[:6], part=(2, 3))], "kind of study"),
-        (lambda: [local("plain")], "Entry 2 is no part"),
+        (lambda: [local("plain")], "Entry 2 is not a part"),
     ],
 )
 def test_a_missing_repeated_or_foreign_part_is_refused(last, words):
@@ -99,7 +99,7 @@ def test_a_part_from_other_data_or_another_trace_is_refused(tmp_path):
     [
         (lambda: study(3), "counts from 0"),
         (lambda: study("1"), "index in part"),
-        (lambda: study(0, 7), "cannot make 7 parts"),
+        (lambda: study(0, 7), "cannot be split into 7 parts"),
         (lambda: jgmm.fit_many(PLAIN, SETS, part=1), r"pair \(index, count\)"),
         (lambda: jgmm.merge([]), "no part to merge"),
         (lambda: jgmm.merge("parts"), "list of parts"),

@@ -255,7 +255,7 @@ def test_errors_reach_the_parent(workers, tmp_path):
     with pytest.warns(jgmm.JgmmWarning):
         study = jgmm.fit_many(jgmm.Estimator(fragile, jit=False), NUMBERED, workers=workers)
     assert_array_equal(study.converged, np.arange(24) < 10)
-    assert "ZeroDivisionError('division by zero'), as in replication 10" in " ".join(
+    assert "ZeroDivisionError('division by zero'), for example in replication 10" in " ".join(
         str(study.summary()).split()
     )
 

@@ -39,8 +39,8 @@ class LIML(Stepped):
     def check_problem(self, problem: Problem) -> None:
         if not (problem.by_rows and problem.by_rows.is_linear) or problem.space.bounded:
             raise NotApplicableError(
-                f"method={self.name!r} serves LinearIV without bounds or inequalities. Use "
-                '"cue", which is LIML under Homoskedastic().'
+                f"method={self.name!r} applies only to LinearIV without bounds or inequalities. "
+                'Use method="cue", which is LIML under Homoskedastic().'
             )
 
     def searches_on(self, problem: Problem) -> bool:

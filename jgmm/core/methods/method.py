@@ -40,8 +40,8 @@ class Method:
         """Refuse any other option that the method cannot serve."""
         if not settings.weighting.is_optimal and not self.takes_diagonal:
             raise NotApplicableError(
-                f"A weight that is {settings.weighting.name} does not suit method={self.name!r}. "
-                'Use "two-step" or "iterated".'
+                f"method={self.name!r} cannot use a weighting matrix that is "
+                f'{settings.weighting.name}. Use method="two-step" or "iterated".'
             )
 
     def check_problem(self, problem: "Problem") -> None:

@@ -58,8 +58,9 @@ class Tilted(Stepped):
     def check_problem(self, problem: Problem) -> None:
         if problem.has_borrowed_error:
             raise NotApplicableError(
-                f"fixed_cov and after change S, which method={self.name!r} does not use. Use "
-                '"two-step", "iterated" or "cue".'
+                f"method={self.name!r} cannot allow for the sampling error of an earlier estimate, "
+                "which fixed_cov and after add to the covariance of the moments. Use "
+                'method="two-step", "iterated" or "cue".'
             )
 
     def searches_on(self, problem: Problem) -> bool:

@@ -19,9 +19,15 @@ class FromWeight(Variance):
 
     def obstacle(self, settings: Settings) -> str | None:
         if not settings.weighting.is_optimal:
-            return f"holds only at the optimal weight, and this one is {settings.weighting.name}"
+            return (
+                "holds only at the optimal weighting matrix, and this one is "
+                f"{settings.weighting.name}"
+            )
         if settings.se_covariance is not None:
-            return "holds only if weights and errors share a covariance, so not with se_covariance"
+            return (
+                "cannot be used with se_covariance, since it takes the standard errors from the "
+                "weighting matrix"
+            )
         return None
 
     def notes(self, problem: Problem) -> list[str]:
@@ -38,8 +44,8 @@ class FromWeight(Variance):
         if is_homoskedastic and problem.has_natural_weight and self.inverts_last_s:
             return []  # the weight of 2SLS is then optimal, up to a factor
         raise NotApplicableError(
-            f"se={self.name!r} holds only at the optimal weight, which a one-step fit does not "
-            'use. Use se="sandwich" or method="two-step".'
+            f"se={self.name!r} holds only at the optimal weighting matrix, which a one-step fit "
+            'does not use. Use se="sandwich" or method="two-step".'
         )
 
     def covariance(self, problem: Problem, found: Search, sandwich: Sandwich) -> Array:

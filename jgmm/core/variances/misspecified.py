@@ -31,7 +31,7 @@ class Misspecified(Variance):
         if settings.method.moves_weight:
             return "covers one-step, two-step and iterated fits only"
         if settings.is_derivative_free:
-            return "needs exact derivatives, which DerivativeFree does without"
+            return "needs exact derivatives, which DerivativeFree does not compute"
         if type(settings.covariances[-1]) not in (Robust, Cluster):  # whose sums it makes itself
             return "covers the Robust and Cluster covariances only"
         return None
@@ -39,8 +39,8 @@ class Misspecified(Variance):
     def notes(self, problem: Problem) -> list[str]:
         if problem.has_borrowed_error:
             raise NotApplicableError(
-                'fixed_cov and after change S, which se="misspecified" does not use. Use '
-                'se="sandwich".'
+                'se="misspecified" cannot allow for the sampling error of an earlier estimate, '
+                'which fixed_cov and after add to the covariance of the moments. Use se="sandwich".'
             )
         return []
 

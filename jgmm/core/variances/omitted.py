@@ -16,7 +16,11 @@ class Omitted(Variance):
     name, words, is_computed = "none", "not computed", False
 
     def obstacle(self, settings: Settings) -> str | None:
-        return None if settings.se_covariance is None else "has no use for se_covariance"
+        return (
+            None
+            if settings.se_covariance is None
+            else "computes no standard errors, so it has no use for se_covariance"
+        )
 
     def covariance(self, problem: Problem, found: Search, sandwich: Sandwich) -> Array:
         return xp.full(sandwich.matrix.shape, np.nan, sandwich.matrix.dtype)

@@ -19,7 +19,10 @@ class Windmeijer(Variance):
 
     def obstacle(self, settings: Settings) -> str | None:
         if settings.weighting.diagonal_share is None:
-            return f"needs the derivative of a weight that is {settings.weighting.name}"
+            return (
+                "needs the derivative of the weighting matrix, which is not available for one that "
+                f"is {settings.weighting.name}"
+            )
         is_two_step = settings.method.keeps_first_step and settings.method.steps == 2
         return None if is_two_step else "corrects two-step fits only"
 

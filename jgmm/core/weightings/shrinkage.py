@@ -51,8 +51,8 @@ class Shrinkage(Weighting):
     def check_problem(self, problem: Problem) -> None:
         if self.share is None and not (problem.has_terms or problem.is_root):
             raise NotApplicableError(
-                "Shrunk() estimates its share from rows or simulated samples, and this covariance "
-                "comes from neither. Give the share, as in jgmm.Shrunk(0.5)."
+                "Shrunk() estimates how far to shrink from observations or simulated samples, and "
+                "this covariance comes from neither. Give the share, as in jgmm.Shrunk(0.5)."
             )
 
     def whitening(self, problem: Problem, matrix: Array, theta: Array) -> Whitening:

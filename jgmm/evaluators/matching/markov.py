@@ -93,7 +93,10 @@ def begin(markov: Markov, params: object, shock: object, args: tuple[Any, ...]) 
     def tried(state: object) -> tuple[Any, ...]:
         found = jax.eval_shape(once, state)
         if len(set(map(jax.tree.structure, (found[0], state)))) > 1:
-            raise UsageError("step returns a state unlike initial. Give both the same structure.")
+            raise UsageError(
+                "The state that step returns differs in structure from initial. Give both the same "
+                "structure."
+            )
         return state, *found
 
     leaves, structure = flatten(initial)
@@ -183,7 +186,10 @@ class _Window(tuple[Any, ...]):
 
     def __getitem__(self, index: SupportsIndex | slice | str) -> Any:
         if isinstance(index, str):
-            raise UsageError(f"A window takes the lag first. Write window[0][{index!r}].")
+            raise UsageError(
+                "A window is indexed by the lag first, and then by the column. Write "
+                f"window[0][{index!r}]."
+            )
         return super().__getitem__(index)
 
 

@@ -206,9 +206,9 @@ class PlainSimulator:
         self.numbers_per_draw = max(each.size for each in columns.values())
         if not is_repeated(first.values, in_order(again.statistics, self.names, _ROLE)):
             raise UsageError(
-                "The simulate function, or the statistics, gives other numbers each time it runs "
-                "on the same shocks, as when it draws its own or changes the solution in place. "
-                "Take all randomness from the shocks; to seed a generator, pass "
+                "The simulate or statistics function gives different numbers each time it runs on "
+                "the same shocks. It may draw its own random numbers, or change the solution in "
+                "place. Take all randomness from the shocks; to seed a generator, pass "
                 "shocks=lambda key: jax.random.bits(key, dtype='uint32')."
             )
 

@@ -46,7 +46,7 @@ def own_arrays(shocks: object) -> Any:
     if any(map(is_key, jax.tree.leaves(shocks))):
         raise UsageError(
             "shocks holds random keys, and must hold numbers. To give each draw a key, pass "
-            "shocks=lambda key: key, with draws for their count."
+            "shocks=lambda key: key, and set draws to the number of draws."
         )
     arrays = jax.tree.map(
         lambda leaf: leaf if is_traced(leaf) else np.array(as_array(leaf)), shocks
@@ -100,7 +100,10 @@ class Shocks:
         require_memory(shocks.bytes_per_draw, "One simulated sample", SPLIT_THE_SAMPLE)
         if not antithetic:
             return shocks
-        with explained("The antithetic function", "It receives one draw, and returns its twin."):
+        with explained(
+            "The antithetic function",
+            "It receives the shocks of one draw, and returns their mirror image.",
+        ):
             mirror = stage(antithetic if callable(antithetic) else _negated, shocks.one)
         return cls(make=shocks.make, given=shocks.given, mirror=mirror)
 

@@ -75,8 +75,9 @@ def require_fit(
         changes = ((array.astype(dtype) != array) & (array == array)).any()
     if raises and not is_traced(changes) and changes:
         raise InputError(
-            f"The function needs the column {name!r} as {np.dtype(dtype).name}, as for an index or "
-            "a mask, and that cannot hold its values. Recode it, or convert it in the function."
+            f"The function uses the column {name!r} as {np.dtype(dtype).name}, as an index or a "
+            "mask does, but that type cannot hold its values. Recode the column, or convert it in "
+            "the function."
         )
     return changes
 

@@ -80,16 +80,16 @@ def in_order_of_rows(given: Any, rows: Index, name: str) -> Any:
     if not is_shuffled(index, rows):
         if index.inferred_type == rows.inferred_type:  # or else it labels something else
             note(
-                f"{name} has as many entries as the data have rows, and other index labels, "
+                f"{name} has as many entries as the data have rows, but different index labels, "
                 f"{first_difference(index, rows)}. jgmm matches them by position. Align them with "
                 "reindex, or pass .to_numpy() if position is what you mean."
             )
         return given
     if not index.is_unique:
         raise InputError(
-            f"{name} has the data's index labels in another order, and some come twice, so its "
-            "rows cannot be matched. Give both a unique index, or pass .to_numpy() in the data's "
-            "order."
+            f"{name} has the data's index labels in another order, and some labels are repeated, "
+            "so its rows cannot be matched. Give both a unique index, or pass .to_numpy() in the "
+            "data's order."
         )
     if is_default(index):  # which the user may not know of
         note(

@@ -66,8 +66,8 @@ def _counts(times: np.ndarray, name: str) -> tuple[np.ndarray, Sequence[str]]:
         return times.astype(np.int64), list(map(str, times.astype(np.int64)))
     odd = times[times != np.round(times)] if times.dtype.kind == "f" else times
     raise InputError(
-        f"The time column {name!r} holds values such as {shown(odd[0])}, which do not say "
-        f"what period comes next. {_NUMBER_THEM}"
+        f"The time column {name!r} holds values such as {shown(odd[0])}, from which jgmm cannot "
+        f"tell which period comes next. {_NUMBER_THEM}"
     )
 
 
@@ -146,9 +146,10 @@ def periods_of(times: EitherArray) -> np.ndarray:
         at = np.diff(ordered).argmax()
         note(
             f"The time column skips most of its periods, as from {ordered[at]} to "
-            f"{ordered[at + 1]}. jgmm takes it for codes such as 202401, and counts them in their "
-            "order, so a lag steps over any period that is absent. Pass dates or pandas periods "
-            "to count the true distances or, if the order is right, number them one after another."
+            f"{ordered[at + 1]}. jgmm reads its values as codes such as 202401 and treats them as "
+            "consecutive, so a lag steps over any period that is absent. Pass dates or pandas "
+            "periods to use the true distances or, if the order is right, number the periods one "
+            "after another."
         )
     return places[codes]
 

@@ -89,9 +89,9 @@ class Disorder(NamedTuple):
         fault = "run from the newest to the oldest" if self.is_backward else "are out of time order"
         effect = "leads" if self.is_backward else "other periods than you mean"
         return (
-            f"Going by the data's {self.place}, the rows {fault}. jgmm takes them as they come, so "
-            f"the lags in {taker} are {effect}. Sort the data, and whatever goes with their rows, "
-            "with the oldest first."
+            f"According to the data's {self.place}, the rows {fault}. jgmm does not sort them, so "
+            f"the lags in {taker} are {effect}. Sort the data from oldest to newest, along with "
+            "any arrays that match their rows."
         )
 
 
@@ -127,9 +127,9 @@ def order_notes(index: Index, columns: Mapping[str, Any]) -> list[str]:
     """Warn if a HAC covariance would misread the rows. Reversed rows are harmless to it."""
     if place := _stacked_by(index, columns):
         return [
-            f"Going by the data's {place}, the rows are several units stacked, and this covariance "
-            "takes them for one series, so the standard errors are wrong. Name the periods, as in "
-            'HAC(time="year"), and add unit= if the units are independent.'
+            f"According to the data's {place}, the rows are several units stacked, but the HAC "
+            "covariance treats them as one series, so the standard errors are wrong. Name the time "
+            'column, as in HAC(time="year"), and add unit= if the units are independent.'
         ]
     found = disorder_in(index, {} if hasattr(index, "freq") else columns)
     if found is None or not (found.times[1:] > found.times[:-1]).any():

@@ -117,14 +117,18 @@ class Design(NamedTuple):
         self, names: Sequence[Any], covariances: Sequence[Covariance], known: Roles | None
     ) -> "Design":
         if self.call.missing == "pairwise":
-            raise NotApplicableError('A sweep needs whole rows. Use missing="drop" with absorb.')
+            raise NotApplicableError(
+                'Fixed effects can be absorbed only from complete rows. Use missing="drop" with '
+                "absorb."
+            )
         groupings = [list(map(str, names)), *(groupings_of(each) for each in covariances)]
         rows = self._gathered(groupings, (), keeps_digits=True)
         clusters = rows.labels[-1] if isinstance(covariances[-1], Cluster) else []
         if is_traced((rows.labels[0], clusters)):
             raise NeedsValuesError(
                 "Fixed effects cannot be counted under jit or vmap. Keep their columns, and those "
-                "of any clusters, as NumPy arrays outside the traced arguments."
+                "of any clusters, as NumPy arrays that are not arguments of the function under jit "
+                "or vmap."
             )
         weights = rows.weights
         counts = (
@@ -151,7 +155,9 @@ class Design(NamedTuple):
             gone = tuple(x for x in named if not made[str(x)].any())
         x, z = (tuple(each for each in some if each not in gone) for some in (self.x, self.z))
         if not x:
-            raise InputError(f"The fixed effects sweep away every regressor: {quoted(self.x)}.")
+            raise InputError(
+                f"Every regressor is collinear with the fixed effects: {quoted(self.x)}."
+            )
         if rows.is_unfit is not None:  # as where a label is missing
             made[str(self.y)] = made[str(self.y)] * xp.where(
                 rows.is_unfit, real()(np.nan), real()(1)
@@ -166,8 +172,8 @@ class Design(NamedTuple):
             name for name in gone if is_traced(each := rows.columns[str(name)]) or np.ptp(each)
         ]
         note = (
-            f"The fixed effects sweep away {quoted(varied)}, as they do whatever never changes "
-            "within a group. The fit goes on without. Take it out of the model."
+            f"The fixed effects absorb {quoted(varied)}, as they do any variable that is constant "
+            "within groups. The fit leaves such variables out. Remove them from the model."
         )
         return self._replacing(made, **{EFFECTS: np.stack(effects.codes, axis=1)})._replace(
             x=x,

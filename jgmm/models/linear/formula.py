@@ -50,7 +50,8 @@ def _refuse_other_dialects(text: str) -> None:
     for pattern, remedy in _MISREAD.items():
         if re.search(pattern, bare):
             raise InputError(
-                f"The formula {text!r} would not mean what it does elsewhere. {remedy}"
+                f"The formula {text!r} uses notation from R or Stata that does not mean the same "
+                f"here. {remedy}"
             )
 
 
@@ -59,7 +60,7 @@ def _refuse_two_roles(endogenous: str, exogenous: str, instruments: str) -> None
     for term in (*_terms(exogenous), *_terms(instruments)):
         if any(factors <= {str(each) for each in term.factors} for factors in doubted):
             raise InputError(
-                f"The formula takes {str(term)!r} to be exogenous, though it is or holds an "
+                f"The formula takes {str(term)!r} to be exogenous, but that term is or contains an "
                 "endogenous regressor. Move it before the ~ in the brackets, or take it out."
             )
 
@@ -115,7 +116,8 @@ class Formula:
                 made, codings = _evaluated(parts, frame, kept)
         if len(made[0]) != 1:
             raise InputError(
-                f"The formula's left side gives {len(made[0])} columns. Make it one number."
+                f"The formula's left side gives {len(made[0])} columns. It must be a single "
+                "numeric variable."
             )
         if _LAG.search(" ".join(self.parts)) and (disorder := table.disorder()):
             note(disorder.on_lags("the formula"))
@@ -159,7 +161,9 @@ def _variables(part: Any, table: DataTable) -> set[str]:
         found.update(_QUOTED.findall(factor.expr))
         nodes = list(ast.walk(ast.parse(_QUOTED.sub("0", factor.expr).strip(), mode="eval")))
         if any(isinstance(node, ast.BitXor) for node in nodes):
-            raise InputError(f"In the term {factor.expr!r}, ^ is no power. Write ** in its place.")
+            raise InputError(
+                f"In the term {factor.expr!r}, ^ does not mean a power. Write ** in its place."
+            )
         called = [node.func for node in nodes if isinstance(node, ast.Call)]
         names = {node.id for node in nodes if isinstance(node, ast.Name) and node not in called}
         is_known = set(transforms) | set(dir(builtins))

@@ -82,9 +82,9 @@ def for_new_data(
     is_computed = variables and any(each.eval_method.value == "python" for each in factors)
     if is_computed and (spanning := _spanning(codings, fitted[variables], frame, kept, found)):
         warn(
-            f"A row's {quoted(spanning)} depends on the other rows, and was computed anew from "
-            "these data, so the predictions are not those that the rows would have in the fit. Use "
-            "center() or scale(), which keep the fit's values, or make the term a column."
+            f"The term {quoted(spanning)} depends on the other rows, and was recomputed from the "
+            "new data, so the predictions are not comparable with the fit. Use center() or "
+            "scale(), which keep the values from the fit, or make the term a column."
         )
     return found
 
@@ -121,8 +121,8 @@ def _typed_like(fitted: Any, table: DataTable, name: str, kept: np.ndarray) -> A
     codes = pandas.Series(values, dtype=object).map(places.get).to_numpy(float)
     if np.isnan(codes[kept]).any():
         raise InputError(
-            f"Column {name!r} has a category that the fit did not, so it has no coefficient. Keep "
-            f"to {quoted(known.categories)}."
+            f"Column {name!r} has a category that was not in the fitted data, so it has no "
+            f"coefficient. Use only {quoted(known.categories)}."
         )
     if fitted.dtype.kind == "b":
         return np.where(kept, values, 0).astype(bool)
@@ -145,8 +145,8 @@ def _coded_alike(codings: list[Any], frame: Any, kept: np.ndarray) -> dict[str, 
                     for x in state.get("categories", ())
                 ]
                 raise InputError(
-                    "The data have a category that the fit did not, so it has no coefficient. Keep "
-                    f"to {quoted(known)}."
+                    "The data have a category that was not in the fitted data, so it has no "
+                    f"coefficient. Use only {quoted(known)}."
                 ) from None
         with warnings.catch_warnings(action="ignore", category=mismatch):
             columns = _spread(matrix, kept)

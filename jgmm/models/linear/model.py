@@ -94,13 +94,14 @@ class LinearIV(RowModel):
         **options: Unpack[RowOptions],
     ) -> None:
         if not isinstance(y, str | int):
-            raise UsageError("y must be the name of a column. The data go to fit.")
+            raise UsageError("y must be the name of a column. Pass the data to fit.")
         x = column_names(x, "x")
         shared = row_options(options, INSTRUMENTS)
         settings = shared["settings"]
         if absorb is not None and (settings.method.reads_each_row or settings.se.reads_each_row):
             raise NotApplicableError(
-                'absorb takes neither method="el" or "et" nor se="misspecified". Use dummies.'
+                'absorb cannot be combined with method="el", method="et" or se="misspecified". Use '
+                "dummies for the fixed effects."
             )
         self._configure(
             columns=(y, x, x if z is None else column_names(z, "z")),
@@ -119,7 +120,7 @@ class LinearIV(RowModel):
         only if you write 1. Terms such as `C(region)` and `np.log(x)` are formulaic's.
         """
         if named := sorted(options.keys() & {"y", "x", "z"}):
-            raise UsageError(f"The formula gives {named[0]}. Change the formula instead.")
+            raise UsageError(f"The formula already sets {named[0]}. Change the formula instead.")
         return cls("y", ["x"], **options)._changed(
             formula=Formula.parse(formula),
             has_fixed_names=False,
@@ -213,8 +214,8 @@ class LinearIV(RowModel):
             posed = posed.noting(*uncounted_notes(design.counted, n_obs, *uncounted))
         if y in z and y not in x:
             return posed.noting(
-                f"The instrument {y!r} is the dependent variable, so it holds the error and the "
-                "estimates are inconsistent. Take it out."
+                f"The instrument {y!r} is the dependent variable, so it is correlated with the "
+                "error and the estimates are inconsistent. Take it out."
             )
         return posed
 

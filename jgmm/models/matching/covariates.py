@@ -25,10 +25,11 @@ Shape = tuple[int, ...]
 
 _DEPTH = 4  # of the functions and containers through which plain Python is followed; a judgement
 _UNMATCHED = (
-    "The data's rows are weighted or have gaps, and the simulation seems to use their covariates: "
-    "it reads an array of shape {}. But its samples do not have the data's {:,} rows, so jgmm "
-    "cannot treat them alike, and the two sides describe different samples. Simulate one row for "
-    "each row of the data, with more draws in place of longer samples."
+    "The data have weights or missing values, and the simulation seems to use their covariates, "
+    "since it reads an array of shape {}. But a simulated sample does not have the data's {:,} "
+    "rows, so jgmm cannot weight or drop the same rows in it, and the real and simulated "
+    "statistics describe different samples. Simulate one row for each row of the data, and use "
+    "more draws in place of longer samples."
 )
 
 

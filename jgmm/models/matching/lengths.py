@@ -18,8 +18,8 @@ from jgmm.execution.precision import real
 from jgmm.inputs.data.table import DataTable
 
 GUESSED = (
-    "jgmm takes a simulated sample to hold {:.4g} times as much as the data, going by {}. That "
-    "scales every standard error and J, so state it with SMM(..., length_ratio=...)."
+    "jgmm assumes that a simulated sample is {:.4g} times as large as the data, judging by {}. "
+    "That ratio scales every standard error and J, so state it with SMM(..., length_ratio=...)."
 )
 
 
@@ -141,8 +141,8 @@ def _by_sizes(data: dict[str, Any], simulated: dict[str, Any]) -> float:
     if len(ratios) != 1:
         shapes = [{name: each.shape for name, each in side.items()} for side in (data, simulated)]
         raise InputError(
-            f"The data have the shapes {shapes[0]} and a simulated sample {shapes[1]}, so the "
-            "simulation's share of the variance is unknown. Lengthen every column alike, or "
-            "state length_ratio."
+            f"The data have the shapes {shapes[0]} and a simulated sample has {shapes[1]}, so jgmm "
+            "cannot tell how much variance the simulation adds. Lengthen every column by the same "
+            "factor, or state length_ratio."
         )
     return ratios.pop()

@@ -59,8 +59,8 @@ class MinimumDistance(Model):
         require_callable(model_moments, "model_moments")
         if options["se"] == "windmeijer":
             raise NotApplicableError(
-                'se="windmeijer" corrects for an estimated weight, so it does not apply to a given '
-                'covariance. Use se="sandwich".'
+                'se="windmeijer" corrects for an estimated weighting matrix, so it does not apply '
+                'to a given covariance. Use se="sandwich".'
             )
         settings = matching_settings(
             "MinimumDistance",
@@ -170,7 +170,7 @@ class MinimumDistance(Model):
         is_weighted = not self._settings.is_one_step and not problem.is_just_identified
         if is_weighted and not problem.has_covariance:
             raise InputError(
-                "The optimal weight needs the covariance of the values. Pass cov, or use "
+                "The optimal weighting matrix needs the covariance of the values. Pass cov, or use "
                 'method="one-step".'
             )
         lacking = "none given, so there are no standard errors"

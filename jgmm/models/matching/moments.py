@@ -81,7 +81,8 @@ def values_and_cov(values: Any, cov: Any, errors: Any) -> tuple[Any, Any, bool]:
         return values, cov, False
     if cov is not None or errors is not None:
         raise InputError(
-            "What moments_of returns holds its covariance. Leave out cov and std_errors."
+            "The result of moments_of already includes its covariance. Leave out cov and "
+            "std_errors."
         )
     names = [name for each in samples for name in each.names]
     if twice := sorted({name for name in names if names.count(name) > 1}):
@@ -113,7 +114,9 @@ def moments_of(
     check_choice("missing", missing, MISSING)
     covariance, table = for_statistics("covariance", covariance, statistics), DataTable(data)
     if traits_of(covariance).is_simulated:
-        raise InputError("Without a model nothing can be simulated. Use jgmm.Bootstrap().")
+        raise InputError(
+            "moments_of has no model from which to simulate the covariance. Use jgmm.Bootstrap()."
+        )
     binder, kinds, names = _first_that_runs(data, statistics, table)
     covariance, call = (
         covariance._for_moment_count(len(names)),
@@ -125,8 +128,9 @@ def moments_of(
         cov, _, drift = reading.observed.omega(without_labels(covariance), raw)
     if not (is_finite := np.isfinite(values + cov.diagonal())).all():
         raise InputError(
-            f"{quoted(np.array(names)[~is_finite])} is not finite in the data or in some resample, "
-            "as the mean of an empty cell is. Join such cells, or look for missing values."
+            f"{quoted(np.array(names)[~is_finite])} is not finite in the data or in some resample. "
+            "If it is the mean of a cell that can be empty, merge small cells. Otherwise look for "
+            "missing values."
         )
     for note in (
         *reading.notes,

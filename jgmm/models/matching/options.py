@@ -33,13 +33,13 @@ def matching_settings(model: str, **options: Any) -> Settings:
     method, se = method_given(options["method"]), variance_given(options["se"])
     if method.reads_each_row:
         raise NotApplicableError(
-            f"method={method.name!r} needs a moment for each row, which {model} does not have. "
-            'Use method="cue".'
+            f"method={method.name!r} needs moment conditions for each observation, which {model} "
+            'does not have. Use method="cue".'
         )
     if se.reads_each_row:
         raise NotApplicableError(
-            f'se="{se.name}" needs a moment for each row, so it does not apply to {model}. Use '
-            'se="sandwich".'
+            f'se="{se.name}" needs moment conditions for each observation, so it does not apply to '
+            f'{model}. Use se="sandwich".'
         )
     return settings_of(small_sample=False, **options)
 
@@ -59,8 +59,9 @@ def for_statistics(option: str, given: object, statistics: object) -> Covariance
         "data are stationary",
     }
     raise NotApplicableError(
-        f"{option}={type(given).__name__}(...) needs each period's terms. Write the statistics "
-        f"as jgmm.Averages{way.get(type(given), '') * (not groupings_of(covariance))}."
+        f"{option}={type(given).__name__}(...) needs the contribution of each observation to the "
+        "statistics. Write the statistics as "
+        f"jgmm.Averages{way.get(type(given), '') * (not groupings_of(covariance))}."
     )
 
 
@@ -68,12 +69,13 @@ def with_errors_alone(settings: Settings) -> Settings:
     """The settings for statistics that have standard errors, but unknown correlations."""
     if settings.method.moves_weight or settings.se != Variance():
         raise NotApplicableError(
-            "std_errors gives a diagonal weight and worst-case errors. Leave out method and se."
+            "With std_errors the correlations are unknown, so jgmm uses a diagonal weighting "
+            "matrix and worst-case standard errors. Leave out method and se."
         )
     if settings.weighting.regularizes:
         raise NotApplicableError(
-            "std_errors gives a diagonal weight, as the correlations are unknown. Leave out "
-            "weighting, or pass the whole cov."
+            "With std_errors the correlations are unknown, so jgmm uses a diagonal weighting "
+            "matrix. Leave out weighting, or pass the whole cov."
         )
     weighting = settings.weighting if settings.is_one_step else Diagonal()
     return dataclasses.replace(settings, covariance=WorstCase(), weighting=weighting)
@@ -100,7 +102,7 @@ class Targets(NamedTuple):
         for name in given or ():
             if not (found := covered_by(name, names)):
                 raise UnknownNameError(
-                    f"targets names {name!r}, which is no statistic. {suggestion(name, names)}"
+                    f"targets names {name!r}, which is not a statistic. {suggestion(name, names)}"
                 )
             places.update(found)
         kept, others = (

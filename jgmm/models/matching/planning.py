@@ -55,8 +55,8 @@ class Drawing:
             held = len(jax.tree.leaves(source)[0])
             if draws not in (None, copies * held) or covariance_draws is not None:
                 raise InputError(
-                    f"shocks holds {held} draw(s) on its first axis, and they also give the "
-                    "simulated covariance. Leave out draws and covariance_draws."
+                    f"shocks holds {held} draw(s) on its first axis, which are used for both the "
+                    "fit and the simulated covariance. Leave out draws and covariance_draws."
                 )
             draws, covariance_draws = copies * held, held
         elif covariance_draws is not None:
@@ -98,7 +98,9 @@ class Drawing:
         samples = samples if simulates_omega or not scales_omega else 0
         if samples == 1:
             raise InputError(
-                "One draw gives no covariance. Give more shocks, or take Omega from the data."
+                "The covariance of the statistics (Omega) cannot be simulated from one draw. Give "
+                "shocks for more draws, or estimate Omega from the data, as with "
+                "covariance=jgmm.Bootstrap()."
             )
         size = shocks.bytes_per_draw
         copies = with_slopes(space.count, len(space.values))

@@ -58,9 +58,9 @@ def note_counted_gaps(observed: ObservedData) -> None:
     names = observed.function.output[1].names if observed.finish else observed.names
     counted = np.array(names)[is_counted.reshape(len(names), -1).any(axis=1)]
     note(
-        f"{quoted(counted, most=4)} depends on a missing value and yet is a number, as a "
-        "comparison with NaN is. That row then counts as if the value were known. Add 0 * x to "
-        "make it NaN too."
+        f"{quoted(counted, most=4)} depends on a missing value but is not NaN, as happens in a "
+        "comparison such as x > 0. That row then counts as if the value were known. Add 0 * x to "
+        "the result, so that it is NaN wherever x is missing."
     )
 
 
@@ -83,8 +83,8 @@ def note_other_spellings(
             ours = Spelling.of(table.arrays[name], table.categories.get(name)).levels
             note(
                 f"Column {name!r} holds {_some(ours)} in the data and {_some(theirs.levels)} in a "
-                "simulated sample, and the statistics tell those apart. Give it the same labels "
-                "or codes on both sides, in one order."
+                "simulated sample, and that difference changes the statistics. Use the same labels "
+                "or codes in both, in the same order."
             )
 
 

@@ -71,12 +71,13 @@ def observe(
     if call.weights is not None and (not is_mean or simulates_omega):
         raise NotApplicableError(
             "Sampling weights need statistics written as jgmm.Averages, and a covariance taken "
-            "from the data, such as jgmm.Robust(). Or read them as a column in the statistics."
+            "from the data, such as jgmm.Robust(). Otherwise put the weights in a column, and "
+            "apply them in your statistics function."
         )
     if (is_pairwise := call.missing == "pairwise") and simulates_omega:
         raise NotApplicableError(
-            'missing="pairwise" needs a covariance from the data, as jgmm.Bootstrap(), since '
-            "simulated samples lack their gaps."
+            'missing="pairwise" needs a covariance from the data, such as jgmm.Bootstrap(), since '
+            "simulated samples lack the data's missing values."
         )
     table = _numbered(table, kinds)
     function, finish = binder.statistics(statistics, table, kinds)
@@ -141,8 +142,8 @@ def _periods_lost(
     """How many fewer windows than rows there are after a filter. It must get an unbroken sample."""
     if rows.dropped:
         raise NotApplicableError(
-            f"The data have missing values in {rows.dropped:,} row(s), and a filter spreads each "
-            "row over the others, so none can be dropped. Fill the gaps, or cut the data to a "
+            f"The data have missing values in {rows.dropped:,} row(s), which cannot be dropped "
+            "because a filter needs an unbroken series. Fill the gaps, or cut the data to a "
             "complete stretch."
         )
     reads_rows = any(rows.labels) or any(isinstance(each, Custom) for each in covariances)
@@ -257,9 +258,9 @@ def read_data(
         )
     if reading.n_dropped and not observed.finish and simulator.may_lag:
         notes += (
-            f"{reading.n_dropped} row(s) with missing values were dropped and the rest joined up, "
-            "which is right only if rows are independent. For a time series, write the "
-            "statistics as jgmm.Averages, which keeps lags true.",
+            f"{reading.n_dropped} row(s) with missing values were dropped and the rest treated as "
+            "consecutive, which is right only if rows are independent. For a time series, write "
+            "the statistics as jgmm.Averages, which takes no lags across a gap.",
         )
     if reading.rows is not None and (matched := on_rows(reading.rows)):
         return reading._replace(
@@ -267,8 +268,9 @@ def read_data(
         )
     if reading.has_missing and simulates_omega and not observed.matches(simulator.columns):
         raise NotApplicableError(
-            "A simulated Omega must have the data's missing values, so it needs samples with the "
-            "data's columns and length. Simulate such samples, or use covariance=jgmm.HAC()."
+            "The data have missing values. To simulate the covariance of the statistics (Omega) "
+            "with the same gaps, jgmm needs samples with the data's columns and length. Simulate "
+            "such samples, or use covariance=jgmm.HAC()."
         )
     length = (
         Length(ratio)

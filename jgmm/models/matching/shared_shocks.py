@@ -12,9 +12,9 @@ from jgmm.execution.driver import hosting
 from jgmm.execution.tracing import fingerprints
 
 SHARED = (
-    "The Estimator fits an SMM model with the same shocks in every replication, so their one "
-    "simulation error shows as bias, and the spread of the estimates lacks it. Give the study the "
-    "model itself. Or give your function a second argument, replication, and fit with "
+    "The Estimator fits an SMM model with the same shocks in every replication, so the simulation "
+    "error appears as bias and is missing from the spread of the estimates. Pass the SMM model "
+    "itself to the study. Or give your function a second argument, replication, and fit with "
     "key=replication.key."
 )
 

@@ -53,9 +53,9 @@ from jgmm.results.result import Result
 from jgmm.storage.archive import PathLike
 
 _AGAINST_SINGULARITY = (
-    "Remove what is redundant. If that holds only in the model, as with fewer shocks than observed "
-    "series (stochastic singularity), add shocks or measurement error, or use another weight, such "
-    'as weighting="diagonal".'
+    "Remove the redundant statistics. If they are redundant only in the model, as with fewer "
+    "shocks than observed series (stochastic singularity), add shocks or measurement error, or use "
+    'another weighting matrix, such as weighting="diagonal".'
 )
 
 DRAWS = "Draws"  # the label of a detail
@@ -109,8 +109,8 @@ class SMM(DataModel):
             require_callable(auxiliary, "auxiliary")
         if length_ratio is not None and not 0 < length_ratio < math.inf:
             raise InputError(
-                "length_ratio is a simulated sample's size over the data's. Give a positive "
-                f"number, not {length_ratio!r}."
+                "length_ratio is the size of a simulated sample divided by that of the data. Give "
+                f"a positive number, not {length_ratio!r}."
             )
         covariance = for_statistics("covariance", covariance, statistics)
         se_covariance = se_covariance and for_statistics("se_covariance", se_covariance, statistics)
@@ -334,15 +334,17 @@ class SMM(DataModel):
     ) -> Posed:
         if self._auxiliary is not None:
             raise NotApplicableError(
-                "This model takes an auxiliary estimate from the data, and fit_moments has none. "
-                "Call fit, or write the estimate's values into the statistics and drop auxiliary."
+                "This model takes an auxiliary estimate from the data, and fit_moments has no "
+                "data. Call fit, or write the estimate's values into the statistics and drop "
+                "auxiliary."
             )
         values, cov, are_apart = values_and_cov(values, cov, errors)
         settings, is_given = self._settings, cov is not None or errors is not None
         if settings.se_covariance is not None or not (is_given or settings.simulates_omega):
             raise InputError(
-                "This model estimates Omega from the data, and fit_moments has none. Pass cov, use "
-                'covariance="simulated" alone, or call fit.'
+                "This model estimates the covariance of the statistics (Omega) from the data, and "
+                'fit_moments has no data. Pass cov, use covariance="simulated" without '
+                "se_covariance, or call fit."
             )
         *_, simulator = bound = self._bound(self._binder(call))
         targets = Targets.among(simulator.names, self._targets)

@@ -102,7 +102,7 @@ class DynamicPanel(DataModel):
         equations: Mapping[str, str] | None = None,
     ) -> None:
         if not isinstance(y, str | int):
-            raise UsageError("y must be the name of a column. The data go to fit.")
+            raise UsageError("y must be the name of a column. Pass the data to fit.")
         specification = Specification(
             y=str(y),
             x=checked_lags(x, "x"),
@@ -133,8 +133,9 @@ class DynamicPanel(DataModel):
             raise NotApplicableError(f'DynamicPanel has no method={method!r}. Use "cue".')
         if any(isinstance(each, HAC) for each in shared["covariances"]):
             raise NotApplicableError(
-                "A panel's errors already allow for any correlation within a unit, and units have "
-                "no order in time. Leave the covariance out, or give a Cluster of units."
+                "DynamicPanel takes no HAC covariance, since its standard errors already allow for "
+                "any correlation within a unit. Leave the covariance out, or use a Cluster of "
+                "groups of units."
             )
         self._configure(
             specification=specification,
@@ -205,7 +206,9 @@ class DynamicPanel(DataModel):
             cost=Cost(plan.numbers, plan.numbers),
             has_natural_weight=True,
             lacking_options=("solver", "starts"),
-            against_redundancy=f"Too few units have some of these periods. {spec.fewer()}",
+            against_redundancy=(
+                f"Too few units are observed in some of these periods. {spec.fewer()}"
+            ),
         )
         details = _details(spec, panel, selection) + sample_details(
             sample, call.weights is not None, call
@@ -294,8 +297,8 @@ def _checked_sizes(selection: Selection, settings: Settings, free: int, remedy: 
         raise SingularError(f"{counts}, too few units to invert the moments' covariance. {remedy}")
     if count > _MANY_INSTRUMENTS * units:
         notes.append(
-            f"{counts}. So many bias the estimates, and leave the Hansen test unable to reject. "
-            f"{remedy}"
+            f"{counts}. So many instruments bias the estimates, and leave the Hansen test unable "
+            f"to reject. {remedy}"
         )
     return notes
 

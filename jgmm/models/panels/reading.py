@@ -192,8 +192,8 @@ def by_unit(panel: Panel, table: DataTable, given: object, what: str) -> tuple[A
         return array, np.False_
     if array.shape != panel.shape:
         raise InputError(
-            f"The {what} have the shape {array.shape}. Give one for each row of a long table or, "
-            "beside arrays of units by periods, one for each unit."
+            f"The {what} have the shape {array.shape}. For a long table, give one for each row. "
+            "For arrays of units by periods, give one for each unit."
         )
     last = panel.sources.max(axis=0)
     cells, own = (
@@ -210,7 +210,7 @@ def _alike_in_units(cells: np.ndarray, what: str) -> np.ndarray:
     codes = group_codes(cells.ravel()).reshape(cells.shape)
     if (varies := (codes != codes[0]).any(axis=0)).any():
         raise InputError(
-            f"The {what} vary within {varies.sum()} unit(s). A unit's periods are one "
-            "observation, so give all of them the same."
+            f"The {what} vary within {varies.sum()} unit(s). Each unit counts as one observation, "
+            "so give all its periods the same value."
         )
     return cells[0]

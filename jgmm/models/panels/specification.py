@@ -91,11 +91,13 @@ class Specification:
         if not self.x:
             raise InputError(f"x is empty. Give each regressor its lags, as in {{{self.y!r}: 1}}.")
         if any(name == self.y and not first for name, first, _ in self.x):
-            raise InputError(f"{self.y!r} is a regressor of itself at lag 0. Begin its lags at 1.")
+            raise InputError(
+                f"x includes the dependent variable {self.y!r} at lag 0. Begin its lags at 1."
+            )
         if not (self.gmm or self.iv):
             raise InputError(f"There are no instruments. Add gmm={{{self.y!r}: (2, None)}}.")
         if not all(isinstance(each, str | int | None) for each in (self.unit, self.time)):
-            raise UsageError("unit and time must be the names of columns. The data go to fit.")
+            raise UsageError("unit and time must be the names of columns. Pass the data to fit.")
         if self.unit == self.time and self.unit is not None:
             raise InputError(f"unit and time are both {self.unit!r}. Name two columns.")
 
@@ -119,21 +121,21 @@ class Specification:
         found = []
         if any(name == self.y and first < 2 for name, first, _ in self.gmm):
             found.append(
-                f"{self.y!r} is an instrument at a lag below 2, where it holds the transformed "
-                "error, so the estimates are inconsistent. Begin its lags in gmm at 2, under "
-                "either transform."
+                f"{self.y!r} is an instrument at a lag below 2, where it is correlated with the "
+                "transformed error, so the estimates are inconsistent. Begin its lags in gmm at 2, "
+                "under either transform."
             )
         first = next((first for name, first, _ in self.iv if name == self.y), None)
         causes = {
-            "at a lag below 2 it holds the transformed error": first in (0, 1),
-            "its orthogonal deviation holds all later errors": self.transform == "orthogonal",
-            "in levels it holds the unit's effect, which is part of the error": self.system
+            "at a lag below 2 it is correlated with the transformed error": first in (0, 1),
+            "its orthogonal deviation contains all later errors": self.transform == "orthogonal",
+            "in levels it contains the unit's effect, which is part of the error": self.system
             and self.serves(self.y, "level"),
         }
         if first is not None and any(causes.values()):
             cause = next(text for text, holds in causes.items() if holds)
             found.append(
-                f"{self.y!r} is an instrument in iv, and {cause}, so the "
-                "estimates are inconsistent. Take it out, and give its lags from 2 in gmm."
+                f"{self.y!r} is an instrument in iv, and {cause}, so the estimates are "
+                "inconsistent. Take it out of iv, and list it in gmm with lags from 2."
             )
         return found

@@ -106,8 +106,8 @@ def _timeline(times: Labels, name: str) -> tuple[dict[Any, int], Periods]:
             return dict(zip(times, places.tolist(), strict=True)), periods
         note(
             f"The periods of the wide tables ({quoted(times, most=4, marks=False)}) skip most "
-            "numbers, as codes such as 202401 do, so their columns count as consecutive periods, "
-            "in the order in which they stand. Number the periods one after another, or use dates."
+            "numbers, as codes such as 202401 do, so jgmm treats the columns as consecutive "
+            "periods, from left to right. Number the periods one after another, or use dates."
         )
     return {each: place for place, each in enumerate(times)}, Periods(tuple(map(str, times)))
 
@@ -145,8 +145,8 @@ def matched(
     )
     if len(every) > len(times) and any(isinstance(each, str | tuple) for each in every):
         raise InputError(
-            f"{leader!r} lacks the periods {quoted(every[len(times) :], most=4)}, and text does "
-            "not say where they belong. Label the periods with numbers or dates."
+            f"{leader!r} lacks the periods {quoted(every[len(times) :], most=4)}, and jgmm cannot "
+            "tell from text labels where they belong. Label the periods with numbers or dates."
         )
     places, periods = _timeline(every, "period" if time is None else str(time))
     sources = {name: _placed(x, units, places, len(periods.labels)) for name, x in labelled.items()}

@@ -79,7 +79,8 @@ class GMM(RowModel):
             raise NotApplicableError("A score is just identified, so leave method at its default.")
         if isinstance(moment, Score) and targets is not None:
             raise NotApplicableError(
-                "A likelihood needs its whole score, so it takes no targets. Use fixed."
+                "Maximum likelihood needs the whole score, so it takes no targets. To leave a "
+                "parameter out of the estimation, use fixed."
             )
         space = ParameterSpace.of(start, *of_space(options))
         self._configure(

@@ -29,8 +29,8 @@ def scales_of(exists: np.ndarray, weights: EitherArray | None, names: Sequence[s
     """`exists` has a row for each moment."""
     if not (shares := np.average(exists, axis=1, weights=weights)).all():
         raise InputError(
-            f"No row gives {quoted(np.array(names)[shares == 0])}. Take it out or, if the function "
-            "averages a column with gaps, use nanmean."
+            f"{quoted(np.array(names)[shares == 0])} is missing in every row. Take it out or, if "
+            "the function averages a column that has missing values, use nanmean."
         )
     return (exists / shares[:, None]).astype(real())
 
@@ -57,7 +57,8 @@ def with_gaps(posed: Posed) -> Posed:
         or any(traits_of(x).is_homoskedastic for x in problem.settings.covariances)
     ):
         raise NotApplicableError(
-            'A score, optimal instruments and Homoskedastic() need whole rows. Use missing="drop".'
+            'missing="pairwise" cannot be combined with a score, optimal instruments or '
+            'Homoskedastic(), which need complete rows. Use missing="drop".'
         )
     (own, instruments), names = _parts(problem), problem.names
     # What is NaN also with the gaps filled has another cause, and stays to be reported.
@@ -66,8 +67,9 @@ def with_gaps(posed: Posed) -> Posed:
     pairs = zip((own, instruments), filled, strict=True)
     if any(terms is not None and hides_gaps(terms, tried).any() for terms, tried in pairs):
         posed = posed.noting(
-            "Some moment depends on a missing value and yet is a number, as a comparison with NaN "
-            "is. That row then counts as if the value were known. Add 0 * x to make it NaN too."
+            "Some moment depends on a missing value but is not NaN, as happens in a comparison "
+            "such as x > 0. That row then counts as if the value were known. Add 0 * x to the "
+            "moment, so that it is NaN wherever x is missing."
         )
     if instruments is None:
         exists = ~lacks

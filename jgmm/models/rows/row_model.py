@@ -253,8 +253,9 @@ class RowModel(DataModel):
         if not (may_lag or sample.rows != rows.length or self._settings.is_serial):
             return []
         return [
-            f"{rows.dropped} row(s) with missing values were dropped and the rest joined up, which "
-            "is right only if neither the function nor the covariance takes lags across them."
+            f"{rows.dropped} row(s) with missing values were dropped and the rest treated as "
+            "consecutive, which is right only if neither the function nor the covariance takes "
+            "lags across the gaps."
         ]
 
 
@@ -297,15 +298,18 @@ def checked_after(after: object, options: RowOptions) -> RowModel | None:
         return None
     if not isinstance(after, RowModel):
         raise UsageError(
-            "after must be a GMM, IV or LinearIV model. It is fitted to the same data."
+            "after must be the first-stage model: a GMM, IV or LinearIV, which is fitted to the "
+            "same data."
         )
     if after._penalty is not None:
         raise NotApplicableError(
-            "The model in after has a penalty, whose bias the second stage cannot allow for. Leave "
-            "it out, or fit that model apart and pass its estimate through args."
+            "The model in after has a penalty, whose bias the second stage cannot allow for. "
+            "Remove the penalty, or fit that model separately and pass its estimate through args."
         )
     if any(isinstance(options[name], Homoskedastic) for name in ("covariance", "se_covariance")):  # type: ignore[literal-required]
-        raise NotApplicableError("Homoskedastic() cannot hold a first stage's error. Use Robust().")
+        raise NotApplicableError(
+            "Homoskedastic() cannot allow for the sampling error of a first stage. Use Robust()."
+        )
     return after
 
 
@@ -325,7 +329,7 @@ def _require_size(
     ):
         what = f"{moments:,} moments in {sample.rows:,} rows"
         needed = _SERIES_COPIES * 8 * sample.rows * moments
-        require_memory(needed, what, "Use fewer, or the Robust covariance.")
+        require_memory(needed, what, "Use fewer moments, or the Robust covariance.")
 
 
 def _cost(bound: Bound, space: ParameterSpace) -> Cost:

@@ -44,8 +44,8 @@ def _with_lost(first: FirstFit, clusters: tuple[Any, ...]) -> tuple[FirstFit, li
         return dataclasses.replace(first, lost=lost.astype(real())), []
     note = (
         f"The first stage's fixed effects take {counted:,} degrees of freedom from {rows:,} rows, "
-        f"so its parts of the {TOO_SMALL} {1 - max(1 - counted / rows, 0) ** 0.5:.0%} too small. "
-        "Cluster the last stage by the unit, or pass small_sample=True to the first."
+        f"so its contributions to the {TOO_SMALL} {1 - max(1 - counted / rows, 0) ** 0.5:.0%} too "
+        "small. Cluster the last stage by the unit, or pass small_sample=True to the first."
     )
     return first, [note] * are_many(counted, rows)
 
@@ -71,7 +71,8 @@ def after_first(model: Model, alone: Callable[[Call], Posed], data: Any, call: C
         )
     if space.fixed_root is not None or ours.prelude is not None:
         raise NotApplicableError(
-            "after takes neither optimal instruments, nor fixed_cov in the first stage."
+            "after cannot be combined with optimal instruments, or with fixed_cov in the first "
+            "stage."
         )
     found, extras = None, second.extras
     if call.is_strict and not is_traced((ours, theirs)):

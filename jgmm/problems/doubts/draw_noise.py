@@ -246,9 +246,9 @@ def in_words(problem: "SimulatedProblem", noise: Noise) -> str:
     enough = f"{_rounded_up(draws * factor):,}"
     if noise.is_deficient:
         return (
-            "The Jacobian has full rank only through the noise of the draws: other draws do not "
-            "bear its slope out. If the model is identified at all, it needs more than "
-            f"{enough} draws, where it has {draws:,}."
+            "The Jacobian has full rank only through the noise of the draws, since other draws do "
+            "not confirm its slope. If the model is identified at all, it needs more than "
+            f"{enough} draws, and it now has {draws:,}."
         )
     faults = []
     if noise.share > MOST_SHARE:

@@ -23,13 +23,13 @@ _FIXED = (
     "Draw all shocks from the key. Pass numbers that are meant to stay fixed through args."
 )
 _BALANCED = (
-    "The shocks are balanced within each draw, as stratified, centred or quasi-random numbers "
-    "are: their mean or spread has {:.0%} of the variance that independent shocks would give. "
+    "The shocks are balanced within each draw, as stratified, centred or quasi-random numbers are: "
+    "their mean or spread has only {:.0%} of the variance that independent shocks would give. "
 )
 IN_OMEGA = (
-    "Unless the data were collected in the same way, the simulated Omega and the standard errors "
-    "are too small. Take Omega from the data, as with covariance=jgmm.Bootstrap(), or draw "
-    "independent shocks."
+    "Unless the data were collected in the same way, the simulated covariance of the statistics "
+    "(Omega) and the standard errors are too small. Take Omega from the data, as with "
+    "covariance=jgmm.Bootstrap(), or draw independent shocks."
 )
 IN_DATA = (
     "Data sets that are simulated from them vary less than random samples do, so the spread of "
@@ -55,8 +55,8 @@ def notes_on(shocks: Shocks, simulator: Simulator, draws: int, simulates_omega: 
         notes.append(_FIXED.format("The shocks function draws from a fixed key"))
     elif make is None and draws > 1 and not is_traced(shocks) and _are_copies(shocks.given):
         notes.append(
-            "The draws in shocks are copies of one, so they have its whole noise, and the standard "
-            "errors leave that out. Give independent draws."
+            "The draws in shocks are copies of one draw, so their simulation noise does not "
+            "average out, and the standard errors are too small. Give independent draws."
         )
     return notes + (balance_notes(shocks, IN_OMEGA) if simulates_omega else [])
 

@@ -86,7 +86,7 @@ def _chosen(description: Description, names: Sequence[str] | None) -> tuple[list
             rows += found
         else:
             raise UnknownNameError(
-                f"names has {name!r}, which is no free parameter and no moment. "
+                f"names has {name!r}, which is neither a free parameter nor a moment. "
                 f"{suggestion(name, (*free, *moments))}"
             )
     return columns or list(range(len(free))), rows or list(range(len(moments)))

@@ -42,7 +42,10 @@ def panels(
     if axes is not None:
         given = np.ravel(np.array(axes, dtype=object))
         if len(given) < count:
-            raise InputError(f"This plot has {count} panels and {len(given)} axes. Pass {count}.")
+            raise InputError(
+                f"This plot has {count} panels, but ax holds only {len(given)} axes. Pass {count} "
+                "axes."
+            )
         return given[:count]
     pyplot = import_extra("matplotlib.pyplot", "plots")
     columns = count if count < 4 else int(np.ceil(count**0.5))
@@ -304,7 +307,9 @@ def confidence_set(
     grid: Mapping[str, np.ndarray], p_values: np.ndarray, level: float, test: str, ax: "Axes | None"
 ) -> "Axes":
     if len(grid) > 2:
-        raise NotApplicableError("A set can be drawn for one or two parameters. Use its intervals.")
+        raise NotApplicableError(
+            "A confidence set can be drawn only for one or two parameters. Use its intervals."
+        )
     ax, accepted = one_panel(ax), ~(p_values < 1 - level)
     ax.set_title(f"{percent(level)} confidence set from the {test} test")
     if len(grid) == 2:

@@ -61,7 +61,10 @@ class MomentSelection(Summarized):
     def selected(self) -> tuple[str, ...]:
         """The names of the moments in the best set, which suit `targets`."""
         if is_traced(self._tried):
-            raise NeedsValuesError("Names cannot be traced. Use is_selected under jit or vmap.")
+            raise NeedsValuesError(
+                "The names of the selected moments are not available under jit or vmap. Use "
+                "is_selected."
+            )
         if (flags := np.asarray(self.is_selected)).ndim > 1:
             raise UsageError("This is a batch of selections. Use is_selected.")
         if not flags.any():
@@ -91,7 +94,7 @@ class MomentSelection(Summarized):
         way = "Moments were dropped one at a time, as there are too many sets to try all."
         notes = [
             f"Selected: {quoted(selected, marks=False)}.",
-            f"{label} is J less {self._reward:.3f} for each degree of freedom. Lower is better.",
+            f"{label} is J minus {self._reward:.3f} for each degree of freedom. Lower is better.",
             f"All {len(scores):,} sets were tried." if self._tries_all else way,
         ]
         if failures := int(self._tried.failures):

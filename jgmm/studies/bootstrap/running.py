@@ -91,8 +91,8 @@ def bootstrap(
     is_inner = replication is not None or is_traced((problem, outcome, raw))
     if is_inner and (collect or checkpoint or workers or part):
         raise UsageError(
-            "A bootstrap under a trace or inside collect takes no collect, checkpoint, workers "
-            "or part."
+            "A bootstrap under jit, vmap or grad, or inside collect, cannot use the options "
+            "collect, checkpoint, workers or part. Leave them out."
         )
     needed = 8.0 * count * (2 * len(result.names) + 3)
     require_memory(needed, f"The results of {count:,} replications", "Run fewer at a time.")
@@ -108,7 +108,8 @@ def bootstrap(
     if not result.converged:
         cause = CAUSES[Status(int(result.status))]
         raise NotApplicableError(
-            f"The fit has the status {cause!r}. Mend that before you resample it."
+            f"The fit has the status {cause!r}, and only a converged fit can be resampled. See its "
+            "warnings."
         )
     options = dataclasses.replace(options, progress=False) if is_inner else options
     original |= {

@@ -44,8 +44,8 @@ class Resamples:
     def _require_new_data(self) -> None:
         if self._original["unit"] == "shocks":
             raise NotApplicableError(
-                "New shocks alone measure simulation noise, which summary() shows. For standard "
-                'errors, intervals and J, use resample="data".'
+                'With resample="shocks" the bootstrap measures only simulation noise, which '
+                'summary() shows. For standard errors, intervals and J, use resample="data".'
             )
 
     @property
@@ -123,10 +123,10 @@ class BootstrapStudy(Resamples, Study):
         if not (drift := on_host(drift_of)(values, self._truth)).any():
             return super().warnings
         far = (
-            f"The resamples' estimates of {quoted(np.array(self._layout.names)[drift > 0])} lie up "
-            f"to {drift.max():,.0f} of their standard deviations from the fit's own. Either the "
-            "estimator is badly biased, or the resamples are unlike the data, as where blocks cut "
-            "a trend. The bootstrap's errors and intervals cannot be trusted."
+            f"The bootstrap estimates of {quoted(np.array(self._layout.names)[drift > 0])} lie up "
+            f"to {drift.max():,.0f} standard deviations from the original estimate. Either the "
+            "estimator is badly biased, or the resamples are unlike the data, as when blocks cut a "
+            "trend. The bootstrap's standard errors and intervals cannot be trusted."
         )
         return (*super().warnings, far)
 
@@ -144,7 +144,11 @@ class BootstrapStudy(Resamples, Study):
             columns["t_lower"], columns["t_upper"] = self._ends(level, "percentile-t")
             header = ["", "estimate", "std. error", "bootstrap s.e."]
             header += ["lower", "upper", "t lower", "t upper"]
-            notes.insert(0, f"The {percent(level)} intervals are percentile, then percentile-t.")
+            notes.insert(
+                0,
+                f"The first {percent(level)} interval is percentile, and the second is "
+                "percentile-t.",
+            )
             if self._schema.description.j_df:
                 notes.insert(
                     0,

@@ -12,7 +12,10 @@ import jax
 from jgmm.errors import InputError, TooLargeError, UsageError, quoted
 from jgmm.inputs.arguments import required
 
-_FORM = 'design must be a dict of lists, as {"n": [100, 500]}, or a list of cells, as {"n": 100}.'
+_FORM = (
+    'design must be a dict of lists, such as {"n": [100, 500]}, or a list of cells, such as '
+    '[{"n": 100}, {"n": 500}].'
+)
 MOST_POINTS = 10**6  # of a design and a grid together, each of which becomes a study of its own
 
 
@@ -84,7 +87,8 @@ class Keywords:
             return given
         if lacking := required(function := self.bound(given, cell)):
             raise UsageError(
-                f"{role} is a function of {quoted(lacking)}, which the design lacks. A function "
-                "here takes the design's names; one of the data goes in jgmm.Estimator(function)."
+                f"{role} is a function of {quoted(lacking)}, which the design lacks. Its arguments "
+                "must be names in the design. For a function of the data, use "
+                "jgmm.Estimator(function)."
             )
         return function()

@@ -19,7 +19,7 @@ from jgmm.results.record import FitRecord
 from jgmm.status import Status
 from jgmm.studies.defining.collecting import Replication
 
-_FORM = "Return an Estimate, or the pair (params, std_errors), where the errors may be None."
+_FORM = "Return an Estimate, or the pair (params, std_errors), where std_errors may be None."
 
 
 @suggests_options

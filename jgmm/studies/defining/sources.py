@@ -65,8 +65,9 @@ def from_dgp(dgp: Callable[..., Any], truths: Truths) -> Generate:
         except UsageError:
             if truths.grid and _runs_on_integers(call, truths):
                 raise UsageError(
-                    f"dgp needs a value of grid ({quoted(truths.grid)}) as a Python number, as a "
-                    f"size is, and a grid holds only true values. {TO_DESIGN}"
+                    f"dgp uses a value of grid ({quoted(truths.grid)}) where it needs a plain "
+                    "Python number, such as a sample size. A grid holds only true values of "
+                    f"parameters. {TO_DESIGN}"
                 ) from None
             raise
 

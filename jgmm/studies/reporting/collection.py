@@ -186,7 +186,10 @@ class Studies(Summarized, Mapping[Any, Study]):
         figures = Figures(self._axes, self._studies, level, size)
         others = self._axes.design + self._axes.grid
         if not others:
-            raise NotApplicableError("This plot needs an axis. Run the study with design or grid.")
+            raise NotApplicableError(
+                "This plot needs a variable for its horizontal axis. Run the study with design or "
+                "grid."
+            )
         check_choice("along", along := along or others[0], others)
         name, *more = figures.parameters(parameter, figures.statistics([statistic]))
         if more:

@@ -20,7 +20,10 @@ from jgmm.studies.running.evidence import is_same
 def _part_of(found: object, name: str) -> Part:
     study = next(iter(found.values())) if isinstance(found, Studies) else found
     if not isinstance(study, Study) or study._part is None:
-        raise UsageError(f"{name} is no part of a study. Merge what was run with part=(i, count).")
+        raise UsageError(
+            f"{name} is not a part of a study. Merge only studies that were run with "
+            "part=(i, count)."
+        )
     return study._part
 
 

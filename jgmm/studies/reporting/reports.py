@@ -154,9 +154,15 @@ def coverage_notes(schema: RowSchema, records: Records) -> list[str]:
     names = schema.description.layout.free_names
     pairs = zip(names, counts, strict=True)
     if fewer := [f"{count:,} for {name}" for name, count in pairs if count < converged.sum()]:
-        note += f" Those that need a standard error cover fewer: {quoted(fewer, marks=False)}."
+        note += (
+            " Figures that need a standard error cover fewer replications: "
+            f"{quoted(fewer, marks=False)}."
+        )
     if retried := np.count_nonzero(records.remarks & RETRIED):
-        note += f" In {retried:,}, the fit took a second try, with another first weight or solver."
+        note += (
+            f" In {retried:,} of the replications, the fit took a second try, with another "
+            "first-step weighting matrix or solver."
+        )
     return [note, *schema.skipped_tests]
 
 
@@ -164,8 +170,8 @@ def own_warnings(records: Records) -> str | None:
     if not len(warned := np.flatnonzero(records.remarks & WARNED)):
         return None
     return (
-        f"{len(warned):,} converged replication(s) came with a warning of their own, first "
-        f"replication {warned[0]}. A fit of its data shows the warning."
+        f"{len(warned):,} converged replication(s) came with a warning of their own, first in "
+        f"replication {warned[0]}. Fit that replication's data to see the warning."
     )
 
 
@@ -194,8 +200,8 @@ def coverage_warning(schema: RowSchema, records: Records, truth: np.ndarray) -> 
     return (
         f"The 95% intervals for {quoted(names)} cover the truth in as few as "
         f"{np.nanmin(found['coverage']):.0%} of the replications. If the draws are too few, their "
-        "noise biases the estimates or passes for identification. refit(0) measures that noise, "
-        "and warns if more draws are needed."
+        "noise biases the estimates or makes the model look better identified than it is. refit(0) "
+        "measures that noise, and warns if more draws are needed."
     )
 
 

@@ -143,7 +143,7 @@ class Study(Summarized, archive.Saved):
         if self.warnings:
             can_refit = self._replay and self._replay.can_refit
             failed = np.flatnonzero(~self.converged)[:1] if can_refit else ()
-            hint = [f"study.refit({each}) explains the first." for each in failed]
+            hint = [f"study.refit({each}) explains the first failure." for each in failed]
             warn(" ".join([*self.warnings, *hint]))
 
     def rejection_rate(
@@ -229,7 +229,7 @@ class Study(Summarized, archive.Saved):
         status = Status(self.status[replication])
         values, errors = self._records.values[replication], self._records.errors[replication]
         if result.names != self.names:
-            difference = "has other parameters, as where its data lack a category"
+            difference = "has different parameters, as when its data lack a category"
         elif result.status != status:
             difference = f"has the status {CAUSES[result.status]!r}"
         else:
@@ -239,7 +239,9 @@ class Study(Summarized, archive.Saved):
             gaps = abs(fit.outcome.values - values)
             if not (gaps > slack + epsilon(_SAME_POWER) * abs(values)).any():
                 return result
-            difference = "ends at other estimates, as rounding can decide between minima"
+            difference = (
+                "ends at different estimates, which rounding can cause if there are several minima"
+            )
         note = (
             f"In the study, replication {replication} has the status {CAUSES[status]!r}. "
             f"This fit {difference}."
@@ -250,7 +252,8 @@ class Study(Summarized, archive.Saved):
     def _replay_of(self, replication: int) -> "Replay":
         if self._replay is None:
             raise NotApplicableError(
-                "A bootstrap or a loaded study holds no data sets. Use its arrays."
+                "A bootstrap or a loaded study holds no data sets, so it cannot show or refit one. "
+                "Use its arrays, such as params and std_errors."
             )
         if check_count("replication", replication, least=0) >= self.replications:
             raise InputError(
@@ -267,7 +270,10 @@ class Study(Summarized, archive.Saved):
     def plot_j(self, ax: "plots.Axes | None" = None) -> "plots.Axes":
         """Draw the distribution of J against its chi-squared, and return the axes."""
         if not self._schema.description.j_df:
-            raise NotApplicableError("The model is just identified, so it has no J. Use plot.")
+            raise NotApplicableError(
+                "The model is just identified, so it has no J statistic. Use plot() for the "
+                "estimates."
+            )
         return plots.j_distribution(
             measures.finite(self.j_statistic), self._schema.description.j_df, ax
         )

@@ -173,7 +173,7 @@ class Figures:
         else:
             notes.append("No replication failed.")
         if lacking := listed(self._counts(np.isnan, statistics, parameters)):
-            start = "Converged replications that lack a number are left out of its figures: "
+            start = "Converged replications in which a value is NaN are left out of its figures: "
             notes.append(joined(start, lacking, "."))
         if endless := listed(self._counts(np.isinf, statistics, parameters)):
             notes.append(joined("Some values are infinite, and so is their mean: ", endless, "."))
@@ -190,7 +190,7 @@ class Figures:
             start = (
                 "A few outliers make most of the variance, and so decide the mean and the RMSE: "
             )
-            notes.append(joined(start, far, ". The median bias and the IQR resist them."))
+            notes.append(joined(start, far, ". The median bias and the IQR are robust to them."))
         return notes
 
 

@@ -134,7 +134,7 @@ def test_a_bootstrap_of_a_short_panel_keeps_units_whole_or_warns(resample):
 def test_what_is_swept_away_is_named_and_rows_may_be_missing():
     data = DATA.assign(firm=DATA.firm.astype(str).where(DATA.index % 50 > 0))
     model = jgmm.LinearIV.from_formula("y ~ 1 + x + size", absorb="firm", small_sample=True)
-    with pytest.warns(jgmm.JgmmWarning, match="sweep away 'size',"):
+    with pytest.warns(jgmm.JgmmWarning, match="effects absorb 'size',"):
         found = model.fit(data, missing="drop")
     expected = jgmm.LinearIV("y", ["x"], absorb=["firm"], small_sample=True).fit(data.dropna())
     assert found.names == ("x",)

@@ -241,7 +241,7 @@ def test_a_filter_reaches_the_samples_of_a_markov_simulator(jit):
 
 def test_a_filter_needs_every_row_and_keeps_their_labels():
     statistics = jgmm.Averages(products, 1, filter=lambda y: y[101:] - y[:-101])
-    with pytest.raises(NotApplicableError, match="none can be dropped"):
+    with pytest.raises(NotApplicableError, match="cannot be dropped"):
         smm(statistics).fit(np.append(Y[1:], np.nan), missing="drop")
     with pytest.raises(NotApplicableError, match="turns 200 rows into 99"):
         jgmm.moments_of(Y, statistics, jgmm.Cluster(np.arange(N) // 5))

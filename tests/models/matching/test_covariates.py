@@ -16,7 +16,9 @@ X = RANDOM.normal(size=N)
 Y = 1 + 2 * X + X**2 + RANDOM.normal(size=N)
 WEIGHTS, IS_LOST = np.where(X > 0, 3.0, 1.0), RANDOM.random(N) < np.where(X > 0, 0.5, 0.1)
 GAPPED = np.where(IS_LOST, np.nan, Y)
-JOINED_UP = pytest.mark.filterwarnings("ignore:.*the rest joined up")  # plain code may have lags
+JOINED_UP = pytest.mark.filterwarnings(
+    "ignore:.*the rest treated as consecutive"
+)  # plain code may have lags
 PRODUCTS = jgmm.Averages(lambda w: {"y": w[0]["y"], "xy": w[0]["y"] * w[0]["x"]})
 
 

@@ -92,7 +92,7 @@ def test_named_exceptions_reject_a_point():
         [66.0, 66], np.eye(2)
     )
     assert_allclose(fit.params, np.log(66), atol=0.1 * fit.std_errors)
-    with pytest.raises(jgmm.JgmmError, match="start is rejected, with FloatingPointError"):
+    with pytest.raises(jgmm.JgmmError, match="starting values.*in reject: FloatingPointError"):
         jgmm.MinimumDistance(root, 5.0, jit=False, reject=FloatingPointError).fit_moments(
             [66.0, 66], np.eye(2)
         )
@@ -279,5 +279,5 @@ def test_many_statistics_get_a_panel_for_each_group():
 def test_worst_case_errors_take_no_calibration():
     held = {"fixed": {"c": 0.5}, "fixed_cov": {"c": 0.04}}
     model = jgmm.MinimumDistance(lambda p: p["a"] + p["c"], {"a": 0.0, "c": 0.5}, **held)
-    with pytest.raises(jgmm.JgmmError, match="Free each calibrated parameter"):
+    with pytest.raises(jgmm.JgmmError, match="Estimate each calibrated parameter"):
         model.fit_moments(np.ones(1), std_errors=np.ones(1))

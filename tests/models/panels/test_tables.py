@@ -152,7 +152,7 @@ def test_rows_without_a_label_can_be_dropped():
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"x": {"y": (0, 1)}}, "regressor of itself"),
+        ({"x": {"y": (0, 1)}}, "dependent variable .* at lag 0"),
         ({"x": ["y"]}, "dict of lags"),
         ({"x": {"y": (1, None)}}, "last lag of 'y' in x"),
         ({"gmm": {"y": (3, 2)}}, "last lag of 'y' in gmm"),

@@ -118,7 +118,7 @@ def test_a_hidden_stage_that_no_resample_reruns_is_named():
         jit=False,
         covariance=jgmm.Cluster(np.arange(300) ** 2 // 999),
     )
-    with pytest.warns(jgmm.JgmmWarning, match="share a stage"):
+    with pytest.warns(jgmm.JgmmWarning, match="does not repeat that stage"):
         jgmm.bootstrap(model.fit(DATA), replications=2)
 
 
@@ -183,5 +183,5 @@ def test_the_first_stage_of_an_instrument_with_gaps_is_in_its_own_units():
 
 
 def test_a_comparison_with_a_gap_is_named():
-    with pytest.warns(jgmm.JgmmWarning, match="comparison with NaN"):
+    with pytest.warns(jgmm.JgmmWarning, match="missing value but is not NaN"):
         jgmm.GMM(lambda p, x: (x > 0) - p, 0.5).fit(gapped("x", 3), missing="pairwise")

@@ -64,8 +64,8 @@ def resampled_statistics(
     sizes, strata = np.diff(starts, append=len(order)), strata[order][starts]
     if lone := np.count_nonzero((members := np.bincount(strata)) == 1):
         raise InputError(
-            f"{lone} of {len(members)} strata hold a single cluster, which shows no variance. Join "
-            "each to a similar stratum."
+            f"{lone} of {len(members)} strata hold a single cluster, from which no variance can be "
+            "estimated. Merge each with a similar stratum."
         )
     found, random = [], np.random.default_rng(np.asarray(key).tolist())
     omits_one = bool(np.ptp(members / (members - 1)) > _ALIKE)

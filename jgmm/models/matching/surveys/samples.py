@@ -65,9 +65,10 @@ class SurveySamples:
             is_bounded = self._observed.function.traces and np.ptp(units.counts)
             if is_bounded and not stands(key, units.labels(rows, numbers, units.counts.sum())):
                 note(
-                    f"The statistics expect a fixed number of units in {quoted([key])}, and a "
-                    "resample of clusters has more or fewer, so Omega cannot be trusted. Give the "
-                    "data one row for each unit, or write the statistics with pandas."
+                    f"The statistics expect a fixed number of units in {quoted([key])}, but a "
+                    "resample of clusters has more or fewer, so their covariance (Omega) cannot be "
+                    "trusted. Give the data one row for each unit, or write the statistics with "
+                    "pandas."
                 )
 
     def _statistics(self, rows: np.ndarray, labels: Mapping[Key, np.ndarray]) -> Any:
