@@ -120,5 +120,5 @@ def test_j_at_a_singular_weight_is_the_pseudo_inverse_form():
     middle = np.linalg.pinv(leftover @ designs.robust(terms) @ leftover.T, rcond=1e-10)
     assert_allclose(flat(result.params), theta, rtol=1e-10)
     assert_allclose(result.j_statistic, 200 * terms.mean(0) @ middle @ terms.mean(0), rtol=1e-8)
-    with pytest.raises(jgmm.JgmmError, match="only at the optimal weight"):
+    with pytest.raises(jgmm.JgmmError, match="needs the optimal weighting matrix"):
         result.d_test(fixed={"b": 2})

@@ -31,6 +31,7 @@ from jgmm.problems.base import ModelProblem
 from jgmm.status import Status
 
 F = TypeVar("F", bound=Callable[..., Any])
+_OR_WALD = ", or use wald_test"
 _SEVERAL = "difference_in_hansen"  # which returns a dict of tests
 Restriction = Callable[[Any], Any] | str
 Tried = list[tuple[str, Exception | None]]  # each test that was called, and why it did not apply
@@ -131,7 +132,7 @@ class Testable(Fitted):
 
         That fit is weighted by the inverse of its block of W^-1, so C is never negative.
         """
-        problem = self._with_efficient_weights("The C test")
+        problem = self._with_efficient_weights("The C test", or_else="")
         places = self._moment_places(suspect)
         if len(places) > self._description.j_df:
             raise NotApplicableError(
@@ -188,33 +189,34 @@ class Testable(Fitted):
             )
         return held
 
-    def _require_plain_criterion(self, what: str) -> None:
+    def _require_plain_criterion(self, what: str, or_else: str = _OR_WALD) -> None:
+        """`or_else` ends the remedy. It is empty where a Wald test cannot stand in for `what`."""
         if self._description.is_penalized:
             raise NotApplicableError(
-                f"{what} does not apply under a penalty, which changes its distribution. Fit "
-                "without the penalty, or use wald_test."
+                f"{what} does not apply under a penalty, which changes the distribution of its "
+                f"statistic. Fit without the penalty{or_else}."
             )
         if self._description.has_few_terms:
             raise NotApplicableError(
-                f"{what} does not apply with more moments than rows, clusters or samples, since "
-                "it inverts their covariance. Use fewer moments, or wald_test."
+                f"{what} does not apply with more moments than observations, clusters or simulated "
+                f"samples, since it inverts the moments' covariance. Use fewer moments{or_else}."
             )
 
-    def _with_efficient_weights(self, what: str) -> ModelProblem:
-        self._require_plain_criterion(what)
+    def _with_efficient_weights(self, what: str, or_else: str = _OR_WALD) -> ModelProblem:
+        self._require_plain_criterion(what, or_else)
+        need = f"{what} needs the optimal weighting matrix for its statistic to be chi-squared"
         if not self._description.is_efficient:
             is_other = self._description.weighting != "optimal"
             change = 'weighting="optimal"' if is_other else 'method="two-step"'
             change = "the whole cov" if self._outcome.loadings is not None else change
             raise NotApplicableError(
-                f"{what} is chi-squared only at the optimal weight, which this fit did not use. "
-                f"Fit with {change}, or use wald_test."
+                f"{need}, and this fit did not use it. Fit with {change}{or_else}."
             )
         problem = self._with_data(what)
         if problem.settings.se_covariance is not None:
             raise NotApplicableError(
-                f"{what} is chi-squared only at the optimal weight, and se_covariance says that "
-                "this one is not. Use that covariance for the weights too, or use wald_test."
+                f"{need}, and se_covariance says that this fit's is not optimal. Pass that "
+                f"covariance as covariance instead{or_else}."
             )
         return problem
 

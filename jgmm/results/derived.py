@@ -53,7 +53,8 @@ class Derived(SpecificationTests):
         if the fit does not know n. Example: `result.select_moments(certain=["const"]).selected`.
         """
         check_choice("criterion", criterion, selection.CRITERIA)
-        problem, names = self._with_efficient_weights("select_moments"), self.moment_names
+        problem = self._with_efficient_weights("select_moments", or_else="")
+        names = self.moment_names
         if not self._description.j_df:
             raise NotApplicableError(
                 "The model is just identified, so the data cannot say which moments hold. Add "

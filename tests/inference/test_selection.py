@@ -47,6 +47,15 @@ def test_many_moments_are_dropped_one_at_a_time():
     assert "one at a time" in str(found)
 
 
+def test_a_refusal_advises_the_wald_test_only_for_a_null_on_the_parameters():
+    result = MODEL.replace(weighting=jgmm.Shrunk(0.5)).fit(DATA)
+    for refused in (result.select_moments, lambda: result.c_test("z3")):
+        with pytest.raises(jgmm.JgmmError, match=r'Fit with weighting="optimal"\.$'):
+            refused()
+    with pytest.raises(jgmm.JgmmError, match='weighting="optimal", or use wald_test'):
+        result.d_test("x = 1")
+
+
 def test_given_moments_need_the_size_of_the_sample():
     model = jgmm.MinimumDistance(lambda a: a * np.ones(3), 0.0)
     result = model.fit_moments(np.array([1.0, 1.1, 3.0]), 0.01 * np.eye(3))
