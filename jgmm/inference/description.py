@@ -5,8 +5,15 @@ import dataclasses
 import jax
 
 from jgmm.core.presets import method_named
+from jgmm.core.variances.omitted import Omitted
 from jgmm.inputs.parameters import Layout
 from jgmm.release import VERSION
+
+# Under a table whose entries are n/a for that reason.
+ERRORS_OMITTED = (
+    'The entries marked n/a need standard errors, which se="none" leaves out. Fit with '
+    'se="sandwich".'
+)
 
 
 @jax.tree_util.register_static
@@ -54,6 +61,10 @@ class Description:
         if self.is_just_identified and not method.changes_a_root:  # all methods then agree
             return self.model
         return f"{self.model}, {self.method.upper() if method.is_acronym else self.method}"
+
+    @property
+    def omits_errors(self) -> bool:
+        return self.se == Omitted.name
 
     @property
     def has_probabilities(self) -> bool:

@@ -107,6 +107,8 @@ class SpecificationTests(Testable):
         self._require_panel("AR tests", "For a time series, look at row_moments().")
         name = panel.serial_name(order := check_count("order", order))
         test = self._report(name, self._from_data(name, panel.serial, order=order), None)
+        if self._description.omits_errors:  # which is then why it is NaN
+            return test
         return self._explained(
             test,
             f"too few differenced residuals lie {order} period(s) apart to estimate its variance.",

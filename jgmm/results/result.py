@@ -49,6 +49,7 @@ from jgmm.storage import archive
 
 _CHANGE = 1e-3  # of a standard error, which is more than an inner solver's tolerance explains
 _SEARCH_EVALUATIONS = 30  # about what one fit under a null costs
+_BY_REFITS = (D_TEST, LM_TEST, C_TEST, *ROBUST_TESTS.values())  # which work under se="none"
 _MOST_GRID_POINTS = 10**8  # near a gigabyte for each parameter
 
 
@@ -187,6 +188,8 @@ class Result(ModelSpecific, Summarized, archive.Saved):
                 "criterion."
             )
             reason += advice([START, SEARCH], self._with_data("A refit"))
+        elif self._description.omits_errors and name not in _BY_REFITS:
+            reason = 'it needs a variance that se="none" leaves out. Fit with se="sandwich".'
         else:
             reason = "a matrix that it needs is singular or not finite."
         return dataclasses.replace(test, reason=reason)

@@ -10,7 +10,7 @@ from jgmm.core.outcome import Outcome
 from jgmm.errors import NotApplicableError, quoted
 from jgmm.execution.driver import hosting
 from jgmm.inference import influence
-from jgmm.inference.description import Description
+from jgmm.inference.description import ERRORS_OMITTED, Description
 from jgmm.problems.base import ModelProblem
 from jgmm.results.figures import plots
 from jgmm.results.tables.numbers import decimals, number
@@ -59,7 +59,7 @@ class Sensitivity(Summarized):
                 "This fit ended without a finite Jacobian and weighting matrix. See its warnings."
             )
         self.names, self.moment_names = description.layout.free_names, description.moment_names
-        self._warnings = warnings
+        self._warnings, self._omits_errors = warnings, description.omits_errors
         self.singular_values, weakest = influence.identification(outcome)
         weakest = weakest if outcome.turns is None else weakest @ outcome.turns
         self.weakest_direction = weakest / np.linalg.norm(weakest)
@@ -97,6 +97,7 @@ class Sensitivity(Summarized):
             f"Identification: the scaled Jacobian has singular values from {number(largest)} down "
             f"to {number(smallest)}. The weakest direction is {direction}."
         ]
+        notes += [ERRORS_OMITTED] * (self._omits_errors and bool(np.isnan(self.standardized).all()))
         matrices = {
             "sensitivity": self.matrix,
             "standardized": self.standardized,

@@ -59,6 +59,14 @@ def test_the_estimates_are_the_usual_ones(name):
     assert "not computed" in str(found.summary())
 
 
+def test_what_needs_the_errors_says_why_it_is_missing():
+    result = MODELS["one-step"][0].replace(se="none").fit(ROWS)
+    tests = result.j_test(), result.wald_test("k = 3")
+    for each in (result.elasticities(), result.sensitivity(), *tests):
+        assert 'se="none" leaves out' in " ".join(str(each).split())
+    assert "n/a" not in str(MODELS["one-step"][0].fit(ROWS).elasticities())
+
+
 def test_no_sample_is_simulated_for_omega():
     def counted(**options):
         seen = set()

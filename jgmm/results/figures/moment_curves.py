@@ -6,7 +6,7 @@ import numpy as np
 
 from jgmm.core.outcome import Outcome
 from jgmm.errors import InputError, UnknownNameError, UsageError, quoted, shown, suggestion
-from jgmm.inference.description import Description
+from jgmm.inference.description import ERRORS_OMITTED, Description
 from jgmm.inference.hypothesis import critical_value
 from jgmm.inputs.names import covered_by
 from jgmm.inputs.parameters import Layout
@@ -42,6 +42,7 @@ def elasticities(
         caption = "Change in the moment when the parameter rises, each in standard errors"
         errors = np.sqrt(outcome.cov.diagonal())
         matrix = jacobian * np.where(np.isfinite(errors), errors, np.nan) / spread[:, None]
+        notes += [ERRORS_OMITTED] * (description.omits_errors and bool(np.isnan(matrix).all()))
     else:
         caption = "Percentage change in the model's statistic when the parameter grows by 1%"
         levels = outcome.target - outcome.moments

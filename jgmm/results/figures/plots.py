@@ -279,7 +279,8 @@ def sensitivity(
 ) -> "Axes":
     if not np.isfinite(matrix).any():
         raise NotApplicableError(
-            "This fit has no standard errors, so nothing to draw. See its warnings."
+            "This plot needs standard errors, and the fit has none. See its warnings or, if it "
+            'used se="none", fit with se="sandwich".'
         )
     return heat_map(matrix, names, moments, "s.e. of estimate per s.e. of moment", ax)
 
