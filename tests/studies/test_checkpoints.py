@@ -94,7 +94,7 @@ def test_a_damaged_chunk_is_recomputed(tmp_path, damage):
     whole = run(tmp_path)
     path = sorted(tmp_path.glob("chunk-*"))[1]
     path.write_bytes(damage(path.read_bytes()))
-    with pytest.warns(jgmm.JgmmWarning, match="1 chunk.*damaged"), computing(tmp_path) as computed:
+    with pytest.warns(jgmm.JgmmWarning, match="1 file.*damaged"), computing(tmp_path) as computed:
         assert_array_equal(run(tmp_path).params, whole.params)
     assert computed == list(range(10, 20))
 

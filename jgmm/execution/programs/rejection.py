@@ -74,8 +74,8 @@ def watching(reject: Classes) -> Iterator[None]:
             raise
         if _is_listed(error, reject):
             raise Rejected(
-                "The model raised an error that is listed in reject, where no solver could step "
-                "back from it. Keep the parameters away from there with bounds."
+                "The model raised an error that is listed in reject, but outside the search, "
+                "where jgmm cannot try other parameters. Exclude those values with bounds."
             ) from error
         error.add_note(
             "The model raised this while it ran. If it has no solution at some parameters, keep "

@@ -143,8 +143,9 @@ class _Executor(Pool):
             return self._exchange(lambda _, *call: executor.submit(*call), shipment, args, cores)
         except futures.BrokenExecutor as error:
             raise ProcessError(
-                "A worker has died, and this executor cannot replace it. Pass a number or a Dask "
-                "Client as workers, which can. With a checkpoint, the same call resumes."
+                "A worker has died, and this executor cannot replace it. Set workers to a number "
+                "or a Dask Client, since both replace dead workers. With a checkpoint, the same "
+                "call resumes."
             ) from error
 
 
@@ -197,8 +198,8 @@ class _Processes(Pool):
                         raise
                     self._executors[place], cause = new_process(self._cores), error
             raise ProcessError(
-                f"A worker died {_TRIES} times at the same work, as from a crash in your functions "
-                "or a lack of memory. Use fewer workers, or none to see the fault."
+                f"A worker died {_TRIES} times on the same task, perhaps from a crash in your "
+                "functions or a lack of memory. Use fewer workers, or none to see the error."
             ) from cause
         finally:
             self._idle.put(place)

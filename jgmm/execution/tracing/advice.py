@@ -16,7 +16,7 @@ from jgmm.execution.jax_private import checked_indices
 
 _UNTRACED = (
     "Or keep it as it is, and give jit=False to IV, SMM, MinimumDistance or "
-    "GMM(..., vectorized=True)."
+    "GMM(..., vectorized=True). A traced value is JAX's placeholder for a parameter or the data."
 )
 # Signs that a function has mistaken what it receives or must return.
 _OF_FORM = (

@@ -134,9 +134,10 @@ def stage(
         if not (is_same and fingerprints.of_arrays(_constants(again, used)) == digest):
             raise UsageError(
                 "Your function gives other numbers each time it runs, as when it draws random "
-                "numbers with NumPy, SciPy or Python. JAX runs it only to trace it, so every draw "
-                "and replication would get the same ones. Take them from the shocks, or from "
-                "jax.random and the key; pass numbers that are meant to stay fixed through args."
+                "numbers with NumPy, SciPy or Python. JAX runs it only once, to record its "
+                "arithmetic, so every draw and replication would get the same ones. Take them from "
+                "the shocks, or from jax.random and the key. Pass numbers that are meant to stay "
+                "fixed through args."
             )
         program.repeated_constants = digest
 

@@ -48,8 +48,8 @@ class Checkpoint:
             )
         if any(self._folder.glob(CHUNKS)):
             raise FileError(
-                f"{self._folder} holds chunks but no {MANIFEST}, so nothing says which study they "
-                "belong to. Restore that file, or choose another folder."
+                f"{self._folder} holds results but no {MANIFEST}, so nothing says which study "
+                "they belong to. Restore that file, or choose another folder."
             )
         self._token = uuid.uuid4().hex
         self._write_manifest()
@@ -100,7 +100,7 @@ class Checkpoint:
         self.flush()
         warn(
             f"The checkpoint in {self._folder} was written by jgmm {self._release}, and some of "
-            "its replications now give other numbers, as the faults that were mended since can "
+            "its replications now give different numbers, which corrections to jgmm since then can "
             f"explain. {is_outdated.sum():,} of its {len(tasks):,} replications are computed "
             f"again. The old values are kept in {aside}."
         )
@@ -126,8 +126,8 @@ class Checkpoint:
                 yield tasks, rows
         if damaged:
             warn(
-                f"{len(damaged)} chunk(s) in {self._folder}, such as {damaged[0]}, are damaged or "
-                "from another study. They now end in .damaged, and are computed again."
+                f"{len(damaged)} file(s) of results in {self._folder}, such as {damaged[0]}, are "
+                "damaged or from another study. They now end in .damaged, and are computed again."
             )
 
     def add(self, tasks: np.ndarray, rows: np.ndarray) -> None:

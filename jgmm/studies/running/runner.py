@@ -102,7 +102,7 @@ def run(build: Callable[[], Plan], options: RunOptions) -> object:
 
 def _require_room(tasks: int, width: int) -> None:
     what, needed = f"The results of {tasks:,} replications", tasks * (8 * width + _BYTES_PER_TASK)
-    require_memory(needed, what, "Run fewer at a time.", on_host=True)
+    require_memory(needed, what, "Run fewer replications at a time.", on_host=True)
 
 
 def _rows(
