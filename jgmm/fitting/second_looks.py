@@ -75,10 +75,13 @@ def fit_and_explain(
 
 
 @hosting()
-def settled(posed: Posed) -> tuple[Posed, Outcome]:
-    """The fit with every second look that `doubts` calls for. All routes end here when in doubt."""
+def settled(posed: Posed, failure: steps.Search | None = None) -> tuple[Posed, Outcome]:
+    """The fit with every second look that `doubts` calls for. All routes end here when in doubt.
+
+    A study hands over the `failure` of its own search, so that only the second looks remain.
+    """
     drawn = program.prepare(posed.problem) if posed.problem.is_simulated else None
-    posed, outcome, findings = _fit_or_switch(posed, drawn)
+    posed, outcome, findings = _fit_or_switch(posed, drawn, failure)
     if not (findings and findings.is_rough):
         posed, outcome = _past_a_kink(*_with_another_first_weight(posed, outcome))
     problem, outcome = with_pinned_moments(posed.problem, outcome)
@@ -145,7 +148,7 @@ def _looks_first(posed: Posed) -> bool:
 
 
 def _fit_or_switch(
-    posed: Posed, drawn: ModelProblem | None
+    posed: Posed, drawn: ModelProblem | None, failure: steps.Search | None
 ) -> tuple[Posed, Outcome, Findings | None]:
     """Go on without derivatives if they mislead, or else say what was found of them."""
     problem, looks = posed.problem, _looks_first(posed)
@@ -154,7 +157,7 @@ def _fit_or_switch(
     if not (by_values and jumps.is_plainly_rough(by_values, steps.origin(problem.space))):
         if looks:
             _compile_ahead(posed)
-        outcome = _fit(posed, prepared)
+        outcome = _fit(posed, prepared, failure)
         if outcome.status != Status.SINGULAR_COVARIANCE:
             posed = posed.noting(*repeatability.notes_on(prepared, outcome))
         if not problem.settings.is_derivative_free and _doubts_slopes(prepared, outcome):
@@ -192,9 +195,9 @@ def _compile_ahead(posed: Posed) -> None:
             compile_ahead(evaluate, posed.problem)
 
 
-def _fit(posed: Posed, prepared: ModelProblem) -> Outcome:
+def _fit(posed: Posed, prepared: ModelProblem, failure: steps.Search | None = None) -> Outcome:
     collinearity.refuse_identities(prepared)
-    outcome = program.fit_prepared(prepared)
+    outcome = program.fit_prepared(prepared, failure)
     if int(outcome.status) in (Status.NON_FINITE, Status.NON_FINITE_DERIVATIVE):
         raise_if_bad_start(posed)
     return outcome

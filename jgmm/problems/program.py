@@ -5,8 +5,10 @@ import jax
 from jgmm.core.conclusion import conclude
 from jgmm.core.outcome import Outcome
 from jgmm.core.search import differentiable, search
+from jgmm.core.steps import Search
 from jgmm.execution.derivatives import sparse_jvp
 from jgmm.execution.driver import final, hosting, on_host
+from jgmm.execution.precision import rounding_margin
 from jgmm.execution.state import is_tracing
 from jgmm.execution.whole_fits import on_device
 from jgmm.problems import audit
@@ -24,9 +26,21 @@ def prepare(problem: ModelProblem) -> ModelProblem:
     return problem.prepared()
 
 
-def fit_prepared(prepared: ModelProblem) -> Outcome:
+def fit_prepared(prepared: ModelProblem, known: Search | None = None) -> Outcome:
+    """Fit on the host. A `known` search is not repeated, if it proves to be of this problem."""
     with hosting():
-        return final(_solved(prepared))
+        is_known = known is not None and _ends_alike(prepared, known)
+        return final(conclude(prepared, known) if known and is_known else _solved(prepared))
+
+
+def _ends_alike(prepared: ModelProblem, found: Search) -> bool:
+    """The host may have posed another problem, as after a second look at a first stage."""
+    theta, theirs = found.last.theta, found.last.moments
+    if (len(theta), len(theirs)) != (prepared.space.count, len(prepared.names)):
+        return False
+    is_by_values = prepared.settings.is_derivative_free  # whichever `fit` compiles in any case
+    ours = prepared.moments(theta) if is_by_values else prepared.linearize(theta)[0]
+    return bool(abs(ours - theirs).max() <= rounding_margin() * abs(theirs).max())
 
 
 def fit(problem: ModelProblem) -> Outcome:

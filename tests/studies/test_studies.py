@@ -7,6 +7,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jgmm
+from benchmarks.designs import volatility_gmm
+from jgmm.problems import program
+from jgmm.studies.compiling import pipeline
 from tests import designs
 from tests.designs import flat, linear_process
 
@@ -220,3 +223,28 @@ def test_a_cluster_column_keeps_its_values_and_a_missing_label_fails_its_replica
         with pytest.warns(jgmm.JgmmWarning, match="1 of 2 replications failed"):
             assert jgmm.fit_many(model, given).converged.tolist() == [True, False]
         assert not model.estimate(given[1]).converged
+
+
+@pytest.mark.parametrize("is_same_problem", [True, False])
+def test_a_search_that_ran_out_of_iterations_is_not_run_again(
+    is_same_problem, compiled_route, monkeypatch
+):
+    def searched(problem):
+        searches.append(problem)
+        return search(problem)
+
+    def shifted(failure, at):
+        found = copy_of_one(failure, at)
+        return found._replace(last=found.last._replace(moments=found.last.moments + 1e-3))
+
+    search, copy_of_one, searches = program.search, pipeline.copy_of_one, []
+    monkeypatch.setattr(program, "search", searched)
+    if not is_same_problem:
+        monkeypatch.setattr(pipeline, "copy_of_one", shifted)
+    monkeypatch.setattr(volatility_gmm, "BOUNDS", None)  # so that some fits crawl along a ridge
+    monkeypatch.setattr(volatility_gmm, "DESIGN", {"m": [14], "T": [500]})
+    with pytest.warns(jgmm.JgmmWarning):
+        (study,) = volatility_gmm.study(jgmm, 14).values()
+    assert np.flatnonzero(study.status).tolist() == [2, 4, 12, 13]  # as `fit` finds
+    assert (study.status[~study.converged] == jgmm.Status.MAX_ITERATIONS).all()
+    assert len(searches) == (0 if is_same_problem else 4)

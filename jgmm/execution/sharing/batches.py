@@ -46,6 +46,11 @@ def arrays_of(tree: object) -> Any:
     return _picked(tree, np.asarray)
 
 
+def copy_of_one(tree: object, index: int) -> Any:
+    """Replace each `Each` in a pytree with a copy of one replication's entry, in NumPy."""
+    return _picked(tree, lambda values: np.asarray(values)[index].copy())
+
+
 def runs_in_turn() -> bool:
     """Whether replications run one after another, as on a CPU, and not side by side."""
     return on_cpu()

@@ -26,6 +26,7 @@ from jgmm.execution.programs.rejection import Rejected
 from jgmm.execution.sharing.batches import (
     Each,
     arrays_of,
+    copy_of_one,
     for_each,
     fused,
     one_of,
@@ -43,14 +44,15 @@ from jgmm.problems.doubts.signs import judged
 from jgmm.problems.family import Family
 from jgmm.results.estimate import Estimate
 from jgmm.results.record import FitRecord
+from jgmm.status import Status
 from jgmm.studies.compiling.families import in_family
 from jgmm.studies.defining.cells import Cell, Inputs
 from jgmm.studies.defining.collecting import Collected, collected
 from jgmm.studies.defining.estimator import as_record
 from jgmm.studies.defining.template import Template
-from jgmm.studies.records import head_of, offsets_of
+from jgmm.studies.records import STATUS, head_of, offsets_of
 
-_Ending = tuple[jax.Array, Outcome | None, Any]  # a row, the outcome, and the last point
+_Ending = tuple[jax.Array, Outcome | None, Search | None]  # the first is a row
 
 
 def _first_search(_: object, problem: ModelProblem) -> Search:
@@ -67,15 +69,15 @@ def _conclusion(_: object, problem: ModelProblem, found: Search | None, keeps_al
     def concluded(prepared: ModelProblem, given: Search | None) -> Any:
         found = search(prepared) if given is None else given
         outcome, is_doubtful = judged(prepared, conclude(prepared, found), is_handed_over=True)
-        ending = outcome, is_doubtful, found.last if given is None else None
+        ending = outcome, is_doubtful, found if given is None else None
         return ending if prepared.is_simulated else ended(prepared, *ending)
 
     def ended(
-        prepared: ModelProblem, outcome: Outcome, is_doubtful: jax.Array, last: object
+        prepared: ModelProblem, outcome: Outcome, is_doubtful: jax.Array, found: Search | None
     ) -> _Ending:
         outcome, marks, _ = cautioned(prepared, outcome)
         row = xp.append(head_of(outcome, prepared.space.layout), is_doubtful + marks)
-        return row, outcome if keeps_all else None, last
+        return row, outcome if keeps_all else None, found
 
     # The cautions of a simulation draw new shocks, which no fused kernel can.
     ending = fused(concluded, prepared := problem.prepared(), found)
@@ -91,7 +93,7 @@ def _audit_second(found: Search, _: object, problem: ModelProblem, __: Search) -
 
 
 def _audit_whole(ending: Any, _: object, problem: ModelProblem, __: None) -> Claim:
-    return audit.of_point(problem, ending[-1], is_last=True)
+    return audit.of_point(problem, ending[-1].last, is_last=True)
 
 
 def _for_searching(problem: ModelProblem) -> ModelProblem:
@@ -124,6 +126,14 @@ def _for_concluding(problem: ModelProblem) -> ModelProblem:
     return problem.with_settings(method=_AnySteps()) if is_alike else problem
 
 
+class _Fits(NamedTuple):
+    """One model's fits of a chunk. Every array in it is an `Each`."""
+
+    head: Each  # the start of each row, and then its marks
+    outcome: Outcome | None  # if `collect` needs it
+    search: Search
+
+
 class UsersCode(NamedTuple):
     """The trace of the user's code for one estimator: an `Estimator`'s function, and `collect`."""
 
@@ -141,6 +151,8 @@ class Pipeline:
         self.cell, self.template = cell, template
         self._shares_methods, self._families = shares_methods, families
         self.users_code: dict[int, UsersCode] = {}  # what `trace` has returned
+        # By task and estimator, the searches that ran out of iterations and now wait for the host.
+        self.failures: dict[tuple[int, int], Search] = {}
 
     @property
     def held_bytes(self) -> int:
@@ -171,18 +183,18 @@ class Pipeline:
 
     def _fitted(
         self, count: int, chunk: Inputs
-    ) -> tuple[list[Each], dict[int, Each], dict[int, object]]:
-        """Return the template's values, each model's row, and the arguments of the user's code."""
+    ) -> tuple[list[Each], dict[int, _Fits], dict[int, object]]:
+        """Return the template's values, each model's fits, and the arguments of the user's code."""
         cell = self.cell
         inputs = self.template.values(count, [Each(values=x) for x in jax.tree.leaves(chunk)])
         problems = self.template.problems(inputs)
         fits = self._fits(count, inputs[0], problems)
         given: dict[int, object] = {
-            index: (inputs, (fits[index][1], problems[index]) if index in fits else ())
+            index: (inputs, (fits[index].outcome, problems[index]) if index in fits else ())
             for index, entry in enumerate(cell.entries)
             if entry.is_traceable and (index not in fits or cell.collect is not None)
         }
-        return inputs, {index: each[0] for index, each in fits.items()}, given
+        return inputs, fits, given
 
     def _rows(self, tasks: np.ndarray, capacity: int) -> np.ndarray:
         if is_dry_run():  # which needs only shapes, and must not use up data that were drawn ahead
@@ -190,8 +202,8 @@ class Pipeline:
         else:
             chunk, is_hosted = self.cell.source.filled(tasks, capacity)
         cell, count = self.cell, len(tasks)
-        inputs, heads, given = self._fitted(len(tasks), chunk)
-        parts = {index: [head] for index, head in heads.items()}
+        inputs, fits, given = self._fitted(len(tasks), chunk)
+        parts = {index: [each.head] for index, each in fits.items()}
         for index, each in given.items():
             made = run_staged(self.users_code[index].staged, count, inputs[0], _leaves(each))
             parts.setdefault(index, []).append(made)
@@ -207,12 +219,22 @@ class Pipeline:
             trailers, flags[:, index] = schema.trailers(count), marks % 2  # the others are cautions
             trailers[:, -1] = marks - marks % 2
             rows += [*(each[:, :-1] for each in found), trailers]
+        for index, each in fits.items():
+            self._keep_failures(index, each, tasks, (flags[:, index] > 0) & ~is_hosted)
         flags[is_hosted] = 1
         return np.hstack([*rows, flags])
 
+    def _keep_failures(
+        self, index: int, fits: _Fits, tasks: np.ndarray, is_doubtful: np.ndarray
+    ) -> None:
+        """Other failures are short, and rounding can decide their kind, so `fit` repeats those."""
+        has_crawled = arrays_of(fits.head)[: len(tasks), STATUS] == Status.MAX_ITERATIONS
+        for at in np.flatnonzero(is_doubtful & has_crawled).tolist():
+            self.failures[int(tasks[at]), index] = copy_of_one(fits.search, at)
+
     def _fits(
         self, count: int, number: Each, problems: dict[int, ModelProblem]
-    ) -> dict[int, tuple[Each, Outcome | None, object]]:
+    ) -> dict[int, _Fits]:
         """Fit all models stage by stage, so that the longest compilations begin first."""
         branches = {index: problems[index].as_member().kernel for index in self._families}
         problems = problems | {
@@ -236,9 +258,10 @@ class Pipeline:
         conclusion = functools.partial(run, _conclusion, keeps_all=self.cell.collect is not None)
         for index, each in problems.items():
             if index in searched:
-                ended[index] = conclusion(index, _for_concluding(each), searched[index])
+                head, outcome, _ = conclusion(index, _for_concluding(each), searched[index])
+                ended[index] = _Fits(head, outcome, searched[index])
             else:
-                ended[index] = conclusion(index, each, None, audit=_audit_whole)
+                ended[index] = _Fits(*conclusion(index, each, None, audit=_audit_whole))
         return ended
 
     def _traced(self, index: int, given: object) -> UsersCode:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from jgmm.core.steps import Search
 from jgmm.errors import InputError, UnknownNameError, UsageError, holding_warnings, quoted
 from jgmm.execution.driver import hosting, xp
 from jgmm.execution.journal import recording
@@ -131,14 +132,17 @@ def with_collected(schema: RowSchema, found: Collected | None) -> RowSchema:
 
 
 @hosting()
-def on_the_host(cell: Cell, entry: Entry, task: int) -> HostFit:
-    """Fit one replication by the route of `fit`, and run `collect` on it."""
+def on_the_host(cell: Cell, entry: Entry, task: int, failure: Search | None = None) -> HostFit:
+    """Fit one replication by the route of `fit`, and run `collect` on it.
+
+    The `failure` of a compiled search on the same data spares repeating that search.
+    """
     number, item = cell.inputs(task)
     arrays = functools.partial(cell.source.arrays, task)
     given = _given_to(entry, cell, task)
     with recording(None), holding_warnings() as warnings:
         try:
-            found = _fitted(entry, given, number)
+            found = _fitted(entry, given, number, failure)
         except (UsageError, UnknownNameError):
             raise
         except Exception as error:
@@ -173,11 +177,11 @@ def _as_jax(data: object) -> object:
     )
 
 
-def _fitted(entry: Entry, given: Replication, number: ArrayLike) -> HostFit:
+def _fitted(entry: Entry, given: Replication, number: ArrayLike, failure: Search | None) -> HostFit:
     if entry.pose is None:
         return HostFit(as_record(cast(Watched, entry.own)(given)))
     first = entry.pose(given.data, number, True)
-    posed, outcome = settled(first)
+    posed, outcome = settled(first, failure)
     is_retried = posed.first_weight != first.first_weight
     is_retried |= posed.problem.settings != first.problem.settings
     if posed.unknown:

@@ -103,7 +103,8 @@ class Job:
             for index, posed in template.posed.items():
                 if posed.outline.layout.names != cell.schemas[index].description.layout.names:
                     raise InputError(
-                        "The data sets give different parameters. Give their rows one shape."
+                        "The data sets imply different parameters. Give each column the same "
+                        "shape per row in every data set."
                     )
 
     def _build_pipelines(self, chunk_size: int | None, sharers: int, is_eager: bool) -> None:
@@ -164,13 +165,14 @@ class Job:
             return known
         posed = self.templates[cell].posed.get(index) if cell in self.templates else None
         is_small = posed is not None and posed.problem.load.is_cheap(1)
+        failures = self.pipelines[cell].failures if cell in self.pipelines else {}
         with off_the_accelerator() if is_small else contextlib.nullcontext():
-            return on_the_host(cell, cell.entries[index], task)
+            return on_the_host(cell, cell.entries[index], task, failures.pop((task, index), None))
 
     def _for_all(self, cell: Cell, index: int, error: Exception) -> Exception:
         where = {"model": cell.entries[index].label, **cell.design}
         place = "".join(f", {name}={value!r}" for name, value in where.items() if value is not None)
-        error.add_note(f"Every replication that was tried ended so{place}.")
+        error.add_note(f"Every replication that was tried failed in this way{place}.")
         return error
 
     def run(self, tasks: np.ndarray, deliver: Deliver, report: Report | None = None) -> None:
