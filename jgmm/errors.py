@@ -6,6 +6,7 @@ import difflib
 import functools
 import importlib
 import inspect
+import logging
 import os
 import sys
 import warnings
@@ -126,6 +127,22 @@ def holding_warnings() -> Iterator[list[str]]:
         yield held
     finally:
         _held.reset(token)
+
+
+@contextlib.contextmanager
+def on_trial(what: str, fatal: tuple[type[Exception], ...] = ()) -> Iterator[None]:
+    """Run the user's code in a way that it was not written for, to learn something about it.
+
+    An error is then an answer: it is logged with its traceback, and the code after the block goes
+    on. A failure of a worker says nothing about the code, so it is raised, as the `fatal` ones are.
+    """
+    raised: tuple[type[Exception], ...] = ProcessError, *fatal
+    try:
+        yield
+    except raised:
+        raise
+    except Exception:
+        logging.getLogger("jgmm").info("A trial of %s raised an error.", what, exc_info=True)
 
 
 def warn(message: str) -> None:

@@ -1,6 +1,5 @@
 """Functions of the data in plain Python."""
 
-import contextlib
 import copy
 import dataclasses
 import functools
@@ -12,7 +11,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import DTypeLike
 
-from jgmm.errors import UsageError
+from jgmm.errors import UsageError, on_trial
 from jgmm.evaluators.evaluator import Function
 from jgmm.evaluators.kinds import Kinds, in_fewest_other_types
 from jgmm.evaluators.plain import (
@@ -237,9 +236,9 @@ class RowByRow:
 
         # Each way may fail where the other works. If both do, the loop below raises the error.
         alone = whole = None
-        with contextlib.suppress(Exception):
+        with on_trial("your function on one row"):
             alone = of_row(count - 1)
-        with contextlib.suppress(Exception):
+        with on_trial("your function on whole columns"):
             whole = self._of_columns(self._function(params, data, *args), count)
         if whole is None:
             rows = list(map(of_row, range(count)))

@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 import jax
 import numpy as np
 
+from jgmm.errors import on_trial
 from jgmm.execution.cache import Memo
 
 
@@ -27,11 +28,10 @@ def _own_copy(solution: object) -> tuple[Any] | None:
     """Copy a solution, or return None if its state may lie in a closure, a file or a global."""
     if isinstance(solution, str | os.PathLike | None):
         return None
-    try:
+    with on_trial("copying a solution"):  # a refusal only means solving again
         _Inspector(io.BytesIO()).dump(solution)
         return (copy.deepcopy(solution),)
-    except Exception:  # a class may refuse in any way, which only means solving again
-        return None
+    return None
 
 
 class Solutions:

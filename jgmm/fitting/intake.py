@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jgmm.core.steps import origin
-from jgmm.errors import InputError, first_few, quoted
+from jgmm.errors import InputError, first_few, on_trial, quoted
 from jgmm.execution.driver import on_host
 from jgmm.execution.journal import recording
 from jgmm.execution.pytrees import is_traced
@@ -51,10 +51,10 @@ def following_gaps(pose: Callable[[Call], Posed], call: Call) -> Posed:
         args = structure.build(_like(x, filled.get(place)) for place, x in enumerate(leaves))
         return _at_start(pose(call._replace(args=args)).problem)
 
-    try:
-        with collecting_notes():
-            filled = [with_values(each) for each in fillings(gapped)]
-    except Exception:  # the function need not run on values that the user never gave
+    filled = None
+    with on_trial("your function with the gaps in args filled"), collecting_notes():
+        filled = [with_values(each) for each in fillings(gapped)]
+    if filled is None:  # the function need not run on values that the user never gave
         return posed
     paths, names = structure.paths("args"), np.array(posed.problem.names)
     places = first_few(_gaps_in(paths[place], array) for place, array in gapped.items())

@@ -11,7 +11,7 @@ import numpy as np
 from jgmm.core.outcome import Outcome
 from jgmm.core.sampling import positive_errors
 from jgmm.core.steps import origin
-from jgmm.errors import ProcessError, other_results, quoted
+from jgmm.errors import ProcessError, on_trial, other_results, quoted
 from jgmm.execution import journal
 from jgmm.execution.driver import hosting
 from jgmm.execution.precision import epsilon, rounding_margin
@@ -79,11 +79,8 @@ def require_workers_agree(problem: ModelProblem, pool: Pool) -> None:
         finally:
             problem.evaluator.forget()
 
-    prepared = problem.prepared()
-    try:
-        with pool.paused():
-            here = values()
-    except Exception:  # the fit may never come to this point
-        return
-    if not agree(here, values()):
+    prepared, here = problem.prepared(), None
+    with on_trial("your function near the start"), pool.paused():  # where no fit need ever come
+        here = values()
+    if here is not None and not agree(here, values()):
         raise ProcessError(other_results())

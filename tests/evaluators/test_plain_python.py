@@ -428,3 +428,13 @@ def test_a_nested_fixed_point_with_integer_states():
     for model in models:
         assert_alike(model.fit(data), expected, 1e-6)
     assert_alike(models[2].estimate(data), expected, 1e-6)
+
+
+def test_an_error_in_a_trial_is_logged_with_its_traceback(caplog):
+    y = np.random.default_rng(0).lognormal(size=30)
+    model = jgmm.IV(lambda b, row: math.log(row["y"]) - b, ["one"], 0.0, jit=False)
+    with caplog.at_level("INFO", "jgmm"):
+        result = model.fit({"y": y, "one": np.ones(30)})
+    assert_allclose(result.params, np.log(y).mean(), rtol=1e-7)
+    (record, *_) = (each for each in caplog.records if "whole columns" in each.getMessage())
+    assert record.exc_info[0] is TypeError

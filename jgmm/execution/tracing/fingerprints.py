@@ -15,6 +15,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from jgmm.errors import on_trial
 from jgmm.execution.jax_private import name_of_rule
 from jgmm.execution.pytrees import is_key, is_traced
 from jgmm.execution.tracing.copies import own_copy
@@ -130,11 +131,13 @@ class _Walk:
         """A rule usually calls its own function. Reading ends where it comes round to itself."""
         if not self.reads_rules:
             return ""
-        try:  # JAX keeps this trace, and uses it for every later derivative
+        jaxpr = None
+        with on_trial("a derivative rule"):  # JAX keeps this trace for every later derivative
             inputs = len(equation.invars) - equation.params["num_consts"]
-            jaxpr, constants, _ = equation.params["jvp_jaxpr_fun"].call_wrapped(*[False] * inputs)
+            rule, constants, _ = equation.params["jvp_jaxpr_fun"].call_wrapped(*[False] * inputs)
             constants[:] = map(self.owned, constants)
-        except Exception:  # JAX keeps no failed trace, so a fit that uses the rule raises this
+            jaxpr = rule
+        if jaxpr is None:  # JAX keeps no failed trace, so a fit that uses the rule raises this
             return UNKNOWN
         self.reads_rules = False
         outline = self.jaxpr(jaxpr) + self.value(constants)

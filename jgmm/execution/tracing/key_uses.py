@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from jgmm.errors import on_trial
 from jgmm.execution.jax_private import SAMPLERS_FOLDER
 from jgmm.execution.tracing.analyses import dependents
 from jgmm.execution.tracing.equations import equations, name_of
@@ -191,9 +192,11 @@ def reuses_a_key_as_it_runs(run: Callable[[], object]) -> bool:
 
     The study makes the same call without the check, so any other error is met and reported there.
     """
-    try:
-        with jax.debug_key_reuse(True):
+    with on_trial("dgp under JAX's check of keys"), jax.debug_key_reuse(True):
+        try:
             run()
-    except Exception as error:
-        return any(isinstance(x, jax.errors.KeyReuseError) for x in (error, error.__cause__))
+        except Exception as error:
+            if any(isinstance(x, jax.errors.KeyReuseError) for x in (error, error.__cause__)):
+                return True
+            raise
     return False

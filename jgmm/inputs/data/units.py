@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jgmm.errors import ProcessError
+from jgmm.errors import on_trial
 from jgmm.execution.precision import epsilon, rounding_margin
 from jgmm.inputs.data.columns import group_codes, kind_of
 from jgmm.numerics.arrays import EitherArray
@@ -53,11 +53,10 @@ def shuffled(clusters: np.ndarray) -> np.ndarray:
 
 def is_unmoved(own: EitherArray, recomputed: Callable[[], Any]) -> bool:
     """Whether statistics that are `recomputed` with other labels equal the data's `own`."""
-    try:
+    found = None
+    with on_trial("your function with other labels", fatal=(MemoryError,)):
         found = recomputed()
-    except (MemoryError, ProcessError):  # which say nothing about the labels
-        raise
-    except Exception:  # the function ran on the data's own labels, so their values matter
+    if found is None:  # the function ran on the data's own labels, so their values matter
         return False
     own = np.reshape(own, (len(own), -1))  # each statistic, or each moment in all the rows
     slack = rounding_margin() * abs(own).max(axis=1, keepdims=True) + epsilon() * abs(own).max()

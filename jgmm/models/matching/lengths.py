@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jgmm.errors import InputError
+from jgmm.errors import InputError, on_trial
 from jgmm.evaluators.binding import Binder
 from jgmm.evaluators.kinds import Kinds
 from jgmm.evaluators.matching.markov import Averages, is_filtered
@@ -112,21 +112,19 @@ def _reads_both_ends(simulator: Simulator, statistics: Callable[..., Any], binde
             each[row] = np.nan if each.dtype.kind == "f" else ~each[row]
         return found
 
-    try:
-        with hosting():
-            function = binder.statistics(
-                statistics, DataTable(simulator.structure.build(columns.values())), kinds
-            )[0]
-            # The answer must not depend on the auxiliary estimate, which a study lacks here.
-            auxiliary = jax.tree.map(_spread_out, binder.arguments.for_statistics)
-            whole, *others = (
-                function(real()(0), x, auxiliary).values for x in (columns, changed(0), changed(-1))
-            )
-    except Exception:  # these are not the data that the user's code was written for
-        return True
-    return not np.isfinite(whole).any() or not any(
-        np.array_equal(whole, x, equal_nan=True) for x in others
-    )
+    with on_trial("the statistics on made-up data"), hosting():
+        function = binder.statistics(
+            statistics, DataTable(simulator.structure.build(columns.values())), kinds
+        )[0]
+        # The answer must not depend on the auxiliary estimate, which a study lacks here.
+        auxiliary = jax.tree.map(_spread_out, binder.arguments.for_statistics)
+        whole, *others = (
+            function(real()(0), x, auxiliary).values for x in (columns, changed(0), changed(-1))
+        )
+        return not np.isfinite(whole).any() or not any(
+            np.array_equal(whole, x, equal_nan=True) for x in others
+        )
+    return True
 
 
 def _by_sizes(data: dict[str, Any], simulated: dict[str, Any]) -> float:

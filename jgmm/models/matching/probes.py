@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jgmm.errors import quoted, shown
+from jgmm.errors import on_trial, quoted, shown
 from jgmm.evaluators.matching.frames import Spelling
 from jgmm.evaluators.matching.observed import ObservedData
 from jgmm.evaluators.plain import is_repeated
@@ -74,11 +74,9 @@ def note_other_spellings(
     for name, theirs in simulated.items():
         if name not in table.arrays or (respelled := _respelled(table, name, theirs)) is None:
             continue
-        found = output_of(table)
-        try:
+        found, is_harmless = output_of(table), False
+        with on_trial("the statistics with the simulated labels"):
             is_harmless = _are_alike(found, output_of(respelled))
-        except Exception:  # so the statistics do read the column
-            is_harmless = False
         if not is_harmless:
             ours = Spelling.of(table.arrays[name], table.categories.get(name)).levels
             note(

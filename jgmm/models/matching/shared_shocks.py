@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from jgmm.errors import holding_warnings
+from jgmm.errors import holding_warnings, on_trial
 from jgmm.execution.driver import hosting
 from jgmm.execution.tracing import fingerprints
 
@@ -56,7 +56,7 @@ class Watched:
             raise _Heard(fingerprints.of_arrays(jax.tree.leaves(source)))
 
         try:
-            with _listening(stop), holding_warnings(), contextlib.suppress(Exception):
+            with _listening(stop), holding_warnings(), on_trial("an Estimator"):
                 self._function(data)
         except _Heard as heard:
             return str(heard)

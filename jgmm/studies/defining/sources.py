@@ -2,7 +2,6 @@
 
 import copy
 import functools
-import logging
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -10,7 +9,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jgmm.errors import UsageError, holding_warnings, quoted
+from jgmm.errors import UsageError, holding_warnings, on_trial, quoted
 from jgmm.evaluators.plain import is_repeated
 from jgmm.execution.driver import hosting
 from jgmm.execution.machine import require_memory
@@ -32,7 +31,6 @@ from jgmm.studies.defining.truths import TO_DESIGN, Truths
 
 # From the replication's own key and the true values, to one data set.
 Generate = Callable[[Any, Any], Any]
-_log = logging.getLogger("jgmm")
 _UNUSED = "dgp does not use its key, so all replications have the same data. Draw them from it."
 
 
@@ -78,12 +76,10 @@ def _runs_on_integers(call: Callable[..., Any], truths: Truths) -> bool:
     def as_python(leaf: np.ndarray) -> object:
         return leaf if leaf.ndim else int(leaf) if leaf == int(leaf) else float(leaf)
 
-    try:
-        with hosting():
-            call(jax.random.key(0), cast(Layout, truths.layout).params(truths.values[0], as_python))
-    except Exception:  # the caller raises the error that it began with
-        return False
-    return True
+    with on_trial("dgp on Python's own numbers"), hosting():
+        call(jax.random.key(0), cast(Layout, truths.layout).params(truths.values[0], as_python))
+        return True
+    return False
 
 
 class Simulating:
@@ -121,13 +117,8 @@ class Process(Source):
             return self._generate.notes
         inputs, staged = (self._key, np.int32(0), self._truths.values[0]), self._as_written
         if staged is None:
-            try:
-                with holding_warnings():
-                    staged = stage(lambda *x: flatten(self._drawn(*x))[0], *inputs, is_own=True)
-            except Exception:  # plain Python can fail in any way on a tracer; it is run below
-                _log.info(
-                    "dgp cannot be traced, so its keys are watched as it runs.", exc_info=True
-                )
+            with on_trial("tracing dgp"), holding_warnings():  # plain Python is run below instead
+                staged = stage(lambda *x: flatten(self._drawn(*x))[0], *inputs, is_own=True)
         if staged is not None:
             is_reused, is_unused = key_uses.reuses_a_key(staged), not staged.program.reads[0]
             return [KEY_REUSED.format("dgp")] * is_reused + [_UNUSED] * is_unused

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jgmm.errors import InputError, ProcessError, holding_warnings, other_results
+from jgmm.errors import InputError, ProcessError, holding_warnings, on_trial, other_results
 from jgmm.execution.checking.claims import faults_found, report_fault
 from jgmm.execution.sharing.chunks import Deliver
 from jgmm.execution.sharing.dealing import Reply, deal
@@ -29,10 +29,9 @@ def _run(job: Job, tasks: np.ndarray) -> Reply:
 
 
 def _portable(error: Exception | None) -> Exception | None:
-    try:
+    with on_trial("pickling an error"):  # the user's own class may not be rebuilt from its args
         return pickle.loads(pickled(error))
-    except Exception:  # the user's own class may not be rebuilt from its args
-        return InputError(repr(error))
+    return InputError(repr(error))
 
 
 @dataclasses.dataclass
