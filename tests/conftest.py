@@ -27,6 +27,16 @@ def pytest_configure(config):
     jgmm.set_cache(folder.name)
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Mark as slow the cases that `slow_cases` names, and those that `quick_cases` does not."""
+    for item in items:
+        for name, marks_named in (("slow_cases", True), ("quick_cases", False)):
+            mark = item.get_closest_marker(name)
+            if mark and (item.callspec.id in mark.args) == marks_named:
+                item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture
 def compiled_route():
     """Studies compile, however short they are."""

@@ -10,7 +10,6 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 
 import jgmm
 
@@ -114,9 +113,3 @@ def output_of(process, seconds=300):
         process.kill()
     assert process.returncode == 0, errors[-3000:]
     return out
-
-
-def partly_slow(names, slow):
-    """Parameters of a test, of which those in `slow` run only under `make test-slow`."""
-    assert set(slow) <= set(names)
-    return [pytest.param(name, marks=[pytest.mark.slow] * (name in slow)) for name in names]

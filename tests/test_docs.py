@@ -6,7 +6,6 @@ import pytest
 
 import jgmm
 from doctools.output import BLOCK, PAGES, ROOT, agree, figures_of, run
-from tests.designs import partly_slow
 
 WITH_CODE = [page for page in PAGES if "```python" in page.read_text()]
 
@@ -15,12 +14,16 @@ def name_of(page):
     return page.relative_to(ROOT).with_suffix("").as_posix().removeprefix("docs/")
 
 
-# These pages run whole studies, of kinds that the README and the quick tests run too.
-WITH_STUDIES = ("studies", "tutorials/monte-carlo", "tutorials/preview", "tutorials/smm")
-SLOW = [ROOT / "docs" / f"{name}.md" for name in WITH_STUDIES]
-
-
-@pytest.mark.parametrize("page", partly_slow(WITH_CODE, SLOW), ids=name_of)
+@pytest.mark.slow_cases(
+    "macroeconomics",
+    "smm",
+    "structural",
+    "studies",
+    "tutorials/monte-carlo",
+    "tutorials/preview",
+    "tutorials/smm",
+)
+@pytest.mark.parametrize("page", WITH_CODE, ids=name_of)
 def test_code_runs_without_a_warning_and_prints_what_is_shown(page, tmp_path):
     blocks, outputs = list(BLOCK.finditer(page.read_text())), run(page, tmp_path)
     assert len(blocks) == page.read_text().count("```python")

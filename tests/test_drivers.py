@@ -135,27 +135,8 @@ def assert_agree(found, expected, tolerance=1e-7):
         )
 
 
-SLOW = (
-    "cue, automatic HAC",
-    "et, fixed",
-    "lbfgs",
-    "a given variance",
-    "smm, cue",
-    "smm, bootstrap",
-    "diagonal",
-    "liml",
-    "iteration limit",
-    "estimated instruments",
-    "homoskedastic system",
-    "misspecified",
-    "score",
-    "smm, streamed",
-    "distance",
-    "not identified",
-)
-
-
-@pytest.mark.parametrize("name", designs.partly_slow(CASES, SLOW))
+@pytest.mark.quick_cases("two-step, HAC", "el", "derivative-free")
+@pytest.mark.parametrize("name", CASES)
 def test_both_drivers_give_one_fit(name):
     model, data = CASES[name]
     options = {"weights": "w"} if name in ("cue, clusters", "el", "linear", "misspecified") else {}

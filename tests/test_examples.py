@@ -5,25 +5,13 @@ import runpy
 import numpy as np
 import pytest
 
-from tests.designs import ROOT, flat, partly_slow
+from tests.designs import ROOT, flat
 
 NAMES = sorted(path.stem for path in ROOT.glob("examples/*.py"))
-SLOW = (
-    "common_variance",
-    "continuous_time",
-    "demo",
-    "dynamic_panel",
-    "indirect_inference",
-    "influential_observations",
-    "growth_model",
-    "life_cycle",
-    "panel_choice",
-    "stochastic_volatility",
-    "windmeijer",
-)
 
 
-@pytest.mark.parametrize("name", partly_slow(NAMES, SLOW))
+@pytest.mark.quick_cases("demand", "production", "quasi_bayes")
+@pytest.mark.parametrize("name", NAMES)
 def test_example(name, capsys):
     found = runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
     if name == "demo":

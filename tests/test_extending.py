@@ -70,7 +70,8 @@ VARIANTS = {
 }
 
 
-@pytest.mark.parametrize("name", designs.partly_slow(VARIANTS, ["subclass"]))
+@pytest.mark.quick_cases("method, variance and solver")
+@pytest.mark.parametrize("name", VARIANTS)
 def test_a_new_variant_gives_what_numpy_does_on_every_route(name, request):
     options, by_hand = VARIANTS[name]
 

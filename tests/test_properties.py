@@ -37,6 +37,7 @@ def well_conditioned(seed, count):
     return np.linalg.qr(np.random.default_rng(seed).normal(size=(count, count)))[0] @ np.tri(count)
 
 
+@pytest.mark.slow
 @seeded
 @given(SEEDS, st.permutations(range(4)))
 def test_permuting_rows_and_moments(seed, order):

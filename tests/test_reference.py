@@ -48,6 +48,7 @@ def run_test(result, test):
     return result.c_test(test["suspect_moments"])
 
 
+@pytest.mark.slow_cases("french-beta-cue")
 @pytest.mark.parametrize("case", entries("cases.json", "cases"))
 def test_gmm_matches(case):
     data = reference.read(case)

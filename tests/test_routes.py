@@ -116,7 +116,8 @@ def check_routes(model, faults, fit=None, estimate=None, is_traced=True, **optio
         assert_ends_as(ending(lambda: estimate(data, **options)), expected, status, name)  # noqa: B023
 
 
-@pytest.mark.parametrize("name", designs.partly_slow(ROW_MODELS, ["vectorized", "IV", "LinearIV"]))
+@pytest.mark.quick_cases("plain GMM", "plain IV")
+@pytest.mark.parametrize("name", ROW_MODELS)
 def test_models_of_rows(name):
     check_routes(ROW_MODELS[name], ROW_FAULTS, is_traced="plain" not in name, weights="w")
 
@@ -138,6 +139,7 @@ def shares(y):
     )
 
 
+@pytest.mark.slow_cases("True")
 @pytest.mark.parametrize("jit", [True, False])
 def test_smm(jit):
     y = np.random.default_rng(0).normal(size=100)
@@ -157,6 +159,7 @@ def test_smm(jit):
     check_routes(model, faults, is_traced=jit)
 
 
+@pytest.mark.slow_cases("True")
 @pytest.mark.parametrize("jit", [True, False])
 def test_minimum_distance(jit):
     model = jgmm.MinimumDistance(lambda t: t * np.array([1.0, 2.0]), 0.0, jit=jit)
@@ -179,6 +182,7 @@ def faulty_panels():
     return sets, [Status.CONVERGED, Status.NON_FINITE, Status.CONVERGED]
 
 
+@pytest.mark.slow
 def test_panels_in_a_compiled_study():
     """The first panel has fewer instruments than the last."""
     sets, statuses = (each[::-1] for each in faulty_panels())
@@ -260,6 +264,7 @@ def test_the_order_of_a_grid_changes_nothing():
     assert "DerivativeFree" in first[2.0].summary()
 
 
+@pytest.mark.slow_cases("compiled")
 @pytest.mark.parametrize("route", ["short", "compiled"])
 def test_a_bootstrap_hands_over_too(route):
     """With rows so alike, many resamples need another basis, or have a constant moment."""
@@ -298,6 +303,7 @@ def test_refit_says_when_it_ends_otherwise():
         assert "different estimates" in study.refit(0).warnings[0]
 
 
+@pytest.mark.slow
 def test_whole_numbers_never_wrap():
     jgmm.set_precision("float32")
     try:
@@ -334,6 +340,7 @@ def test_fit_many_takes_what_fit_takes():
     assert jgmm.fit_many(model, sets).converged.tolist() == [False, True, False, True]
 
 
+@pytest.mark.slow
 def test_data_sets_of_unequal_length_share_their_programs(compiled_route):
     model = jgmm.GMM(designs.moment, START, covariance=jgmm.HAC(), small_sample=True)
     sets = [designs.linear_data(seed, n) for seed, n in enumerate([60, 300] * 32 + [77])]
@@ -355,6 +362,7 @@ def test_labels_are_matched_in_every_data_set():
     assert_allclose(study.params, 1.05)
 
 
+@pytest.mark.slow_cases("64")
 @pytest.mark.parametrize("chunk_size", [None, 64])
 def test_an_estimate_near_zero_takes_no_more_steps(chunk_size):
     x = 1 + 0.1 * np.random.default_rng(0).normal(size=(2000 if chunk_size else 250, 30))

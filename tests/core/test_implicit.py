@@ -27,18 +27,9 @@ def check(function, differentiate):
     assert_allclose(jax.jit(differentiate(function))(np.zeros(3)), differences, rtol=2e-4)
 
 
-@pytest.mark.parametrize(
-    ("method", "differentiate"),
-    [
-        ("two-step", jax.grad),
-        *(
-            pytest.param(method, mode, marks=pytest.mark.slow)
-            for method in ("one-step", "iterated", "cue", "el", "et")
-            for mode in (jax.grad, jax.jacfwd)
-        ),
-        pytest.param("two-step", jax.jacfwd, marks=pytest.mark.slow),
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("differentiate", [jax.grad, jax.jacfwd])
+@pytest.mark.parametrize("method", ["one-step", "two-step", "iterated", "cue", "el", "et"])
 def test_data_weights_and_args(method, differentiate):
     model = jgmm.GMM(curved, designs.START, method=method)
 

@@ -76,6 +76,7 @@ def test_a_normal_prior_in_plain_python_gives_the_posterior_mean():
     np.testing.assert_allclose(model.fit_moments(C, np.eye(3)).params, right, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_estimate_has_a_derivative_in_the_strength_of_the_penalty():
     def first(scale):
         return MODEL.replace(penalty=lambda b: scale * ROUGHNESS @ b).estimate(DATA).params[0]

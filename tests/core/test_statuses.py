@@ -25,6 +25,7 @@ def shaped(t, x, shape):
     return x - shape[0] * t**2 - shape[1] * jnp.exp(-t) - shape[2] * t
 
 
+@pytest.mark.slow_cases("shape0--3-6-no root")
 @pytest.mark.parametrize(
     ("shape", "mean", "status", "words"),
     [

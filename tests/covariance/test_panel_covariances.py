@@ -74,7 +74,8 @@ def test_conleys_errors_from_a_function(xp):
         jgmm.bootstrap(fit, replications=9)
 
 
-@pytest.mark.parametrize("method", ["two-step", pytest.param("cue", marks=pytest.mark.slow)])
+@pytest.mark.slow_cases("cue")
+@pytest.mark.parametrize("method", ["two-step", "cue"])
 def test_a_function_can_stand_in_for_any_covariance(method):
     found, expected = (
         jgmm.LinearIV("y", ["one", "x"], ["one", "z", "firm"], covariance=each, method=method).fit(
@@ -86,6 +87,7 @@ def test_a_function_can_stand_in_for_any_covariance(method):
     assert_allclose(found.weak_instruments().effective_f, expected.weak_instruments().effective_f)
 
 
+@pytest.mark.slow
 def test_a_function_does_not_count_rows_that_only_hold_a_place():
     def centred(terms, _):
         return jnp.cov(terms.T, bias=True)

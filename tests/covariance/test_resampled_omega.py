@@ -77,12 +77,14 @@ TREND = np.cumsum(0.5 + np.random.default_rng(0).normal(size=200))
 BLOCKS = jgmm.Bootstrap(200, block_length=20)
 
 
+@pytest.mark.slow
 def test_blocks_that_cut_a_trend_are_reported():
     with pytest.warns(jgmm.JgmmWarning, match="resamples of 'roughness' lie"):
         jgmm.moments_of(TREND, roughness, BLOCKS)
     assert jgmm.moments_of(np.diff(TREND), roughness, BLOCKS).n_obs == 199
 
 
+@pytest.mark.slow_cases("covariance")
 @pytest.mark.parametrize("option", ["covariance", "se_covariance"])
 def test_a_fit_reports_them_too(option):
     model = jgmm.SMM(

@@ -12,7 +12,6 @@ from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 
 import jgmm
-from tests.designs import partly_slow
 
 SETS = 2 + np.random.default_rng(0).normal(size=(3, 60)) / 3
 
@@ -51,7 +50,8 @@ def model_with(exponential, **options):
     return jgmm.GMM(moments, 0.3, solve_model=exponential, **options)
 
 
-@pytest.mark.parametrize("name", partly_slow(EXPONENTIALS, ["by_diffrax"]))
+@pytest.mark.slow_cases("by_diffrax")
+@pytest.mark.parametrize("name", EXPONENTIALS)
 def test_a_fit_gives_the_closed_form_and_compiles_once(name, compilations):
     model, expected = model_with(EXPONENTIALS[name]), model_with(jnp.exp).fit(SETS[0])
     result = model.fit(SETS[0])
@@ -61,9 +61,8 @@ def test_a_fit_gives_the_closed_form_and_compiles_once(name, compilations):
     assert not compilations
 
 
-@pytest.mark.parametrize(
-    "name", partly_slow(EXPONENTIALS, ["by_diffrax", "by_optimistix", "by_equinox"])
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", EXPONENTIALS)
 def test_a_study_gives_the_closed_form(name, compiled_route):
     expected = [model_with(jnp.exp).fit(each).params for each in SETS]
     assert_allclose(jgmm.fit_many(model_with(EXPONENTIALS[name]), SETS).params, expected, 1e-6)
@@ -94,7 +93,8 @@ def test_an_edit_inside_a_library_call_is_seen():
         assert_allclose(root, SETS[0].mean())
 
 
-@pytest.mark.parametrize("route", partly_slow(["fit", "estimate", "study"], ["estimate"]))
+@pytest.mark.slow_cases("estimate")
+@pytest.mark.parametrize("route", ["fit", "estimate", "study"])
 def test_the_solver_steps_back_from_a_point_without_a_solution(route, compiled_route):
     def value(b):
         return equinox.error_if(1 / (1 - b), b >= 1, "The sum does not converge.")

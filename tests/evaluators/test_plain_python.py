@@ -81,6 +81,7 @@ def test_whole_samples_give_the_tests_of_rows():
     assert_allclose(plain, rows, rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_studies_and_bootstraps_of_plain_python():
     rows, _, plain = three_ways(covariance=jgmm.HAC(lags=2))
 
@@ -198,6 +199,7 @@ def smm(simulate=simulate, statistics=covariances, **options):
 Y = designs.ma_data()
 
 
+@pytest.mark.quick_cases("covariance")
 @pytest.mark.parametrize(
     "options",
     [
@@ -213,6 +215,7 @@ def test_plain_simulators_get_the_same_shocks(options):
     assert_alike(smm(jit=False, **options).fit(Y), expected)
 
 
+@pytest.mark.slow
 def test_markov_steps_and_averages_get_the_solution():
     def step(p, last, shock, solution):
         return shock, solution["scale"] * (shock + p["b"] * last)
@@ -225,6 +228,7 @@ def test_markov_steps_and_averages_get_the_solution():
     assert_alike(smm(markov, jit=False, **options).fit(Y), expected)
 
 
+@pytest.mark.slow
 def test_a_plain_study_simulates_the_data_of_a_traced_one():
     models = smm(), smm(jit=False)
     traced, plain = (jgmm.monte_carlo(m, truth=designs.MA_TRUTH, replications=2) for m in models)
@@ -250,12 +254,13 @@ def test_the_model_is_solved_once_at_each_point(jit):
     assert len(points) == len(set(points)) == result.evaluations
 
 
+@pytest.mark.quick_cases("{'se': 'windmeijer'}")
 @pytest.mark.parametrize(
     "options",
     [
         {"method": "cue"},
         {"se": "windmeijer"},
-        pytest.param({"method": "cue", "fixed": {"sigma": 1.0}}, marks=pytest.mark.slow),
+        {"method": "cue", "fixed": {"sigma": 1.0}},
     ],
     ids=str,
 )

@@ -10,6 +10,7 @@ import jgmm
 from tests.tables import NOISE, V, Z
 
 
+@pytest.mark.slow
 def test_the_debugging_tools_of_jax(capsys):
     def step(p, x, e):
         jax.debug.print("state {}", state := jnp.array([p * x[0] + e, x[0]]))
@@ -29,6 +30,7 @@ def test_the_debugging_tools_of_jax(capsys):
     assert "state [" in capsys.readouterr().out
 
 
+@pytest.mark.slow_cases("start1-1-<lambda>")
 @pytest.mark.parametrize(
     ("start", "name", "read"),
     [

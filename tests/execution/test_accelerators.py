@@ -135,7 +135,8 @@ def test_float64_lowers_for_cuda(name, lowered, as_accelerator, tmp_path):
     check_lowering(name, ["cuda"], lowered, as_accelerator, tmp_path)
 
 
-@pytest.mark.parametrize("name", designs.partly_slow(CASES, set(CASES) - {"et"}))
+@pytest.mark.quick_cases("et")
+@pytest.mark.parametrize("name", CASES)
 def test_float32_lowers_for_cuda_and_tpu(name, lowered, as_accelerator, tmp_path, float32):
     check_lowering(name, ["cuda", "tpu"], lowered, as_accelerator, tmp_path)
 
@@ -152,6 +153,7 @@ def test_float32_is_within_a_hundredth_of_an_error_or_flagged(float32):
         assert not model.fit({**data, "y": data["y"] + 1e5}).converged
 
 
+@pytest.mark.slow
 def test_a_checkpoint_of_another_precision_is_refused(tmp_path, request):
     def run():
         jgmm.monte_carlo(

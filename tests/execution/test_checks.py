@@ -17,7 +17,6 @@ from jgmm.execution import cache, compilation, switches
 from jgmm.execution.checking import claims
 from jgmm.execution.programs import tuned
 from jgmm.execution.rewrites import options, unrolling
-from tests.designs import partly_slow
 from tests.execution.test_nested_loops import decay, exact_decay
 
 pytestmark = pytest.mark.skipif(not options.can_tune(), reason="nothing is tuned on this release")
@@ -52,7 +51,8 @@ ROUTES = {
 }
 
 
-@pytest.mark.parametrize("route", partly_slow(ROUTES, ["estimate"]))
+@pytest.mark.slow_cases("estimate")
+@pytest.mark.parametrize("route", ROUTES)
 def test_a_faulty_rewrite_gives_way_to_plain_jax(route, monkeypatch, own_programs, compiled_route):
     plant(monkeypatch.setattr)
     with pytest.warns(jgmm.JgmmWarning, match="other numbers than plain JAX"):
@@ -130,8 +130,9 @@ HEALTHY = {
 }
 
 
+@pytest.mark.slow_cases("chaos-True", "steps-True", "cancellation-True")
 @pytest.mark.filterwarnings("ignore::jgmm.JgmmWarning")
-@pytest.mark.parametrize("is_double", partly_slow([False, True], [True]))
+@pytest.mark.parametrize("is_double", [False, True])
 @pytest.mark.parametrize("name", HEALTHY)
 def test_rounding_is_no_fault(name, is_double, monkeypatch):
     fell_back, honest = [], tuned.TunedProgram._by_plain
@@ -150,6 +151,7 @@ def test_rounding_is_no_fault(name, is_double, monkeypatch):
     assert not fell_back
 
 
+@pytest.mark.slow
 def test_later_answers_are_not_checked_again(monkeypatch, compiled_route, own_programs):
     checks, honest = [], claims.evaluate
     monkeypatch.setattr(claims, "evaluate", lambda *args: checks.append(1) or honest(*args))

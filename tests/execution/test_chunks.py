@@ -77,6 +77,7 @@ def test_running_out_of_memory_halves_the_chunk(monkeypatch, as_accelerator, err
         study()
 
 
+@pytest.mark.slow
 def test_a_lack_of_memory_halves_a_later_chunk_and_one_of_the_users_size(monkeypatch):
     def study():
         return jgmm.monte_carlo(MEAN, draws, replications=40, chunk_size=16).params

@@ -48,6 +48,7 @@ def batched(function, size=100):
     return run(ROWS[:size], TURNS[-size:])
 
 
+@pytest.mark.slow_cases("100")
 @pytest.mark.parametrize("size", [1, 100])
 def test_nested_loops_and_branches_give_what_vmap_gives(size):
     expected = jax.jit(jax.vmap(nested))(ROWS[:size], TURNS[-size:])

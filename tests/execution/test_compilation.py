@@ -7,6 +7,7 @@ import tracemalloc
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import jgmm
@@ -24,6 +25,7 @@ def held_bytes():
     return tracemalloc.get_traced_memory()[0]
 
 
+@pytest.mark.slow
 def test_refits_neither_compile_nor_grow(compilations, monkeypatch):
     monkeypatch.setattr(freshness, "_MOST_DEAD_BYTES", 0)  # JAX's dead traces go at once
     jgmm.GMM(designs.moment, designs.START).fit(designs.linear_data())
@@ -83,6 +85,7 @@ def test_a_linear_model_compiles_nothing(compilations):
     assert not compilations
 
 
+@pytest.mark.slow
 def test_a_simulator_compiles_once_for_all_methods(compilations):
     def fit(**options):
         parts = (designs.moving_average, designs.AUTOCOVARIANCES, designs.MA_START)
@@ -117,6 +120,7 @@ def test_new_args_and_equal_new_functions_do_not_compile(compilations):
     assert len(compilations) == 1
 
 
+@pytest.mark.slow
 def test_a_jitted_helper_sees_a_changed_global(monkeypatch):
     @jax.jit
     def helper(x):
@@ -130,6 +134,7 @@ def test_a_jitted_helper_sees_a_changed_global(monkeypatch):
     assert_allclose(model.estimate(x).params, 11)
 
 
+@pytest.mark.slow
 def test_vmap_under_jit_equals_a_loop_and_isolates_a_failure():
     model = jgmm.GMM(designs.moment, designs.START)
     sets = [designs.linear_data(seed) for seed in range(4)]

@@ -23,6 +23,7 @@ def model(solve, simulate=lambda t, e, level: level + e, **options):
     return jgmm.SMM(simulate, jnp.mean, 1.0, solve_model=solve, **options)
 
 
+@pytest.mark.slow_cases("options1-False")
 @pytest.mark.parametrize("jumps", [False, True])
 @pytest.mark.parametrize("options", [{}, {"shocks": 300, "draws": 7}])
 def test_each_program_compiles_once_and_not_in_the_calling_thread(jumps, options, caplog):
@@ -67,6 +68,7 @@ def test_the_numbers_are_those_of_a_fit_without_it():
     assert_allclose(plain.params, np.cbrt(Y.mean() - SHOCKS.mean()))
 
 
+@pytest.mark.slow
 def test_solutions_and_shocks_of_every_type():
     def solve(t):
         return {"weak": jnp.asarray(0.5), "count": jnp.int32(2), "level": t}

@@ -12,7 +12,6 @@ from jgmm.execution import switches
 from jgmm.execution.rewrites import running_sums
 from jgmm.execution.sharing import blocks
 from jgmm.execution.totals import Total
-from tests.designs import partly_slow
 from tests.execution.test_accelerators import float32  # noqa: F401
 
 pytestmark = pytest.mark.usefixtures("float32")
@@ -30,7 +29,8 @@ SIMULATORS = {
 }
 
 
-@pytest.mark.parametrize("platform", partly_slow(["cpu", "tpu"], ["tpu"]))
+@pytest.mark.quick_cases("scan-cpu")
+@pytest.mark.parametrize("platform", ["cpu", "tpu"])
 @pytest.mark.parametrize("name", SIMULATORS)
 @pytest.mark.filterwarnings("ignore:The draws in shocks are copies of one")
 def test_a_long_simulation(name, platform, as_accelerator):
@@ -123,13 +123,15 @@ ROUTES = {
 }
 
 
+@pytest.mark.quick_cases("fit", "unsigned", "linear", "args")
 @pytest.mark.filterwarnings("ignore::jgmm.JgmmWarning")
-@pytest.mark.parametrize("route", partly_slow(list(ROUTES), list(ROUTES)[4:]))
+@pytest.mark.parametrize("route", list(ROUTES))
 def test_whole_numbers_beyond_int32(route):
     assert_allclose(ROUTES[route](), LARGE.mean() / 1e9, rtol=1e-4)
 
 
-@pytest.mark.parametrize("route", partly_slow(["fit", "estimate", "study"], ["estimate", "study"]))
+@pytest.mark.quick_cases("fit")
+@pytest.mark.parametrize("route", ["fit", "estimate", "study"])
 def test_labels_that_are_equal_in_int32_stay_apart(route):
     model, groups = (
         jgmm.GMM(lambda t, r: r["y"] - t, 0.0, covariance=jgmm.Cluster("g")),

@@ -70,6 +70,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow_cases("samplers with loops")
 @pytest.mark.parametrize("case", CASES)
 def test_a_key_counts_as_reused_where_numbers_repeat(case):
     function, key = CASES[case], random.key(3)

@@ -48,6 +48,7 @@ def assert_textbook(result, expected):
     assert_allclose(result.cov, cov, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_any_number_of_cores_and_estimate_give_the_textbook_fit(data, on_cores):
     model, expected = jgmm.GMM(designs.moment, designs.START), designs.two_step(data)
     for cores in (1, 2, 6, 128):
@@ -151,6 +152,7 @@ def test_threads_agree_with_one_program(on_cores, options):
     assert_allclose(result.cov, estimate.cov, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_result_keeps_its_data_through_edits_and_later_fits(data):
     model = jgmm.LinearIV("y", designs.X, designs.Z)
     mine = {name: each.copy() for name, each in data.items()}
@@ -220,6 +222,7 @@ def test_blas_gets_its_threads_back():
         assert counts() == before
 
 
+@pytest.mark.slow
 def test_blas_gets_its_threads_back_when_the_first_caller_leaves_first():
     code = """
 import threading, threadpoolctl
@@ -245,6 +248,7 @@ print(counts() == before)
     assert output_of(code) == "True"
 
 
+@pytest.mark.slow
 def test_a_thread_that_outlives_the_script_still_gets_its_sums():
     code = """
 import threading

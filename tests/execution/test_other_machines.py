@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 import jgmm
 from jgmm.execution import machine
 from tests import designs
-from tests.designs import ROOT, START, X, Z, flat, moment, partly_slow
+from tests.designs import ROOT, START, X, Z, flat, moment
 from tests.execution.test_accelerators import CASES, MARKOV
 
 N = 3000
@@ -28,7 +28,8 @@ def numbers(found):
     return np.concatenate([np.ravel(x) for x in jax.tree.leaves((found.params, found.std_errors))])
 
 
-@pytest.mark.parametrize("name", partly_slow(list(CASES), set(CASES) - {"smm, streamed"}))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", list(CASES))
 def test_an_accelerator_gives_the_same_fits_and_studies(name, monkeypatch, as_accelerator):
     model, dgp = CASES[name]
     data = jax.tree.map(np.asarray, dgp(jax.random.key(1)))
@@ -73,6 +74,7 @@ RESIDENT = {
 }
 
 
+@pytest.mark.slow_cases("shocks")
 @pytest.mark.parametrize("name", RESIDENT)
 def test_data_stay_on_an_accelerator_and_only_small_results_come_back(
     name, monkeypatch, as_accelerator, capfd
@@ -128,6 +130,7 @@ def test_a_study_shows_its_data_at_its_own_precision_of_products():
         assert_allclose(study.data(1).mean(), study.params[1])
 
 
+@pytest.mark.slow
 def test_a_release_of_jax_that_is_not_listed(monkeypatch, compiled_route):
     monkeypatch.setattr(jax, "__version_info__", (9, 0, 0))
     model, sets = jgmm.GMM(moment, START), [designs.linear_data(seed) for seed in range(3)]

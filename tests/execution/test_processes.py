@@ -117,6 +117,7 @@ def outputs_of(ends):
     return [out for _, out, _ in ends]
 
 
+@pytest.mark.slow
 def test_an_error_in_one_process_ends_both():
     script = """
 def collect(fit):

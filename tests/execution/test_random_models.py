@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 
 import jgmm
 from jgmm.execution import switches
-from tests.designs import partly_slow
 
 START, N, PERIODS, DRAWS = np.array([0.3, 0.5]), 150, 70, 24
 
@@ -158,8 +157,9 @@ def numbers(fit):
     return {"theta": fit.params, "g": fit.moments, "G": fit.jacobian, "S": fit.moment_cov}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jgmm.JgmmWarning")
-@pytest.mark.parametrize("seed", partly_slow(range(18), range(1, 18)))
+@pytest.mark.parametrize("seed", range(18))
 def test_every_route_gives_plain_jax(seed):
     random = np.random.default_rng(seed)
     model, data, g, s = of_rows(random) if seed % 3 == 0 else simulated(random, seed % 3 == 1)

@@ -67,12 +67,13 @@ def draws(key):
     ]
 
 
+@pytest.mark.quick_cases("threefry2x32-True")
 @pytest.mark.parametrize(
     ("kind", "is_by_place"),
     [
         ("threefry2x32", True),
-        pytest.param("threefry2x32", False, marks=pytest.mark.slow),
-        pytest.param("rbg", True, marks=pytest.mark.slow),
+        ("threefry2x32", False),
+        ("rbg", True),
     ],
 )
 def test_random_numbers_are_those_of_jax(kind, is_by_place):

@@ -9,7 +9,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jgmm
-from tests.designs import partly_slow
 from tests.studies.kinds import MEAN, SETS, normal
 
 
@@ -82,7 +81,8 @@ def simulated():
     )
 
 
-@pytest.mark.parametrize("run", partly_slow([of_rows, simulated], [simulated]))
+@pytest.mark.slow
+@pytest.mark.parametrize("run", [of_rows, simulated])
 def test_debugging_settings_change_no_result(run, compiled_route):
     with everywhere(DEBUGGING):
         found = run()

@@ -124,6 +124,7 @@ def switching(p, state, e):
     return {"level": level, "count": count}, {"y": level + e[1], "odd": count % 2 * 1.0}
 
 
+@pytest.mark.slow_cases("0-0")
 @pytest.mark.parametrize(("lags", "burn_in"), [(0, 0), (2, 7)])
 def test_one_long_path_gives_the_streamed_fit(lags, burn_in, monkeypatch):
     def terms(window):

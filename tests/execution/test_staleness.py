@@ -213,7 +213,8 @@ def test_numpy_random_numbers_are_refused(kind):
         )
 
 
-@pytest.mark.parametrize("name", ["array", pytest.param("jitted helper", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["array", "jitted helper"])
 def test_captured_arrays_are_let_go(name, monkeypatch):
     monkeypatch.setattr(STATE, "array", None)
     tracemalloc.start()

@@ -36,6 +36,7 @@ def test_any_lag_across_dropped_rows_is_noticed(lagged):
         model.fit(np.where(np.arange(100) % 7 == 3, np.nan, Y), missing="drop")
 
 
+@pytest.mark.slow
 def test_a_dgp_keeps_its_scoped_settings():
     def dgp(key):
         with jax.threefry_partitionable(False):
@@ -58,6 +59,7 @@ def test_a_broadcast_may_transpose():
     assert_allclose(result.params, 0.5)
 
 
+@pytest.mark.slow_cases("State")
 @pytest.mark.parametrize("kind", [State, lambda *both: list(both)])
 def test_states_and_shocks_may_hold_keys(kind):
     def step(rho, state, shock):

@@ -155,6 +155,7 @@ def test_the_criterion_is_that_of_the_textbook_under_any_transform():
     assert_allclose(held.criterion(thetas[0]), len(y) * means[0] @ means[0])
 
 
+@pytest.mark.slow
 def test_the_criterion_of_a_solved_model_can_be_traced():
     traced = model(lambda p: (jnp.array([0, 1]) - p["mean"]) / p["sd"], jit=True).fit(Y)
     plain, at = model(cuts).fit(Y), {"mean": 0.2, "sd": 1.0}

@@ -60,6 +60,7 @@ NULLS = [
 ]
 
 
+@pytest.mark.slow_cases("x0")
 @pytest.mark.parametrize("x", NULLS)
 def test_masks_and_nulls_are_gaps(x):
     with pytest.raises(jgmm.JgmmError, match=r"3 in args\[0\], first at row 7"):

@@ -9,7 +9,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jgmm
-from tests import designs
 from tests.designs import flat
 
 RANDOM = np.random.default_rng(0)
@@ -56,7 +55,8 @@ SOLVERS = {
 }
 
 
-@pytest.mark.parametrize("solver", designs.partly_slow(list(SOLVERS), ["optax"]))
+@pytest.mark.slow_cases("optax")
+@pytest.mark.parametrize("solver", list(SOLVERS))
 def test_shares_and_a_covariance_matrix(solver):
     def moment(p, row):
         products = jnp.outer(row["pair"], row["pair"]) - p["sigma"]

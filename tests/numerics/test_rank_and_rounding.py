@@ -40,6 +40,7 @@ def test_the_rounding_of_float32_columns_is_no_instrument(model, widened):
             model.fit(data)
 
 
+@pytest.mark.slow
 def test_rounding_at_a_level_that_effects_absorb_is_no_instrument():
     data = shares(float)
     data["c"] = (data["c"] + 5000).astype(np.float32)

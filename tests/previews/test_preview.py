@@ -130,6 +130,7 @@ def instrumented(strength):
     return dgp
 
 
+@pytest.mark.slow
 def test_instruments_are_judged_against_their_noise():
     model, truth = jgmm.LinearIV("y", ["x", "w"], ["z", "w"], method="one-step"), {"x": 2, "w": 1}
     assert_allclose(model.preview(truth, instrumented(1.0)).std_errors["x"], 0.05, rtol=0.03)
@@ -156,11 +157,13 @@ def test_an_auxiliary_estimate_is_held_across_the_samples_of_a_dgp():
     assert_allclose(preview.std_errors, (1.25 / 100) ** 0.5, rtol=0.08)
 
 
+@pytest.mark.slow
 def test_a_share_gets_its_slope_from_differences():
     preview = normal(lambda y: (y > 0).mean(dtype=float)).preview(0.0)
     assert_allclose(preview.std_errors, (1.25 * np.pi / 2 / 100) ** 0.5, rtol=0.05)
 
 
+@pytest.mark.slow
 def test_the_noise_of_the_draws_identifies_nothing():
     def simulate(p, e):
         return p["mean"] + p["a"] * e[:, :1] + p["b"] * e[:, 1:]

@@ -48,6 +48,7 @@ WAYS = {
 }
 
 
+@pytest.mark.slow_cases("traced", "own shocks")
 @pytest.mark.parametrize("way", WAYS)
 def test_a_rank_that_only_the_noise_gives_is_no_identification(way):
     with pytest.warns(jgmm.JgmmWarning, match="Not identified: 'a', 'b'.*noise of the draws"):
@@ -56,6 +57,7 @@ def test_a_rank_that_only_the_noise_gives_is_no_identification(way):
     assert np.isnan(result.std_errors["a"])
 
 
+@pytest.mark.slow_cases("40")
 @pytest.mark.parametrize("draws", [5, 40])
 def test_nor_do_the_jumps_of_a_share_identify_anything(draws):
     model = components(lambda y: (y > 0.4).mean(axis=0, dtype=float), draws=draws)
@@ -97,6 +99,7 @@ def scale(draws, lags=15, **options):
     return jgmm.SMM(lambda s, u: s * u, autocovariances, 1.0, shocks=100, draws=draws, **options)
 
 
+@pytest.mark.slow
 def test_the_bias_of_few_draws_is_measured_and_enough_draws_are_named():
     y = np.random.default_rng(0).normal(size=100)
     with pytest.warns(jgmm.JgmmWarning, match="too few draws") as caught:
@@ -133,6 +136,7 @@ def test_a_bootstrap_repeats_the_warning():
         jgmm.bootstrap(result, replications=3)
 
 
+@pytest.mark.slow
 def test_very_many_draws_are_cleared_by_a_part_of_them(monkeypatch):
     def refuse(*_):
         raise AssertionError("A second set of draws was made.")

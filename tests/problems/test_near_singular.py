@@ -35,6 +35,7 @@ def test_the_same_omega_is_no_fault_where_the_data_obey_it():
     assert abs(result.params - 1) < 3 * result.std_errors
 
 
+@pytest.mark.slow
 def test_one_statistic_that_the_model_cannot_move_is_named():
     def statistics(y):
         return {"sd": y[:, 0].std(), "together": jnp.corrcoef(y.T)[0, 1]}

@@ -39,9 +39,8 @@ def test_anything_else_stays_whole(function):
     assert separated(stage(function, P, Y), 1) == []
 
 
-@pytest.mark.parametrize(
-    "method", ["two-step", *(pytest.param(x, marks=pytest.mark.slow) for x in ("cue", "el"))]
-)
+@pytest.mark.quick_cases("two-step")
+@pytest.mark.parametrize("method", ["two-step", "cue", "el"])
 def test_a_compiled_fit_ends_as_one_on_the_host(method, compiled_route):
     def moments(p, row, scale):
         y = row["y"]

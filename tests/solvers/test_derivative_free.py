@@ -50,6 +50,7 @@ def of_quartiles(**options):
 QUARTILES = quartiles(mixture({"a": 1.0, "b": 1.0}, RNG.normal(size=(2, 1000))))
 
 
+@pytest.mark.slow
 def test_jagged_moments_get_the_slopes_of_their_trend():
     result = of_quartiles().fit_moments(QUARTILES)
     many, theta = np.random.default_rng(1).normal(size=(2, 10**6)), flat(result.params)

@@ -43,6 +43,7 @@ def test_stored_studies_open():
     assert "chi-squared(2)" in study.plot_j().get_legend_handles_labels()[1]
 
 
+@pytest.mark.slow
 def test_a_stored_checkpoint_resumes(tmp_path):
     folder = shutil.copytree(FIXTURES / "checkpoint", tmp_path / "checkpoint")
     study = stored_study(replications=30, checkpoint=folder)
@@ -112,6 +113,7 @@ def rows_in(folder):
     return np.concatenate([np.load(path)["rows"] for path in sorted(folder.glob("chunk-*"))])
 
 
+@pytest.mark.slow
 def test_a_miscompiled_study_is_computed_again_and_its_old_values_are_kept(tmp_path):
     stored = FIXTURES.with_name("version-4") / "nested-study"
     folder = shutil.copytree(stored, tmp_path / "study")

@@ -41,6 +41,7 @@ def computing(folder):
     added += sorted(task for path in paths for task in np.load(path)["tasks"])
 
 
+@pytest.mark.slow
 def test_a_longer_study_computes_only_what_is_new(tmp_path):
     run(tmp_path)
     with computing(tmp_path) as computed:
@@ -158,6 +159,7 @@ def test_a_rare_change_at_a_later_point_is_refused(tmp_path, monkeypatch, is_ano
     assert_array_equal(on_grid(tmp_path)[1.0].params, first[1.0].params)
 
 
+@pytest.mark.slow
 def test_what_cannot_be_compared_is_run_again(tmp_path, monkeypatch):
     def model(slope):
         same = jax.custom_vjp(lambda t: t)
@@ -172,6 +174,7 @@ def test_what_cannot_be_compared_is_run_again(tmp_path, monkeypatch):
         assert_array_equal(run(tmp_path, model(1.0)).params, first.params)
 
 
+@pytest.mark.slow
 def test_a_bootstrap_of_other_data_is_refused(tmp_path):
     x = np.arange(20.0)
     for _ in range(2):

@@ -52,6 +52,7 @@ def test_args_whose_shapes_vary():
     np.testing.assert_allclose(study.params["mu"], [2 * each["y"].mean() for each in data])
 
 
+@pytest.mark.slow_cases("options4-mean_of", "options5-mean_of")
 @pytest.mark.parametrize(
     ("options", "function"),
     [
@@ -59,8 +60,8 @@ def test_args_whose_shapes_vary():
         ({}, in_numpy),
         ({"jit": False, "vectorized": True}, in_numpy),
         ({"vectorized": True}, mean_of),
-        pytest.param({"covariance": jgmm.Cluster("g")}, mean_of, marks=pytest.mark.slow),
-        pytest.param({"covariance": jgmm.HAC(lags=1)}, mean_of, marks=pytest.mark.slow),
+        ({"covariance": jgmm.Cluster("g")}, mean_of),
+        ({"covariance": jgmm.HAC(lags=1)}, mean_of),
     ],
 )
 def test_each_resample_has_its_own(options, function):
@@ -71,6 +72,7 @@ def test_each_resample_has_its_own(options, function):
     np.testing.assert_allclose(found, 2 * means, 1e-5)
 
 
+@pytest.mark.slow_cases("True")
 @pytest.mark.parametrize("jit", [True, False])
 def test_an_smm_bootstrap_calls_it_on_the_simulated_data(jit):
     """If the argument is the data's mean, the estimate is minus the mean of the fit's shocks."""

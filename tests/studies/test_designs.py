@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jgmm
 from jgmm.problems.rows import RowProblem
 from tests import designs
-from tests.designs import START, X, Z, flat, partly_slow
+from tests.designs import START, X, Z, flat
 
 TRUTH = {"b": 2.0, "a": 1.0}
 
@@ -32,6 +32,7 @@ def assert_is_the_fit(study, model, number=1, **options):
     assert f"Observations  {fit.n_obs}\n" in study.summary()
 
 
+@pytest.mark.slow
 def test_methods_and_cells_share_their_programs(compiled_route, compilations):
     models = {method: gmm(method=method) for method in ("one-step", "two-step", "iterated")}
 
@@ -93,11 +94,9 @@ PADDED = {
 }
 
 
-QUICK = {"andrews, prewhitened"}
-
-
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jgmm.JgmmWarning")
-@pytest.mark.parametrize("name", partly_slow(PADDED, set(PADDED) - QUICK))
+@pytest.mark.parametrize("name", PADDED)
 def test_padding_disturbs_nothing_that_depends_on_n(name, compiled_route, monkeypatch):
     def counted(problem, *others):
         sizes.append(problem.n)
@@ -132,7 +131,8 @@ TESTED = {
 }
 
 
-@pytest.mark.parametrize("name", partly_slow(list(TESTED), list(TESTED)[1:]))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", list(TESTED))
 def test_padding_disturbs_nothing_that_is_collected(name):
     covariance, collect = TESTED[name]
     study = jgmm.monte_carlo(
@@ -155,7 +155,8 @@ def test_a_resample_measures_strength_on_its_own_rows():
     assert len(set(found[:, 0])) == 3
 
 
-@pytest.mark.parametrize("chunk_size", partly_slow([None, 4], [4]))
+@pytest.mark.slow_cases("4")
+@pytest.mark.parametrize("chunk_size", [None, 4])
 def test_a_cell_is_the_study_run_alone(chunk_size):
     def model(draws):
         return jgmm.SMM(lambda p, e: p["mean"] + e, jnp.mean, {"mean": 0.0}, shocks=30, draws=draws)
@@ -173,6 +174,7 @@ def test_a_cell_is_the_study_run_alone(chunk_size):
         assert cell.truth == {"mean": level}
 
 
+@pytest.mark.slow
 def test_numbers_within_a_loop_need_no_program_of_their_own(compiled_route, compilations):
     def process(key, rho):
         return jax.lax.scan(lambda x, e: (rho * x + e,) * 2, 0.0, jax.random.normal(key, (40,)))[1]
@@ -190,6 +192,7 @@ def test_numbers_within_a_loop_need_no_program_of_their_own(compiled_route, comp
     assert_allclose(studies[0.5].params[2], (shocks @ (2 - 0.5 ** np.arange(40)[::-1])) / 40)
 
 
+@pytest.mark.slow
 def test_a_design_with_a_grid_text_and_a_checkpoint(tmp_path):
     def process(key, truth, errors, n):
         draw = {"normal": jax.random.normal, "laplace": jax.random.laplace}[errors]
@@ -276,6 +279,7 @@ def least_squares(data, xp):
     return {"b": slope}, {"b": xp.std(data["y"] - slope * x) / xp.sqrt(x @ x)}
 
 
+@pytest.mark.slow
 def test_own_estimators_and_tests_that_do_not_apply():
     def fragile(data):
         return np.linalg.inv(np.eye(1) * (data["y"][0] > 0)) and least_squares(data, np)
@@ -351,7 +355,8 @@ INNER = {
 }
 
 
-@pytest.mark.parametrize("name", partly_slow(list(INNER), ["clusters", "blocks", "stages"]))
+@pytest.mark.quick_cases("rows")
+@pytest.mark.parametrize("name", list(INNER))
 def test_a_bootstrap_inside_collect_is_that_of_the_fit(name):
     def figures(fit, key):
         found = jgmm.bootstrap(fit, replications=19, key=key)
@@ -381,6 +386,7 @@ def test_a_bootstrap_inside_collect_is_that_of_the_fit(name):
         assert_allclose(study.collected[place][2], value, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_short_study_compiles_no_estimator_and_repeats_its_digits(compilations):
     def run(key, replications=100):
         model = jgmm.GMM(lambda t, x: jnp.array([x - t, (x - t) ** 5]), 0.0)

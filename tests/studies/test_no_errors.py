@@ -40,12 +40,8 @@ MODELS = {
 }
 
 
-QUICK = "one-step", "clusters", "root", "smm one-step"
-
-
-@pytest.mark.parametrize(
-    "name", [x if x in QUICK else pytest.param(x, marks=pytest.mark.slow) for x in MODELS]
-)
+@pytest.mark.quick_cases("one-step", "clusters", "root", "smm one-step")
+@pytest.mark.parametrize("name", MODELS)
 def test_the_estimates_are_the_usual_ones(name):
     model, data = MODELS[name]
     with warnings.catch_warnings():

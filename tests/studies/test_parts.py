@@ -17,14 +17,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jgmm
 from tests import designs
-from tests.designs import ROOT, partly_slow
+from tests.designs import ROOT
 from tests.studies.kinds import KINDS, MEAN, PLAIN, SETS, assert_same, by_numpy, local, normal
 from tests.studies.test_checkpoints import stored_tasks
 
-QUICK = {"compiled", "plain", "plain estimator", "unequal", "bootstrap, LinearIV"}
 
-
-@pytest.mark.parametrize("name", partly_slow(KINDS, set(KINDS) - QUICK))
+@pytest.mark.quick_cases("compiled", "plain", "plain estimator", "unequal", "bootstrap, LinearIV")
+@pytest.mark.parametrize("name", KINDS)
 def test_parts_and_their_files_merge_in_any_order(name, tmp_path):
     parts = [KINDS[name](part=(index, 3)) for index in (2, 0, 1)]
     for at, part in enumerate(parts):
@@ -82,6 +81,7 @@ def test_a_missing_repeated_or_foreign_part_is_refused(last, words):
         jgmm.merge([study(0), study(1), *last()])
 
 
+@pytest.mark.slow
 def test_a_part_from_other_data_or_another_trace_is_refused(tmp_path):
     jgmm.fit_many(PLAIN, np.r_[SETS[:-1], SETS[:1]], part=(1, 2)).save(tmp_path / "odd.npz")
     with pytest.raises(jgmm.JgmmError, match="odd.npz is from another study.*the data"):

@@ -10,7 +10,7 @@ import jgmm
 from jgmm.fitting.posed import Call
 from jgmm.studies.compiling import pipeline
 from jgmm.studies.compiling.families import families_of
-from tests.designs import AUTOCOVARIANCES, flat, moving_average, partly_slow
+from tests.designs import AUTOCOVARIANCES, flat, moving_average
 
 pytestmark = [
     pytest.mark.usefixtures("compiled_route"),
@@ -129,7 +129,8 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize("name", partly_slow(list(MODELS), list(MODELS)[1:]))
+@pytest.mark.quick_cases("streamed, longer than the data")
+@pytest.mark.parametrize("name", list(MODELS))
 def test_each_cell_gives_its_own_fit(name, families):
     cells = [{"n": 200, "draws": 4}, {"n": 200, "draws": 18}, {"n": 300, "draws": 4}]
     assert_are_the_fits(jgmm.monte_carlo(MODELS[name], series, design=cells, replications=2))
@@ -188,7 +189,8 @@ VECTORIZED = {
 }
 
 
-@pytest.mark.parametrize("name", partly_slow(list(VECTORIZED), list(VECTORIZED)[1:]))
+@pytest.mark.quick_cases("default lags, small sample")
+@pytest.mark.parametrize("name", list(VECTORIZED))
 def test_a_vectorized_function_sees_only_its_own_rows(name, families):
     def model(n):
         return jgmm.GMM(lagged, {"a": 0.0, "b": 0.5}, vectorized=True, **VECTORIZED[name](n))
@@ -218,7 +220,8 @@ PANELS = {
 }
 
 
-@pytest.mark.parametrize("name", partly_slow(list(PANELS), list(PANELS)[1:]))
+@pytest.mark.quick_cases("small sample")
+@pytest.mark.parametrize("name", list(PANELS))
 def test_padding_disturbs_no_panel(name, families):
     def tests(fit):
         resampled = jgmm.bootstrap(fit, replications=9, key=1).bootstrap_std_errors

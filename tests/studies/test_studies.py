@@ -65,6 +65,7 @@ def test_progress_shows_only_when_asked_or_on_a_terminal(capsys):
     assert "failed=0" in shown
 
 
+@pytest.mark.slow
 def test_failures_are_counted_and_touch_no_other_replication():
     sets = [designs.linear_data(seed) for seed in range(7)]
     sets[1]["y"][0], sets[4]["x"], sets[5]["z3"] = np.nan, 0 * sets[4]["x"], sets[5]["z2"]
@@ -84,6 +85,7 @@ def test_failures_are_counted_and_touch_no_other_replication():
         study.refit(1)
 
 
+@pytest.mark.slow
 def test_batches_as_on_an_accelerator_give_the_same_results(as_accelerator):
     """From above, each step takes the exponent down by one, so the far ones are stragglers."""
     as_accelerator()
@@ -138,6 +140,7 @@ def test_each_smm_replication_has_its_own_shocks():
     assert_allclose(study.refit(9).params, study.params[9])
 
 
+@pytest.mark.slow
 def test_simulated_errors_say_what_they_measure():
     result = location_model().fit(np.linspace(0, 2, 25))
     both, noise = (
@@ -159,6 +162,7 @@ def test_a_study_by_gauss_newton_refuses_moments_that_jump():
         )
 
 
+@pytest.mark.slow
 def test_the_bootstrap_recentres_a_false_model():
     result = MODEL.fit(designs.linear_data(invalid=1.0))
     study = jgmm.bootstrap(result, replications=999)
@@ -173,6 +177,7 @@ def test_the_bootstrap_recentres_a_false_model():
     )
 
 
+@pytest.mark.slow_cases("blocks")
 @pytest.mark.parametrize(
     "covariance",
     [jgmm.Cluster(np.arange(1000) // 5), jgmm.HAC(lags=29)],
@@ -225,6 +230,7 @@ def test_a_cluster_column_keeps_its_values_and_a_missing_label_fails_its_replica
         assert not model.estimate(given[1]).converged
 
 
+@pytest.mark.slow_cases("False")
 @pytest.mark.parametrize("is_same_problem", [True, False])
 def test_a_search_that_ran_out_of_iterations_is_not_run_again(
     is_same_problem, compiled_route, monkeypatch

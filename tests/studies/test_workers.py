@@ -24,16 +24,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jgmm
 from jgmm.execution.machine import core_count
 from tests import designs
-from tests.designs import partly_slow
 from tests.studies.kinds import KINDS, MEAN, PLAIN, SETS, assert_same, by_numpy, local, normal
 from tests.studies.test_checkpoints import computing, stored_tasks
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork")
 NUMBERED = np.arange(24.0)[:, None] + np.linspace(-1, 1, 9)  # the mean of each is its number
-
-
-def all_slow_but(*names):
-    return partly_slow(KINDS, set(KINDS) - set(names))
 
 
 @pytest.fixture(scope="module")
@@ -68,16 +63,18 @@ def workers(request):
     return 2 if request.param == "number" else request.getfixturevalue(request.param)
 
 
-def on(*names, slow=()):
-    return pytest.mark.parametrize("workers", partly_slow([*names, *slow], slow), indirect=True)
+def on(*names):
+    return pytest.mark.parametrize("workers", names, indirect=True)
 
 
-@pytest.mark.parametrize("name", all_slow_but("compiled", "plain", "unequal", "bootstrap, solved"))
+@pytest.mark.quick_cases("compiled", "plain", "unequal")
+@pytest.mark.parametrize("name", KINDS)
 def test_dask_changes_no_number(cluster, name):
     assert_same(KINDS[name](workers=cluster), local(name))
 
 
-@pytest.mark.parametrize("name", partly_slow(["plain", "bootstrap, LinearIV", "SMM"], ["SMM"]))
+@pytest.mark.slow_cases("threads-SMM", "processes-plain", "processes-SMM")
+@pytest.mark.parametrize("name", ["plain", "bootstrap, LinearIV", "SMM"])
 @on("threads", "processes")
 def test_an_executor_changes_no_number(workers, name):
     """A few kinds serve, since each is sent as it is to Dask."""
@@ -131,7 +128,8 @@ def dying(marker, at=14):
     return act
 
 
-@on("cluster", slow=["number"])
+@pytest.mark.slow_cases("number")
+@on("cluster", "number")
 def test_a_lost_worker_costs_only_its_chunk(workers, tmp_path):
     study = noting(tmp_path / "log", dying(tmp_path / "died"))(workers=workers, chunk_size=4)
     assert_allclose(study.params, np.arange(24), atol=1e-8)
@@ -178,6 +176,7 @@ def compilations_here():
     return len(sys.modules[__name__].compiled_here)
 
 
+@pytest.mark.slow
 def test_each_worker_gets_the_data_once_and_compiles_once(cluster, monkeypatch):
     data, sizes, submit = np.random.default_rng(0).normal(size=(60, 2001)), [], cluster.submit
 
@@ -197,7 +196,8 @@ def test_each_worker_gets_the_data_once_and_compiles_once(cluster, monkeypatch):
     assert cluster.run(compilations_here) == compiled
 
 
-@on("cluster", "processes", slow=["number"])
+@pytest.mark.slow_cases("number")
+@on("cluster", "processes", "number")
 def test_workers_keep_to_their_share_of_the_cores(workers, tmp_path):
     parent = os.getpid()
 
@@ -211,7 +211,8 @@ def test_workers_keep_to_their_share_of_the_cores(workers, tmp_path):
     assert max(map(int, (tmp_path / "log").read_text().split())) <= max(core_count() // 2, 1)
 
 
-@on("cluster", "threads", slow=["processes", "number"])
+@pytest.mark.slow_cases("processes", "number")
+@on("cluster", "threads", "processes", "number")
 def test_ctrl_c_keeps_what_was_finished(workers, tmp_path, interruptible, capsys):
     parent = os.getpid()
 
@@ -303,7 +304,8 @@ MISSES = {
 }
 
 
-@pytest.mark.parametrize("name", partly_slow(MISSES, ["model", "dgp"]))
+@pytest.mark.slow_cases("model", "dgp")
+@pytest.mark.parametrize("name", MISSES)
 def test_a_setting_that_workers_miss_is_refused(name, economy, cluster):
     with pytest.raises(jgmm.JgmmError, match="import your modules afresh"):
         MISSES[name](economy, workers=cluster)

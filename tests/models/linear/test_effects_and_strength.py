@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jgmm
-from tests.designs import flat, partly_slow
+from tests.designs import flat
 
 
 def firms(seed=0, n=600):
@@ -106,6 +106,7 @@ def test_a_first_stages_own_clusters_do_not_change_a_later_stages_errors():
     assert_allclose(later(covariance=jgmm.Cluster("firm")), later())
 
 
+@pytest.mark.slow
 def test_the_factor_in_the_warning_gives_j_its_mean():
     def panel(key):
         z1, z2, z3, v, e = jax.random.normal(key, (5, 300))
@@ -118,7 +119,8 @@ def test_the_factor_in_the_warning_gives_j_its_mean():
     assert_allclose(0.67 * study.j_statistic.mean(), 2, atol=0.3)  # three standard errors
 
 
-@pytest.mark.parametrize("resample", partly_slow(["data", "wild"], ["wild"]))
+@pytest.mark.slow_cases("wild")
+@pytest.mark.parametrize("resample", ["data", "wild"])
 def test_a_bootstrap_of_a_short_panel_keeps_units_whole_or_warns(resample):
     def resampled(**options):
         fit = jgmm.LinearIV("y", ["x"], absorb=["firm"], small_sample=True, **options).fit(data)

@@ -158,6 +158,7 @@ def test_a_bootstrap_estimates_the_auxiliary_anew_for_both_sides(length):
     assert (abs(study.params["sigma"] - result.params["sigma"]) < 0.3).all()
 
 
+@pytest.mark.slow
 def test_a_compiled_study_gives_each_replication_its_own_auxiliary(compiled_route, compilations):
     study = jgmm.monte_carlo(emm(), truth=START, replications=6)
     study.refit(0)

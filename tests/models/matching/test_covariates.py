@@ -85,6 +85,7 @@ def test_a_trend_is_a_covariate_and_a_streamed_model_follows_it():
         assert_least_squares(result, ~IS_LOST, trend)
 
 
+@pytest.mark.slow
 def test_the_simulated_errors_are_those_of_the_complete_rows():
     result = model(statistics=products, covariance_draws=2000).fit(
         {"y": GAPPED, "x": X}, args=(X,), missing="drop"

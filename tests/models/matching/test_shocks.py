@@ -41,12 +41,14 @@ BALANCED = {
 }
 
 
+@pytest.mark.quick_cases("centred", "own arrays")
 @pytest.mark.parametrize("kind", BALANCED)
 def test_balanced_shocks_are_no_source_of_omega(kind):
     with pytest.warns(jgmm.JgmmWarning, match="shocks are balanced.*Bootstrap"):
         location(BALANCED[kind]).fit(Y)
 
 
+@pytest.mark.quick_cases("own arrays")
 @pytest.mark.parametrize(
     "shocks",
     [
@@ -60,6 +62,7 @@ def test_independent_shocks_pass(shocks):
     assert location(shocks).fit(Y).warnings == ()
 
 
+@pytest.mark.slow
 def test_balanced_shocks_serve_beside_the_datas_omega_but_make_no_new_data():
     model = location(stratified, covariance=jgmm.Bootstrap())
     result = model.fit(Y)
@@ -74,6 +77,11 @@ def twice(key):
     return random.normal(key, (N,)) + random.normal(key, (2, N))[0]
 
 
+@pytest.mark.slow_cases(
+    "<lambda>-shocks function draws twice0",
+    "<lambda>-simulate function draws twice0",
+    "<lambda>-simulate function draws twice1",
+)
 @pytest.mark.parametrize(
     ("model", "words"),
     [
@@ -136,7 +144,8 @@ def wrapped(key_of, jit):
     return jgmm.Estimator(estimator, jit=jit)
 
 
-@pytest.mark.parametrize("jit", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow_cases("True")
+@pytest.mark.parametrize("jit", [False, True])
 def test_an_estimator_that_shares_its_shocks_is_told_how_not_to(jit):
     count = 400 if jit else 3
     with pytest.warns(jgmm.JgmmWarning, match="same shocks in every replication"):

@@ -167,7 +167,8 @@ def survey(seed=0, count=120):
     )
 
 
-@pytest.mark.parametrize("traced", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow_cases("True")
+@pytest.mark.parametrize("traced", [False, True])
 def test_clusters_and_strata(traced):
     data = survey()
     given = data.to_dict("series") if traced else data
@@ -221,6 +222,7 @@ def test_independent_samples():
     assert_allclose(fit.std_errors**-2, 100 / first[:100].var() + 400 / second.var())
 
 
+@pytest.mark.quick_cases("shocks0-shape0-<lambda>-0.00625")
 @pytest.mark.parametrize(
     ("shocks", "shape", "statistics", "variance"),
     [

@@ -206,6 +206,7 @@ def test_fit_many_with_a_period_that_is_always_missing():
     assert_allclose(study.std_errors["x"], [panel.fit(each).std_errors["x"] for each in sets])
 
 
+@pytest.mark.slow
 def test_the_bootstrap_resamples_units():
     fit = model(collapse=True).fit(by_hand.simulated(1500, 6, holes=0.02))
     study = jgmm.bootstrap(fit, replications=400)

@@ -76,7 +76,8 @@ def test_the_errors_are_those_of_the_stacked_moments(way, covariance):
     assert_allclose(found.first_stage().to_frame()["estimate"], flat(expected.params)[2:])
 
 
-@pytest.mark.parametrize("resample", ["data", pytest.param("wild", marks=pytest.mark.slow)])
+@pytest.mark.slow_cases("wild")
+@pytest.mark.parametrize("resample", ["data", "wild"])
 def test_a_bootstrap_reruns_the_first_stage(resample):
     def whole(p, row, first):  # no residual times a vector, so that signs go on the moments
         error = residual(p, row, first)
@@ -98,9 +99,8 @@ def hidden(xp):
     return moments
 
 
-@pytest.mark.parametrize(
-    "xp", [pytest.param(jnp, marks=pytest.mark.slow), np], ids=["jax", "numpy"]
-)
+@pytest.mark.slow_cases("robust, uncentred-jax", "clustered by firm, uncentred-jax")
+@pytest.mark.parametrize("xp", [jnp, np], ids=["jax", "numpy"])
 @pytest.mark.parametrize("covariance", [jgmm.Robust(), jgmm.Cluster("firm")], ids=str)
 def test_a_bootstrap_reruns_a_hidden_stage(xp, covariance):
     model = jgmm.GMM(hidden(xp), START, vectorized=True, jit=xp is jnp, covariance=covariance)
