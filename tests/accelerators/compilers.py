@@ -111,12 +111,14 @@ class _Sized(BaseException):
 def chunk_of(study):
     """The places in a chunk of `study()`. Its programs are compiled, and none of them runs."""
 
-    def stop(self, tasks, deliver):
+    def stop(self, tasks, is_last):
+        next(cut(self, tasks, is_last))
         plain.peak_memory(lambda: self._work.rows(tasks[:1], self._capacity))
         raise _Sized(self._capacity)
 
+    cut = chunks.Chunks.cut
     try:
-        with mock.patch.object(chunks.Chunks, "_run", stop):
+        with mock.patch.object(chunks.Chunks, "cut", stop):
             study()
     except _Sized as sized:
         return sized.args[0]

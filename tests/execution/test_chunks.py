@@ -5,6 +5,7 @@ import ipaddress
 import socket
 import sys
 import threading
+import time
 import types
 
 import jax
@@ -203,8 +204,32 @@ def test_the_next_chunk_runs_while_the_last_is_stored(as_accelerator):
     as_accelerator()
     has_begun, seen = threading.Event(), []
     work = types.SimpleNamespace(largest_array=1, held_bytes=8, rows=rows)
-    chunks.Chunks(work, 4, 2).run(np.arange(4), lambda *_: seen.append(has_begun.wait(20)))
+    order = chunks.Order(
+        chunks.Chunks(work, 4, 2), np.arange(4), lambda *_: seen.append(has_begun.wait(20)) or []
+    )
+    chunks.run_all([order])
     assert seen == [True, True]
+
+
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
+def test_later_cells_run_while_the_host_redoes_an_earlier_one(platform, as_accelerator):
+    def order(cell, chores):
+        def rows(tasks, capacity):
+            ran.extend([] if compile_ahead.is_dry_run() else [(cell, x) for x in tasks.tolist()])
+            return tasks
+
+        work = types.SimpleNamespace(largest_array=1, held_bytes=8, rows=rows)
+        return chunks.Order(chunks.Chunks(work, 6, 2), np.arange(6), lambda *_: chores)
+
+    def chore():
+        time.sleep(0.001)
+        seen.append(len(ran))
+
+    as_accelerator(platform)
+    ran, seen = [], []
+    chunks.run_all([order(0, [chore] * 300), order(1, []), order(2, [])])
+    assert sorted(ran) == [(cell, task) for cell in range(3) for task in range(6)]
+    assert (len(seen), seen[-1]) == (900, 18)
 
 
 def test_chunks_on_an_accelerator_are_equal(as_accelerator):

@@ -1,13 +1,14 @@
 """Run a study's tasks in chunks, on every local core or device."""
 
+import collections
 import contextlib
 import functools
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent import futures
 from contextlib import AbstractContextManager
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import numpy as np
@@ -24,6 +25,7 @@ from jgmm.execution.threads import started
 
 T = TypeVar("T")
 Deliver = Callable[[np.ndarray, np.ndarray], None]  # takes tasks and their rows
+Chore = Callable[[], None]  # work on the host that a chunk has left, such as a doubtful fit
 
 _FAILURES = (jax.errors.JaxRuntimeError, ValueError)  # the second, once a program has run
 _ALIGNED = 8  # JAX reads a chunk of the user's data in place if it starts at a multiple of this
@@ -31,6 +33,7 @@ _ALIGNED = 8  # JAX reads a chunk of the user's data in place if it starts at a 
 _CHUNK_SECONDS = 0.3  # long beside its calls from Python, and short enough for progress and Ctrl-C
 _LEAST_SECONDS = 1e-6  # a clock may report none
 _MOST_IN_TURN, _MOST_SIDE_BY_SIDE = 256, 2**14  # tasks in a chunk, on a CPU and on an accelerator
+_MOST_CHORES = 1024  # that may wait before the chunks do, which bounds their memory
 _CHUNK_BYTES = 2**24  # of the tasks' own data in a chunk
 _MOST_GROWTH, _MOST_TAPER = 16, 8  # of a chunk: from one to the next, and toward the end
 _LIVE_ARRAYS = 16  # as large as its largest, that a task is taken to hold
@@ -62,7 +65,7 @@ class Work(Protocol):
 
 
 class Chunks:
-    """Deals the `total` tasks of some work out to the cores or devices, a chunk at a time."""
+    """Cuts the `total` tasks of some work into chunks that suit the cores or the devices."""
 
     def __init__(self, work: Work, total: int, chunk_size: int | None) -> None:
         self._work, self._in_turn, self._is_sized = work, runs_in_turn(), chunk_size is not None
@@ -102,11 +105,16 @@ class Chunks:
             return contextlib.nullcontext()
         return jax.default_device(self._devices[worker % len(self._devices)])
 
-    def run(self, tasks: np.ndarray, deliver: Deliver) -> None:
-        """Deliver every task's row, from this thread, in whatever order they finish."""
-        if len(tasks) and not self._is_measured:
+    def cut(self, tasks: np.ndarray, is_last: bool) -> Iterator[np.ndarray]:
+        """Yield the tasks in chunks, each of the size that suits at the moment it is asked for."""
+        if not self._is_measured:
             self._fit_in_memory(tasks[:1])
-        self._run(tasks, deliver)
+        if self._traced != self._capacity:
+            self.rehearse(self._work.rows, tasks[0])  # on this thread, where Ctrl-C and caches work
+        taken = 0
+        while taken < len(tasks):
+            yield (chunk := tasks[taken : self._next_end(taken, len(tasks), is_last)])
+            taken += len(chunk)
 
     def _fit_in_memory(self, task: np.ndarray) -> None:
         """Cut the chunk into as many equal ones as its compiled programs call for."""
@@ -122,50 +130,22 @@ class Chunks:
             parts = math.ceil(needed * _MEMORY_PARTS / device_memory())
             self._size = self._capacity = -(-self._capacity // parts)
 
-    def _run(self, tasks: np.ndarray, deliver: Deliver) -> None:
-        if len(tasks) and self._traced != self._capacity:
-            self.rehearse(self._work.rows, tasks[0])  # on this thread, where Ctrl-C and caches work
-        running: dict[futures.Future[Any], int] = {}
-        idle, taken = list(range(self.count)), 0
-
-        def start_chunks() -> None:
-            nonlocal taken
-            while idle and taken < len(tasks):
-                chunk, worker = tasks[taken : self._next_end(taken, len(tasks))], idle.pop()
-                running[started(self._chunk, worker, chunk)] = worker
-                taken += len(chunk)
-
-        try:
-            while taken < len(tasks) or running:
-                start_chunks()
-                for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
-                    idle.append(running.pop(future))
-                    chunk, rows, seconds = future.result()
-                    self._learn(len(chunk), seconds)
-                    if not self._in_turn:  # so that the device works while the host stores
-                        start_chunks()
-                    deliver(chunk, rows)
-        except KeyboardInterrupt:
-            for future in running:  # what is nearly done is worth keeping
-                deliver(*future.result()[:2])
-            raise
-        finally:
-            futures.wait(running)
-
-    def _next_end(self, taken: int, count: int) -> int:
+    def _next_end(self, taken: int, count: int, is_last: bool) -> int:
         if self._is_sized or not self._in_turn:
             return taken + self._size
-        # Chunks shrink toward the end, so that all workers end together.
+        # Chunks shrink toward the end of the last work, so that all workers end together.
         share = max(-(-(count - taken) // self.count), self._size // _MOST_TAPER)
-        end = taken + min(self._size, share)
+        end = taken + (min(self._size, share) if is_last else self._size)
         return end if end - taken <= _ALIGNED else end - end % _ALIGNED
 
-    def _learn(self, size: int, seconds: float) -> None:
+    def learn(self, size: int, seconds: float) -> None:
+        """Size the later chunks by the time that one has taken."""
         if self._in_turn and not self._is_sized:
             wanted = int(size * _CHUNK_SECONDS / max(seconds, _LEAST_SECONDS))
             self._size = max(min(wanted, _MOST_GROWTH * self._size, self._capacity), 1)
 
-    def _chunk(self, worker: int, tasks: np.ndarray) -> tuple[Any, Any, float]:
+    def timed(self, worker: int, tasks: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        """Run a chunk, and return its tasks, their rows and the seconds that they took."""
         began = time.perf_counter()
         with self._on(worker), keeping_copies():  # so that all programs share one copy of the data
             rows = self._rows(tasks)
@@ -193,3 +173,48 @@ class Chunks:
             ) from error
         self._capacity = min(self._capacity, capacity // 2)
         self._size = min(self._size, self._capacity)
+
+
+class Order(NamedTuple):
+    """Some tasks of one work. `finish` takes each chunk with its rows, and returns what is left."""
+
+    chunks: Chunks
+    tasks: np.ndarray
+    finish: Callable[[np.ndarray, np.ndarray], Iterable[Chore]]
+
+
+def run_all(orders: Sequence[Order]) -> None:
+    """Run the orders' chunks as one queue, so that no core or device waits between two orders.
+
+    This thread finishes each chunk and does the chores, while later chunks run on other threads.
+    """
+    queue = ((x, chunk) for x in orders for chunk in x.chunks.cut(x.tasks, x is orders[-1]))
+    running: dict[futures.Future[Any], tuple[Order, int]] = {}
+    chores, width = collections.deque[Chore](), min((x.chunks.count for x in orders), default=0)
+
+    def start_chunks() -> None:
+        idle = set(range(width)).difference(worker for _, worker in running.values())
+        if len(chores) < _MOST_CHORES:
+            for worker, (order, chunk) in zip(idle, queue, strict=False):
+                running[started(order.chunks.timed, worker, chunk)] = order, worker
+
+    try:
+        start_chunks()
+        while running or chores:
+            patience = 0 if chores else None
+            for future in futures.wait(running, patience, futures.FIRST_COMPLETED).done:
+                (order, _), (chunk, rows, seconds) = running.pop(future), future.result()
+                order.chunks.learn(len(chunk), seconds)
+                try:
+                    start_chunks()
+                finally:  # the next cell may compile there, which Ctrl-C can interrupt
+                    chores.extend(order.finish(chunk, rows))
+            if chores:
+                chores.popleft()()
+                start_chunks()
+    except KeyboardInterrupt:
+        for future, (order, _) in running.items():  # what is nearly done is worth keeping
+            order.finish(*future.result()[:2])
+        raise
+    finally:
+        futures.wait(running)

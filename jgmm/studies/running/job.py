@@ -11,7 +11,14 @@ import numpy as np
 
 from jgmm.errors import InputError, holding_warnings
 from jgmm.execution.precision import real
-from jgmm.execution.sharing.chunks import Chunks, Deliver, off_the_accelerator
+from jgmm.execution.sharing.chunks import (
+    Chore,
+    Chunks,
+    Deliver,
+    Order,
+    off_the_accelerator,
+    run_all,
+)
 from jgmm.storage.identity import Identity
 from jgmm.studies.compiling.choices import has_several_methods, padded_lengths
 from jgmm.studies.compiling.families import families_of
@@ -176,23 +183,26 @@ class Job:
         return error
 
     def run(self, tasks: np.ndarray, deliver: Deliver, report: Report | None = None) -> None:
-        places = self.cell_of(tasks)
-        for cell, chunks in self._chunks.items():  # a stored study compiles only what it lacks
-            if (places == self.cells.index(cell)).any():
-                chunks.rehearse(self.pipelines[cell].rows, cell.first)
-        for place, cell in enumerate(self.cells):
+        places, orders, hosted = self.cell_of(tasks), [], []
+        for place in np.unique(places).tolist():  # a stored study compiles only what it lacks
+            cell, mine = self.cells[place], tasks[places == place]
             finish = functools.partial(self._finish, place, deliver, report or self.count)
             if cell in self._chunks:
-                self._chunks[cell].run(tasks[places == place], finish)
-                continue
+                self._chunks[cell].rehearse(self.pipelines[cell].rows, cell.first)
+                orders.append(Order(self._chunks[cell], mine, finish))
+            else:
+                hosted.append((cell, mine, finish))
+        run_all(orders)
+        for cell, mine, finish in hosted:
             untried = np.ones((1, offsets_of(cell.schemas)[-1] + len(cell.entries)), real())
-            for task in tasks[places == place]:
-                finish(np.array([task]), untried)
+            for task in mine:
+                for chore in finish(np.array([task]), untried):
+                    chore()
 
     def _finish(
         self, place: int, deliver: Deliver, report: Report, tasks: np.ndarray, found: np.ndarray
-    ) -> None:
-        """Deliver a chunk's rows, after the host has redone those that are flagged."""
+    ) -> list[Chore]:
+        """Deliver a chunk's sure rows. Each other row is left as a chore, for the host to redo."""
         cell = self.cells[place]
         offsets, flags = offsets_of(cell.schemas), found[:, -len(cell.entries) :] > 0
         rows, is_sure = np.zeros((len(tasks), self.width), real()), ~flags.any(axis=1)
@@ -201,12 +211,15 @@ class Job:
             report(place, index, int(tasks[0]), None)
         if is_sure.any():
             deliver(tasks[is_sure], rows[is_sure])
-        for at in np.flatnonzero(~is_sure):
+
+        def redo(at: int) -> None:
             for index in np.flatnonzero(flags[at]).tolist():
                 hosted = self._host_fit(cell, index, tasks[at])
                 report(place, index, int(tasks[at]), hosted.error)
                 rows[at, offsets[index] : offsets[index + 1]] = row_of(hosted, cell.schemas[index])
             deliver(tasks[at : at + 1], rows[at : at + 1])
+
+        return [functools.partial(redo, at) for at in np.flatnonzero(~is_sure).tolist()]
 
     def count(self, place: int, index: int, task: int, error: Exception | None) -> None:
         """Count a `Report`, and raise the error if it seems to end every replication."""
