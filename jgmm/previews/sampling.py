@@ -161,6 +161,11 @@ class Sampler:
         settings = self.facts.settings
         if settings.is_one_step or self.weighting or settings.weighting.diagonal_share is not None:
             return None
+        if not settings.weighting.estimates_share:
+            raise NotApplicableError(
+                f"A preview cannot foresee the weighting {settings.weighting.name!r}. Give "
+                "weighting as a function of the covariance of the moments, or use monte_carlo."
+            )
         return estimated_share(*terms()) if has_terms else xp.ones((), real())
 
     def _weighted(self, population: Population) -> Population:

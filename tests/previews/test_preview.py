@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jgmm
+from jgmm.core import presets
+from jgmm.core.weightings.weighting import Weighting
 
 POINTS = np.arange(1.0, 7.0)
 VARIANCES = np.array([1.0, 9.0, 0.5, 4.0, 2.0, 0.7]) / 100
@@ -218,3 +220,15 @@ def test_plain_python_is_previewed_on_the_host():
 def test_bad_input_is_explained(call, words):
     with pytest.raises(jgmm.JgmmError, match=words):
         call()
+
+
+def test_a_weighting_of_an_unknown_form_is_not_taken_for_shrinkage(monkeypatch):
+    class Squared(Weighting):
+        name = "squared"
+
+        def whitening(self, problem, matrix, theta):
+            return super().whitening(problem, matrix @ matrix, theta)
+
+    monkeypatch.setitem(presets.WEIGHTINGS, "squared", Squared())
+    with pytest.raises(jgmm.JgmmError, match="cannot foresee the weighting 'squared'"):
+        distance(weighting="squared")

@@ -48,6 +48,10 @@ class Shrinkage(Weighting):
     def diagonal_share(self) -> float | None:
         return self.share
 
+    @property
+    def estimates_share(self) -> bool:
+        return self.share is None
+
     def check_problem(self, problem: Problem) -> None:
         if self.share is None and not (problem.has_terms or problem.is_root):
             raise NotApplicableError(

@@ -31,6 +31,11 @@ class Weighting:
         return 0.0 if self.is_optimal else None
 
     @property
+    def estimates_share(self) -> bool:
+        """Whether W has that form, with an s that is estimated from the terms of the moments."""
+        return False
+
+    @property
     def regularizes(self) -> bool:
         """Whether it is made for moments so many that S is singular."""
         return False
