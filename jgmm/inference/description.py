@@ -14,6 +14,7 @@ ERRORS_OMITTED = (
     'The entries marked n/a need standard errors, which se="none" leaves out. Fit with '
     'se="sandwich".'
 )
+NONE_GIVEN = "none given, so there are no standard errors"  # a covariance, in minimum distance
 
 
 @jax.tree_util.register_static

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jgmm.errors import warn
 from jgmm.inference.hypothesis import critical_value, tail
 from jgmm.inputs.data.columns import library_of
 from jgmm.inputs.parameters import Layout
@@ -32,6 +33,11 @@ class Estimates:
     @property
     def cov(self) -> Any:
         raise NotImplementedError
+
+    @property
+    def _explains_omitted_errors(self) -> bool:
+        """Whether to say that se="none" left them out, which a pure `Estimate` never does."""
+        return False
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -62,4 +68,9 @@ class Estimates:
     def conf_int(self, level: float = 0.95) -> Any:
         """Estimate -+ z * standard error, shaped like `start` plus an axis of (lower, upper)."""
         margin = critical_value(level) * self._errors
+        if self._explains_omitted_errors and np.isnan(margin).any():
+            warn(
+                'The intervals are NaN, since they need standard errors, which se="none" leaves '
+                'out. Fit with se="sandwich", or use jgmm.bootstrap.'
+            )
         return self._layout.pairs(self._values - margin, self._values + margin)

@@ -39,7 +39,9 @@ class Derived(SpecificationTests):
         bound, layout = delta.on_parameters(function, self._layout, False, self._values)
         found = self._by_delta(delta.delta, bound)
         values, cov = final(found) if self._is_hosted else found
-        return Transformed(layout, values, cov, self._warnings)
+        return Transformed(
+            layout, values, cov, self._warnings, omits_errors=self._explains_omitted_errors
+        )
 
     @suggests_options
     def select_moments(
@@ -98,7 +100,7 @@ class Derived(SpecificationTests):
         with hosting() if is_known else contextlib.nullcontext():
             fitted = self._with_data("A counterfactual"), fit._outcome, fit._uncertainty
             found = self._extras.counterfactual(*fitted, outcomes, params, args)
-        return Transformed(*found, self._warnings, "Counterfactual")
+        return Transformed(*found, self._warnings, "Counterfactual", self._explains_omitted_errors)
 
 
 def record_of(fit: Derived) -> FitRecord:

@@ -10,7 +10,7 @@ from jgmm.core.bread import bread_inside
 from jgmm.core.outcome import Outcome
 from jgmm.errors import InputError, require_known, warn
 from jgmm.execution.driver import hosting
-from jgmm.inference.description import Description
+from jgmm.inference.description import ERRORS_OMITTED, Description
 from jgmm.inference.hypothesis import critical_value
 from jgmm.inputs.data.columns import as_array
 from jgmm.inputs.data.indexes import index_of
@@ -68,6 +68,7 @@ def table(description: Description, outcome: Outcome, warnings: Sequence[str]) -
         grids.append(Grid(["Untargeted", *header], rows[count:]))
         columns["targeted"] = np.arange(len(names)) < count
     notes = [_NOTE, *[_ON_BOUND] * bool(outcome.on_bound.any())]
+    notes = [ERRORS_OMITTED] if description.omits_errors else notes
     content = Content(f"Fit of {description.title}", grids, warnings, notes=notes)
     return Table(content, Frame({"moment": names}, columns))
 

@@ -26,7 +26,7 @@ from jgmm.execution.state import is_tracing
 from jgmm.execution.tracing.recipes import Recipes
 from jgmm.execution.whole_fits import for_evaluations
 from jgmm.inference import surfaces, weak
-from jgmm.inference.description import Description
+from jgmm.inference.description import NONE_GIVEN, Description
 from jgmm.inference.hypothesis import HypothesisTest, chi_squared_tail
 from jgmm.inference.testing import C_TEST, D_TEST, LM_TEST, ROBUST_TESTS, WALD
 from jgmm.problems import program
@@ -76,6 +76,10 @@ class Result(ModelSpecific, Summarized, archive.Saved):
     def __reduce__(self) -> tuple[object, ...]:
         stored = Stored(self._first_stage, self._statistics)
         return Result, (self._description, final(self._outcome), None, self._warnings, stored)
+
+    @property
+    def _explains_omitted_errors(self) -> bool:
+        return self._description.omits_errors
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -178,6 +182,7 @@ class Result(ModelSpecific, Summarized, archive.Saved):
             )
         if not np.isnan(statistic):
             return test
+        lacks_covariance = np.isnan(self._outcome.moment_cov).all()
         if self.status != Status.CONVERGED and name not in ROBUST_TESTS.values():
             reason = f"the fit has the status {CAUSES[self.status]!r}."
         elif status:
@@ -188,7 +193,11 @@ class Result(ModelSpecific, Summarized, archive.Saved):
                 "criterion."
             )
             reason += advice([START, SEARCH], self._with_data("A refit"))
-        elif self._description.omits_errors and name not in _BY_REFITS:
+        elif self._description.covariance == NONE_GIVEN:
+            reason = "it needs the covariance of the values. Pass cov to fit_moments."
+        elif self._description.omits_errors and (
+            name not in _BY_REFITS or (name in (D_TEST, LM_TEST) and lacks_covariance)
+        ):
             reason = 'it needs a variance that se="none" leaves out. Fit with se="sandwich".'
         else:
             reason = "a matrix that it needs is singular or not finite."

@@ -7,6 +7,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jgmm.execution.pytrees import is_traced
+from jgmm.inference.description import ERRORS_OMITTED
 from jgmm.inference.estimates import Estimates
 from jgmm.inputs.parameters import Layout
 from jgmm.results.tables.rendering import Content
@@ -28,11 +29,13 @@ class Transformed(Estimates, Summarized):
         cov: ArrayLike,
         warnings: tuple[str, ...],
         title: str = "Delta method",
+        omits_errors: bool = False,
     ) -> None:
+        self._omits_errors = omits_errors
         self._parts, self._warnings, self._title = (layout, values, cov), warnings, title
 
     def tree_flatten(self) -> tuple[object, object]:
-        return self._parts[1:], (self._layout, self._warnings, self._title)
+        return self._parts[1:], (self._layout, self._warnings, self._title, self._omits_errors)
 
     @classmethod
     def tree_unflatten(cls, known: tuple[Any, ...], arrays: Any) -> "Transformed":
@@ -51,6 +54,10 @@ class Transformed(Estimates, Summarized):
         return self._parts[1]
 
     @property
+    def _explains_omitted_errors(self) -> bool:
+        return self._omits_errors and not is_traced(self.cov)
+
+    @property
     def cov(self) -> Any:
         """D V D', in the order of `names`."""
         return self._parts[2]
@@ -59,4 +66,5 @@ class Transformed(Estimates, Summarized):
         """Estimates, standard errors and intervals."""
         values, errors = np.asarray(self._values), np.asarray(self._errors)
         grid, frame = estimates_grid(self.names, values, errors, level)
-        return Table(Content(self._title, [grid], self._warnings), frame)
+        notes = [ERRORS_OMITTED] * (self._omits_errors and bool(np.isnan(errors).any()))
+        return Table(Content(self._title, [grid], self._warnings, notes=notes), frame)

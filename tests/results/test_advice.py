@@ -115,3 +115,15 @@ def test_any_option_that_a_message_advises_exists_and_is_not_set():
                 assert repr(options.get(name, "...")).replace("'", '"') != value, text
                 advised.add(name)
     assert advised >= {"missing", "method", "weighting", "collapse"}
+
+
+def test_a_test_without_any_covariance_asks_for_one():
+    model = jgmm.MinimumDistance(lambda b: b * np.ones(2), 0.0, method="one-step")
+    result = model.fit_moments([1.0, 2.0])
+    for test in (result.j_test(), result.wald_test("theta = 0")):
+        assert "Pass cov" in test.reason
+
+
+def test_smm_without_draws_asks_for_them():
+    with pytest.raises(jgmm.JgmmError, match="Pass draws"):
+        jgmm.SMM(lambda p, e: p + e, np.mean, 1.0, shocks=(20,))

@@ -58,9 +58,28 @@ def test_the_estimates_are_the_usual_ones(name):
 def test_what_needs_the_errors_says_why_it_is_missing():
     result = MODELS["one-step"][0].replace(se="none").fit(ROWS)
     tests = result.j_test(), result.wald_test("k = 3")
-    for each in (result.elasticities(), result.sensitivity(), *tests):
+    doubled = result.transform(lambda p: 2 * p["k"])
+    for each in (result.elasticities(), result.sensitivity(), result.fit_table(), doubled, *tests):
         assert 'se="none" leaves out' in " ".join(str(each).split())
     assert "n/a" not in str(MODELS["one-step"][0].fit(ROWS).elasticities())
+    for each in (result, doubled):
+        with pytest.warns(jgmm.JgmmWarning, match='se="none" leaves out'):
+            assert np.isnan(jax.tree.leaves(each.conf_int())).all()
+    root = MODELS["root"][0].replace(se="none").fit(ROWS)
+    assert 'se="none" leaves out' in root.d_test(fixed={"k": 3.0}).reason
+
+
+def test_what_fits_again_gives_the_usual_numbers():
+    model = MODELS["clusters"][0]
+    found, usual = (
+        [
+            *(test(fixed={"k": 3.0}).statistic for test in (fit.d_test, fit.lm_test, fit.s_test)),
+            fit.c_test(1).statistic,
+            *fit.select_moments().is_selected,
+        ]
+        for fit in (model.replace(se="none").fit(ROWS), model.fit(ROWS))
+    )
+    assert found == pytest.approx(usual)
 
 
 def test_no_sample_is_simulated_for_omega():

@@ -15,6 +15,7 @@ from jgmm.errors import (
 from jgmm.evaluators.matching.given import GivenMoments
 from jgmm.execution.precision import require_precision
 from jgmm.fitting.posed import Call, Posed, pose
+from jgmm.inference.description import NONE_GIVEN
 from jgmm.inputs.data.table import DataTable
 from jgmm.inputs.space import ParameterSpace
 from jgmm.inputs.structure import Named, named_vector
@@ -173,14 +174,13 @@ class MinimumDistance(Model):
                 "The optimal weighting matrix needs the covariance of the values. Pass cov, or use "
                 'method="one-step".'
             )
-        lacking = "none given, so there are no standard errors"
         return pose(
             problem,
             call,
             model="Minimum distance",
             traces=function.traces,
             untargeted=targets.others,
-            covariance=str(problem.settings.covariance) if problem.has_covariance else lacking,
+            covariance=str(problem.settings.covariance) if problem.has_covariance else NONE_GIVEN,
             is_unfit=None if call.is_strict else observed.is_unfit(targets.kept),
         )
 

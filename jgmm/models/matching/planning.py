@@ -61,6 +61,8 @@ class Drawing:
             draws, covariance_draws = copies * held, held
         elif covariance_draws is not None:
             check_count("covariance_draws", covariance_draws, least=2)
+        if draws is None:
+            raise InputError("SMM needs the number of simulated data sets. Pass draws=10 or so.")
         if check_count("draws", draws) % copies:
             raise InputError(f"Antithetic draws come in pairs. Make draws even, not {draws}.")
         if (most := max(draws, covariance_draws or 0)) > _MOST_DRAWS:
