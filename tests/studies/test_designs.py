@@ -321,6 +321,7 @@ def test_own_estimators_and_tests_that_do_not_apply():
     assert np.isnan([own.rejection_rate("s"), studies["no errors"].rejection_rate("wald")]).all()
     assert np.isfinite(studies["gmm"].collected["s"].statistic).all()
     assert "s_test does not apply" in own.summary()
+    assert "s_test does not apply" in " ".join(str(studies.table(["s"])).split())
     for name in ("gmm", "jax", "result"):
         found = studies[name].collected
         assert_allclose(found["first"], [x["y"][0] for x in sets])

@@ -129,3 +129,20 @@ def test_a_bootstrap_warns_only_of_parameters_whose_noise_it_misses():
     assert jgmm.bootstrap(usual, replications=3, resample="wild").warnings == ()
     with pytest.warns(jgmm.JgmmWarning, match="for 'x', and the resamples miss the same sampling"):
         jgmm.bootstrap(blind, replications=3, resample="wild")
+
+
+def test_a_table_and_an_interval_say_why_they_have_no_number():
+    model = jgmm.GMM(moments, {"k": 2.0}, se="none")
+    studies = jgmm.monte_carlo(
+        {"none": model, "usual": model.replace(se="sandwich")},
+        lambda random: {"y": random.gamma(3, size=200)},
+        generator="numpy",
+        truth={"k": 3.0},
+        replications=3,
+    )
+    assert 'se="none" leaves out' in " ".join(str(studies.table(["coverage"])).split())
+    assert "leaves out" not in " ".join(str(studies.table(["bias"])).split())
+    resamples = jgmm.bootstrap(model.fit({"y": Y}), replications=3)
+    assert np.isfinite(resamples.conf_int()["k"]).all()
+    with pytest.warns(jgmm.JgmmWarning, match="percentile-t intervals are NaN"):
+        resamples.conf_int(method="percentile-t")

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jgmm.covariance.drift import drift_of
-from jgmm.errors import NotApplicableError, check_choice, check_confidence, quoted
+from jgmm.errors import NotApplicableError, check_choice, check_confidence, quoted, warn
 from jgmm.execution.debugging import own_settings
 from jgmm.execution.driver import on_host
 from jgmm.inputs.data.columns import library_of
@@ -113,6 +113,15 @@ class BootstrapStudy(Resamples, Study):
         """`original` holds the fit's errors and J, and what was resampled."""
         super().__init__("Bootstrap", schema, records, values, None, part)
         self._original = original
+
+    def conf_int(self, level: float = 0.95, method: str = "percentile") -> Any:
+        """Quantiles of the estimates or, for "percentile-t", estimate - s.e. * quantiles of t*."""
+        if method == "percentile-t" and self._schema.description.omits_errors:
+            warn(
+                "The percentile-t intervals are NaN, since they need standard errors, which "
+                'se="none" leaves out. Use method="percentile", or fit with se="sandwich".'
+            )
+        return super().conf_int(level, method)
 
     @property
     def warnings(self) -> tuple[str, ...]:

@@ -16,6 +16,7 @@ from jgmm.errors import (
     quoted,
     require_known,
 )
+from jgmm.inference.description import ERRORS_OMITTED
 from jgmm.results.comparison import named_among
 from jgmm.results.tables.labels import as_label, joined, separated
 from jgmm.results.tables.numbers import ABSENT, decimals, number, percent
@@ -152,6 +153,15 @@ class Figures:
             }.items()
         ]
 
+    def _on_gaps(self, statistics: Sequence[str]) -> list[str]:
+        """Say why entries are n/a, where a model has no errors or a test does not apply to it."""
+        schemas = [each._schema for each in self.studies.values()]
+        has_tests = any(map(self.is_test, statistics))
+        needs_errors = has_tests or any(x in _NEEDS_ERRORS for x in statistics)
+        lacks_errors = needs_errors and any(x.description.omits_errors for x in schemas)
+        skipped = [note for each in schemas for note in each.skipped_tests] * has_tests
+        return [*[ERRORS_OMITTED] * lacks_errors, *dict.fromkeys(skipped)]
+
     def notes(self, statistics: Sequence[str], parameters: Sequence[Any]) -> list[str]:
         def listed(counts: Iterable[tuple[str, int]]) -> str:
             found = [joined(label, f" ({count:,})") for label, count in counts if count]
@@ -166,6 +176,7 @@ class Figures:
                 f"Shown for {quoted(tests, marks=False)}: "
                 f"the rate of rejection at {percent(self._size)}."
             )
+        notes += self._on_gaps(statistics)
         failures = [(label(key), int((~each.converged).sum())) for key, each in studies]
         if count := sum(count for _, count in failures):
             start = f"{count:,} replication(s) failed, and the figures leave them out: "
