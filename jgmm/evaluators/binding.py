@@ -92,6 +92,10 @@ class Binder:
             solver = self.once("solution", trace).holding(self._free)
         self.evaluator = Evaluator(arguments=arguments, solver=solver)
 
+    def __getstate__(self) -> dict[str, object]:
+        """Leave out the traces, which a worker makes anew by functions that hold this binder."""
+        return vars(self) | {"_traces": None}
+
     def once(self, part: Hashable, trace: Callable[[], T]) -> T:
         """Trace one part of the model, or recall its trace, and mark the exceptions it rejects."""
 

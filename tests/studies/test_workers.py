@@ -67,7 +67,7 @@ def on(*names):
     return pytest.mark.parametrize("workers", names, indirect=True)
 
 
-@pytest.mark.quick_cases("compiled", "plain", "unequal")
+@pytest.mark.quick_cases("compiled", "plain", "unequal", "bootstrap of a refit")
 @pytest.mark.parametrize("name", KINDS)
 def test_dask_changes_no_number(cluster, name):
     assert_same(KINDS[name](workers=cluster), local(name))
