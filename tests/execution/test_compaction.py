@@ -7,6 +7,7 @@ import pytest
 from jax import lax
 from numpy.testing import assert_allclose
 
+import jgmm
 from benchmarks import accelerator_counts as counts
 from jgmm.execution.sharing.compaction import side_by_side
 
@@ -76,6 +77,9 @@ def test_finished_members_are_not_evaluated():
 
 
 @pytest.mark.slow
-def test_the_counts_are_within_their_limits():
-    found = [*counts.counts_of_rows(200), *counts.counts_of_calls(200)]
-    assert [each for each in found if each.value > each.limit] == []
+@pytest.mark.parametrize(
+    "options", [{}, {"solver": jgmm.DerivativeFree()}, {"starts": 4}], ids=lambda x: ",".join(x)
+)
+def test_a_study_evaluates_at_most_twice_the_rows_that_it_needs(options):
+    """`benchmarks.accelerator_counts` holds a whole table to this, and also has a limit of time."""
+    assert counts.waste(counts.table(200, (50,), ("two-step",), counts.counted, **options)) <= 2

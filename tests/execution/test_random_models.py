@@ -65,7 +65,7 @@ OF_CONTROL = [
     lambda v, p: v + p[0] * jax.random.normal(jax.random.fold_in(jax.random.key(3), 1), (3,)),
     with_older_bits,
     lambda v, p: lax.broadcast_in_dim(jnp.outer(v, v**2), (1, 3, 3), (2, 1))[0, 0] / 99 + v,
-    lambda v, p: lax.fori_loop(0, 2, lambda i, x: lax.map(jnp.sin, x) + p[i] * v, v),
+    lambda v, p: lax.fori_loop(0, 2, lambda i, x: lax.map(jnp.sin, x) + jnp.asarray(p)[i] * v, v),
 ]
 # Each takes a path with three columns, and returns one statistic.
 OF_PATH = [

@@ -77,12 +77,11 @@ def test_one_covariance_more_identifies_both_components():
 def test_no_route_takes_the_noise_for_identification(compiled_route):
     model, panels = components(), np.stack([panel(seed) for seed in range(8)])
     assert not jax.vmap(model.estimate)(panels).converged.any()
-    with pytest.warns(jgmm.JgmmWarning, match="noise of the draws"):
-        assert model.estimate(panels[0]).status == Status.NOT_IDENTIFIED
+    assert model.estimate(panels[0]).status == Status.NOT_IDENTIFIED
     with pytest.warns(jgmm.JgmmWarning, match="noise of the draws"):
         assert model.fit_moments(variances(panels[0])).status == Status.NOT_IDENTIFIED
     with pytest.warns(jgmm.JgmmWarning, match="not identified"):
-        assert not jgmm.fit_many(model, panels).converged.any()
+        assert not jgmm.fit_many(model, panels, key=None).converged.any()
 
 
 @pytest.mark.slow

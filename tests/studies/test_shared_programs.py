@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jgmm
+from jgmm.execution import switches
 from jgmm.fitting.posed import Call
 from jgmm.studies.compiling import pipeline
 from jgmm.studies.compiling.families import families_of
@@ -141,9 +142,10 @@ def test_each_cell_gives_its_own_fit(name, families):
 def test_a_costly_simulator_runs_no_spare_draws(families, monkeypatch):
     monkeypatch.setattr("jgmm.execution.sharing.draws._CACHED_NUMBERS", 2**24)  # room for them
     cells = [{"n": 20_000, "draws": 1}, {"n": 20_000, "draws": 3}]
-    studies = jgmm.monte_carlo(
-        lambda n, draws: smm(n, draws, **HAC), series, design=cells, replications=2
-    )
+    with switches.without("single-draws"):  # under which one branch serves both
+        studies = jgmm.monte_carlo(
+            lambda n, draws: smm(n, draws, **HAC), series, design=cells, replications=2
+        )
     assert families == {2}
     assert_are_the_fits(studies)
 
@@ -155,7 +157,7 @@ def test_data_sets_of_unequal_length_on_the_same_shocks(families):
     sets = list(np.asarray(series(jax.random.key(0), 64 * 550)).reshape(64, 550))
     sets = [each[:150] for each in sets] + [each[150:] for each in sets]
     fits = jgmm.fit_many(model, sets, key=None, collect=lambda fit: fit.wald_test("b = 0.3"))
-    assert families == {1}
+    assert not families  # since the check of the draws' noise halves such shocks
     for number in (0, -1):
         fit = model.fit(sets[number])
         assert_allclose(fits.std_errors["b"][number], fit.std_errors["b"], rtol=1e-7)
