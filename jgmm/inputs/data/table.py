@@ -1,5 +1,6 @@
 """The user's data as named columns. Only the columns that a model reads are ever converted."""
 
+import collections
 import copy
 import dataclasses
 from collections.abc import Callable, Hashable, Iterable, Mapping
@@ -23,7 +24,7 @@ from jgmm.inputs.data import columns
 from jgmm.inputs.data.containers import is_arrow, whole_kind
 from jgmm.inputs.data.indexes import Index, index_of, note_other_columns, require_same_order
 from jgmm.inputs.data.time_order import Disorder, disorder_in, order_notes
-from jgmm.inputs.structure import Structure, flatten, register_mapping
+from jgmm.inputs.structure import Structure, flatten, is_labelled, register_mapping
 from jgmm.numerics.arrays import EitherArray
 
 
@@ -218,9 +219,9 @@ def columns_of(data: Any) -> Any:
     if isinstance(data, Mapping | np.ndarray | jax.Array | tuple | list):
         return data
     if is_arrow(data) and hasattr(data, "column_names"):
-        if len(set(data.column_names)) < data.num_columns:
-            raise InputError("The data need columns with distinct names.")
-        return dict(zip(data.column_names, data.columns, strict=True))
+        return _by_name(list(zip(data.column_names, data.columns, strict=True)))
+    if is_labelled(data):  # importing narwhals takes longer than a linear fit
+        return _by_name(list(data.items())) if data.ndim == 2 else data
     import narwhals
 
     try:
@@ -232,6 +233,15 @@ def columns_of(data: Any) -> Any:
     if hasattr(data, "collect"):
         raise UsageError("The data are a lazy frame. Call .collect() on it first.")
     return data
+
+
+def _by_name(columns: list[tuple[Any, Any]]) -> dict[Any, Any]:
+    counts = collections.Counter(name for name, _ in columns)
+    if repeated := [name for name, count in counts.items() if count > 1]:
+        raise InputError(
+            f"The data need columns with distinct names, but repeat {quoted(repeated)}."
+        )
+    return dict(columns)
 
 
 def count_rows(arrays: Mapping[str, Any]) -> int:
