@@ -9,12 +9,14 @@ import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
 from benchmarks.workloads import Contender
 
 _SECONDS, _LEAST_REPEATS, _TOO_LONG_TO_REPEAT = 2.0, 3, 200.0
+_KEEPS_MEMORY = dict.fromkeys(["MALLOC_MMAP_THRESHOLD_", "MALLOC_TRIM_THRESHOLD_"], str(2**30))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,12 +45,19 @@ def _timed(build: Contender, one_core: bool, repeats: bool) -> Timing:
 
 
 def measure(build: Contender, one_core: bool = False, repeats: bool = True) -> Timing:
-    """The first call, and the best of the later ones."""
+    """The first call, and the best of the later ones.
+
+    A loop on `one_core` also keeps the memory that it frees. Otherwise glibc hands large temporary
+    arrays back to the system, which on some virtual machines makes NumPy six times as slow.
+    """
     allowed = os.sched_getaffinity(0) if one_core and hasattr(os, "sched_getaffinity") else None
     try:
         if allowed:
             os.sched_setaffinity(0, {min(allowed)})  # the new process inherits this
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        with (
+            mock.patch.dict(os.environ, _KEEPS_MEMORY if one_core else {}),
+            ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
+        ):
             return pool.submit(_timed, build, one_core, repeats).result()
     finally:
         if allowed:
