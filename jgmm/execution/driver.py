@@ -72,7 +72,8 @@ class Forms(NamedTuple):
     """Faster forms of two operations, which the compiling side may hand to the code it traces."""
 
     loop: Callable[..., Any] | None = None  # This takes the place of the plain loop in `iterate`.
-    crosses_by_rows: bool = False  # This lets `cross` multiply a few rows one at a time.
+    # With this product of a matrix and a vector, `cross` multiplies a few rows one at a time.
+    by_row: Callable[[Any, Any], Any] | None = None
 
 
 forms = jax.make_user_context(Forms())  # JAX's caches of traces take account of such a context.
@@ -272,8 +273,8 @@ def quadratic(matrix: Array | np.ndarray, vector: Array | np.ndarray) -> Any:
 def cross(left: Array | np.ndarray, right: Array | np.ndarray) -> Any:
     """left @ right.T for a few long rows, where XLA's product spends its time packing."""
     is_small = len(left) <= _FEW_ROWS and left.size * len(right) <= _SHORT_CROSS
-    if is_small and forms.value.crosses_by_rows:
-        return jnp.stack([right @ row for row in left])
+    if is_small and forms.value.by_row is not None:
+        return jnp.stack([forms.value.by_row(right, row) for row in left])
     return left @ right.T
 
 

@@ -54,8 +54,18 @@ _SMALL, _LOOP = "jgmm: one kernel", "jgmm: one loop"
 def tracing_for(tuning: Tuning) -> Iterator[None]:
     """Trace a program that has this tuning, and hand the driver the forms that suit it."""
     loop = _packed_while if is_on("fusion") else None
-    with tuned(tuning), forms(Forms(loop, crosses_by_rows=tuning >= Tuning.STUDY)):
+    with (
+        tuned(tuning),
+        forms(Forms(loop, by_row=_matrix_by_vector if tuning >= Tuning.STUDY else None)),
+    ):
         yield
+
+
+def _matrix_by_vector(matrix: Array, vector: Array) -> Array:
+    """From JAX 0.12.2 on, a study runs twice as fast with a sum as with XLA's own product."""
+    if jax.__version_info__ >= (0, 12, 2):
+        return (matrix * vector).sum(axis=-1)
+    return matrix @ vector
 
 
 def single_kernel(function: F) -> F:
