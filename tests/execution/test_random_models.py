@@ -163,6 +163,7 @@ def numbers(fit):
 def test_every_route_gives_plain_jax(seed):
     random = np.random.default_rng(seed)
     model, data, g, s = of_rows(random) if seed % 3 == 0 else simulated(random, seed % 3 == 1)
+    model = model.replace(solver=jgmm.GaussNewton())  # or a jagged model gets G from differences
     expected = jax.jit(lambda p: {"theta": p, "g": g(p), "G": jax.jacfwd(g)(p), "S": s(p)})
 
     def in_a_study():
