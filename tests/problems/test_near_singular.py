@@ -55,7 +55,7 @@ def test_a_given_omega_is_blamed_only_if_it_is_the_cause(correlation, recwarn):
 @pytest.mark.slow
 def test_a_compiled_study_says_so_too(compiled_route):
     with pytest.warns(
-        jgmm.JgmmWarning, match="In 1 of 2 .*replication 1, Omega is nearly singular"
+        jgmm.JgmmWarning, match=r"In 1 of 2 .*replication 1, .*\(Omega\) is nearly singular"
     ):
         jgmm.fit_many(model(), np.stack([OF_THE_MODEL, OF_TWO_SHOCKS]))
 
