@@ -33,6 +33,8 @@ _SCATTER = 0.1  # of the derivative about its trend, beyond which standard error
 
 # The one difference that is taken of every simulated model.
 _CHECK_SHARE, _CHECK_MISS = 1 / 4, 0.05  # of the screening step, and of the change that G predicts
+# If that fails, the slope of a polynomial through five points to one side must agree more closely.
+_FOURTH_ORDER, _CURVED_MISS = np.array([-25, 48, -36, 16, -3]) / 12, 0.01
 
 # The search for its interval.
 _FIRST_WIDTH, _WIDEST = 0.1, 10  # in sizes of the parameter
@@ -184,21 +186,31 @@ def is_at_odds(
 ) -> Any:
     """Whether G misses a central difference of `moments` over about a standard error.
 
-    No trace tells that: a narrow smoothing or a nested fit can be as rough as a jump.
+    No trace tells that: a narrow smoothing or a nested fit can be as rough as a jump. Curvature or
+    a bound can also cause the miss, so a difference of the fourth order then gets the last word.
     """
     theta, errors = problem.space.free_in(outcome.values), _errors_at(problem, outcome)
     step = _CHECK_SHARE * _screening_step(slopes, errors)
     step = xp.where(xp.isfinite(step), step, 0)
     low, high = (clip(theta + side * step, problem.box) for side in (-1, 1))
+    # Its points are as far apart as the nodes of `examine`, which draw closer in a narrow box.
+    spacing = inward_step(theta, problem.box, step * _NODES / 4) / (_NODES / 2)
+    points = xp.stack([low, high, *(theta + k * spacing for k in range(len(_FOURTH_ORDER)))])
+    across, along = (each @ slopes / errors for each in (high - low, spacing))
+
+    def is_near(values: Array) -> Array:
+        return lengths(values[1] - values[0] - across) < _CHECK_MISS * lengths(across)
 
     def advance(carry: Any) -> Any:  # a loop, so that g is compiled once
-        count, change = carry
-        return count + 1, moments(xp.where(count == 0, low, high)) - change
+        count, values = carry
+        is_here = (np.arange(len(points)) == count)[:, None]
+        return count + 1, xp.where(is_here, moments(points[count]) / errors, values)
 
-    change = while_loop(lambda carry: carry[0] < 2, advance, (0, xp.zeros_like(errors)))[1]
-    expected = (high - low) @ slopes
-    is_near = lengths((change - expected) / errors) < _CHECK_MISS * lengths(expected / errors)
-    return ~is_near | (step == 0).any()
+    blank = xp.full((len(points), len(errors)), np.nan, real())
+    values = while_loop(lambda x: (x[0] < len(points)) & ~is_near(x[1]), advance, (0, blank))[1]
+    miss = (_FOURTH_ORDER.astype(real())[:, None] * values[2:]).sum(axis=0) - along
+    trend = (values[-1] - values[2]) / (len(_FOURTH_ORDER) - 1)
+    return ~(is_near(values) | (lengths(miss) < _CURVED_MISS * lengths(trend))) | (step == 0).any()
 
 
 @hosting()
