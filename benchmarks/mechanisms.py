@@ -1,6 +1,7 @@
 """What each mechanism for speed gains: `python -m benchmarks.mechanisms [names]`.
 
-Each is switched off in turn, on a workload that it is meant for.
+Each is switched off in turn, on a workload that it is meant for. Runs with and without it come in
+pairs, since a machine's speed drifts, and the range of the pairs shows the noise.
 """
 
 import functools
@@ -11,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks import designs
 from benchmarks.measure import duration, measure, print_header, print_row, ratio_text
 from benchmarks.run import CASES
 from benchmarks.workloads import Case, Contender, load_jgmm, smm, table
@@ -53,7 +55,12 @@ _OWN = {
     "five sizes": _design([100, 200, 300, 500, 1000], [0.2]),
     "twenty strengths": _design([250], [0.2 + each / 50 for each in range(20)]),
 }
-_CASES = [*CASES, *(Case(name, each, {}, counts_compiling=True) for name, each in _OWN.items())]
+_REPLICATIONS = dict(zip(designs.NAMES, [200, 50, 50, 40], strict=False))  # about a second of each
+_CASES = [
+    *CASES,
+    *(Case(name, each, {}, counts_compiling=True) for name, each in _OWN.items()),
+    *(Case(x, functools.partial(designs.by_jgmm, x, n), {}) for x, n in _REPLICATIONS.items()),
+]
 WORKLOADS = {
     "fusion": "GMM study",
     "running-sums": "SMM study, stored",
@@ -69,11 +76,15 @@ WORKLOADS = {
     "families": "nine cells of SMM",
     "lifted-numbers": "twenty strengths",
     "short-studies": "first study of 100",
+    "small-algebra": "design: moving_average",
+    "separation": "design: volatility_gmm",
+    "long-paths": "design: volatility_smm",
+    "single-draws": "design: panel_probit",
 }
 
 
 def _in_turns(build: Contender, mechanism: str) -> Any:
-    """The best times with and without it, in one process since a machine's speed drifts."""
+    """The times of pairs of runs in one process, after a pair that compiles."""
     from jgmm.execution import switches
 
     call = build()
@@ -84,10 +95,9 @@ def _in_turns(build: Contender, mechanism: str) -> Any:
             call()
             return time.perf_counter() - began
 
-    return lambda: np.min([(seconds(), seconds(mechanism)) for _ in range(1 + _TURNS)], axis=0)
+    return lambda: np.array([(seconds(), seconds(mechanism)) for _ in range(1 + _TURNS)][1:])
 
 
-@functools.cache
 def _first_call(build: Contender, without: str) -> float:
     os.environ["JGMM_WITHOUT"] = without  # which the new process inherits
     try:
@@ -96,14 +106,19 @@ def _first_call(build: Contender, without: str) -> float:
         del os.environ["JGMM_WITHOUT"]
 
 
+def _pairs(mechanism: str) -> np.ndarray:
+    case = next(each for each in _CASES if each.name == WORKLOADS[mechanism])
+    if case.counts_compiling:
+        return np.array(
+            [[_first_call(case.ours, x) for x in ("", mechanism)] for _ in range(_TURNS)]
+        )
+    return measure(functools.partial(_in_turns, case.ours, mechanism), repeats=False).estimates
+
+
 if __name__ == "__main__":
-    print_header("Mechanism", "workload", "with", "without", "gain")
+    print_header("Mechanism", "workload", "with", "without", "gain", "least", "most")
     for name in sys.argv[1:] or WORKLOADS:
-        case = next(each for each in _CASES if each.name == WORKLOADS[name])
-        if case.counts_compiling:
-            on, off = (_first_call(case.ours, each) for each in ("", name))
-        else:
-            on, off = measure(
-                functools.partial(_in_turns, case.ours, name), repeats=False
-            ).estimates
-        print_row(name, case.name, duration(on), duration(off), ratio_text(off / on))
+        times = _pairs(name)
+        gains = np.percentile(times[:, 1] / times[:, 0], [50, 0, 100])
+        medians = map(duration, np.median(times, axis=0))
+        print_row(name, WORKLOADS[name], *medians, *map(ratio_text, gains))
