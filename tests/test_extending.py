@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 import jgmm
+from jgmm.core import presets
 from jgmm.inputs.keys import raw_key, stream
 from tests import designs
 
@@ -88,3 +89,37 @@ def test_a_new_variant_gives_what_numpy_does_on_every_route(name, request):
     check(jgmm.bootstrap(result, replications=2), resample, 0, result.moments)
     request.getfixturevalue("compiled_route")
     check(jgmm.fit_many(model, SETS[1:]), SETS[1], 0)
+
+
+def test_a_new_covariance_sees_the_users_own_moments_where_they_are_nearly_collinear():
+    y, x, z = designs.matrices(SETS[0])
+    z[:, 3] = z[:, 2] + 1e-6 * z[:, 3]
+    model = jgmm.GMM(
+        lambda b, row: row["z"] * (row["y"] - row["x"] @ b),
+        np.zeros(2),
+        se_covariance=shown.Uncorrelated(),
+    )
+    result = model.fit({"y": y, "x": x, "z": z})
+    # The optimal combination of the moments does not depend on their basis, so take a sound one.
+    q, r = np.linalg.qr(z)
+    first = np.linalg.lstsq(z.T @ x, z.T @ y)[0]
+    weighted = (x.T @ q) @ np.linalg.inv(designs.robust(q * (y - x @ first)[:, None]))
+    bread = np.linalg.solve(weighted @ q.T @ x, weighted) @ np.linalg.inv(r.T)
+    squares = ((z * (y - x @ bread @ z.T @ y)[:, None]) ** 2).sum(axis=0)
+    assert_allclose(result.std_errors, np.sqrt(bread**2 @ squares), rtol=1e-4)
+
+
+class BySteps(shown.Variance):
+    name = words = "by steps"
+
+    def covariance(self, problem, found, sandwich):
+        return sandwich.matrix * problem.settings.method.steps
+
+
+@pytest.mark.slow
+def test_a_new_variance_with_a_public_name_sees_the_real_method(compiled_route, monkeypatch):
+    monkeypatch.setitem(presets.VARIANCES, BySteps.name, BySteps())
+    model = jgmm.GMM(designs.moment, designs.START, method=shown.ThreeStep())
+    study = jgmm.fit_many(model.replace(se=BySteps.name), SETS[:1])
+    for name, error in model.fit(SETS[0]).std_errors.items():
+        assert_allclose(study.std_errors[name], 3**0.5 * error, rtol=1e-6)

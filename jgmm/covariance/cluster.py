@@ -29,7 +29,7 @@ class Cluster(Covariance):
     """
 
     _label_fields = ("column", "second")
-    _shortcuts = Shortcuts(ignores_zero_rows=True, is_quadratic=True)
+    _shortcuts = Shortcuts(ignores_zero_rows=True, is_quadratic=True, takes_mixed_terms=True)
 
     column: Any
     second: Any = None

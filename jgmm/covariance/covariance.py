@@ -69,10 +69,11 @@ class Shortcuts(NamedTuple):
     """What a covariance's formula lets jgmm do to save time. By default it allows none."""
 
     ignores_zero_rows: bool = False  # so that a study may pad its samples to one length
-    is_quadratic: bool = False  # in the terms, so that the rows' slopes give those of S
+    is_quadratic: bool = False  # a sum of w_st u_s u_t', so that the rows' slopes give those of S
     chooses_bandwidth: bool = False  # so that it is quadratic only while that is held
     adds_row_squares: bool = False  # whether S is the mean of u u'
     pools_residuals: bool = False  # whether S is the residuals' covariance times Z'Z / n
+    takes_mixed_terms: bool = False  # whether A u gives A S A', as no diagonal or shrinkage does
 
 
 class Covariance:
@@ -95,8 +96,8 @@ class Covariance:
     ) -> LongRun:
         """S from weighted terms, with a row for each moment and a column for each observation.
 
-        `bandwidth` overrides an automatic one. If the terms have been mixed, `unmix @ terms` are
-        the user's own.
+        `bandwidth` overrides an automatic one. The terms are the user's own unless the class
+        `takes_mixed_terms`, and in that case `unmix @ terms` are.
         """
         raise NotImplementedError
 
@@ -198,10 +199,7 @@ class Custom(Covariance):
     def _of_terms(
         self, terms: Array, sample: Sample, bandwidth: Array | None, unmix: Array | None
     ) -> LongRun:
-        if unmix is None:
-            return LongRun.of(sample.context(terms))
-        mix = inverse(unmix)
-        return LongRun.of(mix @ sample.context(unmix @ terms) @ mix.T)
+        return LongRun.of(sample.context(terms))
 
 
 def traits_of(covariance: Covariance) -> Traits:
@@ -239,7 +237,10 @@ def long_run_of(
     bandwidth: Array | None = None,
     unmix: Array | None = None,
 ) -> LongRun:
-    """S of a series with a row for each moment, after it has been centred and weighted."""
+    """S of a series with a row for each moment, after it has been centred and weighted.
+
+    Nearly collinear moments are mixed to save digits. `unmix @ series` are then the user's own.
+    """
     if getattr(sample.context, "drawn", None) is not None:  # the periods drawn hold the repeats
         sample = dataclasses.replace(sample, frequency=None)
     multipliers, amplitudes, terms = sample.multipliers, sample.amplitudes, series
@@ -247,7 +248,10 @@ def long_run_of(
         total = series.sum(axis=1) if multipliers is None else series @ multipliers
         terms = series - total[:, None] / sample.n
     terms = terms if amplitudes is None else terms * amplitudes
-    return covariance._of_terms(terms, sample, bandwidth, unmix)
+    if unmix is None or covariance._shortcuts.takes_mixed_terms:
+        return covariance._of_terms(terms, sample, bandwidth, unmix)
+    own, mix = covariance._of_terms(unmix @ terms, sample, bandwidth, None), inverse(unmix)
+    return own._replace(matrix=mix @ own.matrix @ mix.T)
 
 
 def centring(center: bool) -> str:

@@ -132,12 +132,14 @@ class HAC(Covariance):
 
     @property
     def _traits(self) -> Traits:  # type: ignore[override]
-        is_negative = self.kernel in ("truncated", "tukey-hanning")  # at some frequencies
+        is_negative = not KERNELS[self.kernel].is_definite
         return Traits(is_serial=self.time is None, may_be_indefinite=is_negative, group="period")
 
     @property
     def _shortcuts(self) -> Shortcuts:  # type: ignore[override]
-        return Shortcuts(True, not self.prewhiten, chooses_bandwidth=self._is_automatic)
+        return Shortcuts(
+            True, not self.prewhiten, chooses_bandwidth=self._is_automatic, takes_mixed_terms=True
+        )
 
     def _facts(self) -> dict[str, Any] | str:
         facts = {"kind": type(self).__name__, **vars(self)}

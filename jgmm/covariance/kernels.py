@@ -19,7 +19,8 @@ class Kernel(NamedTuple):
     order: int  # the q of the best bandwidth, c (n alpha)^(1 / (2 q + 1))
     constant: float  # its c
     pilot_rate: float | None  # how the Newey-West rule's number of lags grows with n
-    is_compact: bool = True
+    is_compact: bool = True  # whether it is zero beyond the bandwidth
+    is_definite: bool = False  # whether S can have no negative eigenvalue
 
 
 def _bartlett(x: Array) -> Array:
@@ -50,9 +51,9 @@ def _truncated(x: Array) -> Array:
 
 
 KERNELS = {
-    "bartlett": Kernel(_bartlett, 1, 1.1447, 2 / 9),
-    "parzen": Kernel(_parzen, 2, 2.6614, 4 / 25),
-    "qs": Kernel(_quadratic_spectral, 2, 1.3221, 2 / 25, is_compact=False),
+    "bartlett": Kernel(_bartlett, 1, 1.1447, 2 / 9, is_definite=True),
+    "parzen": Kernel(_parzen, 2, 2.6614, 4 / 25, is_definite=True),
+    "qs": Kernel(_quadratic_spectral, 2, 1.3221, 2 / 25, is_compact=False, is_definite=True),
     "tukey-hanning": Kernel(_tukey_hanning, 2, 1.7462, None),
     "truncated": Kernel(_truncated, 2, 0.6611, None),
 }

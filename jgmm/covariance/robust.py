@@ -15,7 +15,9 @@ class Robust(Covariance):
     """Independent rows: S = sum(u u') / n, with u a row's moments, less their mean if `center`."""
 
     _traits = Traits(may_be_indefinite=False)
-    _shortcuts = Shortcuts(ignores_zero_rows=True, is_quadratic=True, adds_row_squares=True)
+    _shortcuts = Shortcuts(
+        ignores_zero_rows=True, is_quadratic=True, adds_row_squares=True, takes_mixed_terms=True
+    )
 
     center: bool = False
 

@@ -16,6 +16,7 @@ class FromWeight(Variance):
     """W is the last weight, which came from S at the previous step's estimate."""
 
     name, words = "weight", "from the weight, (G'WG)^-1"
+    serves_methods_alike = True
 
     def obstacle(self, settings: Settings) -> str | None:
         if not settings.weighting.is_optimal:

@@ -14,6 +14,7 @@ class Omitted(Variance):
     """S is then computed only where a weight needs it, or the verdict on a doubtful search."""
 
     name, words, is_computed = "none", "not computed", False
+    serves_methods_alike = True
 
     def obstacle(self, settings: Settings) -> str | None:
         return (

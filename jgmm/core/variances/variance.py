@@ -35,6 +35,13 @@ class Variance:
     reads_each_row: ClassVar[bool] = False  # whether it needs the moments of independent rows
     differentiates: ClassVar[bool] = False  # the estimate, so that no solver can do without slopes
     assumes_true_model: ClassVar[bool] = True  # so that a bootstrap recentres the moments
+    # Whether it asks of the method only if that has estimated a weight. Methods can then share one
+    # compiled conclusion. A subclass that gives a new `covariance` does not inherit this shortcut.
+    serves_methods_alike: ClassVar[bool] = True
+
+    def __init_subclass__(cls) -> None:
+        if "covariance" in vars(cls) and "serves_methods_alike" not in vars(cls):
+            cls.serves_methods_alike = False
 
     def obstacle(self, settings: "Settings") -> str | None:
         """Why it cannot serve these settings, as words that follow its name."""

@@ -16,6 +16,7 @@ from jgmm.execution.driver import xp
 
 class Windmeijer(Variance):
     name, words = "windmeijer", "with Windmeijer's correction"
+    serves_methods_alike = True
 
     def obstacle(self, settings: Settings) -> str | None:
         if settings.weighting.diagonal_share is None:

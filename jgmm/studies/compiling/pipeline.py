@@ -15,7 +15,6 @@ import numpy as np
 from jgmm.core.conclusion import conclude
 from jgmm.core.methods.stepped import Stepped
 from jgmm.core.outcome import Outcome
-from jgmm.core.presets import VARIANCES
 from jgmm.core.search import first_search, search, searches_on, second_search
 from jgmm.core.steps import Search
 from jgmm.core.variances.variance import Variance
@@ -119,9 +118,9 @@ class _AnySteps(Stepped):
 
 
 def _for_concluding(problem: ModelProblem) -> ModelProblem:
-    """jgmm's own variances ask of a method only whether it has estimated a weight."""
+    """Only the variance can make the conclusion depend on which method estimated the weight."""
     method, se = problem.settings.method, problem.settings.se
-    is_alike = method.variance(se) in VARIANCES.values() and not se.differentiates
+    is_alike = method.variance(se) is se and se.serves_methods_alike
     is_alike &= not problem.settings.is_one_step
     return problem.with_settings(method=_AnySteps()) if is_alike else problem
 
