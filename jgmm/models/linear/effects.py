@@ -14,6 +14,7 @@ from jgmm.numerics.arrays import EitherArray
 from jgmm.problems.doubts.cautions import are_many
 
 TOO_SMALL = "standard errors are about"  # by which a later stage knows the warning
+_QUICK_ROUNDS = 3  # of following the links between two effects; a judgement of speed
 
 
 class Effects(NamedTuple):
@@ -119,9 +120,13 @@ def _separate_sets(
 ) -> EitherArray | np.integer:
     if is_traced(is_used):
         return _traced_sets(first, second, is_used)
+    first, second = first[is_used], second[is_used]
+    is_linked = first == first[0]  # most panels prove connected sooner than SciPy is imported
+    for codes in (second, first) * _QUICK_ROUNDS:
+        if (is_linked := (np.bincount(codes, is_linked) > 0)[codes]).all():
+            return np.intp(1)
     from scipy.sparse import coo_array, csgraph
 
-    first, second = first[is_used], second[is_used]
     size = (offset := first.max() + 1) + second.max() + 1
     links = coo_array((np.ones(len(first), bool), (first, offset + second)), shape=(size, size))
     sets = csgraph.connected_components(links, directed=False)[1]
