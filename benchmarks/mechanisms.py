@@ -55,7 +55,7 @@ _OWN = {
     "five sizes": _design([100, 200, 300, 500, 1000], [0.2]),
     "twenty strengths": _design([250], [0.2 + each / 50 for each in range(20)]),
 }
-_REPLICATIONS = dict(zip(designs.NAMES, [200, 50, 50, 40], strict=False))  # about a second of each
+_REPLICATIONS = dict(zip(designs.NAMES, [200, 200, 50, 40], strict=False))  # a second or two
 _CASES = [
     *CASES,
     *(Case(name, each, {}, counts_compiling=True) for name, each in _OWN.items()),
