@@ -56,6 +56,7 @@ class Problem:
     target: Any = None  # the data's own statistics, where g is those less the model's
     fault: Any = None  # the status for data that `fit` would have refused; zero if they are sound
     shared_schedule: Schedule | None = None  # in place of the method's, in a shared program
+    trial_whitener: Any = None  # there in place of any first weight, unless it is NaN
     is_likelihood: bool = static(False)  # whether g is a mean score, whose likelihood is maximised
     weight_function: Any = None  # the user's function from S to W, if that is the weighting
     penalty: Any = None  # a `Penalty`, which `views/penalized.py` adds to the criterion

@@ -179,6 +179,8 @@ def fixed_weights(problem: Problem) -> Search:
     settings, schedule, found = problem.settings, problem.schedule, blank(problem)
     scaled = functools.partial(scaled_whitener, problem, found.last.theta)
     whitener, may_give_way = first_whitener(problem, found.last.theta), _may_give_way(problem)
+    if (tried := problem.trial_whitener) is not None:
+        whitener = xp.where(xp.isnan(tried[0, 0]), whitener, tried)
     patience = np.int32(_PATIENCE + _PATIENCE_EACH * problem.space.count)
     if settings.is_usual and (rough := problem.thinned()) is not None:
         found = found._replace(last=_nearer(rough, found.last, whitener))

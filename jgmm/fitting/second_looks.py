@@ -2,12 +2,14 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
 from jgmm.core import steps
 from jgmm.core.outcome import Outcome, failed
+from jgmm.core.weights import stated_whitener
 from jgmm.errors import (
     DerivativeError,
     InputError,
@@ -50,6 +52,14 @@ _FEW_TERMS = (
 _STUCK = "GaussNewton was stuck, as it can be at a kink"
 
 
+class Handover(NamedTuple):
+    """What a study's compiled programs can tell the host of a replication, to spare it searches."""
+
+    failure: steps.Search | None = None  # the study's own search, if that ran out of iterations
+    # It searches from another first weight, given as a whitener, and returns only a failure.
+    trial: Callable[[Array], steps.Search | None] | None = None
+
+
 def fit_and_explain(
     pose: Callable[[], Posed], progress: bool | None = False, checkpoint: object = None
 ) -> Result:
@@ -75,15 +85,12 @@ def fit_and_explain(
 
 
 @hosting()
-def settled(posed: Posed, failure: steps.Search | None = None) -> tuple[Posed, Outcome]:
-    """The fit with every second look that `doubts` calls for. All routes end here when in doubt.
-
-    A study hands over the `failure` of its own search, so that only the second looks remain.
-    """
+def settled(posed: Posed, handover: Handover = Handover()) -> tuple[Posed, Outcome]:
+    """The fit with every second look that `doubts` calls for. All routes end here when in doubt."""
     drawn = program.prepare(posed.problem) if posed.problem.is_simulated else None
-    posed, outcome, findings = _fit_or_switch(posed, drawn, failure)
+    posed, outcome, findings = _fit_or_switch(posed, drawn, handover.failure)
     if not (findings and findings.is_rough):
-        posed, outcome = _past_a_kink(*_with_another_first_weight(posed, outcome))
+        posed, outcome = _past_a_kink(*_with_another_first_weight(posed, outcome, handover))
     problem, outcome = with_pinned_moments(posed.problem, outcome)
     posed = posed._replace(problem=problem)
     if signs.may_be_collinear(posed.problem, outcome, is_eager=True):
@@ -227,7 +234,18 @@ def _other_first_steps(
         )
 
 
-def _with_another_first_weight(posed: Posed, outcome: Outcome) -> tuple[Posed, Outcome]:
+def _is_futile(prepared: ModelProblem, handover: Handover) -> bool:
+    """Whether the compiled search, which is a hundred times as fast, fails at this first weight."""
+    differs_in_more = prepared.shared_schedule is not None or prepared.settings.is_derivative_free
+    if handover.trial is None or differs_in_more:
+        return False
+    failure = handover.trial(stated_whitener(prepared))
+    return failure is not None and program.ends_alike(prepared, failure)
+
+
+def _with_another_first_weight(
+    posed: Posed, outcome: Outcome, handover: Handover
+) -> tuple[Posed, Outcome]:
     """A two-step fit needs only a consistent first estimate, so the default weight may give way."""
     problem = posed.problem
     if outcome.is_rescaled:
@@ -237,7 +255,9 @@ def _with_another_first_weight(posed: Posed, outcome: Outcome) -> tuple[Posed, O
     ):
         return posed, outcome
     for words, other in _other_first_steps(problem, outcome):
-        again = program.fit(other)
+        if _is_futile(prepared := program.prepare(other), handover):
+            continue
+        again = program.fit_prepared(prepared)
         if is_converged(again.status) and not _has_faded(other, again):
             return posed._replace(
                 problem=other.replace(shared_schedule=None), first_weight=words

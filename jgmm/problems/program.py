@@ -29,11 +29,11 @@ def prepare(problem: ModelProblem) -> ModelProblem:
 def fit_prepared(prepared: ModelProblem, known: Search | None = None) -> Outcome:
     """Fit on the host. A `known` search is not repeated, if it proves to be of this problem."""
     with hosting():
-        is_known = known is not None and _ends_alike(prepared, known)
+        is_known = known is not None and ends_alike(prepared, known)
         return final(conclude(prepared, known) if known and is_known else _solved(prepared))
 
 
-def _ends_alike(prepared: ModelProblem, found: Search) -> bool:
+def ends_alike(prepared: ModelProblem, found: Search) -> bool:
     """The host may have posed another problem, as after a second look at a first stage."""
     theta, theirs = found.last.theta, found.last.moments
     if (len(theta), len(theirs)) != (prepared.space.count, len(prepared.names)):

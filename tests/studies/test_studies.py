@@ -8,6 +8,7 @@ from scipy import stats
 
 import jgmm
 from benchmarks.designs import volatility_gmm
+from jgmm.fitting import second_looks
 from jgmm.problems import program
 from jgmm.studies.compiling import pipeline
 from tests import designs
@@ -254,3 +255,23 @@ def test_a_search_that_ran_out_of_iterations_is_not_run_again(
     assert np.flatnonzero(study.status).tolist() == [2, 4, 12, 13]  # as `fit` finds
     assert (study.status[~study.converged] == jgmm.Status.MAX_ITERATIONS).all()
     assert len(searches) == (0 if is_same_problem else 4)
+
+
+@pytest.mark.slow
+def test_another_first_weight_is_tried_in_the_compiled_search(compiled_route, monkeypatch):
+    def is_futile(*arguments):
+        verdicts.append(original(*arguments))
+        return verdicts[-1]
+
+    original, verdicts = second_looks._is_futile, []
+    monkeypatch.setattr(second_looks, "_is_futile", is_futile)
+    monkeypatch.setattr(volatility_gmm, "BOUNDS", None)
+    monkeypatch.setattr(volatility_gmm, "DESIGN", {"m": [14], "T": [500]})
+    with pytest.warns(jgmm.JgmmWarning):
+        (study,) = volatility_gmm.study(jgmm, 400).values()
+    assert set(verdicts) == {True, False}  # some searches are spared, and others rescue a fit
+    monkeypatch.setattr(second_looks, "_is_futile", lambda *_: False)
+    with pytest.warns(jgmm.JgmmWarning):
+        (thorough,) = volatility_gmm.study(jgmm, 400).values()
+    assert_array_equal(study.status, thorough.status)
+    assert_array_equal(study.params["beta"], thorough.params["beta"])

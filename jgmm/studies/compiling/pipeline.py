@@ -30,11 +30,13 @@ from jgmm.execution.sharing.batches import (
     fused,
     one_of,
     run_staged,
+    runs_in_turn,
     stage_task,
 )
 from jgmm.execution.sharing.compile_ahead import dry_run, is_dry_run
 from jgmm.execution.tracing.advice import explained
 from jgmm.execution.tracing.staging import Staged
+from jgmm.fitting.second_looks import Handover
 from jgmm.inference.description import Description
 from jgmm.problems import audit
 from jgmm.problems.base import ModelProblem
@@ -52,6 +54,8 @@ from jgmm.studies.defining.template import Template
 from jgmm.studies.records import STATUS, head_of, offsets_of
 
 _Ending = tuple[jax.Array, Outcome | None, Search | None]  # the first is a row
+# Rounding can decide whether a search stalls or converges, so a stalled trial proves nothing.
+_FUTILE = Status.MAX_ITERATIONS, Status.DIVERGED, Status.NOT_IDENTIFIED
 
 
 def _first_search(_: object, problem: ModelProblem) -> Search:
@@ -111,6 +115,23 @@ def _for_any_steps(problem: ModelProblem) -> ModelProblem:
     return problem.replace(shared_schedule=schedule).with_settings(method=_AnySteps())
 
 
+def _takes_trials(problem: ModelProblem) -> bool:
+    """Whether its search from another first weight would differ in nothing but that weight."""
+    is_plain = problem.penalty is None and not problem.settings.is_derivative_free
+    return (
+        is_plain
+        and problem.has_identity_first
+        and not problem.is_just_identified
+        and runs_in_turn()
+    )
+
+
+def _with_trial(problem: ModelProblem, whitener: jax.Array | float) -> ModelProblem:
+    if not _takes_trials(problem):
+        return problem
+    return problem.replace(trial_whitener=np.full((len(problem.names),) * 2, whitener, real()))
+
+
 class _AnySteps(Stepped):
     """It stands for every method that estimates a weight, where only that much matters."""
 
@@ -151,7 +172,8 @@ class Pipeline:
         self._shares_methods, self._families = shares_methods, families
         self.users_code: dict[int, UsersCode] = {}  # what `trace` has returned
         # By task and estimator, the searches that ran out of iterations and now wait for the host.
-        self.failures: dict[tuple[int, int], Search] = {}
+        self._failures: dict[tuple[int, int], Search] = {}
+        self._capacity = 0  # for which its programs are compiled
 
     @property
     def held_bytes(self) -> int:
@@ -163,7 +185,25 @@ class Pipeline:
         loads = [each.problem.load.numbers for each in self.template.posed.values()]
         return max([self.template.staged.program.largest_array, self.held_bytes // 8, *loads])
 
+    def handover(self, task: int, index: int) -> Handover:
+        """What spares the host some work when it fits this task again with this estimator."""
+        posed = self.template.posed.get(index)
+        has_trials = posed is not None and self._capacity > 0 and _takes_trials(posed.problem)
+        trial = functools.partial(self._trial, task, index) if has_trials else None
+        return Handover(self._failures.pop((int(task), index), None), trial)
+
+    def _trial(self, task: int, index: int, whitener: jax.Array) -> Search | None:
+        chunk, _ = self.cell.source.filled(np.array([task]), self._capacity)
+        try:
+            inputs = self._values(1, chunk)
+            problem = self.template.problems(inputs)[index]
+            fits = self._fits(1, inputs[0], {index: problem}, whitener)[index]
+        except Rejected:  # from which only the host can step back
+            return None
+        return copy_of_one(fits.search, 0) if arrays_of(fits.head)[0, STATUS] in _FUTILE else None
+
     def rows(self, tasks: np.ndarray, capacity: int) -> np.ndarray:
+        self._capacity = capacity
         try:
             return self._rows(tasks, capacity)
         except Rejected:  # an error ends the whole chunk, and only the host can step back from it
@@ -180,12 +220,14 @@ class Pipeline:
             run_staged(traces[index].staged, len(tasks), inputs[0], _leaves(each))  # to compile it
         return traces
 
+    def _values(self, count: int, chunk: Inputs) -> list[Each]:
+        return self.template.values(count, [Each(values=x) for x in jax.tree.leaves(chunk)])
+
     def _fitted(
         self, count: int, chunk: Inputs
     ) -> tuple[list[Each], dict[int, _Fits], dict[int, object]]:
         """Return the template's values, each model's fits, and the arguments of the user's code."""
-        cell = self.cell
-        inputs = self.template.values(count, [Each(values=x) for x in jax.tree.leaves(chunk)])
+        cell, inputs = self.cell, self._values(count, chunk)
         problems = self.template.problems(inputs)
         fits = self._fits(count, inputs[0], problems)
         given: dict[int, object] = {
@@ -229,17 +271,23 @@ class Pipeline:
         """Other failures are short, and rounding can decide their kind, so `fit` repeats those."""
         has_crawled = arrays_of(fits.head)[: len(tasks), STATUS] == Status.MAX_ITERATIONS
         for at in np.flatnonzero(is_doubtful & has_crawled).tolist():
-            self.failures[int(tasks[at]), index] = copy_of_one(fits.search, at)
+            self._failures[int(tasks[at]), index] = copy_of_one(fits.search, at)
 
     def _fits(
-        self, count: int, number: Each, problems: dict[int, ModelProblem]
+        self,
+        count: int,
+        number: Each,
+        problems: dict[int, ModelProblem],
+        trial: jax.Array | float = np.nan,
     ) -> dict[int, _Fits]:
         """Fit all models stage by stage, so that the longest compilations begin first."""
-        branches = {index: problems[index].as_member().kernel for index in self._families}
+        families = {index: x for index, x in self._families.items() if index in problems}
+        branches = {index: problems[index].as_member().kernel for index in families}
         problems = problems | {
             index: in_family(problems[index], family, count, number)
-            for index, family in self._families.items()
+            for index, family in families.items()
         }
+        problems = {index: _with_trial(each, trial) for index, each in problems.items()}
         shared = _for_any_steps if self._shares_methods else lambda problem: problem
 
         def run(stage: Callable[..., Any], index: int, *args: object, **options: Any) -> Any:

@@ -10,13 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jgmm.core.steps import Search
 from jgmm.errors import InputError, UnknownNameError, UsageError, holding_warnings, quoted
 from jgmm.execution.driver import hosting, xp
 from jgmm.execution.journal import recording
 from jgmm.execution.precision import real
 from jgmm.fitting.posed import Posed
-from jgmm.fitting.second_looks import settled, status_after
+from jgmm.fitting.second_looks import Handover, settled, status_after
 from jgmm.inputs.data.columns import as_array, for_device, kind_of
 from jgmm.inputs.data.table import columns_of
 from jgmm.inputs.keys import stream
@@ -132,17 +131,14 @@ def with_collected(schema: RowSchema, found: Collected | None) -> RowSchema:
 
 
 @hosting()
-def on_the_host(cell: Cell, entry: Entry, task: int, failure: Search | None = None) -> HostFit:
-    """Fit one replication by the route of `fit`, and run `collect` on it.
-
-    The `failure` of a compiled search on the same data spares repeating that search.
-    """
+def on_the_host(cell: Cell, entry: Entry, task: int, handover: Handover = Handover()) -> HostFit:
+    """Fit one replication by the route of `fit`, and run `collect` on it."""
     number, item = cell.inputs(task)
     arrays = functools.partial(cell.source.arrays, task)
     given = _given_to(entry, cell, task)
     with recording(None), holding_warnings() as warnings:
         try:
-            found = _fitted(entry, given, number, failure)
+            found = _fitted(entry, given, number, handover)
         except (UsageError, UnknownNameError):
             raise
         except Exception as error:
@@ -177,11 +173,11 @@ def _as_jax(data: object) -> object:
     )
 
 
-def _fitted(entry: Entry, given: Replication, number: ArrayLike, failure: Search | None) -> HostFit:
+def _fitted(entry: Entry, given: Replication, number: ArrayLike, handover: Handover) -> HostFit:
     if entry.pose is None:
         return HostFit(as_record(cast(Watched, entry.own)(given)))
     first = entry.pose(given.data, number, True)
-    posed, outcome = settled(first, failure)
+    posed, outcome = settled(first, handover)
     is_retried = posed.first_weight != first.first_weight
     is_retried |= posed.problem.settings != first.problem.settings
     if posed.unknown:

@@ -19,6 +19,7 @@ from jgmm.execution.sharing.chunks import (
     off_the_accelerator,
     run_all,
 )
+from jgmm.fitting.second_looks import Handover
 from jgmm.storage.identity import Identity
 from jgmm.studies.compiling.choices import has_several_methods, padded_lengths
 from jgmm.studies.compiling.families import families_of
@@ -172,9 +173,10 @@ class Job:
             return known
         posed = self.templates[cell].posed.get(index) if cell in self.templates else None
         is_small = posed is not None and posed.problem.load.is_cheap(1)
-        failures = self.pipelines[cell].failures if cell in self.pipelines else {}
+        pipeline = self.pipelines.get(cell)
+        handover = pipeline.handover(task, index) if pipeline else Handover()
         with off_the_accelerator() if is_small else contextlib.nullcontext():
-            return on_the_host(cell, cell.entries[index], task, failures.pop((task, index), None))
+            return on_the_host(cell, cell.entries[index], task, handover)
 
     def _for_all(self, cell: Cell, index: int, error: Exception) -> Exception:
         where = {"model": cell.entries[index].label, **cell.design}
