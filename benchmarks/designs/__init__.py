@@ -33,7 +33,7 @@ NAMES = [
 ]
 # With compiling counted. Those below 0.5, and below 1.7 for the geometric mean, are three quarters
 # of what was measured.
-FLOORS = dict.fromkeys(NAMES, 0.5) | {"design: common_variance": 0.16}
+FLOORS = dict.fromkeys(NAMES, 0.5) | {"design: common_variance": 0.2}
 MEAN_FLOOR = 0.89
 _THINNING = 10  # the loop runs one in so many replications, and its time is scaled up
 _MOST_GAP = 4.5  # between the medians of the two sides, in their Monte Carlo errors

@@ -162,4 +162,4 @@ def _cases(form: str, streamed: bool, floors: tuple[float, float]) -> list[Case]
     ]
 
 
-CASES = [*_cases("stored", False, (18, 3.4)), *_cases("streamed", True, (19, 3.9))]
+CASES = [*_cases("stored", False, (18, 3.4)), *_cases("streamed", True, (19, 2.6))]

@@ -26,7 +26,8 @@ class Structural(NamedTuple):
 
 MODELS = {
     "life cycle": Structural("examples.life_cycle", [1e-3, 1e-2], 0.63),
-    "bus engines": Structural("benchmarks.models.bus_engines", 0.03, 0.61),
+    # On JAX 0.12.2, a third of jgmm's time goes to tracing the derivative rules of `ndtri`.
+    "bus engines": Structural("benchmarks.models.bus_engines", 0.03, 0.28),
     # In these two, two fifths of jgmm's time measure the noise of the draws, which no peer does.
     "job search": Structural("examples.job_search", 0.1, 0.38, is_traced=False),
     # DFO-LS spends its whole budget on restarts, and has ended up to 3.9 lower.
