@@ -253,7 +253,8 @@ class Study(Summarized, archive.Saved):
         if self._replay is None:
             raise NotApplicableError(
                 "A bootstrap or a loaded study holds no data sets, so it cannot show or refit one. "
-                "Use its arrays, such as params and std_errors."
+                "Use its arrays, such as params and std_errors. To examine replication r of a "
+                "saved study of R, run the study again with part=(r, R) and call refit(0)."
             )
         if check_count("replication", replication, least=0) >= self.replications:
             raise InputError(
