@@ -18,6 +18,7 @@ from jgmm.inputs.notes import note
 from jgmm.models.linear.formula_terms import evaluated, for_new_data, frame_of
 
 _BRACKETS = re.compile(r"\[([^\[\]~]*)~([^\[\]~]*)\]")
+_GROUPING = re.compile(r"(?<![\w\]])\[")  # which formulaic reads as a parenthesis
 _QUOTED = re.compile(r"`([^`]*)`")
 _LAG = re.compile(r"\blag\(|\.(shift|diff|pct_change)\(")
 _FORM = 'Write it as "y ~ 1 + w + [x ~ z1 + z2]".'
@@ -43,12 +44,16 @@ def _terms(text: str) -> Any:
         raise InputError(f"The formula's part {text!r} cannot be read: {cause} {_FORM}") from error
 
 
-def _refuse_other_dialects(text: str) -> None:
-    bare, count = text, 1
+def _outside_calls(text: str) -> str:
+    count = 1
     while count:
-        bare, count = _CALLS.subn("x", bare)
+        text, count = _CALLS.subn("x", text)
+    return text
+
+
+def _refuse_other_dialects(text: str) -> None:
     for pattern, remedy in _MISREAD.items():
-        if re.search(pattern, bare):
+        if re.search(pattern, _outside_calls(text)):
             raise InputError(
                 f"The formula {text!r} uses notation from R or Stata that does not mean the same "
                 f"here. {remedy}"
@@ -121,6 +126,12 @@ class Formula:
             )
         if _LAG.search(" ".join(self.parts)) and (disorder := table.disorder()):
             note(disorder.on_lags("the formula"))
+        if _GROUPING.search(_outside_calls(self.parts[1])):
+            note(
+                "The formula has square brackets without a ~, so the terms in them are regressors, "
+                'and not instruments. For instruments, write "y ~ 1 + w + [x ~ z1 + z2]". To group '
+                "terms, use parentheses."
+            )
         extended = table.with_columns({**made[0], **made[1], **made[2]})
         coded = functools.partial(
             for_new_data, codings[1], sorted(_variables(parts[1], table)), frame

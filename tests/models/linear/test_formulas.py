@@ -80,3 +80,10 @@ def test_a_term_is_the_same_in_every_spelling():
 def test_a_formula_in_the_constructor():
     with pytest.raises(jgmm.JgmmError, match="from_formula"):
         jgmm.LinearIV("y ~ 1 + x")
+
+
+def test_brackets_without_a_tilde_are_not_taken_for_instruments_in_silence():
+    with pytest.warns(jgmm.JgmmWarning, match="are regressors, and not instruments"):
+        result = formula("y ~ 1 + [w + I(w**2)]").fit(FRAME)
+    assert_allclose(flat(result.params), least_squares(FRAME.y, W, W**2))
+    assert not formula("y ~ 1 + C(g, levels=[1, 0])").fit(FRAME.assign(g=YEAR % 2)).warnings
