@@ -51,6 +51,13 @@ def as_accelerator(monkeypatch):
 
 
 @pytest.fixture
+def on_the_cpu():
+    """For a test of what jgmm does on a CPU alone, on a machine that may have an accelerator."""
+    with jax.default_device(jax.devices("cpu")[0]):
+        yield
+
+
+@pytest.fixture
 def interruptible():
     """A shell starts a job in the background with Ctrl-C ignored."""
     before = signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -177,7 +177,7 @@ assert used == {third}, used
 
 @pytest.mark.slow
 def test_the_chosen_device_is_honoured_and_devices_share_the_memory():
-    environment = {**os.environ, "XLA_FLAGS": "--xla_force_host_platform_device_count=3"}
+    environment = {**os.environ, "JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "3"}
     subprocess.run([sys.executable, "-c", DEVICES], env=environment, cwd=ROOT, check=True)
 
 

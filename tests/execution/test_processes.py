@@ -20,7 +20,7 @@ from tests import designs, study_script
 from tests.studies.kinds import assert_same, local
 from tests.studies.test_checkpoints import stored_tasks
 
-THREE_DEVICES = {"JAX_NUM_CPU_DEVICES": "3"}
+THREE_DEVICES = {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "3"}
 
 
 @pytest.fixture(scope="module")

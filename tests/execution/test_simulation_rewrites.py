@@ -124,6 +124,7 @@ def switching(p, state, e):
     return {"level": level, "count": count}, {"y": level + e[1], "odd": count % 2 * 1.0}
 
 
+@pytest.mark.usefixtures("on_the_cpu")
 @pytest.mark.slow_cases("0-0")
 @pytest.mark.parametrize(("lags", "burn_in"), [(0, 0), (2, 7)])
 def test_one_long_path_gives_the_streamed_fit(lags, burn_in, monkeypatch):
@@ -149,6 +150,7 @@ def test_one_long_path_gives_the_streamed_fit(lags, burn_in, monkeypatch):
     assert_allclose(found.cov, expected.cov, rtol=1e-9)
 
 
+@pytest.mark.usefixtures("on_the_cpu")
 def test_only_large_samples_without_a_loop_or_much_shared_work_run_singly():
     def rule(function, size, draws=10, shared=0):
         return runs_singly(stage(function, np.zeros(size)), draws, size, shared)
