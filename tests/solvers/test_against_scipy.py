@@ -49,9 +49,6 @@ SAMPLE = {
 # Seed 55 has a true local minimum just short of a crease, beyond which the criterion falls far. On
 # seed 58 the search by differences ends on a crease, 2.1 above its minimum.
 KNOWN = {(kinks, True): [55], (kinks, False): [55, 58]}
-# Among jumps, rounding decides on which jag a search ends. With NumPy 2.4, seed 59 ends 4.8 above
-# SciPy's value under OpenBLAS's AVX-512 kernels, and 0.5 above it under those for AVX2.
-MISSED_ON_SOME_PROCESSORS = {(choices, False): [59]}
 
 
 def lowest_of_scipy(problem, theta, is_local):
@@ -114,8 +111,4 @@ def test_a_sample_of_verdicts_is_true(family, jit):
 def test_verdicts_are_true(family, jit):
     seeds = range(12 if family is electorate else 60)
     stalls, convergences = false_verdicts(family, jit, seeds)
-    missed = [seed for seed, _ in convergences]
-    assert stalls == []
-    if missed == MISSED_ON_SOME_PROCESSORS.get((family, jit)):
-        pytest.xfail(f"The search ends on a high jag: {convergences}.")
-    assert missed == KNOWN.get((family, jit), [])
+    assert (stalls, [seed for seed, _ in convergences]) == ([], KNOWN.get((family, jit), []))
