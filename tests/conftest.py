@@ -52,8 +52,8 @@ def as_accelerator(monkeypatch):
 
 @pytest.fixture
 def on_the_cpu():
-    """For a test of what jgmm does on a CPU alone, on a machine that may have an accelerator."""
-    with jax.default_device(jax.devices("cpu")[0]):
+    """Run the test on the CPU, even if the machine has a GPU or a TPU."""
+    with jax.default_device("cpu"):
         yield
 
 
