@@ -205,8 +205,10 @@ def _checked(
     site = model.site._replace(size=xp.maximum(model.site.size, first_size))
     has_converged = state.status == int(Status.CONVERGED)
     rival = xp.where(has_converged, model.value - signs.clear_gain(model), real()(np.inf))
+    # Among large jags, a clear gain is often the sum of several small ones, which a glance misses.
+    to_beat = xp.where(signs.has_large_jags(model), real()(np.inf), rival)
     found = plain_steps.descend(
-        differencer.samples, sampling, site, state.lowest, model.slopes, box, budget, rival
+        differencer.samples, sampling, site, state.lowest, model.slopes, box, budget, to_beat
     )
     best, state = found.best, state._replace(iterations=state.iterations + found.iterations)
     ending = xp.where(found.is_at_edge, Status.STALLED, Status.CONVERGED)

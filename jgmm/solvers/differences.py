@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jgmm.execution.driver import diagonal, dot, select, when, while_loop, xp
-from jgmm.execution.precision import rank_tolerance, real
+from jgmm.execution.precision import rank_tolerance, real, rounding_margin
 from jgmm.numerics.linalg import Orthogonal, inverse, lengths, nonzero, whiten
 from jgmm.numerics.slopes import uneven_shares
 from jgmm.solvers.criterion import Box, clip
@@ -68,7 +68,10 @@ def ellipse(orthogonal: Orthogonal, whitener: Array, noise: Array) -> Ellipse:
     whitening = whiten(padded)
     by_itself = xp.diag(xp.rsqrt(nonzero(diagonal(padded))))
     root = xp.where(whitening.is_regular, whitening.matrix, by_itself)
-    axes = dot(root, padded, orthogonal.combinations)
+    # Rounding gives a zero a random sign, which would decide whether a bound blocks that axis.
+    factor = dot(root, padded)
+    factor = xp.where(abs(factor) < rounding_margin() * lengths(factor.T), 0, factor)
+    axes = dot(factor, orthogonal.combinations)
     total, spare = diagonal(covariance).sum(), len(noise) - (~orthogonal.dependent).sum()
     leftover = xp.maximum(total - diagonal(explained).sum(), rank_tolerance() * total)
     is_defined = whitening.is_regular & ~orthogonal.dependent.any()
@@ -82,7 +85,9 @@ def _room(theta: Array, steps: Array, box: Box | None) -> Array:
     if box is None:
         return xp.ones(len(steps), steps.dtype)
     edge = xp.where(steps > 0, box.upper, box.lower)
-    return xp.minimum(xp.where(steps == 0, 1, (edge - theta) / nonzero(steps)).min(axis=1), 1)
+    # Slightly too much, so that a clipped step ends on its bound, where the moments may jump.
+    shares = (1 + rank_tolerance()) * (edge - theta) / nonzero(steps)
+    return xp.minimum(xp.where(steps == 0, 1, shares).min(axis=1), 1)
 
 
 def is_cornered(theta: Array, steps: Array, box: Box | None) -> Array:

@@ -25,7 +25,7 @@ from jgmm.solvers.differences import Site
 from jgmm.solvers.trust_region import within
 
 # Every number here is a judgement.
-_WIDTHS = np.array([4, 1, 1 / 4, 1 / 128, 16])  # of the polls, in standard errors of the moments
+_WIDTHS = np.array([4, 1, 1 / 4, 1 / 16, 1 / 128, 16])  # of the polls, in errors of the moments
 _FINEST = int(_WIDTHS.argmin())
 _WIDEST_SHARE = 0.5  # of a parameter's size, in a poll
 _MOST_REACH = 100  # sizes of a parameter, in a step that spans only a few of its errors

@@ -14,6 +14,7 @@ from jgmm.solvers.linear_model import LinearModel
 # All are judgements.
 _CLEAR_GAIN = 2.0  # in the units of J
 _FAR_MISFIT = 8  # standard deviations of the criterion above its mean under a true model
+_LARGE_JAGS = 8  # in the units of J
 _HUG = 1e-3  # of a parameter's size
 
 
@@ -25,6 +26,12 @@ def clear_gain(model: LinearModel) -> Array:
     """The drop in the criterion that overrules a search. Under any weight it is like 2 in J."""
     noise = _whitened_noise(model)
     return _CLEAR_GAIN / 2 * (noise**2).sum() / xp.trace(noise)
+
+
+def has_large_jags(model: LinearModel) -> Array:
+    """The jags of the criterion are about the roughness of the moments times the root of J."""
+    jags = model.roughness * lengths(model.view.local.residual)
+    return jags**2 > _LARGE_JAGS**2 * clear_gain(model)
 
 
 def may_mislead(model: LinearModel, lowest: Array, box: Box | None, is_jagged: Array) -> Array:

@@ -40,7 +40,7 @@ SAMPLE = {
     (network, False): [0, 1, 2],
     (decay, False): [0, 1, 14],
     (volatility, False): [0, 11, 14],
-    (ridge, False): [0, 1, 5],
+    (ridge, False): [0, 1, 5, 118],
     (kinks, False): [0, 1, 2],
     (wealth, False): [0, 1, 8],
     (choices, False): [0, 2, 20],

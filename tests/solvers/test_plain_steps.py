@@ -101,3 +101,22 @@ def test_the_default_goes_on_where_exact_slopes_stall_at_a_kink():
     assert "DerivativeFree, since" in str(result.summary())
     stalled, found = (problem.criterion(problem.theta_of(x.params)) for x in (named, result))
     assert found < stalled + 2
+
+
+@pytest.mark.filterwarnings("ignore::jgmm.JgmmWarning")
+@pytest.mark.parametrize(
+    ("family", "seed"),
+    [(problems.choices, 8), (problems.choices, 59), (problems.turnout, 53), (problems.turnout, 58)],
+)
+def test_rounding_does_not_decide_where_a_search_along_a_bound_ends(family, seed):
+    """Other units for the moments change nothing but the rounding, as another processor does."""
+    problem, ends = problems.make(family, seed), []
+    for unit in (1, 3, 0.7, 11):
+        rescaled = problem._replace(
+            model=lambda *args, unit=unit: unit * problem.model(*args),
+            values=unit * problem.values,
+            errors=unit * problem.errors,
+        )
+        result = rescaled.fit(np, jit=False)
+        ends.append([problem.theta_of(x) for x in (result.params, result.std_errors)])
+    assert_allclose(ends[1:], 3 * ends[:1], rtol=1e-5, atol=1e-8)
