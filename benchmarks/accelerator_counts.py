@@ -8,6 +8,7 @@ import argparse
 import collections
 import contextlib
 import functools
+import importlib
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -25,6 +26,8 @@ from jgmm.execution.programs.plain import PlainProgram
 from jgmm.execution.sharing.compile_ahead import is_dry_run
 
 METHODS = "one-step", "two-step", "iterated"
+_COUNTED = {"moving_average": "series", "panel_probit": "latent", "volatility_gmm": "terms"}
+_FEWER = 50  # times as many replications as the table has, since counting makes a design slow
 seen = collections.Counter[str]()
 
 
@@ -42,11 +45,11 @@ def counted(values: jax.Array) -> jax.Array:
     """Give the values back, and count every one that a running program computes."""
 
     def count(found: np.ndarray) -> np.ndarray:
-        seen["rows"] += found.size
+        seen.update(rows=found.size * size, passes=1)
         return np.zeros(found.shape, found.dtype)
 
-    kind = jax.ShapeDtypeStruct(values.shape, values.dtype)
-    still = jax.lax.stop_gradient(values)
+    size, kind = values.size, jax.ShapeDtypeStruct((), values.dtype)
+    still = jax.lax.stop_gradient(values).sum()
     return values + jax.pure_callback(count, kind, still, vmap_method="expand_dims")
 
 
@@ -145,6 +148,20 @@ def counts_of_rows(replications: int) -> Iterator[Count]:
     for name, options in others.items():
         ratio = waste(study((50,), ("two-step",), **options))
         yield Count(f"{name}: rows over those needed", ratio, 2)
+
+
+def _counted_result(function: Callable[..., Any], *args: Any) -> Any:
+    return counted(function(*args))
+
+
+def counts_of_designs(replications: int) -> Iterator[Count]:
+    """The published designs that have rows. One function of each counts what it computes."""
+    for design, name in _COUNTED.items():
+        module = importlib.import_module(f"benchmarks.designs.{design}")
+        watched = functools.partial(_counted_result, getattr(module, name))
+        with mock.patch.object(module, name, watched):
+            ratio = waste(functools.partial(module.study, jgmm, replications // _FEWER))
+        yield Count(f"{design}: rows over those needed", ratio, 2)
 
 
 def counts_of_calls(replications: int) -> Iterator[Count]:

@@ -34,6 +34,7 @@ MECHANISMS = (
     "shared-methods",
     "lifted-numbers",
     "short-studies",
+    "joining",
 )
 _REMOVED = ("spare-buffers",)  # Scripts may still name these, which has no effect.
 

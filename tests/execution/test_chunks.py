@@ -18,7 +18,7 @@ import jgmm
 from jgmm.execution import machine
 from jgmm.execution.programs.plain import PlainProgram
 from jgmm.execution.sharing import chunks, compile_ahead
-from jgmm.studies.compiling import pipeline
+from jgmm.studies.compiling.groups import Group
 from jgmm.studies.running import job
 from tests import designs
 from tests.designs import START, moment
@@ -33,7 +33,7 @@ def draws(key):
 
 def chunks_seen(monkeypatch, most=np.inf, error=jax.errors.JaxRuntimeError):
     """The places in each chunk, on a device whose memory holds at `most` so many."""
-    sizes, rows = [], pipeline.Pipeline.rows
+    sizes, rows = [], Group.rows
 
     def limited(self, tasks, capacity):
         if not compile_ahead.is_dry_run():
@@ -42,7 +42,7 @@ def chunks_seen(monkeypatch, most=np.inf, error=jax.errors.JaxRuntimeError):
                 raise error("RESOURCE_EXHAUSTED: Out of memory")
         return rows(self, tasks, capacity)
 
-    monkeypatch.setattr(pipeline.Pipeline, "rows", limited)
+    monkeypatch.setattr(Group, "rows", limited)
     return sizes
 
 
@@ -92,8 +92,8 @@ def test_a_lack_of_memory_halves_a_later_chunk_and_one_of_the_users_size(monkeyp
         return rows(self, tasks, capacity)
 
     has_begun = threading.Event()
-    expected, sizes, rows = study(), chunks_seen(monkeypatch), pipeline.Pipeline.rows
-    monkeypatch.setattr(pipeline.Pipeline, "rows", squeezed)
+    expected, sizes, rows = study(), chunks_seen(monkeypatch), Group.rows
+    monkeypatch.setattr(Group, "rows", squeezed)
     assert_allclose(study(), expected)
     assert sorted(sizes) == [8, 8, 8, 16]
 
@@ -101,12 +101,12 @@ def test_a_lack_of_memory_halves_a_later_chunk_and_one_of_the_users_size(monkeyp
 SQUEEZED = """
 import resource, jax, numpy as np, jgmm
 from jgmm.execution.sharing import compile_ahead
-from jgmm.studies.compiling.pipeline import Pipeline
+from jgmm.studies.compiling.groups import Group
 
 jgmm.set_precision("float64")
 jax.config.update("jax_cpu_enable_async_dispatch", False)  # a GPU allocates when it dispatches
 jax.default_backend = lambda: "gpu"
-sizes, rows, hard = [], Pipeline.rows, resource.getrlimit(resource.RLIMIT_AS)[1]
+sizes, rows, hard = [], Group.rows, resource.getrlimit(resource.RLIMIT_AS)[1]
 
 def squeezed(self, tasks, capacity):
     sizes.extend([] if compile_ahead.is_dry_run() else [capacity])
@@ -118,7 +118,7 @@ def squeezed(self, tasks, capacity):
     finally:
         resource.setrlimit(resource.RLIMIT_AS, (hard, hard))
 
-Pipeline.rows = squeezed
+Group.rows = squeezed
 study = jgmm.monte_carlo(
     jgmm.GMM(lambda t, x: x - t, 0.0), lambda key: jax.random.uniform(key, (100_000,)),
     replications=400, chunk_size=200,
@@ -241,7 +241,7 @@ def test_chunks_on_an_accelerator_are_equal(as_accelerator):
 ROUNDS = """
 import sys, time, jax, jgmm
 from jgmm.execution.sharing import compile_ahead
-from jgmm.studies.compiling.pipeline import Pipeline
+from jgmm.studies.compiling.groups import Group
 
 address, rank = sys.argv[1], int(sys.argv[2])
 jax.distributed.initialize(
@@ -249,13 +249,13 @@ jax.distributed.initialize(
 )
 jgmm.set_precision("float64")
 jax.default_backend = lambda: "gpu"
-places, rows = [], Pipeline.rows
+places, rows = [], Group.rows
 
 def counted(self, tasks, capacity):
     places.append(0 if compile_ahead.is_dry_run() else capacity)
     return rows(self, tasks, capacity)
 
-Pipeline.rows = counted
+Group.rows = counted
 model = jgmm.GMM(lambda t, x: x - t, 0.0)
 jgmm.monte_carlo(model, lambda key: 5 + jax.random.normal(key, (50,)), replications=2000)
 print("places", sum(places))

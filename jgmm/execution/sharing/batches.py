@@ -29,12 +29,12 @@ class Each:
     values: Any
 
 
-def _is_each(node: object) -> bool:
+def is_each(node: object) -> bool:
     return isinstance(node, Each)
 
 
 def _picked(tree: object, pick: Callable[[Any], Any]) -> Any:
-    return jax.tree.map(lambda x: pick(x.values) if _is_each(x) else x, tree, is_leaf=_is_each)
+    return jax.tree.map(lambda x: pick(x.values) if is_each(x) else x, tree, is_leaf=is_each)
 
 
 def one_of(tree: object) -> Any:
@@ -76,7 +76,7 @@ def for_each(
 
 
 def _length(args: tuple[object, ...]) -> int:
-    return next(len(x.values) for x in jax.tree.leaves(args, is_leaf=_is_each) if _is_each(x))
+    return next(len(x.values) for x in jax.tree.leaves(args, is_leaf=is_each) if is_each(x))
 
 
 @compiled
@@ -134,14 +134,14 @@ def _side_by_side(
 ) -> object:
     """Run all replications at once, which keeps an accelerator busy."""
     tree: Any
-    leaves, tree = jax.tree.flatten(args, is_leaf=_is_each)
+    leaves, tree = jax.tree.flatten(args, is_leaf=is_each)
 
     def one(varying: list[Any]) -> object:
         rest = iter(varying)
-        inputs = tree.unflatten([next(rest) if _is_each(x) else x for x in leaves])
+        inputs = tree.unflatten([next(rest) if is_each(x) else x for x in leaves])
         return _one(inputs, function=function)
 
-    arrays = [each.values for each in leaves if _is_each(each)]
+    arrays = [each.values for each in leaves if is_each(each)]
     return side_by_side(one, arrays) if is_on("compaction") else jax.vmap(one)(arrays)
 
 

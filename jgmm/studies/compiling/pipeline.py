@@ -1,24 +1,17 @@
-"""A cell's replications as a chain of programs, each compiled for whatever cells can share it.
+"""What comes before and after the fits of a cell's replications, as compiled programs.
 
-One program makes the data and poses the problems. A problem then takes a first search, a second if
-its weight moves, and a conclusion. Those depend on nothing but the form of the problem, which is
-alike for all methods and, once the rows are padded, for all sizes. Last comes `collect`.
+One program makes the data and poses the problems, which `stages.py` then fits. After the fits come
+the programs of the user's own code, and the rows that the study keeps.
 """
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
 
-from jgmm.core.conclusion import conclude
-from jgmm.core.methods.stepped import Stepped
-from jgmm.core.outcome import Outcome
-from jgmm.core.search import first_search, search, searches_on, second_search
 from jgmm.core.steps import Search
-from jgmm.core.variances.variance import Variance
-from jgmm.execution.checking.claims import Claim
 from jgmm.execution.driver import xp
 from jgmm.execution.precision import real
 from jgmm.execution.programs.rejection import Rejected
@@ -26,11 +19,8 @@ from jgmm.execution.sharing.batches import (
     Each,
     arrays_of,
     copy_of_one,
-    for_each,
-    fused,
     one_of,
     run_staged,
-    runs_in_turn,
     stage_task,
 )
 from jgmm.execution.sharing.compile_ahead import dry_run, is_dry_run
@@ -38,120 +28,30 @@ from jgmm.execution.tracing.advice import explained
 from jgmm.execution.tracing.staging import Staged
 from jgmm.fitting.second_looks import Handover
 from jgmm.inference.description import Description
-from jgmm.problems import audit
 from jgmm.problems.base import ModelProblem
-from jgmm.problems.doubts.cautions import cautioned
-from jgmm.problems.doubts.signs import judged
-from jgmm.problems.family import Family
+from jgmm.problems.family import Family, form_of
 from jgmm.results.estimate import Estimate
 from jgmm.results.record import FitRecord
 from jgmm.status import Status
 from jgmm.studies.compiling.families import in_family
-from jgmm.studies.defining.cells import Cell, Inputs
+from jgmm.studies.compiling.stages import Batch, Fits, first_form, fitted, takes_trials, with_trial
+from jgmm.studies.defining.cells import Cell
 from jgmm.studies.defining.collecting import Collected, collected
 from jgmm.studies.defining.estimator import as_record
 from jgmm.studies.defining.template import Template
 from jgmm.studies.records import STATUS, head_of, offsets_of
 
-_Ending = tuple[jax.Array, Outcome | None, Search | None]  # the first is a row
 # Rounding can decide whether a search stalls or converges, so a stalled trial proves nothing.
 _FUTILE = Status.MAX_ITERATIONS, Status.DIVERGED, Status.NOT_IDENTIFIED
 
 
-def _first_search(_: object, problem: ModelProblem) -> Search:
-    return fused(first_search, problem.prepared())
+class Chunk(NamedTuple):
+    """Some replications of one cell, with their data made and their problems posed."""
 
-
-def _second_search(_: object, problem: ModelProblem, found: Search) -> Search:
-    return fused(second_search, problem.prepared(), found)
-
-
-def _conclusion(_: object, problem: ModelProblem, found: Search | None, keeps_all: bool) -> _Ending:
-    """The row, and the outcome if it `keeps_all`. If it searches too, it says where that ended."""
-
-    def concluded(prepared: ModelProblem, given: Search | None) -> Any:
-        found = search(prepared) if given is None else given
-        outcome, is_doubtful = judged(prepared, conclude(prepared, found), is_handed_over=True)
-        ending = outcome, is_doubtful, found if given is None else None
-        return ending if prepared.is_simulated else ended(prepared, *ending)
-
-    def ended(
-        prepared: ModelProblem, outcome: Outcome, is_doubtful: jax.Array, found: Search | None
-    ) -> _Ending:
-        outcome, marks, _ = cautioned(prepared, outcome)
-        row = xp.append(head_of(outcome, prepared.space.layout), is_doubtful + marks)
-        return row, outcome if keeps_all else None, found
-
-    # The cautions of a simulation draw new shocks, which no fused kernel can.
-    ending = fused(concluded, prepared := problem.prepared(), found)
-    return ended(prepared, *ending) if problem.is_simulated else ending
-
-
-def _audit_first(found: Search, _: object, problem: ModelProblem) -> Claim:
-    return audit.of_point(problem, found.last, is_last=False)
-
-
-def _audit_second(found: Search, _: object, problem: ModelProblem, __: Search) -> Claim:
-    return audit.of_point(problem, found.last, is_last=True)
-
-
-def _audit_whole(ending: Any, _: object, problem: ModelProblem, __: None) -> Claim:
-    return audit.of_point(problem, ending[-1].last, is_last=True)
-
-
-def _for_searching(problem: ModelProblem) -> ModelProblem:
-    """Drop the options that only the conclusion reads, so that they need no other program."""
-    se = Variance() if problem.settings.se.is_computed else problem.settings.se
-    return problem.replace(fault=None, weigher=None).with_settings(
-        se=se, se_covariance=None, small_sample=False, may_switch=False, solver_reason=""
-    )
-
-
-def _for_any_steps(problem: ModelProblem) -> ModelProblem:
-    """The weighting steps read nothing of a method but its schedule, which becomes an input."""
-    if type(problem.settings.method).first_search is not Stepped.first_search:
-        return problem
-    schedule = jax.tree.map(np.asarray, problem.schedule)
-    return problem.replace(shared_schedule=schedule).with_settings(method=_AnySteps())
-
-
-def _takes_trials(problem: ModelProblem) -> bool:
-    """Whether its search from another first weight would differ in nothing but that weight."""
-    is_plain = problem.penalty is None and not problem.settings.is_derivative_free
-    return (
-        is_plain
-        and problem.has_identity_first
-        and not problem.is_just_identified
-        and runs_in_turn()
-    )
-
-
-def _with_trial(problem: ModelProblem, whitener: jax.Array | float) -> ModelProblem:
-    if not _takes_trials(problem):
-        return problem
-    return problem.replace(trial_whitener=np.full((len(problem.names),) * 2, whitener, real()))
-
-
-class _AnySteps(Stepped):
-    """It stands for every method that estimates a weight, where only that much matters."""
-
-    keeps_first_step = takes_diagonal = True
-
-
-def _for_concluding(problem: ModelProblem) -> ModelProblem:
-    """Only the variance can make the conclusion depend on which method estimated the weight."""
-    method, se = problem.settings.method, problem.settings.se
-    is_alike = method.variance(se) is se and se.serves_methods_alike
-    is_alike &= not problem.settings.is_one_step
-    return problem.with_settings(method=_AnySteps()) if is_alike else problem
-
-
-class _Fits(NamedTuple):
-    """One model's fits of a chunk. Every array in it is an `Each`."""
-
-    head: Each  # the start of each row, and then its marks
-    outcome: Outcome | None  # if `collect` needs it
-    search: Search
+    tasks: np.ndarray
+    is_hosted: np.ndarray  # for each task, whether only the host can fit it
+    values: list[Each]  # of the template's slots, of which the first is the replication's number
+    problems: dict[int, ModelProblem]  # by estimator
 
 
 class UsersCode(NamedTuple):
@@ -170,7 +70,7 @@ class Pipeline:
     ) -> None:
         self.cell, self.template = cell, template
         self._shares_methods, self._families = shares_methods, families
-        self.users_code: dict[int, UsersCode] = {}  # what `trace` has returned
+        self.users_code: dict[int, UsersCode] = {}  # filled by `trace`
         # By task and estimator, the searches that ran out of iterations and now wait for the host.
         self._failures: dict[tuple[int, int], Search] = {}
         self._capacity = 0  # for which its programs are compiled
@@ -185,71 +85,79 @@ class Pipeline:
         loads = [each.problem.load.numbers for each in self.template.posed.values()]
         return max([self.template.staged.program.largest_array, self.held_bytes // 8, *loads])
 
+    @property
+    def width(self) -> int:
+        return offsets_of(self.cell.schemas)[-1] + len(self.cell.entries)
+
+    @property
+    def forms(self) -> frozenset[Hashable]:
+        """Cells that are equal in this search with the same programs."""
+        problems = (each.problem for each in self.template.posed.values())
+        return frozenset(form_of(first_form(x, self._shares_methods) or x) for x in problems)
+
     def handover(self, task: int, index: int) -> Handover:
         """What spares the host some work when it fits this task again with this estimator."""
         posed = self.template.posed.get(index)
-        has_trials = posed is not None and self._capacity > 0 and _takes_trials(posed.problem)
+        has_trials = posed is not None and self._capacity > 0 and takes_trials(posed.problem)
         trial = functools.partial(self._trial, task, index) if has_trials else None
         return Handover(self._failures.pop((int(task), index), None), trial)
 
     def _trial(self, task: int, index: int, whitener: jax.Array) -> Search | None:
-        chunk, _ = self.cell.source.filled(np.array([task]), self._capacity)
         try:
-            inputs = self._values(1, chunk)
-            problem = self.template.problems(inputs)[index]
-            fits = self._fits(1, inputs[0], {index: problem}, whitener)[index]
+            batch = self.batch(self.posed(np.array([task]), self._capacity), index, whitener)
+            (fits,) = fitted([batch], self._shares_methods, joins=False)
         except Rejected:  # from which only the host can step back
             return None
         return copy_of_one(fits.search, 0) if arrays_of(fits.head)[0, STATUS] in _FUTILE else None
 
-    def rows(self, tasks: np.ndarray, capacity: int) -> np.ndarray:
-        self._capacity = capacity
-        try:
-            return self._rows(tasks, capacity)
-        except Rejected:  # an error ends the whole chunk, and only the host can step back from it
-            if len(tasks) > 1:
-                return np.vstack([self.rows(task[None], capacity) for task in tasks])
-            return np.ones((1, offsets_of(self.cell.schemas)[-1] + len(self.cell.entries)), real())
-
-    def trace(self, tasks: np.ndarray, capacity: int) -> dict[int, UsersCode]:
-        """Trace the user's code for each estimator. Only shapes matter, so a dry run will do."""
-        inputs, _, given = self._fitted(len(tasks), self.cell.source.inputs(tasks, capacity))
-        traces = {}
-        for index, each in given.items():
-            traces[index] = self._traced(index, each)
-            run_staged(traces[index].staged, len(tasks), inputs[0], _leaves(each))  # to compile it
-        return traces
-
-    def _values(self, count: int, chunk: Inputs) -> list[Each]:
-        return self.template.values(count, [Each(values=x) for x in jax.tree.leaves(chunk)])
-
-    def _fitted(
-        self, count: int, chunk: Inputs
-    ) -> tuple[list[Each], dict[int, _Fits], dict[int, object]]:
-        """Return the template's values, each model's fits, and the arguments of the user's code."""
-        cell, inputs = self.cell, self._values(count, chunk)
-        problems = self.template.problems(inputs)
-        fits = self._fits(count, inputs[0], problems)
-        given: dict[int, object] = {
-            index: (inputs, (fits[index].outcome, problems[index]) if index in fits else ())
-            for index, entry in enumerate(cell.entries)
-            if entry.is_traceable and (index not in fits or cell.collect is not None)
-        }
-        return inputs, fits, given
-
-    def _rows(self, tasks: np.ndarray, capacity: int) -> np.ndarray:
+    def posed(self, tasks: np.ndarray, capacity: int) -> Chunk:
+        """Make the data of these tasks, in a chunk of `capacity` places."""
+        source = self.cell.source
         if is_dry_run():  # which needs only shapes, and must not use up data that were drawn ahead
-            chunk, is_hosted = self.cell.source.inputs(tasks, capacity), np.zeros(len(tasks), bool)
+            inputs, is_hosted = source.inputs(tasks, capacity), np.zeros(len(tasks), bool)
         else:
-            chunk, is_hosted = self.cell.source.filled(tasks, capacity)
-        cell, count = self.cell, len(tasks)
-        inputs, fits, given = self._fitted(len(tasks), chunk)
+            (inputs, is_hosted), self._capacity = source.filled(tasks, capacity), capacity
+        values = self.template.values(len(tasks), [Each(values=x) for x in jax.tree.leaves(inputs)])
+        return Chunk(tasks, is_hosted, values, self.template.problems(values))
+
+    def batch(self, chunk: Chunk, index: int, trial: jax.Array | float = np.nan) -> Batch:
+        """One model's problems, in the form that shares programs with the most others."""
+        problem, count, number = chunk.problems[index], len(chunk.tasks), chunk.values[0]
+        branch = None
+        if family := self._families.get(index):
+            branch, problem = problem.as_member().kernel, in_family(problem, family, count, number)
+        return Batch(
+            with_trial(problem, trial), count, number, branch, self.cell.collect is not None
+        )
+
+    def _given(self, chunk: Chunk, fits: Mapping[int, Fits]) -> dict[int, object]:
+        """The arguments of the user's code, for each estimator that has some."""
+        return {
+            index: (
+                chunk.values,
+                (fits[index].outcome, chunk.problems[index]) if index in fits else (),
+            )
+            for index, entry in enumerate(self.cell.entries)
+            if entry.is_traceable and (index not in fits or self.cell.collect is not None)
+        }
+
+    def _run_users_code(self, chunk: Chunk, index: int, given: object) -> Each:
+        staged = self.users_code[index].staged
+        return run_staged(staged, len(chunk.tasks), chunk.values[0], _leaves(given))
+
+    def trace(self, chunk: Chunk, fits: Mapping[int, Fits]) -> None:
+        """Trace the user's code for each estimator. Only shapes matter, so a dry run will do."""
+        for index, each in self._given(chunk, fits).items():
+            self.users_code[index] = self._traced(index, each)
+            self._run_users_code(chunk, index, each)  # to compile it
+
+    def rows(self, chunk: Chunk, fits: Mapping[int, Fits]) -> np.ndarray:
+        cell, tasks, count, is_hosted = self.cell, chunk.tasks, len(chunk.tasks), chunk.is_hosted
         parts = {index: [each.head] for index, each in fits.items()}
-        for index, each in given.items():
-            made = run_staged(self.users_code[index].staged, count, inputs[0], _leaves(each))
-            parts.setdefault(index, []).append(made)
+        for index, each in self._given(chunk, fits).items():
+            parts.setdefault(index, []).append(self._run_users_code(chunk, index, each))
         if is_dry_run():
-            return np.zeros(0)
+            return np.ones((count, 0))
         rows, flags = [], np.ones((count, len(cell.entries)), real())
         for index, schema in enumerate(cell.schemas):
             if index not in parts:
@@ -266,50 +174,12 @@ class Pipeline:
         return np.hstack([*rows, flags])
 
     def _keep_failures(
-        self, index: int, fits: _Fits, tasks: np.ndarray, is_doubtful: np.ndarray
+        self, index: int, fits: Fits, tasks: np.ndarray, is_doubtful: np.ndarray
     ) -> None:
         """Other failures are short, and rounding can decide their kind, so `fit` repeats those."""
         has_crawled = arrays_of(fits.head)[: len(tasks), STATUS] == Status.MAX_ITERATIONS
         for at in np.flatnonzero(is_doubtful & has_crawled).tolist():
             self._failures[int(tasks[at]), index] = copy_of_one(fits.search, at)
-
-    def _fits(
-        self,
-        count: int,
-        number: Each,
-        problems: dict[int, ModelProblem],
-        trial: jax.Array | float = np.nan,
-    ) -> dict[int, _Fits]:
-        """Fit all models stage by stage, so that the longest compilations begin first."""
-        families = {index: x for index, x in self._families.items() if index in problems}
-        branches = {index: problems[index].as_member().kernel for index in families}
-        problems = problems | {
-            index: in_family(problems[index], family, count, number)
-            for index, family in families.items()
-        }
-        problems = {index: _with_trial(each, trial) for index, each in problems.items()}
-        shared = _for_any_steps if self._shares_methods else lambda problem: problem
-
-        def run(stage: Callable[..., Any], index: int, *args: object, **options: Any) -> Any:
-            return for_each(stage, count, number, *args, branch=branches.get(index), **options)
-
-        searched, ended = {}, {}
-        for index, each in problems.items():
-            if self._shares_methods or not each.is_simulated:  # each program draws the shocks anew
-                problem = shared(_for_searching(each))
-                searched[index] = run(_first_search, index, problem, audit=_audit_first)
-        for index, each in problems.items():
-            if index in searched and searches_on(each):
-                given = _for_searching(each), searched[index]
-                searched[index] = run(_second_search, index, *given, audit=_audit_second)
-        conclusion = functools.partial(run, _conclusion, keeps_all=self.cell.collect is not None)
-        for index, each in problems.items():
-            if index in searched:
-                head, outcome, _ = conclusion(index, _for_concluding(each), searched[index])
-                ended[index] = _Fits(head, outcome, searched[index])
-            else:
-                ended[index] = _Fits(*conclusion(index, each, None, audit=_audit_whole))
-        return ended
 
     def _traced(self, index: int, given: object) -> UsersCode:
         cell, entry, tree = self.cell, self.cell.entries[index], jax.tree.structure(one_of(given))

@@ -23,6 +23,7 @@ from jgmm.fitting.second_looks import Handover
 from jgmm.storage.identity import Identity
 from jgmm.studies.compiling.choices import has_several_methods, padded_lengths
 from jgmm.studies.compiling.families import families_of
+from jgmm.studies.compiling.groups import Group, groups_of
 from jgmm.studies.compiling.pipeline import Pipeline
 from jgmm.studies.defining.cells import (
     Cell,
@@ -62,7 +63,7 @@ class Job:
         self.tasks, self.is_random = replications * points, is_random
         self.pipelines: dict[Cell, Pipeline] = {}
         self.errors: dict[tuple[Cell, int], tuple[int, Exception]] = {}  # the first of each entry
-        self._chunks: dict[Cell, Chunks] = {}
+        self._chunks: dict[Group, Chunks] = {}
         self._refusals: dict[tuple[Cell, int], int] = collections.Counter()
         self._recent: dict[Any, HostFit] = {}
 
@@ -127,10 +128,14 @@ class Job:
                 i: families[x.problem] for i, x in template.posed.items() if x.problem in families
             }
             is_padded = not rows.keys().isdisjoint(template.sizes.values())
-            pipeline = Pipeline(cell, Template(cell, rows) if is_padded else template, shares, own)
-            chunks = Chunks(pipeline, -(-sizes[cell] // sharers), chunk_size)
-            pipeline.users_code = chunks.rehearse(pipeline.trace, cell.first, is_eager)
-            self.pipelines[cell], self._chunks[cell] = pipeline, chunks
+            padded = Template(cell, rows) if is_padded else template
+            self.pipelines[cell] = Pipeline(cell, padded, shares, own)
+        placed = {self.cells.index(cell): each for cell, each in self.pipelines.items()}
+        for members in groups_of(placed):
+            shared = [-(-sizes[each.cell] // sharers) for each in members.values()]
+            group = Group(members, shared, self.cell_of, shares)
+            self._chunks[group] = Chunks(group, sum(shared), chunk_size)
+            self._chunks[group].rehearse(group.trace, group.first, is_eager)
 
     def _schema(self, cell: Cell, index: int) -> tuple[RowSchema, Collected | None]:
         template, pipeline = self.templates.get(cell), self.pipelines.get(cell)
@@ -185,28 +190,38 @@ class Job:
         return error
 
     def run(self, tasks: np.ndarray, deliver: Deliver, report: Report | None = None) -> None:
-        places, orders, hosted = self.cell_of(tasks), [], []
-        for place in np.unique(places).tolist():  # a stored study compiles only what it lacks
-            cell, mine = self.cells[place], tasks[places == place]
-            finish = functools.partial(self._finish, place, deliver, report or self.count)
-            if cell in self._chunks:
-                self._chunks[cell].rehearse(self.pipelines[cell].rows, cell.first)
-                orders.append(Order(self._chunks[cell], mine, finish))
-            else:
-                hosted.append((cell, mine, finish))
+        finish, orders = functools.partial(self._finish, deliver, report or self.count), []
+        for group, chunks in self._chunks.items():
+            if len(mine := group.in_order(tasks)):  # a stored study compiles only what it lacks
+                chunks.rehearse(group.rows, group.first)
+                orders.append(Order(chunks, mine, finish))
         run_all(orders)
-        for cell, mine, finish in hosted:
-            untried = np.ones((1, offsets_of(cell.schemas)[-1] + len(cell.entries)), real())
-            for task in mine:
-                for chore in finish(np.array([task]), untried):
-                    chore()
+        places = self.cell_of(tasks)
+        for place in np.unique(places).tolist():
+            if (cell := self.cells[place]) not in self.pipelines:
+                untried = np.ones((1, offsets_of(cell.schemas)[-1] + len(cell.entries)), real())
+                for task in tasks[places == place]:
+                    for chore in finish(np.array([task]), untried):
+                        chore()
 
     def _finish(
+        self, deliver: Deliver, report: Report, tasks: np.ndarray, found: np.ndarray
+    ) -> list[Chore]:
+        places = self.cell_of(tasks)
+        masks = {place: places == place for place in np.unique(places).tolist()}
+        return [
+            chore
+            for place, mine in masks.items()
+            for chore in self._finish_cell(place, deliver, report, tasks[mine], found[mine])
+        ]
+
+    def _finish_cell(
         self, place: int, deliver: Deliver, report: Report, tasks: np.ndarray, found: np.ndarray
     ) -> list[Chore]:
         """Deliver a chunk's sure rows. Each other row is left as a chore, for the host to redo."""
         cell = self.cells[place]
-        offsets, flags = offsets_of(cell.schemas), found[:, -len(cell.entries) :] > 0
+        offsets = offsets_of(cell.schemas)
+        flags = found[:, offsets[-1] : offsets[-1] + len(cell.entries)] > 0
         rows, is_sure = np.zeros((len(tasks), self.width), real()), ~flags.any(axis=1)
         rows[:, : offsets[-1]] = found[:, : offsets[-1]]
         for index in np.flatnonzero(~flags.all(axis=0)).tolist():
