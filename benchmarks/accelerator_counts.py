@@ -8,7 +8,6 @@ import argparse
 import collections
 import contextlib
 import functools
-import importlib
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -20,14 +19,20 @@ import jax.numpy as jnp
 import numpy as np
 
 import jgmm
+from benchmarks.designs import (
+    moving_average,
+    panel_probit,
+    volatility,
+    volatility_gmm,
+    volatility_smm,
+)
 from jgmm.check import workloads
 from jgmm.execution import switches
 from jgmm.execution.programs.plain import PlainProgram
 from jgmm.execution.sharing.compile_ahead import is_dry_run
 
 METHODS = "one-step", "two-step", "iterated"
-_COUNTED = {"moving_average": "series", "panel_probit": "latent", "volatility_gmm": "terms"}
-_FEWER = 50  # times as many replications as the table has, since counting makes a design slow
+_FEWER = 50  # the table's replications over a design's, which counting makes slow
 seen = collections.Counter[str]()
 
 
@@ -45,7 +50,7 @@ def counted(values: jax.Array) -> jax.Array:
     """Give the values back, and count every one that a running program computes."""
 
     def count(found: np.ndarray) -> np.ndarray:
-        seen.update(rows=found.size * size, passes=1)
+        seen["rows"] += found.size * size
         return np.zeros(found.shape, found.dtype)
 
     size, kind = values.size, jax.ShapeDtypeStruct((), values.dtype)
@@ -150,18 +155,23 @@ def counts_of_rows(replications: int) -> Iterator[Count]:
         yield Count(f"{name}: rows over those needed", ratio, 2)
 
 
-def _counted_result(function: Callable[..., Any], *args: Any) -> Any:
-    return counted(function(*args))
+def _counting(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda first, second, *others: counted(function(first, second, *others))
 
 
 def counts_of_designs(replications: int) -> Iterator[Count]:
     """The published designs that have rows. One function of each counts what it computes."""
-    for design, name in _COUNTED.items():
-        module = importlib.import_module(f"benchmarks.designs.{design}")
-        watched = functools.partial(_counted_result, getattr(module, name))
-        with mock.patch.object(module, name, watched):
-            ratio = waste(functools.partial(module.study, jgmm, replications // _FEWER))
-        yield Count(f"{design}: rows over those needed", ratio, 2)
+    simulator = volatility.simulator
+    watched = {
+        moving_average: (moving_average, "series", _counting(moving_average.series)),
+        volatility_gmm: (volatility_gmm, "terms", _counting(volatility_gmm.terms)),
+        volatility_smm: (volatility, "simulator", lambda jgmm: _counting(simulator(jgmm))),
+        panel_probit: (panel_probit, "latent", _counting(panel_probit.latent)),
+    }
+    for design, patch in watched.items():
+        with mock.patch.object(*patch):
+            ratio = waste(functools.partial(design.study, jgmm, replications // _FEWER))
+        yield Count(f"{design.__name__.rpartition('.')[2]}: rows over those needed", ratio, 2)
 
 
 def counts_of_calls(replications: int) -> Iterator[Count]:
@@ -180,7 +190,7 @@ def main() -> int:
     parser.add_argument("--replications", type=int, default=1000)
     replications, is_over = parser.parse_args().replications, False
     jgmm.set_precision("float64")
-    for counts in (counts_of_rows, counts_of_calls):
+    for counts in (counts_of_rows, counts_of_calls, counts_of_designs):
         for name, value, limit in counts(replications):
             is_over |= value > limit
             print(

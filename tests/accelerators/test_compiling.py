@@ -47,7 +47,7 @@ STUDIES = {
     "sizes, methods and collect": lambda: jgmm.monte_carlo(
         {name: jgmm.LinearIV("y", X, Z, method=name) for name in ("two-step", "iterated")},
         linear_process,
-        design={"n": [150, 200]},
+        design={"n": [180, 200]},
         replications=REPLICATIONS,
         collect=lambda fit: {"j": fit.j_test().p_value},
     ),
@@ -58,7 +58,8 @@ STUDIES = {
 @pytest.mark.parametrize("name", STUDIES)
 def test_other_studies(name, device):
     with compiling_for(device) as programs:
-        assert chunk_of(STUDIES[name]) == REPLICATIONS
+        cells = 1 if name == "bootstrap" else 2  # which run together
+        assert chunk_of(STUDIES[name]) == cells * REPLICATIONS
     require_quick(programs)
 
 
