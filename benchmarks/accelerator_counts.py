@@ -145,7 +145,8 @@ def counts_of_rows(replications: int) -> Iterator[Count]:
 
     others = {
         "DerivativeFree": {"solver": jgmm.DerivativeFree()},
-        "Optax": {"solver": jgmm.Optax(optax.adam(0.1))},
+        # Adam at a constant rate is chaotic, so rounding would decide which of its fits converge.
+        "Optax": {"solver": jgmm.Optax(optax.lbfgs())},
         "starts=4": {"starts": 4},
     }
     study = functools.partial(table, replications, watch=counted)
@@ -176,7 +177,7 @@ def counts_of_designs(replications: int) -> Iterator[Count]:
 
 def counts_of_calls(replications: int) -> Iterator[Count]:
     study = table(replications)
-    yield from warm_call("README's table", study, dispatches=21, transfers=400, host_seconds=1)
+    yield from warm_call("README's table", study, dispatches=18, transfers=400, host_seconds=1)
     many = workloads.gmm_study(1000, 100).by_jgmm
     yield from warm_call("fit_many on 7.2 MB", many, dispatches=3, transfers=40, megabytes=7.3)
     for draws in (5000, 100_000):
