@@ -8,9 +8,11 @@ import argparse
 import collections
 import contextlib
 import functools
+import importlib
 import sys
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -24,7 +26,6 @@ from benchmarks.designs import (
     panel_probit,
     volatility,
     volatility_gmm,
-    volatility_smm,
 )
 from jgmm.check import workloads
 from jgmm.execution import switches
@@ -160,19 +161,21 @@ def _counting(function: Callable[..., Any]) -> Callable[..., Any]:
     return lambda first, second, *others: counted(function(first, second, *others))
 
 
-def counts_of_designs(replications: int) -> Iterator[Count]:
-    """The published designs that have rows. One function of each counts what it computes."""
-    simulator = volatility.simulator
-    watched = {
-        moving_average: (moving_average, "series", _counting(moving_average.series)),
-        volatility_gmm: (volatility_gmm, "terms", _counting(volatility_gmm.terms)),
-        volatility_smm: (volatility, "simulator", lambda jgmm: _counting(simulator(jgmm))),
-        panel_probit: (panel_probit, "latent", _counting(panel_probit.latent)),
-    }
-    for design, patch in watched.items():
-        with mock.patch.object(*patch):
-            ratio = waste(functools.partial(design.study, jgmm, replications // _FEWER))
-        yield Count(f"{design.__name__.rpartition('.')[2]}: rows over those needed", ratio, 2)
+_SIMULATOR = volatility.simulator
+# Each published design that has rows, with a patch that counts what one of its functions computes.
+DESIGNS: dict[str, tuple[Any, str, Any]] = {
+    "moving_average": (moving_average, "series", _counting(moving_average.series)),
+    "volatility_gmm": (volatility_gmm, "terms", _counting(volatility_gmm.terms)),
+    "volatility_smm": (volatility, "simulator", lambda jgmm: _counting(_SIMULATOR(jgmm))),
+    "panel_probit": (panel_probit, "latent", _counting(panel_probit.latent)),
+}
+
+
+def counts_of_design(name: str, replications: int) -> Iterator[Count]:
+    design = importlib.import_module(f"benchmarks.designs.{name}")
+    study = functools.partial(design.study, jgmm, max(replications // _FEWER, 1))
+    with mock.patch.object(*DESIGNS[name]):
+        yield Count(f"{name}: rows over those needed", waste(study), 2)
 
 
 def counts_of_calls(replications: int) -> Iterator[Count]:
@@ -186,18 +189,27 @@ def counts_of_calls(replications: int) -> Iterator[Count]:
         yield from warm_call(f"SMM fit, {draws:,} draws", fit, **limits)
 
 
+def _report(counts: Callable[[int], Iterator[Count]], replications: int) -> bool:
+    """Print the counts, and say whether any is over its limit."""
+    jgmm.set_precision("float64")
+    is_over = False
+    for name, value, limit in counts(replications):
+        is_over |= value > limit
+        print(f"{name:<48}{value:>9.4g}  limit {limit:<6g}{'OVER' * (value > limit)}", flush=True)
+    return is_over
+
+
 def main() -> int:
+    parts = {"rows": counts_of_rows, "calls": counts_of_calls}
+    parts |= {name: functools.partial(counts_of_design, name) for name in DESIGNS}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replications", type=int, default=1000)
-    replications, is_over = parser.parse_args().replications, False
-    jgmm.set_precision("float64")
-    for counts in (counts_of_rows, counts_of_calls, counts_of_designs):
-        for name, value, limit in counts(replications):
-            is_over |= value > limit
-            print(
-                f"{name:<48}{value:>9.4g}  limit {limit:<6g}{'OVER' * (value > limit)}", flush=True
-            )
-    return int(is_over)
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+    options = parser.parse_args()
+    report = functools.partial(_report, replications=options.replications)
+    # On a CPU each kernel takes a mapping of memory, and one process would run out of those.
+    with ProcessPoolExecutor(1, max_tasks_per_child=1) as pool:
+        return int(max(pool.map(report, [parts[each] for each in options.only])))
 
 
 if __name__ == "__main__":
