@@ -207,7 +207,7 @@ def main() -> int:
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     options = parser.parse_args()
     report = functools.partial(_report, replications=options.replications)
-    # On a CPU each kernel takes a mapping of memory, and one process would run out of those.
+    # Each part has its own process, since one that keeps all the programs can run out of memory.
     with ProcessPoolExecutor(1, max_tasks_per_child=1) as pool:
         return int(max(pool.map(report, [parts[each] for each in options.only])))
 

@@ -29,7 +29,7 @@ def clear_gain(model: LinearModel) -> Array:
 
 
 def has_large_jags(model: LinearModel) -> Array:
-    """The jags of the criterion are about the roughness of the moments times the root of J."""
+    """Whether the criterion's jumps, about the moments' roughness times the root of J, are big."""
     jags = model.roughness * lengths(model.view.local.residual)
     return jags**2 > _LARGE_JAGS**2 * clear_gain(model)
 

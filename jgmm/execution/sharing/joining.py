@@ -60,7 +60,7 @@ def for_each_of(calls: Sequence[Call], joins: bool) -> list[Any]:
 
 
 def _program_of(call: Call) -> Hashable:
-    """All in which calls must agree. They may differ in their lengths and in small constants."""
+    """Give a key that is equal for calls that differ only in their data and small constants."""
 
     def kind(leaf: Any) -> Hashable:
         if is_each(leaf):

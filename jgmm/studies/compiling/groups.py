@@ -29,7 +29,7 @@ def groups_of(pipelines: Mapping[int, Pipeline]) -> list[dict[int, Pipeline]]:
 
 
 class Group:
-    """Cells that run together, with so many tasks as `sizes` says. It is the `Work` of a chunk."""
+    """Cells whose replications run in the same chunks. `sizes` counts each cell's tasks."""
 
     def __init__(
         self,
@@ -52,7 +52,7 @@ class Group:
         return max(models, 1) * max(each.largest_array for each in self._pipelines)
 
     def _by_cell(self, tasks: np.ndarray) -> list[np.ndarray]:
-        """For each cell, where its own are among these tasks."""
+        """For each cell, give the positions of its tasks among these."""
         places = self._cell_of(tasks)
         return [np.flatnonzero(places == each) for each in self._places]
 
@@ -63,15 +63,16 @@ class Group:
         return tasks[np.concatenate(own)[np.argsort(ranks, kind="stable")]]
 
     def _joins(self, capacity: int) -> bool:
-        """If a device holds only a few replications, each is large enough to keep it busy."""
+        """Say whether a chunk of this many replications is large enough to run as one batch."""
         return can_join() and capacity >= _FEWEST_JOINED * len(self._pipelines)
 
-    def _shares(self, capacity: int) -> list[int]:
-        """Each cell's places, which hold its part of any `capacity` tasks in a row."""
+    def _shares(self, capacity: int) -> dict[Pipeline, int]:
+        """Give each cell room for its part of any `capacity` consecutive tasks of `in_order`."""
         sizes, total = self._sizes, sum(self._sizes)
         if len(sizes) == 1 or not self._joins(capacity):
-            return [capacity] * len(sizes)
-        return [min(-(-(capacity + len(sizes)) * each // total) + 1, each) for each in sizes]
+            return dict.fromkeys(self._pipelines, capacity)
+        places = (min(-(-(capacity + len(sizes)) * each // total) + 1, each) for each in sizes)
+        return dict(zip(self._pipelines, places, strict=True))
 
     def trace(self, _: np.ndarray, capacity: int) -> None:
         """Within a dry run, trace all programs and the user's code."""
@@ -82,15 +83,15 @@ class Group:
     def _fitted(
         self, tasks: Mapping[Pipeline, np.ndarray], capacity: int
     ) -> dict[Pipeline, tuple[Chunk, dict[int, Fits]]]:
-        shares = dict(zip(self._pipelines, self._shares(capacity), strict=True))
+        shares = self._shares(capacity)
         chunks = {each: each.posed(own, shares[each]) for each, own in tasks.items()}
         batches = [each.batch(x, index) for each, x in chunks.items() for index in x.problems]
         fits = iter(fitted(batches, self._shares_methods, self._joins(capacity)))
         return {each: (x, {i: next(fits) for i in x.problems}) for each, x in chunks.items()}
 
     def rows(self, tasks: np.ndarray, capacity: int) -> np.ndarray:
-        """A cell's rows are those of its pipeline, with ones after them if another's are longer."""
-        width = 0 if is_dry_run() else max(each.width for each in self._pipelines)
+        """Run the tasks, and give a row for each. Ones fill the end of a cell's shorter rows."""
+        width = 0 if is_dry_run() else max(each.cell.flagged_width for each in self._pipelines)
         rows = np.ones((len(tasks), width), real())
         try:
             for at in self._rounds(tasks, capacity):
@@ -109,7 +110,7 @@ class Group:
         own = dict(zip(self._pipelines, self._by_cell(tasks), strict=True))
         if not self._joins(capacity):
             return [{each: at} for each, at in own.items() if len(at)]
-        shares = dict(zip(own, self._shares(capacity), strict=True))
+        shares = self._shares(capacity)
         return [
             {x: at[turn * shares[x] : (turn + 1) * shares[x]] for x, at in own.items()}
             for turn in range(max(-(-len(at) // shares[x]) for x, at in own.items()))

@@ -39,7 +39,7 @@ from jgmm.studies.defining.cells import Cell
 from jgmm.studies.defining.collecting import Collected, collected
 from jgmm.studies.defining.estimator import as_record
 from jgmm.studies.defining.template import Template
-from jgmm.studies.records import STATUS, head_of, offsets_of
+from jgmm.studies.records import STATUS, head_of
 
 # Rounding can decide whether a search stalls or converges, so a stalled trial proves nothing.
 _FUTILE = Status.MAX_ITERATIONS, Status.DIVERGED, Status.NOT_IDENTIFIED
@@ -86,12 +86,8 @@ class Pipeline:
         return max([self.template.staged.program.largest_array, self.held_bytes // 8, *loads])
 
     @property
-    def width(self) -> int:
-        return offsets_of(self.cell.schemas)[-1] + len(self.cell.entries)
-
-    @property
     def forms(self) -> frozenset[Hashable]:
-        """Cells that are equal in this search with the same programs."""
+        """The structures and shapes of its problems. Cells with equal ones share their searches."""
         problems = (each.problem for each in self.template.posed.values())
         return frozenset(form_of(first_form(x, self._shares_methods) or x) for x in problems)
 

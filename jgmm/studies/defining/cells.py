@@ -26,7 +26,7 @@ from jgmm.results.record import FitRecord
 from jgmm.status import Status, is_converged
 from jgmm.studies.defining.collecting import Collected, Replication, collected
 from jgmm.studies.defining.estimator import as_record
-from jgmm.studies.records import RETRIED, WARNED, RowSchema, head_of
+from jgmm.studies.records import RETRIED, WARNED, RowSchema, head_of, offsets_of
 
 Inputs = tuple[np.ndarray, list[Any]]  # the numbers of some replications, and their items
 
@@ -90,6 +90,11 @@ class Cell:
     first: int  # the first of its tasks
     design: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     schemas: list[RowSchema] = dataclasses.field(default_factory=list)  # one for each entry
+
+    @property
+    def flagged_width(self) -> int:
+        """The length of a row, with a flag at its end for each fit that the host may redo."""
+        return offsets_of(self.schemas)[-1] + len(self.entries)
 
     def inputs(self, task: int) -> tuple[Any, list[Any]]:
         return jax.tree.map(lambda each: each[0], self.source.inputs(np.array([task]), 1))

@@ -199,7 +199,7 @@ class Job:
         places = self.cell_of(tasks)
         for place in np.unique(places).tolist():
             if (cell := self.cells[place]) not in self.pipelines:
-                untried = np.ones((1, offsets_of(cell.schemas)[-1] + len(cell.entries)), real())
+                untried = np.ones((1, cell.flagged_width), real())
                 for task in tasks[places == place]:
                     for chore in finish(np.array([task]), untried):
                         chore()
@@ -221,7 +221,7 @@ class Job:
         """Deliver a chunk's sure rows. Each other row is left as a chore, for the host to redo."""
         cell = self.cells[place]
         offsets = offsets_of(cell.schemas)
-        flags = found[:, offsets[-1] : offsets[-1] + len(cell.entries)] > 0
+        flags = found[:, offsets[-1] : cell.flagged_width] > 0
         rows, is_sure = np.zeros((len(tasks), self.width), real()), ~flags.any(axis=1)
         rows[:, : offsets[-1]] = found[:, : offsets[-1]]
         for index in np.flatnonzero(~flags.all(axis=0)).tolist():
