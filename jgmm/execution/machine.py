@@ -101,6 +101,11 @@ def memory_limits(root: Path) -> Iterator[int]:
                 yield from map(int, filter(str.isdigit, words(groups / folder / name)))
 
 
+def device_cores() -> int:
+    """The multiprocessors of a GPU. A device that reports none, such as a TPU, counts as one."""
+    return int(getattr(local_devices()[0], "core_count", 1))
+
+
 def device_memory() -> int:
     return _memory_of(local_devices()[0])
 

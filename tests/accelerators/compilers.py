@@ -12,7 +12,7 @@ from jax.experimental import topologies
 import jgmm
 from jgmm.execution import cache, machine
 from jgmm.execution.programs import plain
-from jgmm.execution.sharing import chunks, compile_ahead
+from jgmm.execution.sharing import chunks, compaction, compile_ahead
 from jgmm.execution.tracing.freshness import trace_number
 
 _A100 = """
@@ -33,12 +33,13 @@ class Target(NamedTuple):
     platform: str
     precision: str
     memory: int  # that JAX takes by default
+    cores: int
 
 
 TARGETS = {
-    "a100": Target("gpu", "float64", 30 * 2**30),
-    "a100-float32": Target("gpu", "float32", 30 * 2**30),
-    "v5e": Target("tpu", "float32", 15 * 2**30),
+    "a100": Target("gpu", "float64", 30 * 2**30, 108),
+    "a100-float32": Target("gpu", "float32", 30 * 2**30, 108),
+    "v5e": Target("tpu", "float32", 15 * 2**30, 1),
 }
 
 
@@ -94,6 +95,7 @@ def compiling_for(name):
         with (
             mock.patch.object(jax, "default_backend", lambda: target.platform),
             mock.patch.object(machine, "_memory_of", lambda _: target.memory),
+            mock.patch.object(compaction, "device_cores", lambda: target.cores),
             mock.patch.object(cache, "_entries", {}),
             mock.patch.object(plain, "compiles_ahead", lambda: False),
             mock.patch.object(plain.PlainProgram, "run", also_for_target),

@@ -9,10 +9,19 @@ from numpy.testing import assert_allclose
 
 import jgmm
 from benchmarks import accelerator_counts as counts
+from jgmm.execution.sharing import compaction
 from jgmm.execution.sharing.compaction import side_by_side
+from jgmm.execution.tracing.equations import equations
 
 ROWS = np.random.default_rng(0).uniform(size=(100, 40))
 TURNS = np.r_[np.arange(97) % 5, 30, 60, 300]
+
+
+@pytest.fixture
+def narrow_device(monkeypatch):
+    """One number fills it, so that even a tiny batch runs in blocks."""
+    monkeypatch.setattr(compaction, "_FILLS_A_CORE", 1)
+    monkeypatch.setattr(compaction, "device_cores", lambda: 1)
 
 
 def plain_loop(rows, turns):
@@ -51,12 +60,17 @@ def batched(function, size=100):
 
 @pytest.mark.slow_cases("100")
 @pytest.mark.parametrize("size", [1, 100])
-def test_nested_loops_and_branches_give_what_vmap_gives(size):
+def test_nested_loops_and_branches_give_what_vmap_gives(size, narrow_device):
     expected = jax.jit(jax.vmap(nested))(ROWS[:size], TURNS[-size:])
     jax.tree.map(assert_allclose, batched(nested, size), expected)
 
 
-def test_a_loop_that_each_member_has_batched_itself():
+def test_idle_members_do_not_hang_a_batch_that_is_too_small_to_divide():
+    expected = jax.jit(jax.vmap(nested))(ROWS[:6], TURNS[-6:])
+    jax.tree.map(assert_allclose, batched(nested, 6), expected)
+
+
+def test_a_loop_that_each_member_has_batched_itself(narrow_device):
     def from_starts(rows, turns):
         def from_start(start):
             def turn(state):
@@ -70,10 +84,30 @@ def test_a_loop_that_each_member_has_batched_itself():
     jax.tree.map(assert_allclose, batched(from_starts, 8), expected)
 
 
-def test_finished_members_are_not_evaluated():
+def test_finished_members_are_not_evaluated(narrow_device):
     counts.seen.clear()
     assert (batched(plain_loop)[0] == TURNS).all()
     assert 1 <= counts.seen["rows"] / (40 * TURNS.sum()) < 2  # under vmap it is 52
+
+
+@pytest.mark.parametrize(
+    ("rows", "periods", "cores", "width"),
+    [(2**14, 1, 1, 1), (2**14, 1, 16, 8), (2**14, 1, 132, 64), (1, 2**14, 1, 64)],
+)
+def test_a_block_fills_the_device(monkeypatch, rows, periods, cores, width):
+    """A long scan of single numbers fills nothing, so each block would take as long as all."""
+    monkeypatch.setattr(compaction, "device_cores", lambda: cores)
+
+    def member(own):
+        def turn(state):
+            path = lax.scan(lambda x, _: (jnp.sin(x), None), state[1], length=periods)[0]
+            return state[0] + 1, path
+
+        return lax.while_loop(lambda state: state[0] < own[1], turn, (0, own[0]))
+
+    batch = [np.ones((64, rows)), np.arange(64)]
+    steps = equations(jax.make_jaxpr(lambda x: side_by_side(member, x))(batch).jaxpr)
+    assert [x.outvars[0].aval.shape for x in steps if x.primitive.name == "sin"] == [(width, rows)]
 
 
 @pytest.mark.slow

@@ -3,7 +3,8 @@
 Under `vmap` a loop runs for every member of a batch until the slowest has ended, and a branch runs
 both of its sides. A few slow fits then cost as much as if all were slow. Here the batch's loops and
 branches know which members are *active*. Their cheap work still runs on all members. Their costly
-work, which goes through rows, draws or periods, runs on blocks of the active members alone.
+work, which goes through rows, draws or periods, runs on blocks of the active members alone. A block
+that leaves the device idle takes as long as one that fills it, so a small batch is never divided.
 
 This reads the trace of one member, so it serves every solver and method alike. Each member takes
 exactly the steps that it would take alone.
@@ -19,13 +20,12 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
+from jgmm.execution.machine import device_cores
 from jgmm.execution.tracing.equations import bind, counts_of_scan, equations, name_of
 
 # All are judgements of speed.
-_NARROWING = 8  # from one width of a block to the next
-_NARROWER_WIDTHS = 2  # besides the whole batch; the costly work is compiled once for each
-_WHOLE_SHARE = 0.7  # of the members, from which picking out the active ones does not pay
-_MOST_COPIED = 1500  # equations of costly work; more are compiled for a single width
+_FILLS_A_CORE = 2**13  # numbers in an operation, from which it takes longer than its launch
+_FEWEST_BLOCKS, _MOST_BLOCKS = 4, 64  # in a batch that is divided
 _SHORTEST_AXIS = 16  # that can count as one of rows, draws or periods
 
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}  # with the parameter that is the callee
@@ -59,6 +59,17 @@ def _longest_axis(steps: Sequence[core.JaxprEqn]) -> int:
         turns = each.params["length"] if name_of(each.primitive) == "scan" else 0
         longest = max(longest, turns, *axes)
     return longest
+
+
+def _load(steps: Sequence[core.JaxprEqn]) -> np.ndarray:
+    """Count the operations that run and the numbers that they handle, in every turn of a scan."""
+    total = np.zeros(2)
+    for each in steps:
+        turns = each.params["length"] if name_of(each.primitive) == "scan" else 1
+        inner = [turns * _load(jaxpr.eqns) for jaxpr in core.jaxprs_in_params(each.params)]
+        sizes = (getattr(x.aval, "size", 0) for x in (*each.invars, *each.outvars))
+        total += sum(inner) if inner else (1, max(sizes, default=0))
+    return total
 
 
 def _has_loop(steps: Sequence[core.JaxprEqn]) -> bool:
@@ -254,35 +265,31 @@ class _Batch:
                 local.update(zip(step.outvars, _varying(found), strict=True))
             return [local[each].array for each in outputs]
 
-        def of_all() -> list[Array]:
-            if active is None or not _has_loop(steps):
+        if active is None:
+            return of_members(arrays)
+        if not is_costly or (width := self._width(steps)) == self._size:
+            if not _has_loop(steps):
                 return of_members(arrays)
             # An idle member repeats an active one, since a loop might never end on its own numbers.
             places = jnp.where(active, jnp.arange(self._size), active.argmax())
             return of_members([each[places] for each in arrays])
+        length, count = self._size + -self._size % width, active.sum(dtype=np.int32)
+        (order,) = jnp.nonzero(active, size=length, fill_value=active.argmax())
 
-        if active is None or not is_costly or self._size == 1:
-            return of_all()
-        count = active.sum(dtype=np.int32)
+        def block(number: Array, found: list[Array]) -> list[Array]:
+            places = lax.dynamic_slice_in_dim(order, number * width, width)
+            new = of_members([each[places] for each in arrays])
+            return [x.at[places].set(own) for x, own in zip(found, new, strict=True)]
 
-        def in_blocks(width: int) -> list[Array]:
-            length = self._size + -self._size % width
-            (order,) = jnp.nonzero(active, size=length, fill_value=active.argmax())
+        return lax.fori_loop(np.int32(0), -(-count // width), block, self._zeros(outputs))
 
-            def block(number: Array, found: list[Array]) -> list[Array]:
-                places = lax.dynamic_slice_in_dim(order, number * width, width)
-                new = of_members([each[places] for each in arrays])
-                return [x.at[places].set(own) for x, own in zip(found, new, strict=True)]
-
-            return lax.fori_loop(np.int32(0), -(-count // width), block, self._zeros(outputs))
-
-        widths = [-(-self._size // _NARROWING ** (1 + x)) for x in range(_NARROWER_WIDTHS)]
-        if len(_within(steps)) > _MOST_COPIED:
-            return in_blocks(widths[0])
-        widths = list(dict.fromkeys(widths))
-        too_wide = count < _WHOLE_SHARE * np.array([self._size, *widths[:-1]], np.float32)
-        narrower = (functools.partial(in_blocks, width) for width in widths)
-        return lax.switch(too_wide.sum(), [of_all, *narrower])
+    def _width(self, steps: Sequence[core.JaxprEqn]) -> int:
+        """Give the members in a block. There is one width, since each would be compiled apart."""
+        operations, numbers = _load(steps)
+        blocks = self._size * numbers / max(operations, 1) / (_FILLS_A_CORE * device_cores())
+        if blocks < _FEWEST_BLOCKS:
+            return self._size
+        return -(-self._size // int(min(blocks, _MOST_BLOCKS)))
 
 
 def _varies(known: dict[core.Var, _Value], atom: core.Var | core.Literal) -> bool:
