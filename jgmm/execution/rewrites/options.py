@@ -15,12 +15,15 @@ from jgmm.execution.switches import is_on
 _NO_LIBRARY = {"xla_cpu_experimental_ynn_fusion_type": ""}
 BY_RELEASE: dict[Any, dict[str, Any]] = {
     (0, 10): {**_NO_LIBRARY, "xla_cpu_use_fusion_emitters": False},
+    (0, 11): _NO_LIBRARY,
     (0, 12): _NO_LIBRARY,
 }
-# XLA's Triton kernels fail to compile for some shapes of products, and of centred draws.
 _FOR_GPU: dict[str, Any] = {
+    # XLA's Triton kernels fail to compile for some shapes of products, and of centred draws.
     "xla_gpu_enable_triton_gemm": False,
     "xla_disable_hlo_passes": "triton-softmax-rewriter",
+    # Timing rival kernels takes up to a third of the compilation, and their rounding differs.
+    "xla_gpu_autotune_level": 0,
 }
 
 
@@ -35,8 +38,8 @@ _BY_EFFORT: dict[Effort, dict[str, Any]] = {
     Effort.USUAL: {},
     Effort.MOST: {
         "xla_cpu_prefer_vector_width": 512,  # a CPU without such vectors keeps its own
-        # As fast on JAX 0.12, and compiled a fifth sooner. On 0.10 it runs half as long again.
-        **({"xla_backend_optimization_level": 1} if jax.__version_info__ >= (0, 12) else {}),
+        # As fast from JAX 0.11, and compiled a fifth sooner. On 0.10 it runs half as long again.
+        **({"xla_backend_optimization_level": 1} if jax.__version_info__ >= (0, 11) else {}),
     },
 }
 
