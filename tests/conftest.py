@@ -7,7 +7,7 @@ import matplotlib
 import pytest
 
 import jgmm
-from jgmm.execution import switches
+from jgmm.execution import machine, switches
 
 jgmm.set_precision("float64")
 matplotlib.use("Agg")
@@ -48,6 +48,13 @@ def compiled_route():
 def as_accelerator(monkeypatch):
     """Call it, and jgmm works on this CPU as it would on that platform."""
     return lambda platform="gpu": monkeypatch.setattr(jax, "default_backend", lambda: platform)
+
+
+@pytest.fixture
+def as_wide_gpu(as_accelerator, monkeypatch):
+    """jgmm works on this CPU as it would on a GPU with as many cores as an H100."""
+    as_accelerator()
+    monkeypatch.setattr(machine, "_cores_of", lambda _: 132)
 
 
 @pytest.fixture

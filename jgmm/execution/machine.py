@@ -103,7 +103,11 @@ def memory_limits(root: Path) -> Iterator[int]:
 
 def device_cores() -> int:
     """The multiprocessors of a GPU. A device that reports none, such as a TPU, counts as one."""
-    return int(getattr(local_devices()[0], "core_count", 1))
+    return _cores_of(local_devices()[0])
+
+
+def _cores_of(device: jax.Device) -> int:
+    return int(getattr(device, "core_count", 1))
 
 
 def device_memory() -> int:

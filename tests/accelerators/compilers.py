@@ -12,7 +12,7 @@ from jax.experimental import topologies
 import jgmm
 from jgmm.execution import cache, machine
 from jgmm.execution.programs import plain
-from jgmm.execution.sharing import chunks, compaction, compile_ahead
+from jgmm.execution.sharing import chunks, compile_ahead
 from jgmm.execution.tracing.freshness import trace_number
 
 _A100 = """
@@ -95,7 +95,7 @@ def compiling_for(name):
         with (
             mock.patch.object(jax, "default_backend", lambda: target.platform),
             mock.patch.object(machine, "_memory_of", lambda _: target.memory),
-            mock.patch.object(compaction, "device_cores", lambda: target.cores),
+            mock.patch.object(machine, "_cores_of", lambda _: target.cores),
             mock.patch.object(cache, "_entries", {}),
             mock.patch.object(plain, "compiles_ahead", lambda: False),
             mock.patch.object(plain.PlainProgram, "run", also_for_target),

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import jgmm
 from benchmarks import accelerator_counts as counts
+from jgmm.execution import machine
 from jgmm.execution.sharing import compaction
 from jgmm.execution.sharing.compaction import side_by_side
 from jgmm.execution.tracing.equations import equations
@@ -21,7 +22,7 @@ TURNS = np.r_[np.arange(97) % 5, 30, 60, 300]
 def narrow_device(monkeypatch):
     """One number fills it, so that even a tiny batch runs in blocks."""
     monkeypatch.setattr(compaction, "_FILLS_A_CORE", 1)
-    monkeypatch.setattr(compaction, "device_cores", lambda: 1)
+    monkeypatch.setattr(machine, "_cores_of", lambda _: 1)
 
 
 def plain_loop(rows, turns):
@@ -96,7 +97,7 @@ def test_finished_members_are_not_evaluated(narrow_device):
 )
 def test_a_block_fills_the_device(monkeypatch, rows, periods, cores, width):
     """A long scan of single numbers fills nothing, so each block would take as long as all."""
-    monkeypatch.setattr(compaction, "device_cores", lambda: cores)
+    monkeypatch.setattr(machine, "_cores_of", lambda _: cores)
 
     def member(own):
         def turn(state):

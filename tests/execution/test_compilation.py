@@ -70,7 +70,7 @@ def use_in_every_way(make, names):
     assert "converged" in result.summary()
 
 
-def test_options_lengths_and_tests_do_not_compile(compilations):
+def test_options_lengths_and_tests_do_not_compile(compilations, on_the_cpu):
     def moment(p, row):  # softplus has a derivative rule of its own
         return designs.moment({**p, "b": 2 * p["b"] - jax.nn.softplus(p["b"])}, row)
 
@@ -80,7 +80,11 @@ def test_options_lengths_and_tests_do_not_compile(compilations):
     assert not compilations
 
 
-def test_a_linear_model_compiles_nothing(compilations):
+@pytest.mark.parametrize("is_imitated", [False, True], ids=["here", "gpu"])
+def test_a_linear_model_compiles_nothing(compilations, as_accelerator, monkeypatch, is_imitated):
+    if is_imitated:
+        as_accelerator()
+    monkeypatch.setattr(cache, "_entries", {})
     use_in_every_way(lambda **more: jgmm.LinearIV("y", designs.X, designs.Z, **more), designs.X)
     assert not compilations
 
@@ -99,7 +103,7 @@ def test_a_simulator_compiles_once_for_all_methods(compilations):
     assert not compilations
 
 
-def test_old_programs_are_dropped(compilations, monkeypatch):
+def test_old_programs_are_dropped(compilations, monkeypatch, on_the_cpu):
     monkeypatch.setattr(cache, "_MOST_BYTES", 0)
     x = np.arange(10.0)
     for power in [*range(1, 8), 1]:
@@ -110,7 +114,7 @@ def test_old_programs_are_dropped(compilations, monkeypatch):
     assert len(compilations) == 1
 
 
-def test_new_args_and_equal_new_functions_do_not_compile(compilations):
+def test_new_args_and_equal_new_functions_do_not_compile(compilations, on_the_cpu):
     x = np.arange(10.0)
     jgmm.GMM(lambda t, x, shift: x + shift - t, 0.0).fit(x, args=(1.0,))
     assert len(compilations) == 1

@@ -113,6 +113,21 @@ def test_padding_disturbs_nothing_that_depends_on_n(name, compiled_route, monkey
         assert_is_the_fit(study, PADDED[name], weights=weights)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jgmm.JgmmWarning")
+@pytest.mark.parametrize("name", PADDED)
+def test_long_padding_disturbs_nothing_in_one_batch_on_a_gpu(name, request):
+    weights = "w" if "clusters" in name or "homoskedastic" in name else None
+    options = {"design": {"n": [90, 500]}, "replications": 8, "weights": weights}
+    expected = jgmm.monte_carlo(PADDED[name], dgp, **options)
+    request.getfixturevalue("as_wide_gpu")
+    found = jgmm.monte_carlo(PADDED[name], dgp, **options)
+    for ours, theirs in zip(found.values(), expected.values(), strict=True):
+        assert ours.converged.all()
+        assert_allclose(flat(ours.params), flat(theirs.params), atol=1e-6)
+        assert_allclose(flat(ours.std_errors), flat(theirs.std_errors), rtol=1e-5)
+
+
 def f_statistics(fit):
     return jnp.array(jax.tree.leaves(fit.weak_instruments()))
 

@@ -57,6 +57,23 @@ def test_each_cell_and_model_keeps_its_own_size_weight_and_steps(batches):
         assert_allclose(study.params, expected)
 
 
+@pytest.mark.quick_cases("padded")
+@pytest.mark.parametrize(
+    ("spare", "longer", "lengths"),
+    [(2**23, 300, [18]), (1, 300, [9, 9]), (2**23, 400, [9, 9])],
+    ids=["padded", "too much work", "too unlike"],
+)
+def test_a_gpu_pads_a_short_sample_if_it_has_time_to_spare(
+    batches, as_wide_gpu, monkeypatch, spare, longer, lengths
+):
+    monkeypatch.setattr("jgmm.execution.sharing.batches._SPARE_NUMBERS", spare)
+    design = {"n": [10, longer], "scale": [2.0]}
+    studies = jgmm.monte_carlo(common_mean(), two_series, design=design, replications=9)
+    assert batches == lengths
+    for study in studies.values():
+        assert_allclose(study.params, [two_step(study.data(each)) for each in range(9)])
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("chunk_size", [None, 40, 5])
 def test_data_sets_of_several_lengths_in_any_order(batches, chunk_size):

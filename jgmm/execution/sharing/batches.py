@@ -12,7 +12,7 @@ from jax import Array
 from jgmm.execution.checking.claims import Audit, Claim, picked
 from jgmm.execution.compilation import compiled
 from jgmm.execution.driver import entry
-from jgmm.execution.machine import on_cpu
+from jgmm.execution.machine import device_cores, on_cpu
 from jgmm.execution.pytrees import is_key, pytree, specimen
 from jgmm.execution.rewrites.fusion import whole_fit
 from jgmm.execution.rewrites.options import Effort, Tuning, can_tune
@@ -20,6 +20,8 @@ from jgmm.execution.sharing.blocks import Summand, first_entries
 from jgmm.execution.sharing.compaction import side_by_side
 from jgmm.execution.switches import is_on
 from jgmm.execution.tracing.staging import Staged, stage
+
+_SPARE_NUMBERS = 2**23  # for each core; an H100 spends two or three seconds on them in a study
 
 
 @pytree
@@ -54,6 +56,14 @@ def copy_of_one(tree: object, index: int) -> Any:
 def runs_in_turn() -> bool:
     """Whether replications run one after another, as on a CPU, and not side by side."""
     return on_cpu()
+
+
+def spare_numbers() -> int:
+    """The numbers that a GPU can add to every pass of a study in less time than it compiles one.
+
+    It is zero for a device whose cores are unknown, since nothing has been measured on those.
+    """
+    return _SPARE_NUMBERS * cores if (cores := device_cores()) > 1 else 0
 
 
 def for_each(

@@ -118,7 +118,8 @@ class _Look(NamedTuple):
         """No group can hide more than its leverage's trace, which is cheap and mostly small."""
         none = np.zeros(len(self.bread), bool)
         leverages = _Look._row_leverages
-        leverages = compiled_off_the_cpu(leverages) if self.problem.is_traceable else leverages
+        if self.problem.is_traceable and not self.problem.rows.uses_numpy:
+            leverages = compiled_off_the_cpu(leverages)
         by_row = leverages(self) if groupings else np.zeros(0)
         traces = [group_sums(by_row[None], codes)[:, 0] for codes in groupings]
         is_due = is_flat | np.bool_(not groupings)

@@ -1,8 +1,9 @@
 """What a study compiles: nothing if it is short, and otherwise as few programs as will serve."""
 
+import collections
 from collections.abc import Iterable, Mapping
 
-from jgmm.execution.sharing.batches import runs_in_turn
+from jgmm.execution.sharing.batches import runs_in_turn, spare_numbers
 from jgmm.execution.sharing.blocks import power_of_two
 from jgmm.execution.switches import is_on
 from jgmm.problems.base import ModelProblem
@@ -13,14 +14,17 @@ from jgmm.studies.defining.template import Template
 _MOST_HOSTED = 256  # two-step fits on the host, which take about as long as compiling
 _LONGER = 3  # times as long as such a fit: with more steps, and again with a simulation
 _MOST_PADDING = 32  # times a problem's own rows
-_MOST_EVALUATED = 1.25  # and the same on an accelerator, which evaluates all of the padding
+_MOST_EVALUATED = 1.25  # and the same on an accelerator, unless it has time to spare
 _FEWEST_PADDED, _MOST_PADDED = 2**10, 2**17  # rows; beyond the second, fitting outlasts compiling
 
 
-def padded_lengths(templates: Iterable[Template]) -> dict[int, int]:
+def padded_lengths(templates: Mapping[Cell, Template], fits: Mapping[Cell, int]) -> dict[int, int]:
     """For each number of rows that can share programs with another, the length that they share."""
-    sizes = sorted({size for each in templates for size in each.sizes.values()})
-    sizes = [size for size in sizes if size <= _MOST_PADDED and is_on("padding")]
+    loads = collections.Counter[int]()  # the numbers that all fits of a size handle in one pass
+    for cell, each in templates.items():
+        for index, size in each.sizes.items():
+            loads[size] += fits[cell] * each.posed[index].problem.load.numbers
+    sizes = [size for size in sorted(loads) if size <= _MOST_PADDED and is_on("padding")]
     lengths: dict[int, int] = {}
     while sizes:
         if runs_in_turn():  # where a fit skips most of its padding
@@ -28,10 +32,16 @@ def padded_lengths(templates: Iterable[Template]) -> dict[int, int]:
             alike = [x for x in sizes if length <= max(_MOST_PADDING * x, _FEWEST_PADDED)]
         else:
             length = sizes[-1]
-            alike = [x for x in sizes if length <= _MOST_EVALUATED * x]
+            alike = [x for x in sizes if _is_worth_evaluating(length / x, loads[x])]
         lengths |= dict.fromkeys(alike, length) if len(alike) > 1 else {}
-        sizes = sizes[: -len(alike)]
+        sizes = [x for x in sizes if x not in alike]
     return lengths
+
+
+def _is_worth_evaluating(growth: float, load: int) -> bool:
+    """Say whether an accelerator, which evaluates all padding, does so sooner than it compiles."""
+    is_spare = load * (growth - 1) <= spare_numbers() and growth <= _MOST_PADDING
+    return growth <= _MOST_EVALUATED or is_spare
 
 
 def has_several_methods(templates: Iterable[Template]) -> bool:

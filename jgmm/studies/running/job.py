@@ -119,7 +119,7 @@ class Job:
     def _build_pipelines(self, chunk_size: int | None, sharers: int, is_eager: bool) -> None:
         """Trace each cell's programs, in a form that as many cells as possible can share."""
         templates, sizes = self.templates, self.sizes
-        rows, shares = padded_lengths(templates.values()), has_several_methods(templates.values())
+        rows, shares = padded_lengths(templates, sizes), has_several_methods(templates.values())
         families = families_of(
             {x.problem: sizes[cell] for cell in templates for x in templates[cell].posed.values()}
         )
