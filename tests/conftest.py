@@ -46,7 +46,8 @@ def compiled_route():
 
 @pytest.fixture
 def as_accelerator(monkeypatch):
-    """Call it, and jgmm works on this CPU as it would on that platform."""
+    """Call it, and jgmm works on this CPU as it would on that platform, with cores unknown."""
+    monkeypatch.setattr(machine, "_cores_of", lambda _: 1)
     return lambda platform="gpu": monkeypatch.setattr(jax, "default_backend", lambda: platform)
 
 

@@ -116,7 +116,7 @@ def test_padding_disturbs_nothing_that_depends_on_n(name, compiled_route, monkey
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jgmm.JgmmWarning")
 @pytest.mark.parametrize("name", PADDED)
-def test_long_padding_disturbs_nothing_in_one_batch_on_a_gpu(name, request):
+def test_long_padding_disturbs_nothing_in_one_batch_on_a_gpu(name, compiled_route, request):
     weights = "w" if "clusters" in name or "homoskedastic" in name else None
     options = {"design": {"n": [90, 500]}, "replications": 8, "weights": weights}
     expected = jgmm.monte_carlo(PADDED[name], dgp, **options)

@@ -7,8 +7,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jgmm
+from jgmm.execution import machine
 from jgmm.execution.sharing import compile_ahead, joining
 from jgmm.studies.compiling.groups import Group
+from jgmm.studies.running import job
 
 
 @pytest.fixture
@@ -57,6 +59,18 @@ def test_each_cell_and_model_keeps_its_own_size_weight_and_steps(batches):
         assert_allclose(study.params, expected)
 
 
+def test_a_short_study_compiles_nothing_for_a_gpu(batches, as_wide_gpu, monkeypatch):
+    def hosted(*arguments):
+        places.append(machine.platform())
+        return on_the_host(*arguments)
+
+    on_the_host, places = job.on_the_host, []
+    monkeypatch.setattr(job, "on_the_host", hosted)
+    study = jgmm.monte_carlo(common_mean(), lambda key: two_series(key, 50, 2.0), replications=9)
+    assert (batches, places) == ([], ["cpu"] * 9)
+    assert_allclose(study.params, [two_step(study.data(each)) for each in range(9)])
+
+
 @pytest.mark.quick_cases("padded")
 @pytest.mark.parametrize(
     ("spare", "longer", "lengths"),
@@ -64,7 +78,7 @@ def test_each_cell_and_model_keeps_its_own_size_weight_and_steps(batches):
     ids=["padded", "too much work", "too unlike"],
 )
 def test_a_gpu_pads_a_short_sample_if_it_has_time_to_spare(
-    batches, as_wide_gpu, monkeypatch, spare, longer, lengths
+    batches, as_wide_gpu, compiled_route, monkeypatch, spare, longer, lengths
 ):
     monkeypatch.setattr("jgmm.execution.sharing.batches._SPARE_NUMBERS", spare)
     design = {"n": [10, longer], "scale": [2.0]}

@@ -58,12 +58,14 @@ def runs_in_turn() -> bool:
     return on_cpu()
 
 
-def spare_numbers() -> int:
-    """The numbers that a GPU can add to every pass of a study in less time than it compiles one.
+def has_many_cores() -> bool:
+    """Whether the device reports many cores. Rules that were timed on a GPU apply only then."""
+    return device_cores() > 1
 
-    It is zero for a device whose cores are unknown, since nothing has been measured on those.
-    """
-    return _SPARE_NUMBERS * cores if (cores := device_cores()) > 1 else 0
+
+def spare_numbers() -> int:
+    """The numbers that a GPU can add to every pass of a study in less time than it compiles one."""
+    return _SPARE_NUMBERS * device_cores() if has_many_cores() else 0
 
 
 def for_each(

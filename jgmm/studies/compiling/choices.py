@@ -3,7 +3,7 @@
 import collections
 from collections.abc import Iterable, Mapping
 
-from jgmm.execution.sharing.batches import runs_in_turn, spare_numbers
+from jgmm.execution.sharing.batches import has_many_cores, runs_in_turn, spare_numbers
 from jgmm.execution.sharing.blocks import power_of_two
 from jgmm.execution.switches import is_on
 from jgmm.problems.base import ModelProblem
@@ -65,7 +65,8 @@ def is_short(templates: Mapping[Cell, Template], sizes: Mapping[Cell, int]) -> b
         cell.collect or any(each.own and each.is_traceable for each in cell.entries)
         for cell in templates
     )
-    if has_users_code or not problems or not (runs_in_turn() and is_on("short-studies")):
+    is_timed = runs_in_turn() or has_many_cores()
+    if has_users_code or not problems or not (is_timed and is_on("short-studies")):
         return False
     if not all(problem.load.is_cheap(1) for problem, _ in problems):
         return False
