@@ -10,7 +10,7 @@ import jax
 from jax.experimental import topologies
 
 import jgmm
-from jgmm.execution import cache, machine
+from jgmm.execution import cache, machine, switches
 from jgmm.execution.programs import plain
 from jgmm.execution.sharing import chunks, compile_ahead
 from jgmm.execution.tracing.freshness import trace_number
@@ -96,6 +96,7 @@ def compiling_for(name):
             mock.patch.object(jax, "default_backend", lambda: target.platform),
             mock.patch.object(machine, "_memory_of", lambda _: target.memory),
             mock.patch.object(machine, "_cores_of", lambda _: target.cores),
+            switches.without("short-studies"),
             mock.patch.object(cache, "_entries", {}),
             mock.patch.object(plain, "compiles_ahead", lambda: False),
             mock.patch.object(plain.PlainProgram, "run", also_for_target),

@@ -61,7 +61,7 @@ def can_tune() -> bool:
 
 
 def protective_options() -> dict[str, Any] | None:
-    """XLA's options without which some programs fail to compile on this device."""
+    """XLA's options without which some programs compile slowly or not at all on this device."""
     return _known_for_gpu() if platform() in ("gpu", "cuda") and not is_tracing() else None
 
 
