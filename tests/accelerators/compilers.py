@@ -12,7 +12,7 @@ from jax.experimental import topologies
 import jgmm
 from jgmm.execution import cache, machine, switches
 from jgmm.execution.programs import plain
-from jgmm.execution.sharing import chunks, compile_ahead
+from jgmm.execution.sharing import chunks, compaction, compile_ahead
 from jgmm.execution.tracing.freshness import trace_number
 
 _A100 = """
@@ -105,6 +105,11 @@ def compiling_for(name):
             yield found
     finally:
         jgmm.set_precision("float64")
+
+
+def in_blocks():
+    """Divide even a small batch into blocks, as one that fills the device many times over is."""
+    return mock.patch.object(compaction, "_FILLS_A_CORE", 1e-3)
 
 
 class _Sized(BaseException):

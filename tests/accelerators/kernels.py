@@ -15,9 +15,10 @@ class Count(NamedTuple):
 
 
 class Listing:
-    """An open loop is one of unknown length. Within a count, each is tested once and ends."""
+    """An open loop is one of unknown length. Within a count, each takes `turns` and ends."""
 
-    def __init__(self, compiled):
+    def __init__(self, compiled, turns=0):
+        self._turns = turns
         found = _COMPUTATION.findall(compiled.as_text())
         self._entry = next(name for is_entry, name, _ in found if is_entry)
         self._lines = {
@@ -50,7 +51,7 @@ class Listing:
     def _of(self, operation, line):
         if operation == "while":
             if (length := _length(line)) is None:
-                return self._test(line)
+                return _sum([self._test(line), *(self._turn(line) for _ in range(self._turns))])
             return Count(*(length * each for each in self._count(_named("body", line))))
         if operation == "conditional":
             branches = re.search(r"branch_computations=\{(.*?)\}", line)[1]

@@ -6,7 +6,7 @@ import pytest
 
 import jgmm
 from tests.accelerators.cases import CASES
-from tests.accelerators.compilers import TARGETS, chunk_of, compile_for, compiling_for
+from tests.accelerators.compilers import TARGETS, chunk_of, compile_for, compiling_for, in_blocks
 from tests.designs import START, X, Z, linear_data, linear_process, moment
 
 # What a fit makes of these small samples is tested elsewhere.
@@ -26,7 +26,7 @@ def require_quick(programs):
 @pytest.mark.parametrize("name", CASES)
 def test_a_fit_and_a_study(name, device, count=REPLICATIONS):
     model, dgp = CASES[name]
-    with compiling_for(device) as programs:
+    with in_blocks(), compiling_for(device) as programs:
         data = jax.tree.map(np.asarray, dgp(jax.random.key(1)))
         model.fit_moments(*data) if isinstance(data, tuple) else model.fit(data)
         of_fit = len(programs)

@@ -1,5 +1,6 @@
 """The compiled programs as measurements: of memory, kernels and round trips to the host."""
 
+import contextlib
 import re
 
 import jax
@@ -9,16 +10,16 @@ import pytest
 
 import jgmm
 from benchmarks.workloads import gmm_study, smm
-from jgmm.execution import switches
 from jgmm.execution.totals import Total
-from tests.accelerators.compilers import TARGETS, chunk_of, compile_for, compiling_for
+from tests.accelerators.compilers import TARGETS, chunk_of, compile_for, compiling_for, in_blocks
 from tests.accelerators.kernels import Count, Listing
 
-# With the most kernels and round trips in one iteration, without compaction and with it.
+# With the most kernels and round trips in one iteration: of a whole batch, and of a divided one
+# whose inner loops, such as that over its blocks, take one turn.
 STUDIES = {
-    "GMM study": (gmm_study.study, Count(55, 2), Count(72, 4)),
-    "SMM study, stored": (lambda: smm.study(streamed=False), Count(315, 2), Count(315, 3)),
-    "SMM study, streamed": (lambda: smm.study(streamed=True), Count(545, 2), Count(545, 3)),
+    "GMM study": (gmm_study.study, Count(55, 2), Count(86, 5)),
+    "SMM study, stored": (lambda: smm.study(streamed=False), Count(315, 2), Count(355, 5)),
+    "SMM study, streamed": (lambda: smm.study(streamed=True), Count(545, 2), Count(520, 5)),
 }
 FITS = {"5,000 draws, stored": (False, 235), "5,000 draws, streamed": (True, 420)}
 
@@ -44,13 +45,13 @@ def test_the_count_of_a_known_program():
 @pytest.mark.parametrize("name", STUDIES)
 def test_an_iteration_of_a_study(name, is_compacted):
     build, *limits = STUDIES[name]
-    most, off = limits[is_compacted], [] if is_compacted else ["compaction"]
-    with switches.without(*off), compiling_for("a100") as programs:
+    most, manner = limits[is_compacted], in_blocks if is_compacted else contextlib.nullcontext
+    with manner(), compiling_for("a100") as programs:
         chunk_of(build())
-    count = Listing(programs[1].compiled).iteration()
+    count = Listing(programs[1].compiled, turns=int(is_compacted)).iteration()
     print(name, count)
     assert 0 < count.kernels <= most.kernels
-    assert count.round_trips <= most.round_trips
+    assert count.round_trips == most.round_trips
 
 
 @pytest.mark.parametrize("name", FITS)
