@@ -56,7 +56,7 @@ def _over_pieces(
 ) -> Array:
     """The sum of products of two `factors`, each with a column for every window of a piece."""
     n, length = series.shape[1], max(_PIECE, _PIECE_PER_LAG * lags)
-    if n < 2 * (length + lags) or not on_cpu():
+    if n < 2 * (length + lags) or (is_tracing() and not on_cpu()):
         return cross(*factors(_with_zeros(series, lags, lags)))
 
     def from_period(start: int) -> Array:

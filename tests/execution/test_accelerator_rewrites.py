@@ -36,6 +36,7 @@ def paths(rho, shocks):
 def test_a_light_loop_takes_longer_passes_on_an_accelerator_only(as_accelerator):
     shocks = RANDOM.normal(size=(37, 3))
     expected = jax.jvp(lambda rho: paths(rho, shocks), (0.9,), (1.0,))
+    as_accelerator("cpu")
     assert "unroll=1\n" in text(paths, 0.9, shocks)
     as_accelerator()
     assert "unroll=16\n" in text(paths, 0.9, shocks)

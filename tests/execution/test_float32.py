@@ -75,6 +75,11 @@ def test_many_pieces_of_a_series(driver, monkeypatch):
     assert_allclose(found, 400, rtol=ROUNDING)
 
 
+def test_the_host_adds_in_pieces_beside_an_accelerator(as_accelerator, monkeypatch):
+    as_accelerator()
+    test_many_pieces_of_a_series(lambda function: function, monkeypatch)
+
+
 def test_a_total_of_other_types_and_an_infinite_one():
     total = Total.of([jnp.int32(0), jnp.float32(0)])
     for term in (1.0, np.inf, 1.0):

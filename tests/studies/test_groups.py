@@ -59,6 +59,17 @@ def test_each_cell_and_model_keeps_its_own_size_weight_and_steps(batches):
         assert_allclose(study.params, expected)
 
 
+def test_a_model_may_capture_an_array_that_is_on_the_device(batches):
+    scales = jnp.array([3.0, 1.0])
+    model = jgmm.GMM(
+        lambda mean, row: scales * (row - mean), 0.0, method="one-step", initial_weight=np.eye(2)
+    )
+    study = jgmm.monte_carlo(model, lambda key: two_series(key, 50, 2.0), replications=9)
+    assert batches == [9]
+    expected = [weighted_mean(study.data(each), np.diag([9, 1])) for each in range(9)]
+    assert_allclose(study.params, expected)
+
+
 def test_a_short_study_compiles_nothing_for_a_gpu(batches, as_wide_gpu, monkeypatch):
     def hosted(*arguments):
         places.append(machine.platform())

@@ -14,7 +14,7 @@ from jgmm.studies.compiling.families import families_of
 from tests.designs import AUTOCOVARIANCES, flat, moving_average
 
 pytestmark = [
-    pytest.mark.usefixtures("compiled_route"),
+    pytest.mark.usefixtures("compiled_route", "on_the_cpu"),
     pytest.mark.filterwarnings("ignore::jgmm.JgmmWarning"),
 ]
 

@@ -23,7 +23,9 @@ def run(replications=300, **options):
     )
 
 
-def test_a_replication_depends_on_the_key_and_its_number_alone(compilations, compiled_route):
+def test_a_replication_depends_on_the_key_and_its_number_alone(
+    compilations, compiled_route, on_the_cpu
+):
     study = run()
     compilations.clear()
     assert_array_equal(run(40).params["b"], study.params["b"][:40])

@@ -30,7 +30,8 @@ def own_copy(
     if is_traced(array) or is_key(array):
         return Copy(array if dtype in (None, array.dtype) else array.astype(dtype), False)
     if isinstance(array, jax.Array) and not on_cpu():
-        return Copy(array.astype(array.dtype if dtype is None else dtype, copy=True), False)
+        with jax.core.eval_context():  # or an enclosing trace would make the copy abstract
+            return Copy(array.astype(array.dtype if dtype is None else dtype, copy=True), False)
     array = np.asarray(array)
     dtype = array.dtype if dtype is None else dtype
     if array.size < _LARGE_COLUMN:
