@@ -78,6 +78,13 @@ def test_a_bootstrap_gives_the_closed_form(name, compiled_route):
     assert_allclose(found, expected, 1e-6)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", EXPONENTIALS)
+def test_a_study_on_an_accelerator_gives_the_closed_form(name, compiled_route, as_accelerator):
+    as_accelerator()
+    test_a_study_gives_the_closed_form(name, compiled_route)
+
+
 def test_an_edit_inside_a_library_call_is_seen():
     power = [1.0]
 

@@ -85,6 +85,18 @@ def test_a_loop_that_each_member_has_batched_itself(narrow_device):
     jax.tree.map(assert_allclose, batched(from_starts, 8), expected)
 
 
+def test_a_loop_that_a_library_batches_in_its_own_way(narrow_device):
+    internal = pytest.importorskip("equinox.internal")
+
+    def in_step(rows, turns):
+        def turn(state):
+            return internal.nonbatchable(state[0]) + 1, state[1] + rows.sum()
+
+        return lax.while_loop(lambda x: internal.unvmap_any(x[0] < turns), turn, (0, 0.0))[1]
+
+    assert_allclose(batched(in_step, 8), TURNS.max() * ROWS[:8].sum(axis=1))
+
+
 def test_finished_members_are_not_evaluated(narrow_device):
     counts.seen.clear()
     assert (batched(plain_loop)[0] == TURNS).all()

@@ -136,7 +136,7 @@ def test_a_bootstrap_repeats_the_warning():
 
 
 @pytest.mark.slow
-def test_very_many_draws_are_cleared_by_a_part_of_them(monkeypatch):
+def test_very_many_draws_are_cleared_by_a_part_of_them(monkeypatch, on_the_cpu):
     def refuse(*_):
         raise AssertionError("A second set of draws was made.")
 

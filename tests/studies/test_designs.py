@@ -33,6 +33,7 @@ def assert_is_the_fit(study, model, number=1, **options):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("on_the_cpu")
 def test_methods_and_cells_share_their_programs(compiled_route, compilations):
     models = {method: gmm(method=method) for method in ("one-step", "two-step", "iterated")}
 
@@ -190,6 +191,7 @@ def test_a_cell_is_the_study_run_alone(chunk_size):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("on_the_cpu")
 def test_numbers_within_a_loop_need_no_program_of_their_own(compiled_route, compilations):
     def process(key, rho):
         return jax.lax.scan(lambda x, e: (rho * x + e,) * 2, 0.0, jax.random.normal(key, (40,)))[1]
@@ -403,6 +405,7 @@ def test_a_bootstrap_inside_collect_is_that_of_the_fit(name):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("on_the_cpu")
 def test_a_short_study_compiles_no_estimator_and_repeats_its_digits(compilations):
     def run(key, replications=100):
         model = jgmm.GMM(lambda t, x: jnp.array([x - t, (x - t) ** 5]), 0.0)

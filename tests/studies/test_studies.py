@@ -260,6 +260,7 @@ def test_a_search_that_ran_out_of_iterations_is_not_run_again(
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("on_the_cpu")
 def test_another_first_weight_is_tried_in_the_compiled_search(compiled_route, monkeypatch):
     def is_futile(*arguments):
         verdicts.append(original(*arguments))

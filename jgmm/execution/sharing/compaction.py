@@ -40,6 +40,9 @@ def side_by_side(function: Callable[[list[Array]], Any], arrays: list[Array]) ->
     """Give what `jax.vmap(function)(arrays)` gives."""
     specimens = [jax.ShapeDtypeStruct(x.shape[1:], x.dtype, weak_type=x.weak_type) for x in arrays]
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(specimens)
+    if not all(name_of(each.primitive) for each in equations(closed.jaxpr)):
+        # A library's own operation, as in diffrax, may rely on what `vmap` leaves unbatched.
+        return jax.vmap(function)(arrays)
     batch = _Batch(len(arrays[0]), max(_longest_axis(closed.jaxpr.eqns) // 2, _SHORTEST_AXIS))
     found = batch.run(closed, [_Value(each, True) for each in arrays], None)
     return jax.tree.unflatten(jax.tree.structure(shapes), batch.spread(found))
