@@ -38,7 +38,8 @@ _BY_EFFORT: dict[Effort, dict[str, Any]] = {
     Effort.USUAL: {},
     Effort.MOST: {
         "xla_cpu_prefer_vector_width": 512,  # a CPU without such vectors keeps its own
-        # As fast from JAX 0.11, and compiled a fifth sooner. On 0.10 it runs half as long again.
+        # As fast on JAX 0.12, and compiled a fifth sooner. On 0.10 it runs half as long again.
+        # JAX 0.11 follows 0.12, though the two levels have not been compared there.
         **({"xla_backend_optimization_level": 1} if jax.__version_info__ >= (0, 11) else {}),
     },
 }

@@ -21,7 +21,8 @@ from jgmm.execution.sharing.compaction import side_by_side
 from jgmm.execution.switches import is_on
 from jgmm.execution.tracing.staging import Staged, stage
 
-_SPARE_NUMBERS = 2**23  # for each core; an H100 spends two or three seconds on them in a study
+# For each core. It is a judgement, extrapolated to two or three seconds of a study on an H100.
+_SPARE_NUMBERS = 2**23
 
 
 @pytree
@@ -59,12 +60,15 @@ def runs_in_turn() -> bool:
 
 
 def has_many_cores() -> bool:
-    """Whether the device reports many cores. Rules that were timed on a GPU apply only then."""
+    """Say whether the device reports several cores, as a GPU does and a CPU or a TPU does not."""
     return device_cores() > 1
 
 
 def spare_numbers() -> int:
-    """The numbers that a GPU can add to every pass of a study in less time than it compiles one."""
+    """Give how many more numbers each evaluation of a study's moments may handle on this device.
+
+    Up to so many, a GPU is taken to evaluate padding sooner than it compiles another program.
+    """
     return _SPARE_NUMBERS * device_cores() if has_many_cores() else 0
 
 

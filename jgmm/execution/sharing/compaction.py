@@ -287,7 +287,7 @@ class _Batch:
         return lax.fori_loop(np.int32(0), -(-count // width), block, self._zeros(outputs))
 
     def _width(self, steps: Sequence[core.JaxprEqn]) -> int:
-        """Give the members in a block. There is one width, since each would be compiled apart."""
+        """Say how many members a block holds. All blocks are alike, so the work compiles once."""
         operations, numbers = _load(steps)
         blocks = self._size * numbers / max(operations, 1) / (_FILLS_A_CORE * device_cores())
         if blocks < _FEWEST_BLOCKS:

@@ -65,8 +65,8 @@ def is_short(templates: Mapping[Cell, Template], sizes: Mapping[Cell, int]) -> b
         cell.collect or any(each.own and each.is_traceable for each in cell.entries)
         for cell in templates
     )
-    is_timed = runs_in_turn() or has_many_cores()
-    if has_users_code or not problems or not (is_timed and is_on("short-studies")):
+    may_host = is_on("short-studies") and (runs_in_turn() or has_many_cores())
+    if has_users_code or not problems or not may_host:
         return False
     if not all(problem.load.is_cheap(1) for problem, _ in problems):
         return False
