@@ -26,8 +26,8 @@ from jgmm.execution.programs.rejection import is_void
 from jgmm.execution.programs.tuned import TunedProgram
 from jgmm.execution.pytrees import is_key
 from jgmm.execution.rewrites.accelerators import suited
-from jgmm.execution.rewrites.fusion import tracing_for, with_kernels
-from jgmm.execution.rewrites.interpreter import Edit, edited, rewritten
+from jgmm.execution.rewrites.fusion import tracing_for, with_kernels, without_inner_marks
+from jgmm.execution.rewrites.interpreter import Rewrite, edited, rewritten
 from jgmm.execution.rewrites.joint_sums import with_joint_sums
 from jgmm.execution.rewrites.options import (
     Effort,
@@ -38,6 +38,7 @@ from jgmm.execution.rewrites.options import (
     tuned,
 )
 from jgmm.execution.rewrites.random_bits import with_quick_bits
+from jgmm.execution.rewrites.reuse import with_reuse
 from jgmm.execution.sharing.compile_ahead import dry_run, is_dry_run
 from jgmm.execution.state import is_tracing
 from jgmm.execution.switches import is_on, rewrites_off
@@ -253,16 +254,19 @@ def _new_program(
     return program
 
 
-def _tuning(jaxpr: core.Jaxpr, own: Tuning | None, effort: Effort) -> tuple[Edit, Any] | None:
-    """The edit of a program and XLA's options for it. None if it runs as it was traced."""
+def _tuning(jaxpr: core.Jaxpr, own: Tuning | None, effort: Effort) -> tuple[Rewrite, Any] | None:
+    """The rewrite of a program and XLA's options for it. None if it runs as it was traced."""
     if not on_cpu():
         is_edited = is_on("unrolling") and edited(jaxpr, suited) is not jaxpr
-        return (suited, protective_options()) if is_edited else None
+        return (functools.partial(edited, edit=suited), protective_options()) if is_edited else None
     if own is None or searches_a_grid(jaxpr):  # which is twice as slow without XLA's library
         return None
-    return lambda equation: with_quick_bits(
-        with_kernels(with_joint_sums(equation))
-    ), compiler_options(effort)
+    return _for_the_cpu, compiler_options(effort)
+
+
+def _for_the_cpu(jaxpr: core.Jaxpr) -> core.Jaxpr:
+    jaxpr = edited(jaxpr, without_inner_marks)
+    return with_reuse(edited(jaxpr, lambda x: with_quick_bits(with_kernels(with_joint_sums(x)))))
 
 
 def _introduce(jitted: jax.stages.Wrapped, key: _Key, args: Leaves) -> jax.stages.Traced:

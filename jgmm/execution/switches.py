@@ -20,6 +20,7 @@ REWRITES = (
     "long-paths",
     "single-draws",
     "separation",
+    "reuse",
     "xla-options",
 )
 MECHANISMS = (

@@ -339,7 +339,7 @@ class SimulatedProblem(MatchingProblem):
     def family_key(self, fits: int) -> Hashable | None:
         """In a family the data enter by their statistics, and the number of draws is a value."""
         plan: Any = self.plan
-        work = fits * max(plan.draws, _LANES) * plan.cost.operations
+        work = fits * max(plan.draws, self.as_member().function.lanes) * plan.cost.operations
         if work > _MOST_WORK or plan.draws > _MOST_DRAWS or plan.copies_missing:
             return None
         # The halves of fixed shocks, which measure their noise, differ in size.

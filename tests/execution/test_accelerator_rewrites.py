@@ -19,8 +19,8 @@ RANDOM = np.random.default_rng(0)
 def text(function, *args):
     """The trace as `compiled` edits it on the platform in use."""
     jaxpr = jax.make_jaxpr(function)(*args).jaxpr
-    edit, _ = compilation._tuning(jaxpr, Tuning.FIT, Effort.USUAL) or (lambda each: each, None)
-    return str(edited(jaxpr, edit))
+    rewrite, _ = compilation._tuning(jaxpr, Tuning.FIT, Effort.USUAL) or (lambda each: each, None)
+    return str(rewrite(jaxpr))
 
 
 def paths(rho, shocks):

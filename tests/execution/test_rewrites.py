@@ -84,10 +84,9 @@ def test_random_numbers_are_those_of_jax(kind, is_by_place):
             assert ours.dtype == theirs.dtype
             assert_allclose(ours, theirs, rtol=1e-12 * (ours.dtype.kind == "f"))
             assert ours.dtype.kind == "f" or (ours == theirs).all()
-        rewritten = jax.make_jaxpr(
-            lambda: interpreter.rewritten(lambda: jax.random.bits(key, (3,)), with_quick_bits)
-        )()
-    is_quick = kind != "rbg" and is_by_place and jax.__version_info__ < (0, 11)
+        plain = jax.make_jaxpr(lambda: jax.random.bits(key, (3,)))()
+        rewritten = interpreter.edited(plain, with_quick_bits)
+    is_quick = kind != "rbg" and is_by_place
     assert ("shift_left" in str(rewritten)) == is_quick
 
 

@@ -114,8 +114,7 @@ def test_the_inverse_error_function_in_every_range():
     assert_allclose(found[: len(x)], special.erfinv(x), rtol=1e-13)
     assert_allclose(found[len(x) : -6], special.erfinv(tails), rtol=2e-10)  # x * x is rounded
     assert_array_equal(found[-6:], [0, np.inf, -np.inf, np.nan, np.nan, np.nan])
-    if jax.__version_info__ < (0, 11):  # where it takes the place of XLA's own
-        assert_allclose(found, jax.lax.erf_inv(every), rtol=1e-14)
+    assert_allclose(found, jax.lax.erf_inv(every), rtol=1e-14)
 
 
 def switching(p, state, e):

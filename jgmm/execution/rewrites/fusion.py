@@ -17,10 +17,11 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
 from jgmm.execution.driver import Forms, forms
+from jgmm.execution.machine import on_cpu
 from jgmm.execution.precision import real
 from jgmm.execution.pytrees import is_key
 from jgmm.execution.rewrites import running_sums
-from jgmm.execution.rewrites.interpreter import as_call
+from jgmm.execution.rewrites.interpreter import as_call, edited
 from jgmm.execution.rewrites.options import Tuning, tuned
 from jgmm.execution.switches import is_on
 from jgmm.execution.tracing.equations import equations, known_as, name_of
@@ -44,6 +45,7 @@ _LARGEST_PRODUCT = 2**13  # multiplications, beyond which the library's product 
 _LARGEST_SMALL, _LARGEST_IN_LOOP = 2**15, 2**24  # numbers in an array of a fused kernel or loop
 # Fusing shortens the compilation on JAX 0.10 and lengthens it later, which only a study repays.
 _FUSES_FROM = Tuning.FIT if jax.__version_info__ < (0, 11) else Tuning.STUDY
+_PACKS = jax.__version_info__ < (0, 11)  # later, packing a loop's state only adds to compile
 
 
 # A mark is the name of a call, and no function of the user's can have such a name.
@@ -53,10 +55,11 @@ _SMALL, _LOOP = "jgmm: one kernel", "jgmm: one loop"
 @contextlib.contextmanager
 def tracing_for(tuning: Tuning) -> Iterator[None]:
     """Trace a program that has this tuning, and hand the driver the forms that suit it."""
-    loop = _packed_while if is_on("fusion") else None
+    loop = _fused_while if on_cpu() and not _PACKS else _packed_while
+    by_row = _matrix_by_vector if tuning >= Tuning.STUDY else None
     with (
         tuned(tuning),
-        forms(Forms(loop, by_row=_matrix_by_vector if tuning >= Tuning.STUDY else None)),
+        forms(Forms(loop if is_on("fusion") else None, by_row)),
     ):
         yield
 
@@ -97,14 +100,33 @@ def _marked(function: F, least: Tuning, mark: str) -> F:
     return cast(F, marked)
 
 
-def with_kernels(equation: core.JaxprEqn) -> core.JaxprEqn:
-    """An `Edit` that fuses a marked call, if a single kernel can hold all of it."""
+def _mark_of(equation: core.JaxprEqn) -> str:
+    """The mark of a call that a single kernel can hold, and otherwise none."""
     is_call = known_as(equation, {"jit": ("jaxpr", "name", "inline")})
     if not is_call or (mark := equation.params["name"]) not in (_SMALL, _LOOP):
+        return ""
+    fits = equation.outvars and _can_fuse(equation.params["jaxpr"].jaxpr, mark == _LOOP)
+    return mark if fits else ""
+
+
+def without_inner_marks(equation: core.JaxprEqn) -> core.JaxprEqn:
+    """An `Edit` that spares a kernel from holding other kernels, which only add to compile."""
+
+    def unmarked(inner: core.JaxprEqn) -> core.JaxprEqn:
+        is_marked = _mark_of(inner) == _SMALL
+        return inner.replace(params={**inner.params, "name": "part"}) if is_marked else inner
+
+    if _PACKS or _mark_of(equation) != _SMALL:
+        return equation
+    closed = edited(equation.params["jaxpr"], unmarked)
+    return equation.replace(params={**equation.params, "jaxpr": closed})
+
+
+def with_kernels(equation: core.JaxprEqn) -> core.JaxprEqn:
+    """An `Edit` that fuses a marked call, if a single kernel can hold all of it."""
+    if not (mark := _mark_of(equation)):
         return equation
     closed, is_loop = equation.params["jaxpr"], mark == _LOOP
-    if not equation.outvars or not _can_fuse(closed.jaxpr, is_loop):
-        return equation
     has_sums, count = is_loop and is_on("running-sums"), len(closed.consts)
     evaluate: Any = running_sums.evaluate if has_sums else jax.core.eval_jaxpr
 
@@ -152,13 +174,24 @@ def _one_number(array: Array) -> Array:
     return numbers[(0,) * numbers.ndim].real.astype(jnp.float32)
 
 
+def _fused_while(
+    continues: Callable[[T], Any],
+    measure: Callable[[T], Any],
+    advance: Callable[[T, Any], T],
+    first: T,
+) -> T:
+    """A loop that fuses `advance`, so that XLA has few kernels."""
+    fused = single_kernel(advance)
+    return lax.while_loop(continues, lambda state: fused(state, measure(state)), first)
+
+
 def _packed_while(
     continues: Callable[[T], Any],
     measure: Callable[[T], Any],
     advance: Callable[[T, Any], T],
     first: T,
 ) -> T:
-    """A loop that carries a few flat vectors and fuses `advance`, so that XLA has few kernels."""
+    """`_fused_while`, on a state of a few flat vectors, so that XLA copies few arrays."""
     tree: Any
     leaves, tree = jax.tree.flatten(first)
     kinds = [(np.shape(leaf), jnp.result_type(leaf)) for leaf in leaves]
@@ -178,11 +211,11 @@ def _packed_while(
             ]
         return tree.unflatten(found)
 
-    fused = single_kernel(lambda packs, measured: pack(advance(unpack(packs), measured)))
     return unpack(
-        lax.while_loop(
+        _fused_while(
             lambda packs: continues(unpack(packs)),
-            lambda packs: fused(packs, measure(unpack(packs))),
+            lambda packs: measure(unpack(packs)),
+            lambda packs, measured: pack(advance(unpack(packs), measured)),
             pack(first),
         )
     )

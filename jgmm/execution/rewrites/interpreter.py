@@ -1,7 +1,7 @@
 """Run a jaxpr equation by equation, with each one in the hands of a rewrite."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 from jax.extend import core
@@ -10,6 +10,8 @@ from jgmm.execution.tracing.equations import name_of
 
 Known = dict[Any, Any]
 Edit = Callable[[core.JaxprEqn], core.JaxprEqn]  # it returns the same equation to leave it alone
+Rewrite = Callable[[core.Jaxpr], core.Jaxpr]  # and so does this, with a jaxpr
+T = TypeVar("T")
 
 _CALLS = frozenset({"cond", "custom_jvp_call", "jit", "scan", "while"})
 
@@ -46,8 +48,15 @@ def interpret(
     return list(map(read, jaxpr.outvars))
 
 
-def edited(closed: Any, edit: Edit) -> Any:
-    """A program with `edit` of each equation, from the innermost out. The rest is not copied."""
+def _unchanged(item: T) -> T:
+    return item
+
+
+def edited(closed: Any, edit: Edit = _unchanged, finish: Rewrite = _unchanged) -> Any:
+    """A program with `edit` of each equation and then `finish` of each list of them.
+
+    It works from the innermost out. What does not change is not copied.
+    """
     done: dict[int, Any] = {}  # so that a function which is called twice is still lowered once
 
     def of_equation(equation: core.JaxprEqn) -> core.JaxprEqn:
@@ -68,17 +77,17 @@ def edited(closed: Any, edit: Edit) -> Any:
     def of_jaxpr(item: core.Jaxpr | core.ClosedJaxpr) -> object:
         if isinstance(item, core.Jaxpr):
             found = list(map(of_equation, item.eqns))
-            return item if _are_same(found, item.eqns) else item.replace(eqns=found)
+            return finish(item if _are_same(found, item.eqns) else item.replace(eqns=found))
         inner = of_item(item.jaxpr)
         return item if inner is item.jaxpr else item.replace(jaxpr=inner)
 
     return of_item(closed)
 
 
-def rewritten(function: Callable[[], Any], edit: Edit) -> Any:
-    """`function()` within a trace, with `edit` of each equation."""
+def rewritten(function: Callable[[], Any], rewrite: Rewrite) -> Any:
+    """`function()` within a trace, by way of a `rewrite` of its jaxpr."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)()
-    outputs = jax.core.eval_jaxpr(edited(closed.jaxpr, edit), closed.consts)
+    outputs = jax.core.eval_jaxpr(rewrite(closed.jaxpr), closed.consts)
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 

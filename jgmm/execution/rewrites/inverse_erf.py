@@ -1,13 +1,14 @@
 """The inverse error function in float64, which turns uniform numbers into normal ones.
 
 It is the approximation that XLA uses (Giles 2011, "Approximating the erfinv function"), and gives
-the same values up to rounding. XLA takes its logarithm one number at a time. Here all of it is
-arithmetic, which runs on whole vector registers.
+the same values up to rounding. Here all of it is arithmetic in short chains, which runs on whole
+vector registers and keeps them busy.
 """
 
-import functools
 from collections.abc import Sequence
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -51,11 +52,17 @@ def erf_inv_of_bits(bits: Array) -> Array:
     """
     x = lax.bitcast_convert_type(bits, np.float64)
     square = x * x
-    w = -_log(1 - jnp.minimum(square, 1))  # the minimum makes the square round, as XLA's does
+    # The minimum makes the square round, as it does in the releases of JAX that lose those digits.
+    w = -_log((1 - x) * (1 + x) if _is_accurate() else 1 - jnp.minimum(square, 1))
     root = jnp.sqrt(w)
     tail = jnp.where(w < 16, _polynomial(_TAIL, root - 3.25), _polynomial(_FAR_TAIL, root - 5))
     inside = jnp.where(w < 6.25, _polynomial(_CENTRE, w - 3.125), tail)
     return x * jnp.where(square < 1, inside, jnp.where(square == 1, np.inf, np.nan))
+
+
+def _is_accurate() -> bool:
+    """Whether JAX's own function keeps all digits of 1 - x^2 near the ends."""
+    return getattr(jax.config, "jax_accurate_erf_inv", jax.__version_info__ >= (0, 12, 2))
 
 
 def _log(value: Array) -> Array:
@@ -69,12 +76,9 @@ def _log(value: Array) -> Array:
 
 
 def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
-    """Horner's rule on the even and the odd powers apart, which the CPU can overlap."""
-    square = x * x
-
-    def horner(some: Sequence[float]) -> Array:
-        return functools.reduce(
-            lambda total, each: total * square + each, some[2:], some[0] * square + some[1]
-        )
-
-    return horner(coefficients[::-2][::-1]) + x * horner(coefficients[-2::-2][::-1])
+    """Estrin's scheme, which joins the terms in pairs, so that the CPU can overlap them."""
+    terms: list[Any] = list(coefficients[::-1])
+    while len(terms) > 1:
+        pairs = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        terms, x = pairs + terms[2 * len(pairs) :], x * x
+    return terms[0]

@@ -22,13 +22,12 @@ from jgmm.execution.switches import is_on
 from jgmm.execution.tracing.equations import known_as
 
 _ROTATIONS, _PARITY, _TURNS = ((13, 15, 26, 6), (17, 29, 16, 24)), np.uint32(0x1BD11BDA), 5
-_PARAMETERS = {"erf_inv": (), "random_bits": ("bit_width", "shape")}
-_GAINS = jax.__version_info__ < (0, 11)  # later releases of XLA do as well by themselves
+_PARAMETERS = {"erf_inv": (), "random_bits": ("bit_width", "num_streams", "shape")}
 
 
 def with_quick_bits(equation: Any) -> core.JaxprEqn:
     """An `Edit` that changes how random bits and normal numbers are made."""
-    name = known_as(equation, _PARAMETERS) if _GAINS and is_on("random-bits") else ""
+    name = known_as(equation, _PARAMETERS) if is_on("random-bits") else ""
     if name == "erf_inv" and equation.outvars[0].aval.size > 1:  # which makes normals of the bits
         if equation.outvars[0].aval.dtype != np.float64:
             return _apart(equation, lax.erf_inv)
@@ -40,6 +39,7 @@ def with_quick_bits(equation: Any) -> core.JaxprEqn:
         is_by_place = jax.threefry_partitionable.value
     is_known = (
         is_by_place
+        and equation.params.get("num_streams", 1) == 1
         and str(equation.invars[0].aval.dtype) == "key<fry>"
         and width in (32, 64)
         and 0 < math.prod(shape) < 2**32
