@@ -105,13 +105,15 @@ class Schedule(NamedTuple):
     first_is_start: np.bool_  # whether the first estimate only starts the next search
     is_iterated: np.bool_  # whether the steps go on until the estimate stops moving
     first_is_known: np.bool_  # whether the first weight comes from a covariance that the data give
+    is_diagonal: np.bool_  # whether each weight inverts only the variances
 
     @classmethod
     def of(cls, settings: Settings, is_known: bool, is_constant: bool) -> "Schedule":
         """A covariance that `is_known` and `is_constant` gives the last weight at once."""
         method, is_known = settings.method, is_known and not settings.keeps_old_steps
+        is_diagonal = np.bool_(settings.weighting.diagonal_share == 1)
         if settings.is_one_step or (is_known and is_constant):
             is_known = is_known and not settings.is_one_step
-            return cls(np.int32(1), np.False_, np.False_, np.bool_(is_known))
+            return cls(np.int32(1), np.False_, np.False_, np.bool_(is_known), is_diagonal)
         flags = not method.keeps_first_step, method.is_iterated, is_known
-        return cls(np.int32(method.steps), *map(np.bool_, flags))
+        return cls(np.int32(method.steps), *map(np.bool_, flags), is_diagonal)

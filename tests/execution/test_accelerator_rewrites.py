@@ -10,7 +10,6 @@ from jgmm.covariance.lag_sums import kernel_sum
 from jgmm.covariance.spectrum import spectral_sum
 from jgmm.execution import compilation
 from jgmm.execution.compilation import compiled
-from jgmm.execution.rewrites.interpreter import edited
 from jgmm.execution.rewrites.options import Effort, Tuning
 
 RANDOM = np.random.default_rng(0)

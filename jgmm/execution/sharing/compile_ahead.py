@@ -26,6 +26,7 @@ _has_zeros = contextvars.ContextVar("whether a dry run has given zeros", default
 _log = logging.getLogger("jgmm")
 _compiling = 0
 _turn = threading.Condition()
+_unfinished = set[futures.Future[jax.stages.Compiled]]()
 
 
 def is_dry_run() -> bool:
@@ -33,8 +34,8 @@ def is_dry_run() -> bool:
 
 
 def is_compiling() -> bool:
-    """Whether some program is being compiled on another thread."""
-    return _compiling > 0
+    """Whether some program is being compiled on another thread, or waits to be."""
+    return bool(_unfinished)
 
 
 def compiles_ahead() -> bool:
@@ -73,7 +74,9 @@ def compile_ahead(evaluate: Callable[[T], object], tree: T) -> None:
 
 def begin_compiling(lowered: jax.stages.Lowered) -> futures.Future[jax.stages.Compiled]:
     """Once that has ended, JAX finds the program compiled, or tries again and raises the error."""
-    return started(_compile, lowered)
+    _unfinished.add(job := started(_compile, lowered))
+    job.add_done_callback(_unfinished.discard)
+    return job
 
 
 def _compile(lowered: jax.stages.Lowered) -> jax.stages.Compiled:

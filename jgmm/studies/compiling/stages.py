@@ -14,14 +14,17 @@ import numpy as np
 from jgmm.core.conclusion import conclude
 from jgmm.core.methods.stepped import Stepped
 from jgmm.core.outcome import Outcome
+from jgmm.core.problem import Problem
 from jgmm.core.search import first_search, search, searches_on, second_search
 from jgmm.core.steps import Search
 from jgmm.core.variances.variance import Variance
+from jgmm.core.weightings.weighting import Diagonal, Weighting
 from jgmm.execution.checking.claims import Audit, Claim
-from jgmm.execution.driver import xp
+from jgmm.execution.driver import select, xp
 from jgmm.execution.precision import real
 from jgmm.execution.sharing.batches import Each, fused, runs_in_turn
 from jgmm.execution.sharing.joining import Call, for_each_of
+from jgmm.numerics.linalg import Whitening
 from jgmm.problems import audit
 from jgmm.problems.base import ModelProblem
 from jgmm.problems.doubts.cautions import cautioned
@@ -85,7 +88,9 @@ def _for_any_steps(problem: ModelProblem) -> ModelProblem:
     if type(problem.settings.method).first_search is not Stepped.first_search:
         return problem
     schedule = jax.tree.map(np.asarray, problem.schedule)
-    return problem.replace(shared_schedule=schedule).with_settings(method=_AnySteps())
+    problem = problem.replace(shared_schedule=schedule).with_settings(method=_AnySteps())
+    is_either = problem.settings.weighting in _EitherWeighting.choices
+    return problem.with_settings(weighting=_EitherWeighting()) if is_either else problem
 
 
 def takes_trials(problem: ModelProblem) -> bool:
@@ -109,6 +114,16 @@ class _AnySteps(Stepped):
     """It stands for every method that estimates a weight, where only that much matters."""
 
     keeps_first_step = takes_diagonal = True
+
+
+class _EitherWeighting(Weighting):
+    """It is the optimal weighting or the diagonal one, as the schedule says."""
+
+    choices = Diagonal(), Weighting()
+
+    def whitening(self, problem: Problem, matrix: jax.Array, theta: jax.Array) -> Whitening:
+        found = (each.whitening(problem, matrix, theta) for each in self.choices)
+        return select(problem.schedule.is_diagonal, *found)
 
 
 def _for_concluding(problem: ModelProblem) -> ModelProblem:

@@ -40,6 +40,9 @@ class Source:
         """Give the tasks' numbers and items, filled up to `capacity` with those of any others."""
         raise NotImplementedError
 
+    def draw_ahead(self, tasks: Iterable[int]) -> None:
+        """Make the data of these tasks now, if that needs no compiled program."""
+
     def filled(self, tasks: np.ndarray, capacity: int) -> tuple[Inputs, np.ndarray]:
         """Give the inputs of a chunk that will run, and flag the tasks that only the host can."""
         return self.inputs(tasks, capacity), np.zeros(len(tasks), bool)

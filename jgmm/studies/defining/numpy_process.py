@@ -7,7 +7,7 @@ first is fitted on the host.
 
 import copy
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -76,6 +76,7 @@ class NumpyProcess(Process):
         self._name, self._models, self._indexed = _name_of(dgp), models, indexed
         self._seed = [*np.asarray(key).tolist(), int(stream_code("data"))]
         self._plain_form: object = None  # of data that the device can take as they are
+        self._ahead: dict[int, Arrays | None] = {}  # by task, until its chunk takes it
 
     @functools.cached_property
     def notes(self) -> list[str]:
@@ -127,9 +128,19 @@ class NumpyProcess(Process):
         numbers, item = super().inputs(tasks, capacity)
         return numbers, [*item, *(np.broadcast_to(x, (capacity, *x.shape)) for x in self._usual)]
 
+    def draw_ahead(self, tasks: Iterable[int]) -> None:
+        for task in tasks:
+            with lock_of(self._name), np.errstate(all="ignore"):  # as in the threads of chunks
+                self._ahead[task] = self._taken(task)
+
+    def _taken(self, task: int) -> Arrays | None:
+        if task in self._ahead:
+            return self._ahead.pop(task)
+        return self._arrays_of(self._drawn_at(task))
+
     def filled(self, tasks: np.ndarray, capacity: int) -> tuple[Inputs, np.ndarray]:
         with lock_of(self._name):
-            found = [self._arrays_of(self._drawn_at(task)) for task in tasks.tolist()]
+            found = list(map(self._taken, tasks.tolist()))
         numbers, item = super().inputs(tasks, capacity)
         for place, usual in enumerate(self._usual):
             item.append(stacked := np.zeros((capacity, *usual.shape), usual.dtype))

@@ -4,6 +4,7 @@ import collections
 import contextlib
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
@@ -19,6 +20,8 @@ from jgmm.execution.sharing.chunks import (
     off_the_accelerator,
     run_all,
 )
+from jgmm.execution.sharing.compile_ahead import is_compiling
+from jgmm.execution.switches import is_on
 from jgmm.fitting.second_looks import Handover
 from jgmm.storage.identity import Identity
 from jgmm.studies.compiling.choices import has_several_methods, padded_lengths
@@ -40,6 +43,8 @@ from jgmm.studies.part import Part
 from jgmm.studies.records import RowSchema, offsets_of
 
 _REFUSALS = 32  # in a row from the start, after which a fault is taken to hold for all
+# Both are judgements of memory. The second allows for Python's own objects.
+_AHEAD_BYTES, _LEAST_TASK_BYTES = 2**26, 2**10  # of the data that are drawn ahead: in all, and each
 
 # How the host ended a task: the cell's place, the estimator's, the task, and any error.
 Report = Callable[[int, int, int, Exception | None], None]
@@ -195,6 +200,7 @@ class Job:
             if len(mine := group.in_order(tasks)):  # a stored study compiles only what it lacks
                 chunks.rehearse(group.rows, group.first)
                 orders.append(Order(chunks, mine, finish))
+        self._draw_while_compiling(tasks)
         run_all(orders)
         places = self.cell_of(tasks)
         for place in np.unique(places).tolist():
@@ -203,6 +209,15 @@ class Job:
                 for task in tasks[places == place]:
                     for chore in finish(np.array([task]), untried):
                         chore()
+
+    def _draw_while_compiling(self, tasks: np.ndarray) -> None:
+        """This thread would only wait for XLA, and later a plain `dgp` would hold up the fits."""
+        room = _AHEAD_BYTES if is_on("compile-ahead") else 0
+        for cell, pipeline in self.pipelines.items():
+            size = max(pipeline.held_bytes, _LEAST_TASK_BYTES)
+            some = self._mine(cell, tasks)[: room // size].tolist()
+            cell.source.draw_ahead(itertools.takewhile(lambda _: is_compiling(), some))
+            room -= size * len(some)
 
     def _finish(
         self, deliver: Deliver, report: Report, tasks: np.ndarray, found: np.ndarray
