@@ -115,5 +115,5 @@ class Schedule(NamedTuple):
         if settings.is_one_step or (is_known and is_constant):
             is_known = is_known and not settings.is_one_step
             return cls(np.int32(1), np.False_, np.False_, np.bool_(is_known), is_diagonal)
-        flags = not method.keeps_first_step, method.is_iterated, is_known
-        return cls(np.int32(method.steps), *map(np.bool_, flags), is_diagonal)
+        flags = not method.keeps_first_step, method.is_iterated, is_known, is_diagonal
+        return cls(np.int32(method.steps), *map(np.bool_, flags))

@@ -5,6 +5,7 @@ be fused are only marked, so the trace is plain JAX. `with_kernels` then edits t
 """
 
 import contextlib
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
@@ -24,7 +25,7 @@ from jgmm.execution.rewrites import running_sums
 from jgmm.execution.rewrites.interpreter import as_call, edited
 from jgmm.execution.rewrites.options import Tuning, tuned
 from jgmm.execution.switches import is_on
-from jgmm.execution.tracing.equations import equations, known_as, name_of
+from jgmm.execution.tracing.equations import equations, known_as, name_of, without_dead_code
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
@@ -46,6 +47,7 @@ _LARGEST_SMALL, _LARGEST_IN_LOOP = 2**15, 2**24  # numbers in an array of a fuse
 # Fusing shortens the compilation on JAX 0.10 and lengthens it later, which only a study repays.
 _FUSES_FROM = Tuning.FIT if jax.__version_info__ < (0, 11) else Tuning.STUDY
 _PACKS = jax.__version_info__ < (0, 11)  # later, packing a loop's state only adds to compile
+_MUST_READ_ALL = jax.__version_info__ < (0, 12, 2)  # of a kernel's inputs
 
 
 # A mark is the name of a call, and no function of the user's can have such a name.
@@ -126,14 +128,16 @@ def with_kernels(equation: core.JaxprEqn) -> core.JaxprEqn:
     """An `Edit` that fuses a marked call, if a single kernel can hold all of it."""
     if not (mark := _mark_of(equation)):
         return equation
-    closed, is_loop = equation.params["jaxpr"], mark == _LOOP
-    has_sums, count = is_loop and is_on("running-sums"), len(closed.consts)
+    closed, has_sums = equation.params["jaxpr"], mark == _LOOP and is_on("running-sums")
     evaluate: Any = running_sums.evaluate if has_sums else jax.core.eval_jaxpr
+    # XLA computes every input of a kernel, even one that the kernel has no use for.
+    jaxpr, is_used = without_dead_code(closed)
 
-    def run(values: list[Any]) -> list[Array]:
-        return evaluate(closed.jaxpr, values[:count], *values[count:])
+    def call(*args: Array) -> list[Array]:
+        inputs = itertools.compress([*closed.consts, *args], is_used)
+        return _as_one_kernel(lambda values: evaluate(jaxpr, (), *values), list(inputs))
 
-    return as_call(equation, jax.jit(lambda *args: _as_one_kernel(run, [*closed.consts, *args])))
+    return as_call(equation, jax.jit(call))
 
 
 def _can_fuse(jaxpr: core.Jaxpr, is_loop: bool) -> bool:
@@ -155,13 +159,13 @@ def _can_fuse(jaxpr: core.Jaxpr, is_loop: bool) -> bool:
 def _as_one_kernel(run: Callable[[list[Any]], list[Array]], inputs: list[Any]) -> list[Array]:
     inputs = [jnp.asarray(each) for each in inputs]
 
-    # XLA aborts the process (JAX 0.10) if a kernel has an input that it does not read. So an extra
-    # output reads them all, the barrier keeps constants from being folded in, and empty ones are
-    # left out.
+    # Before JAX 0.12.2, XLA aborts the process if a kernel has an input that it does not read. So
+    # an extra output reads them all, the barrier keeps constants from being folded in, and empty
+    # ones are left out.
     def kernel(filled: list[Array]) -> tuple[list[Array], Any]:
         rest = iter(filled)
         values = [next(rest) if each.size else jnp.zeros(each.shape, each.dtype) for each in inputs]
-        return run(values), sum(map(_one_number, filled))
+        return run(values), sum(map(_one_number, filled)) if _MUST_READ_ALL else ()
 
     found = jax.jit(kernel)(lax.optimization_barrier([each for each in inputs if each.size]))
     # Tagging an output tags the call that made it.

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from jax.extend import core
+from jax.interpreters import partial_eval
 
 from jgmm.execution.jax_private import is_own_primitive
 
@@ -58,6 +59,13 @@ def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
         yield equation
         for inner in core.jaxprs_in_params(equation.params):
             yield from equations(inner)
+
+
+def without_dead_code(closed: core.ClosedJaxpr) -> tuple[core.Jaxpr, list[bool]]:
+    """What the results depend on, and which of the constants and then the arguments it takes."""
+    jaxpr = closed.jaxpr
+    jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+    return partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))
 
 
 def counts_of_scan(equation: core.JaxprEqn) -> tuple[int, int] | None:

@@ -21,7 +21,7 @@ from jgmm.execution.rewrites.options import Tuning
 from jgmm.execution.tracing import analyses
 from jgmm.execution.tracing.copies import own_copy
 from jgmm.execution.tracing.differentiating import NO_RULE, traced_derivative
-from jgmm.execution.tracing.equations import equations, name_of
+from jgmm.execution.tracing.equations import equations, name_of, without_dead_code
 from jgmm.execution.tracing.fingerprints import Fingerprint
 from jgmm.execution.tracing.freshness import fresh_trace, specimen_of
 from jgmm.execution.tracing.holding import with_only_free
@@ -202,9 +202,7 @@ def pruned(
     closed: core.ClosedJaxpr, first: int, tree: PyTreeDef, mark: Fingerprint
 ) -> tuple[Program, list[bool]]:
     """Remove a trace's dead code. This gives the program, and which constants it still takes."""
-    jaxpr, count = closed.jaxpr, len(closed.consts)
-    jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
-    jaxpr, used = partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))
+    (jaxpr, used), count = without_dead_code(closed), len(closed.consts)
     return Program(jaxpr, tuple(used[count:]), first, tree, mark), used[:count]
 
 
