@@ -10,6 +10,8 @@ import pandas as pd
 import pytest
 
 import jgmm
+from jgmm.execution.sharing import chunks
+from jgmm.studies.running import job
 
 MEAN = jgmm.GMM(lambda p, row: row["y"] - p["mu"], {"mu": 0.0})
 
@@ -49,6 +51,23 @@ def test_data_do_not_depend_on_the_division(tmp_path):
     with pytest.raises(jgmm.JgmmError, match="other numbers"):
         run(MEAN, lambda random: sample(random, shift=1.0), checkpoint=tmp_path)
     assert not np.isin(run(MEAN, sample, key=1).params["mu"], whole).any()
+
+
+@pytest.mark.parametrize(("room", "ahead"), [(2**20, 12), (5 * 2**10, 5), (0, 0)])
+def test_data_are_drawn_once_and_within_a_limit_while_xla_compiles(room, ahead, monkeypatch):
+    def run_all(orders):
+        drawn.append("the fits begin")
+        chunks.run_all(orders)
+
+    drawn, expected = [], run(MEAN, sample)
+    monkeypatch.setattr(job, "is_compiling", lambda: not drawn.append("asked"))
+    monkeypatch.setattr(job, "run_all", run_all)
+    monkeypatch.setattr(job, "_AHEAD_BYTES", room)
+    study = run(MEAN, lambda random: drawn.append("drawn") or sample(random))
+    later = drawn[drawn.index("asked") :]
+    assert later[: later.index("the fits begin")].count("drawn") == ahead
+    assert later.count("drawn") == 12
+    np.testing.assert_array_equal(study.params["mu"], expected.params["mu"])
 
 
 @pytest.mark.slow

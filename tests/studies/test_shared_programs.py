@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jgmm
 from jgmm.execution import switches
 from jgmm.fitting.posed import Call
-from jgmm.studies.compiling import pipeline
+from jgmm.studies.compiling import pipeline, stages
 from jgmm.studies.compiling.families import families_of
 from tests.designs import AUTOCOVARIANCES, flat, moving_average
 
@@ -77,6 +77,39 @@ def test_a_long_study_keeps_programs_of_its_own():
 
 def step(p, last, shock):
     return shock, p["sigma"] * (shock + p["b"] * last)
+
+
+@pytest.mark.slow
+def test_single_long_paths_share_a_solver(families):
+    def model(n):
+        statistics = jgmm.Averages(lambda y: y[0] * y, lags=2)
+        return smm(n, 1, jgmm.Markov(step, 0.0), statistics, shocks=600 * n, **HAC)
+
+    assert_are_the_fits(jgmm.monte_carlo(model, series, design={"n": [200, 300]}, replications=2))
+    assert families == {2}
+
+
+def test_the_optimal_and_diagonal_weights_share_a_search(monkeypatch):
+    def dgp(key):
+        x = jax.random.normal(key, (40, 4)) @ np.triu(np.ones((4, 4)))
+        return x.mean(axis=0), jnp.cov(x.T) / 40
+
+    optimal, traced = jgmm.MinimumDistance(lambda p: jnp.full(4, p["mu"]), {"mu": 0.7}), []
+    models = {
+        "optimal": optimal,
+        "diagonal": optimal.replace(weighting="diagonal"),
+        "equal": optimal.replace(method="one-step"),
+    }
+    search = stages.first_search
+    monkeypatch.setattr(stages, "first_search", lambda x: traced.append(1) or search(x))
+    studies = jgmm.monte_carlo(models, dgp, replications=3)
+    assert len(traced) == 1
+    values, cov = studies["optimal"].data(2)
+    weights = np.linalg.solve(cov, np.ones(4)), 1 / cov.diagonal(), np.ones(4)
+    for study, each in zip(studies.values(), weights, strict=True):
+        shares = each / each.sum()
+        assert_allclose(study.params["mu"][2], shares @ values, rtol=1e-9)
+        assert_allclose(study.std_errors["mu"][2], (shares @ cov @ shares) ** 0.5, rtol=1e-9)
 
 
 def with_captured(n, draws):

@@ -46,7 +46,8 @@ _LARGEST_PRODUCT = 2**13  # multiplications, beyond which the library's product 
 _LARGEST_SMALL, _LARGEST_IN_LOOP = 2**15, 2**24  # numbers in an array of a fused kernel or loop
 # Fusing shortens the compilation on JAX 0.10 and lengthens it later, which only a study repays.
 _FUSES_FROM = Tuning.FIT if jax.__version_info__ < (0, 11) else Tuning.STUDY
-_PACKS = jax.__version_info__ < (0, 11)  # later, packing a loop's state only adds to compile
+# Later releases compile sooner, and run as fast, without packed states or kernels within kernels.
+_PACKS = jax.__version_info__ < (0, 11)
 _MUST_READ_ALL = jax.__version_info__ < (0, 12, 2)  # of a kernel's inputs
 
 
@@ -112,7 +113,7 @@ def _mark_of(equation: core.JaxprEqn) -> str:
 
 
 def without_inner_marks(equation: core.JaxprEqn) -> core.JaxprEqn:
-    """An `Edit` that spares a kernel from holding other kernels, which only add to compile."""
+    """An `Edit` that takes the marks off the parts of a call that will be fused as a whole."""
 
     def unmarked(inner: core.JaxprEqn) -> core.JaxprEqn:
         is_marked = _mark_of(inner) == _SMALL

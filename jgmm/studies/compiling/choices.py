@@ -45,7 +45,7 @@ def _is_worth_evaluating(growth: float, load: int) -> bool:
 
 
 def has_several_methods(templates: Iterable[Template]) -> bool:
-    """Say whether the models take their weighting steps in different ways."""
+    """Say whether the models differ in their weighting steps, or in having a diagonal weight."""
     schedules = {x.problem.schedule for each in templates for x in each.posed.values()}
     return len(schedules) > 1 and is_on("shared-methods")
 

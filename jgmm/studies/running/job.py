@@ -212,8 +212,10 @@ class Job:
 
     def _draw_while_compiling(self, tasks: np.ndarray) -> None:
         """This thread would only wait for XLA, and later a plain `dgp` would hold up the fits."""
-        room = _AHEAD_BYTES if is_on("compile-ahead") else 0
+        room = _AHEAD_BYTES
         for cell, pipeline in self.pipelines.items():
+            if not (is_on("compile-ahead") and is_compiling() and room >= _LEAST_TASK_BYTES):
+                break
             size = max(pipeline.held_bytes, _LEAST_TASK_BYTES)
             some = self._mine(cell, tasks)[: room // size].tolist()
             cell.source.draw_ahead(itertools.takewhile(lambda _: is_compiling(), some))
