@@ -75,7 +75,6 @@ WORKLOADS = {
     "padding": "five sizes",
     "families": "nine cells of SMM",
     "lifted-numbers": "twenty strengths",
-    "reuse": "first study of 2,000",
     "short-studies": "first study of 100",
     "small-algebra": "design: moving_average",
     "separation": "design: volatility_gmm",

@@ -38,7 +38,6 @@ from jgmm.execution.rewrites.options import (
     tuned,
 )
 from jgmm.execution.rewrites.random_bits import with_quick_bits
-from jgmm.execution.rewrites.reuse import with_reuse
 from jgmm.execution.sharing.compile_ahead import dry_run, is_dry_run
 from jgmm.execution.state import is_tracing
 from jgmm.execution.switches import is_on, rewrites_off
@@ -266,7 +265,7 @@ def _tuning(jaxpr: core.Jaxpr, own: Tuning | None, effort: Effort) -> tuple[Rewr
 
 def _for_the_cpu(jaxpr: core.Jaxpr) -> core.Jaxpr:
     jaxpr = edited(jaxpr, without_inner_marks)
-    return with_reuse(edited(jaxpr, lambda x: with_quick_bits(with_kernels(with_joint_sums(x)))))
+    return edited(jaxpr, lambda each: with_quick_bits(with_kernels(with_joint_sums(each))))
 
 
 def _introduce(jitted: jax.stages.Wrapped, key: _Key, args: Leaves) -> jax.stages.Traced:

@@ -20,7 +20,6 @@ REWRITES = (
     "long-paths",
     "single-draws",
     "separation",
-    "reuse",
     "xla-options",
 )
 MECHANISMS = (

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import jgmm
 from jgmm.execution import switches
 from jgmm.execution.compilation import compiled
-from jgmm.execution.rewrites import fusion, interpreter, reuse, running_sums
+from jgmm.execution.rewrites import fusion, interpreter, running_sums
 from jgmm.execution.rewrites.options import Tuning
 from jgmm.execution.rewrites.random_bits import with_quick_bits
 
@@ -89,28 +89,6 @@ def test_random_numbers_are_those_of_jax(kind, is_by_place):
         rewritten = interpreter.edited(plain, with_quick_bits)
     is_quick = kind != "rbg" and is_by_place
     assert ("shift_left" in str(rewritten)) == is_quick
-
-
-def chain(x, links):
-    """A chain of cheap choices, whose end has several readers."""
-    for link in range(links):
-        x = jnp.where(x > link / 7, x - 0.3, 1.5 * x + 0.1)
-    return x + 1, 2 * x, jnp.minimum(x, 0.4)
-
-
-@pytest.mark.parametrize(("size", "links", "is_stored"), [(3, 9, 1), (3, 1, 0), (500, 9, 0)])
-def test_only_small_values_behind_a_long_chain_are_stored(size, links, is_stored, monkeypatch):
-    def in_a_loop(x):
-        return jax.lax.fori_loop(0, 2, lambda _, c: chain(c[1], links), (x, x, x))
-
-    monkeypatch.setattr(reuse, "_GAINS", True)
-    x = np.linspace(0.1, 2, size)
-    plain = jax.make_jaxpr(in_a_loop)(x)
-    jax.extend.core.check_jaxpr(rewritten := reuse.with_reuse(plain.jaxpr))
-    assert ("optimization_barrier" in str(rewritten)) == is_stored
-    assert_allclose(jax.core.eval_jaxpr(rewritten, plain.consts, x), in_a_loop(x), rtol=1e-14)
-    with switches.without("reuse"):
-        assert reuse.with_reuse(plain.jaxpr) is plain.jaxpr
 
 
 @pytest.mark.usefixtures("on_the_cpu")

@@ -1,7 +1,7 @@
 """Run a jaxpr equation by equation, with each one in the hands of a rewrite."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 from jax.extend import core
@@ -10,8 +10,7 @@ from jgmm.execution.tracing.equations import name_of
 
 Known = dict[Any, Any]
 Edit = Callable[[core.JaxprEqn], core.JaxprEqn]  # it returns the same equation to leave it alone
-Rewrite = Callable[[core.Jaxpr], core.Jaxpr]  # and so does this, with a jaxpr
-T = TypeVar("T")
+Rewrite = Callable[[core.Jaxpr], core.Jaxpr]
 
 _CALLS = frozenset({"cond", "custom_jvp_call", "jit", "scan", "while"})
 
@@ -48,15 +47,8 @@ def interpret(
     return list(map(read, jaxpr.outvars))
 
 
-def _unchanged(item: T) -> T:
-    return item
-
-
-def edited(closed: Any, edit: Edit = _unchanged, finish: Rewrite = _unchanged) -> Any:
-    """A program with `edit` of each equation and then `finish` of each list of them.
-
-    It works from the innermost out. What does not change is not copied.
-    """
+def edited(closed: Any, edit: Edit) -> Any:
+    """A program with `edit` of each equation, from the innermost out. The rest is not copied."""
     done: dict[int, Any] = {}  # so that a function which is called twice is still lowered once
 
     def of_equation(equation: core.JaxprEqn) -> core.JaxprEqn:
@@ -77,7 +69,7 @@ def edited(closed: Any, edit: Edit = _unchanged, finish: Rewrite = _unchanged) -
     def of_jaxpr(item: core.Jaxpr | core.ClosedJaxpr) -> object:
         if isinstance(item, core.Jaxpr):
             found = list(map(of_equation, item.eqns))
-            return finish(item if _are_same(found, item.eqns) else item.replace(eqns=found))
+            return item if _are_same(found, item.eqns) else item.replace(eqns=found)
         inner = of_item(item.jaxpr)
         return item if inner is item.jaxpr else item.replace(jaxpr=inner)
 
