@@ -33,8 +33,8 @@ NAMES = [
 ]
 # With compiling counted. Those below 0.5, and below 1.7 for the geometric mean, are three quarters
 # of what was measured.
-FLOORS = dict.fromkeys(NAMES, 0.5) | {"design: common_variance": 0.2}
-MEAN_FLOOR = 0.89
+FLOORS = dict.fromkeys(NAMES, 0.5) | {"design: common_variance": 0.3}
+MEAN_FLOOR = 1.0
 _THINNING = 10  # the loop runs one in so many replications, and its time is scaled up
 _MOST_GAP = 4.5  # between the medians of the two sides, in their Monte Carlo errors
 _ERROR_SLACK = 0.1  # of a standard error, since the two sides take slopes and S in their own ways

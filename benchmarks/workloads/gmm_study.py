@@ -146,7 +146,7 @@ CASES = [
     Case(
         "first study of 2,000",
         _partial(study, 2000),
-        {"SciPy": _peer("SciPy", 2000, 0.27)},
+        {"SciPy": _peer("SciPy", 2000, 0.31)},
         tolerance=1e-4,
         counts_compiling=True,
     ),
