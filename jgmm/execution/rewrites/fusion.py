@@ -104,7 +104,7 @@ def _marked(function: F, least: Tuning, mark: str) -> F:
 
 
 def _mark_of(equation: core.JaxprEqn) -> str:
-    """The mark of a call that a single kernel can hold, and otherwise none."""
+    """Give the mark of a marked call that a single kernel can hold, and otherwise empty text."""
     is_call = known_as(equation, {"jit": ("jaxpr", "name", "inline")})
     if not is_call or (mark := equation.params["name"]) not in (_SMALL, _LOOP):
         return ""
@@ -160,9 +160,9 @@ def _can_fuse(jaxpr: core.Jaxpr, is_loop: bool) -> bool:
 def _as_one_kernel(run: Callable[[list[Any]], list[Array]], inputs: list[Any]) -> list[Array]:
     inputs = [jnp.asarray(each) for each in inputs]
 
-    # Before JAX 0.12.2, XLA aborts the process if a kernel has an input that it does not read. So
-    # an extra output reads them all, the barrier keeps constants from being folded in, and empty
-    # ones are left out.
+    # On JAX 0.10, XLA aborts the process if a kernel has an input that it does not read. So an
+    # extra output reads them all, the barrier keeps constants from being folded in, and empty ones
+    # are left out. That output is dropped only from 0.12.2, where the tests pass without it.
     def kernel(filled: list[Array]) -> tuple[list[Array], Any]:
         rest = iter(filled)
         values = [next(rest) if each.size else jnp.zeros(each.shape, each.dtype) for each in inputs]
@@ -196,7 +196,7 @@ def _packed_while(
     advance: Callable[[T, Any], T],
     first: T,
 ) -> T:
-    """`_fused_while`, on a state of a few flat vectors, so that XLA copies few arrays."""
+    """Run `_fused_while` with the state packed into a few vectors, so XLA copies few arrays."""
     tree: Any
     leaves, tree = jax.tree.flatten(first)
     kinds = [(np.shape(leaf), jnp.result_type(leaf)) for leaf in leaves]

@@ -62,7 +62,11 @@ def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
 
 
 def without_dead_code(closed: core.ClosedJaxpr) -> tuple[core.Jaxpr, list[bool]]:
-    """What the results depend on, and which of the constants and then the arguments it takes."""
+    """Remove the equations and inputs on which no result depends.
+
+    The new jaxpr takes any constants as its first arguments. The list says, for each constant and
+    then each argument of the old one, whether the new one still takes it.
+    """
     jaxpr = closed.jaxpr
     jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
     return partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))

@@ -211,7 +211,10 @@ class Job:
                         chore()
 
     def _draw_while_compiling(self, tasks: np.ndarray) -> None:
-        """This thread would only wait for XLA, and later a plain `dgp` would hold up the fits."""
+        """Call a NumPy `dgp` for the first tasks while XLA compiles, as far as memory allows.
+
+        This thread would otherwise only wait, and those calls would later hold up the fits.
+        """
         room = _AHEAD_BYTES
         for cell, pipeline in self.pipelines.items():
             if not (is_on("compile-ahead") and is_compiling() and room >= _LEAST_TASK_BYTES):
